@@ -1,0 +1,46 @@
+"""DPM with Nesterov's momentum and gradient restarts inside each stage."""
+
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdpm._methods.stages import Stage, StagedMethod
+from jaxdpm._model.arrays import norm
+from jaxdpm._model.round import Round
+from jaxdpm._model.setup import Setup
+
+
+class AcceleratedState(NamedTuple):
+    x: Array
+    ahead: Array  # x plus momentum: the point that agents send
+    age: Array  # steps since the last restart
+    stage: Stage
+
+
+class AcceleratedDPM(StagedMethod):
+    """DPM with momentum. Takes DPM's arguments but `protocol`; alpha is 1 / lambda_max.
+
+    A stage ends when the plain step (4.2), taken from the extrapolated point, meets (4.4).
+    That is all the proof of Theorem 4.1 (ii) asks of the stage's last point.
+    """
+
+    relative_tol: ClassVar[float] = 1e-3
+
+    def resolve(self, setup: Setup) -> Self:
+        return self.with_defaults(alpha=1 / setup.network.lambda_max)
+
+    def conditions(self, setup: Setup) -> dict[str, Array]:
+        holds = self.alpha <= self.tau / setup.network.lambda_max
+        return super().conditions(setup) | {"alpha <= tau / lambda_max, for momentum": holds}
+
+    def init(self, x: Array, setup: Setup) -> AcceleratedState:
+        return AcceleratedState(x, x, jnp.zeros((), x.dtype), self.first_stage(()))
+
+    def step(self, state: AcceleratedState, agents: Round) -> AcceleratedState:
+        x = agents.prox(self.descend(state.ahead, agents), self.alpha * state.stage.sigma)
+        ends = norm(x - state.ahead, None) <= state.stage.theta
+        uphill = jnp.sum((state.ahead - x) * (x - state.x)) > 0
+        age = jnp.where(ends | uphill, 0, state.age + 1)
+        ahead = x + age / (age + 3) * (x - state.x)
+        return AcceleratedState(x, ahead, age, self.next_stage(state.stage, ends))

@@ -1,0 +1,44 @@
+"""Consensus ADMM, the paper's ADM (section 7.1)."""
+
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdpm._methods.base import Method
+from jaxdpm._model.arrays import Numbers
+from jaxdpm._model.parameters import parameter
+from jaxdpm._model.round import Round
+from jaxdpm._model.setup import Setup
+
+
+class ADMState(NamedTuple):
+    x: Array
+    z: Array
+    u: Array
+
+
+class ADM(Method):
+    """The alternating direction method with a central average, 2m + 1 rounds a step.
+
+    Args:
+        rho: the weight of the augmented term; omitted, the curvature of the objective.
+    """
+
+    rho: Numbers = parameter(default=None)
+
+    needs: ClassVar[str] = "a central average"
+
+    def resolve(self, setup: Setup) -> Self:
+        return self.with_defaults(rho=1 / setup.step)
+
+    def rounds_per_step(self, m: int) -> int:
+        return 2 * m + 1
+
+    def init(self, x: Array, setup: Setup) -> ADMState:
+        return ADMState(x, jnp.mean(x, 0), jnp.zeros_like(x))
+
+    def step(self, state: ADMState, agents: Round) -> ADMState:
+        x = agents.prox(state.z - state.u, 1 / self.rho)
+        z = jnp.mean(x + state.u, 0)
+        return ADMState(x, z, state.u + x - z)

@@ -1,0 +1,64 @@
+"""What every method provides."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+from jax import Array
+
+from jaxdpm._model.agents import Part
+from jaxdpm._model.parameters import Parameters
+from jaxdpm._model.round import Memory, Round
+from jaxdpm._model.setup import Setup
+
+
+class Method(Parameters):
+    """`init` and `step`, over a state that has the agents' points as `x`."""
+
+    part: ClassVar[Part] = "all"  # the terms that its prox steps cover
+    relative_tol: ClassVar[float] = 1e-6  # the default `tol`, as a share of the data's spread
+    takes_objective: ClassVar[bool] = True
+    needs: ClassVar[str | None] = None  # any traffic that is not between neighbours
+
+    def check_shapes(self, m: int) -> None:
+        self.check_scalars()
+
+    def resolve(self, setup: Setup) -> Self:
+        """This method, with the parameters that were left open chosen for the problem."""
+        return self
+
+    def with_defaults(self, **defaults: Any) -> Self:
+        unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
+        return dataclasses.replace(self, **unset)
+
+    def conditions(self, setup: Setup) -> dict[str, Array]:
+        """The convergence conditions in words, and whether each holds."""
+        return {}
+
+    def init(self, x: Array, setup: Setup) -> Any:
+        raise NotImplementedError
+
+    def step(self, state: Any, agents: Round) -> Any:
+        raise NotImplementedError
+
+    def rounds_per_step(self, m: int) -> int:
+        return 1
+
+    def halted(self, state: Any) -> Array | bool:
+        """Whether the schedule has run out."""
+        return False
+
+    @property
+    def adapts(self) -> bool:
+        return False
+
+    def adapt(self, state: Any, memory: Memory, steps: Array, setup: Setup) -> Any:
+        """Called between blocks of steps if `adapts`; may use global information."""
+        return state
+
+    def records(self, state: Any) -> dict[str, Array]:
+        """The method's own quantities that a history can record."""
+        return {}
+
+    def penalty_step(self) -> Array | None:
+        """alpha / tau if the iterates solve a penalized problem, not the problem itself."""
+        return None

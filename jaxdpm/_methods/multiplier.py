@@ -1,0 +1,95 @@
+"""The penalty method with multipliers: P-EXTRA (Shi, Ling, Wu and Yin, 2015)."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdpm._methods.base import Method
+from jaxdpm._model.arrays import Numbers, divide, epsilon, norm, select
+from jaxdpm._model.parameters import parameter
+from jaxdpm._model.round import Memory, Round
+from jaxdpm._model.setup import Setup
+
+
+class _Checkpoint(NamedTuple):
+    x: Array
+    subgradients: Array
+    due: Array  # the step of the next one
+
+
+class MultiplierState(NamedTuple):
+    x: Array
+    y: Array
+    sigma: Array
+    checkpoint: _Checkpoint | None
+
+
+class MultiplierDPM(Method):
+    """x <- prox(x - alpha (Lx + y)), y <- y + beta Lx: exact at a fixed sigma.
+
+    Args:
+        alpha: the step; omitted, 0.99 / lambda_max.
+        beta: the step of the multipliers y, at most 1.
+        sigma: the weight on the objective. Omitted, it is chosen from the graph and the data,
+            and corrected at ever longer intervals by a few sums over the network.
+    """
+
+    alpha: Numbers = parameter(default=None)
+    beta: Numbers = parameter(default=1.0)
+    sigma: Numbers = parameter(default=None)
+
+    def resolve(self, setup: Setup) -> Self:
+        return self.with_defaults(alpha=0.99 / setup.network.lambda_max)
+
+    def conditions(self, setup: Setup) -> dict[str, Array]:
+        load = self.alpha * setup.network.lambda_max * (1 + self.beta)
+        return {"alpha (1 + beta) lambda_max < 2": load < 2, "beta <= 1": self.beta <= 1}
+
+    def _best_damping(self, setup: Setup) -> Array:
+        """alpha * sigma * curvature at which the network's slowest mode dies out fastest."""
+        return 1.6 * jnp.sqrt(self.alpha * self.beta * setup.network.lambda_2)
+
+    def init(self, x: Array, setup: Setup) -> MultiplierState:
+        zeros = jnp.zeros_like(x)
+        if not self.adapts:
+            return MultiplierState(x, zeros, self.sigma, None)
+        sigma = self._best_damping(setup) * setup.step / self.alpha
+        return MultiplierState(x, zeros, sigma, _Checkpoint(x, zeros, jnp.int32(0)))
+
+    def step(self, state: MultiplierState, agents: Round) -> MultiplierState:
+        # The previous step's update of y waits for this round, so that one round serves both.
+        pull = agents.laplacian(state.x)
+        y = state.y + jnp.where(agents.step > 0, self.beta, 0) * pull
+        sigma = state.sigma if self.adapts else self.sigma
+        x = agents.prox(state.x - self.alpha * (pull + y), self.alpha * sigma)
+        return state._replace(x=x, y=y)
+
+    @property
+    def adapts(self) -> bool:
+        return self.sigma is None
+
+    def adapt(
+        self, state: MultiplierState, memory: Memory, steps: Array, setup: Setup
+    ) -> MultiplierState:
+        """Fit sigma to the curvature along the way travelled since the last checkpoint."""
+        before, subgradients = state.checkpoint, memory.subgradients(state.x)
+        assert before is not None
+        moved, turned = state.x - before.x, subgradients - before.subgradients
+        distance = norm(moved, None)
+        # At a constraint or a kink the subgradient turns without a move. Only the first
+        # estimate ignores that, so sigma changes only when both agree that it should.
+        least = divide(jnp.sum(turned * moved), distance**2)
+        most = divide(norm(turned, None), distance)
+        best = self._best_damping(setup) / (self.alpha * state.sigma)
+        ratio = jnp.clip(jnp.clip(best, least, most) / best, 1 / 64, 16) ** -0.5
+        clear = distance > 100 * epsilon(state.x) * norm(memory.v, None)
+        ratio = jnp.where(clear & (before.due > 0), ratio, 1)
+        # Rounding and imperfect links let the sum of y drift from 0, which moves the answer.
+        y = ratio * (state.y - jnp.mean(state.y, 0))
+        checkpoint = _Checkpoint(state.x, subgradients, steps + steps // 4)
+        fitted = MultiplierState(state.x, y, ratio * state.sigma, checkpoint)
+        return select(steps >= before.due, fitted, state)
+
+    def records(self, state: MultiplierState) -> dict[str, Array]:
+        return {"sigma": state.sigma}

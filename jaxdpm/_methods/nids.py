@@ -1,0 +1,37 @@
+"""NIDS (Li, Shi and Yan, 2019)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdpm._methods.pg_extra import MixingMethod
+from jaxdpm._model.round import Round
+from jaxdpm._model.setup import Setup
+
+
+class NIDSState(NamedTuple):
+    x: Array
+    y: Array  # the sum of what mixing has taken away
+    forward: Array  # the previous gradient step
+
+
+class NIDS(MixingMethod):
+    """NIDS, with mixing matrix (I + W) / 2 for W = I - L / tau.
+
+    Args:
+        alpha: the step, whose bound does not depend on the network; omitted, a safe one.
+        tau: omitted, lambda_max.
+    """
+
+    def step_bound(self, setup: Setup) -> float:
+        return 2.0
+
+    def init(self, x: Array, setup: Setup) -> NIDSState:
+        return NIDSState(x, jnp.zeros_like(x), x)
+
+    def step(self, state: NIDSState, agents: Round) -> NIDSState:
+        forward = state.x - self.alpha * agents.gradient(state.x)
+        pull = agents.laplacian(state.x + forward - state.forward) / (2 * self.tau)
+        y = state.y + jnp.where(agents.step > 0, pull, 0)  # the first step does not mix
+        return NIDSState(agents.prox(forward - y, self.alpha), y, forward)

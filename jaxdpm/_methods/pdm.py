@@ -1,0 +1,48 @@
+"""The primal-dual method of section 7.2."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdpm._methods.base import Method
+from jaxdpm._model.arrays import Numbers
+from jaxdpm._model.parameters import parameter
+from jaxdpm._model.round import Round
+from jaxdpm._model.setup import Setup
+
+
+class PDMState(NamedTuple):
+    x: Array
+    w: Array  # a multiplier per edge, kept by the edge's tail
+    heard: Array  # the same, as it reached the edge's head
+
+
+class PDM(Method):
+    """The Chambolle-Pock primal-dual method, two rounds a step.
+
+    Args:
+        alpha: the primal step.
+        beta: the dual step; omitted, 1 / lambda_max, which is 0.25 on the cycle.
+    """
+
+    alpha: Numbers = parameter(default=0.5)
+    beta: Numbers = parameter(default=None)
+
+    def resolve(self, setup: Setup) -> Self:
+        return self.with_defaults(beta=1 / setup.network.lambda_max)
+
+    def conditions(self, setup: Setup) -> dict[str, Array]:
+        return {"alpha beta lambda_max < 1": self.alpha * self.beta * setup.network.lambda_max < 1}
+
+    def rounds_per_step(self, m: int) -> int:
+        return 2
+
+    def init(self, x: Array, setup: Setup) -> PDMState:
+        w = jnp.zeros((len(setup.network.edges), x.shape[1]), x.dtype)
+        return PDMState(x, w, w)
+
+    def step(self, state: PDMState, agents: Round) -> PDMState:
+        x = agents.prox(state.x - self.alpha * agents.collect(state.w, -state.heard), self.alpha)
+        w = state.w + self.beta * agents.differences(2 * x - state.x)
+        return PDMState(x, w, agents.tell_heads(w, state.heard))

@@ -1,0 +1,195 @@
+"""All the agents' private data, ready for steps: one vmap for each kind of agent."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdpm._model.arrays import any_fault, epsilon, norm
+from jaxdpm._model.inner import Result
+from jaxdpm._model.prox import plan
+from jaxdpm._model.terms import Function, Set, Term
+
+# Which terms a prox covers: all, all but the smooth ones, or the sets alone.
+Part = Literal["all", "rough", "sets"]
+
+
+class Kind(NamedTuple):
+    """The terms of agents that differ only in their numbers."""
+
+    terms: tuple[Term, ...]
+    size: int
+    members: Array | None  # None: every agent, in order
+
+
+class _Own(NamedTuple):
+    """What one agent knows."""
+
+    written: tuple[Any, ...]
+    prepared: tuple[Any, ...]
+
+    def value(self, x: Array) -> Array:
+        values = (term.value(x) for term in self.written if isinstance(term, Function))
+        return sum(values, jnp.zeros((), x.dtype))
+
+    def part(self, part: Part) -> tuple[Term, ...]:
+        if part == "sets":
+            return tuple(term for term in self.prepared if isinstance(term, Set))
+        return tuple(term for term in self.prepared if part == "all" or not term.smooth)
+
+    def smooth(self) -> list[Any]:
+        return [term for term in self.prepared if term.smooth]
+
+    def project(self, v: Array) -> Array:
+        solver, zero = plan(self.part("sets")), jnp.zeros((), v.dtype)
+        return solver(v, zero, solver.cold_start(v), zero).x
+
+
+class _Group(eqx.Module):
+    own: _Own
+    members: Array | None
+    axes: tuple[int | None, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, kind: Kind, n: int) -> "_Group":
+        axes = tuple(0 if term.per_agent else None for term in kind.terms)
+        written, prepared = [], []
+        for term in kind.terms:
+            each = term.per_agent
+            term = term.expanded((kind.size,) if each else (), n)
+            written.append(term)
+            prepared.append(jax.vmap(type(term).prepare)(term) if each else term.prepare())
+        return cls(_Own(tuple(written), tuple(prepared)), kind.members, axes)
+
+    def map(self, function: Callable[..., Any], rows: Sequence[Array], *kept: Any) -> Any:
+        """`rows` has an entry for every agent of the problem, `kept` for these alone."""
+        if self.members is not None:
+            rows = [array[self.members] if array.ndim else array for array in rows]
+        axes = [0 if array.ndim else None for array in rows] + [0] * len(kept)
+        return jax.vmap(function, (_Own(self.axes, self.axes), *axes))(self.own, *rows, *kept)
+
+
+def has_faults(kinds: Sequence[Kind], n: int) -> Array:
+    found = jnp.asarray(False)
+    for kind in kinds:
+        for term in kind.terms:
+            lead = (kind.size if term.per_agent else 1,)
+            found |= any_fault(term.expanded(lead, n).faults(jnp))
+    return found
+
+
+def may_be_empty(terms: Sequence[Term]) -> bool:
+    """Whether only a search for a point can tell."""
+    sets = [term for term in terms if isinstance(term, Set)]
+    return len(sets) > 1 or any(term.may_be_empty for term in sets)
+
+
+class Agents(eqx.Module):
+    """Points are (m, n) arrays; row i meets only the data of agent i."""
+
+    groups: tuple[_Group, ...]
+    order: Array | None  # where each agent stands among the groups laid end to end
+
+    @classmethod
+    def of(cls, kinds: Sequence[Kind], n: int) -> "Agents":
+        members = [kind.members for kind in kinds if kind.members is not None]
+        order = jnp.argsort(jnp.concatenate(members)) if members else None
+        return cls(tuple(_Group.of(kind, n) for kind in kinds), order)
+
+    def _has(self, kind: type) -> bool:
+        return any(isinstance(term, kind) for g in self.groups for term in g.own.written)
+
+    @property
+    def has_objective(self) -> bool:
+        return self._has(Function)
+
+    @property
+    def has_sets(self) -> bool:
+        return self._has(Set)
+
+    def _merge(self, pieces: Sequence[Array]) -> Array:
+        return pieces[0] if self.order is None else jnp.concatenate(pieces)[self.order]
+
+    def _map(self, function: Callable[..., Array], *rows: Array) -> Array:
+        return self._merge([group.map(function, rows) for group in self.groups])
+
+    def values(self, x: Array) -> Array:
+        return self._map(_Own.value, x)
+
+    def slopes(self, x: Array) -> Array:
+        """A subgradient of each f_i."""
+        return self._map(lambda own, x: jax.grad(own.value)(x), x)
+
+    def smooth_gradient(self, x: Array) -> Array:
+        def gradient(own: _Own, x: Array) -> Array:
+            return sum((jax.grad(term.value)(x) for term in own.smooth()), jnp.zeros_like(x))
+
+        return self._map(gradient, x)
+
+    def lipschitz(self, x: Array) -> Array:
+        """The largest Lipschitz constant of `smooth_gradient` over the agents."""
+
+        def constant(own: _Own, x: Array) -> Array:
+            return sum((term.lipschitz(x) for term in own.smooth()), jnp.zeros((), x.dtype))
+
+        return jnp.max(self._map(constant, x))
+
+    def project(self, v: Array) -> Array:
+        return self._map(_Own.project, v)
+
+    def excess(self, x: Array) -> Array:
+        """The largest amount by which a row breaks a constraint as it was written."""
+
+        def excess(own: _Own, x: Array) -> Array:
+            amounts = [term.excess(x) for term in own.written if isinstance(term, Set)]
+            return jnp.max(jnp.stack([jnp.zeros((), x.dtype), *amounts]))
+
+        return jnp.max(self._map(excess, x))
+
+    def own_points(self, zeros: Array) -> tuple[Array, Array]:
+        """A point of each X_i that its agent's data suggests, and where X_i is empty."""
+
+        def suggest(own: _Own, zero: Array) -> Array:
+            anchors = (term.anchor() for term in own.prepared)
+            return next((anchor for anchor in anchors if anchor is not None), zero)
+
+        def missed(own: _Own, v: Array, x: Array) -> Array:
+            if not may_be_empty(own.written):
+                return jnp.asarray(False)
+            gap = jnp.max(jnp.stack([term.excess(x) for term in own.part("sets")]))  # type: ignore[attr-defined]
+            return ~(gap <= 1e-4 * norm(x - v) + 1e3 * epsilon(x) * (norm(x) + norm(v)))
+
+        suggested = self._map(suggest, zeros)
+        points = self.project(suggested)
+        return points, self._map(missed, suggested, points)
+
+    def cold_start(self, x: Array, part: Part = "all") -> tuple[Any, ...]:
+        def start(own: _Own, x: Array) -> Any:
+            return plan(own.part(part)).cold_start(x)
+
+        return tuple(group.map(start, [x]) for group in self.groups)
+
+    def prox(
+        self, v: Array, t: Array, warm: tuple[Any, ...], accuracy: Array, part: Part = "all"
+    ) -> Result:
+        """Step (5.2): for each agent the minimizer over X_i of t f_i(x) + |x - v_i|^2 / 2."""
+
+        def step(own: _Own, v: Array, t: Array, accuracy: Array, warm: Any) -> Result:
+            return plan(own.part(part))(v, t, warm, accuracy)
+
+        results = [
+            group.map(step, [v, t, accuracy], kept)
+            for group, kept in zip(self.groups, warm, strict=True)
+        ]
+        warm = tuple(result.warm for result in results)
+        solved: Array | bool = True
+        if jax.tree.leaves(warm):
+            solved = jnp.all(jnp.concatenate([result.solved for result in results]))
+        return Result(self._merge([result.x for result in results]), warm, solved)
+
+    def exact_prox(self, v: Array, t: Array, warm: tuple[Any, ...] | None = None) -> Result:
+        warm = self.cold_start(v) if warm is None else warm
+        return self.prox(v, t, warm, jnp.zeros((), v.dtype))

@@ -1,0 +1,116 @@
+"""Array helpers whose derivatives stay finite at zero, and host-side conversions."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+T = TypeVar("T")
+
+# Anything array-like on the way in; a JAX array once it is inside a solve.
+Numbers: TypeAlias = Any
+# Pairs of (where it is wrong, what is wrong). NumPy or jax.numpy computes the flags, so one
+# definition gives both the ValueError and, under tracing, Status.INVALID.
+Faults: TypeAlias = Iterator[tuple[Any, str]]
+
+
+def as_numbers(value: Any) -> Any:
+    """Convert user input without touching a device or fixing a precision."""
+    if value is None or isinstance(value, jax.Array):
+        return value
+    if isinstance(value, list | tuple) and not is_concrete(value):
+        return jnp.asarray(value)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(
+            "rows of unequal length; for agents that differ in size use Problem.from_agents"
+        ) from error
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise ValueError(f"expected real numbers, got {value!r:.80}")
+    return float(array) if array.ndim == 0 else array
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether this process can read every value of `tree` now."""
+    return not any(
+        isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
+def is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float) or (
+        hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    )
+
+
+def cast(value: Any, dtype: Any) -> Any:
+    """Cast where the value lives: NumPy input would otherwise cost a compilation."""
+    if isinstance(value, jax.Array):
+        same = value.dtype == dtype and not value.weak_type
+        return value if same else jax.lax.convert_element_type(value, dtype)
+    with np.errstate(over="ignore"):
+        return np.asarray(value, dtype)
+
+
+def cast_floats(tree: T, dtype: Any) -> T:
+    return jax.tree.map(lambda leaf: cast(leaf, dtype) if is_float(leaf) else leaf, tree)
+
+
+def any_fault(faults: Faults) -> Array:
+    found = jnp.asarray(False)
+    for bad, _ in faults:
+        found |= jnp.any(bad)
+    return found
+
+
+def epsilon(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def norm(x: Array, axis: int | None = -1) -> Array:
+    """The Euclidean norm, with derivative 0 at 0."""
+    square = jnp.sum(x * x, axis)
+    zero = square == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def farthest(x: Array) -> Array:
+    """The length of the longest row."""
+    return jnp.max(norm(x))
+
+
+def divide(a: Array | float, b: Array, otherwise: Array | float = 0.0) -> Array:
+    zero = b == 0
+    return jnp.where(zero, otherwise, a / jnp.where(zero, 1, b))
+
+
+def positive_part(x: Array) -> Array:
+    """max(x, 0) with slope 0 at the tie, where `maximum` has 1/2. NaN stays NaN."""
+    return jnp.where(x <= 0, 0, x)
+
+
+def shrink(x: Array, threshold: Array) -> Array:
+    """Soft thresholding; the identity, derivative included, at threshold 0."""
+    inside = (jnp.abs(x) <= threshold) & (threshold > 0)
+    return jnp.where(inside, 0, x - jnp.sign(x) * threshold)
+
+
+def water_level(heights: Array, volume: Array | float, leak: Array | float = 0.0) -> Array:
+    """The level at which sum((heights - level)_+) = volume + leak * level."""
+    totals = jnp.cumsum(-jnp.sort(-heights))
+    levels = (totals - volume) / (jnp.arange(1, heights.size + 1, dtype=heights.dtype) + leak)
+    return levels[jnp.argmax(levels)]
+
+
+def select(condition: Array, yes: T, no: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def column(values: Array) -> Array:
+    """Let a scalar, or a value per agent, multiply an (m, n) array."""
+    return values[:, None] if jnp.ndim(values) else values

@@ -1,0 +1,37 @@
+"""What a channel acts on, and what it must provide."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+from jax import Array
+
+from jaxdpm._model.parameters import Parameters
+
+
+class Messages(NamedTuple):
+    """One round's traffic: `value` is (directions, edges, n), `sender` (directions, edges)."""
+
+    value: Array
+    sender: Array
+    delivered: Array  # (edges,): a link works both ways or not at all
+    step: Array
+
+
+class Channel(Parameters):
+    """Changes what neighbours receive. An agent's own value is never changed."""
+
+    random: ClassVar[bool] = True
+
+    def check_shapes(self, m: int, n: int) -> None:
+        self.check_scalars()
+
+    def sized_for(self, name: str, values: Any) -> Self:
+        """This channel, with room for every value of a swept field."""
+        return self
+
+    def transmit(self, messages: Messages, memory: Any, key: Array) -> tuple[Messages, Any]:
+        """`memory` is what the previous step returned; None when only its shape is wanted."""
+        return messages, ()
+
+    def awake(self, m: int, key: Array) -> Array | None:
+        """Which agents take part in this step, if not all."""
+        return None

@@ -1,0 +1,170 @@
+"""Warm-started iterations for a prox that has no closed form.
+
+Each loop runs without derivatives; its answer gets them from its fixed-point equation.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdpm._model.arrays import divide, epsilon, norm, select
+from jaxdpm._model.terms import Term
+
+MAX_ITERATIONS = 3000
+
+
+class Result(NamedTuple):
+    x: Array
+    warm: Any
+    solved: Array | bool
+
+
+class Solver(eqx.Module):
+    """Computes one agent's prox to about `accuracy`; 0 asks for rounding level."""
+
+    def cold_start(self, x: Array) -> Any:
+        return ()
+
+    def __call__(self, v: Array, t: Array, warm: Any, accuracy: Array) -> Result:
+        raise NotImplementedError
+
+
+def _with_derivative(update: Callable[[Array], Array], point: Array, singular: bool) -> Array:
+    """`point`, differentiated as a fixed point of `update`."""
+
+    def solve(linear: Callable[[Array], Array], right: Array) -> Array:
+        matrix = jax.jacfwd(linear)(point)
+        if singular:
+            return jnp.linalg.pinv(matrix, rtol=epsilon(point) ** 0.75) @ right
+        return jnp.linalg.inv(matrix) @ right
+
+    return lax.custom_root(lambda z: z - update(z), point, lambda _, z: z, solve)
+
+
+class _Loop(NamedTuple):
+    point: Array
+    ahead: Array  # the point plus momentum
+    extra: Any
+    iterations: Array
+    solved: Array
+
+
+def _iterate(body: Callable[[_Loop], _Loop], point: Array, extra: Any) -> _Loop:
+    def unfinished(loop: _Loop) -> Array:
+        return ~loop.solved & (loop.iterations < MAX_ITERATIONS) & jnp.isfinite(loop.point[0])
+
+    first = _Loop(point, point, extra, jnp.int32(0), jnp.asarray(False))
+    return lax.while_loop(unfinished, body, first)
+
+
+def _overshoots(loop: _Loop, new: Array) -> Array:
+    return jnp.sum((loop.ahead - new) * (new - loop.point)) > 0
+
+
+class ProxGradient(Solver):
+    """Accelerated gradient steps on the smooth terms, with the prox of the rest."""
+
+    smooth: tuple[Any, ...]
+    rest: Solver
+
+    def cold_start(self, x: Array) -> Any:
+        return x, jnp.zeros((), x.dtype), self.rest.cold_start(x)
+
+    def _gradient(self, x: Array) -> Array:
+        return jax.grad(lambda x: sum(term.value(x) for term in self.smooth))(x)
+
+    def _update(
+        self, x: Array, v: Array, t: Array, curvature: Array, warm: Any, accuracy: Array
+    ) -> Result:
+        condition = 1 + t * curvature
+        target = x + (v - x - t * self._gradient(x)) / condition
+        return self.rest(target, t / condition, warm, 0.1 * accuracy / condition)
+
+    def _run(self, v: Array, t: Array, warm: Any, accuracy: Array) -> _Loop:
+        def body(loop: _Loop) -> _Loop:
+            curvature, warm = loop.extra
+            new, warm, solved = self._update(loop.ahead, v, t, curvature, warm, accuracy)
+            condition, slope = 1 + t * curvature, self._gradient(loop.ahead)
+            move = norm(new - loop.ahead)
+            rounding = 4 * epsilon(v) * (norm(new) + (norm(v) + t * norm(slope)) / condition)
+            # Backtrack on the secant curvature, except where it is rounding noise.
+            secant = divide(norm(self._gradient(new) - slope), move)
+            measured = move > 16 * rounding
+            steep = ~jnp.isfinite(secant) | (measured & (t * secant > 1.1 * condition - 1))
+            raised = jnp.fmin(1.5 * secant, 100 * divide(condition, t))
+            lowered = jnp.where(measured, 0.98 * curvature, curvature)
+            root = jnp.sqrt(condition)
+            momentum = jnp.where(steep | _overshoots(loop, new), 0, (root - 1) / (root + 1))
+            close = (condition * move <= accuracy) | (move <= rounding)
+            new = jnp.where(steep, loop.point, new)
+            return _Loop(
+                new,
+                new + momentum * (new - loop.point),
+                (jnp.where(steep, raised, lowered), warm),
+                # An inner failure would only repeat, each time at its full cost.
+                jnp.where(solved & jnp.isfinite(rounding), loop.iterations + 1, MAX_ITERATIONS),
+                close & ~steep & solved,
+            )
+
+        return _iterate(body, warm[0], warm[1:])
+
+    def __call__(self, v: Array, t: Array, warm: Any, accuracy: Array) -> Result:
+        end = ProxGradient._run(*lax.stop_gradient((self, v, t, warm, accuracy)))
+        exactly = jnp.zeros_like(t)
+        x = _with_derivative(
+            lambda x: self._update(x, v, t, *end.extra, exactly).x, end.point, singular=False
+        )
+        x = jnp.where(jnp.isfinite(norm(v + self._gradient(end.point))), x, jnp.nan)
+        return Result(x, (end.point, *end.extra), end.solved)
+
+
+class DualAscent(Solver):
+    """Accelerated ascent on the multipliers of every term but `main`."""
+
+    main: Term | None
+    others: tuple[Term, ...]
+
+    def _lengths(self, x: Array) -> list[int]:
+        matrices = [term.lifted()[0] for term in self.others]
+        return [len(x if matrix is None else matrix) for matrix in matrices]
+
+    def cold_start(self, x: Array) -> Any:
+        return jnp.zeros(sum(self._lengths(x)), x.dtype)
+
+    def _pieces(self, y: Array, v: Array) -> list[tuple[Array, Any, Any]]:
+        shares = jnp.split(y, np.cumsum(self._lengths(v))[:-1])
+        return [(share, *term.lifted()) for share, term in zip(shares, self.others, strict=True)]
+
+    def _primal(self, y: Array, v: Array, t: Array) -> Array:
+        for share, matrix, _ in self._pieces(y, v):
+            v = v - (share if matrix is None else share @ matrix)
+        return self.main.prox(v, t) if self.main else v
+
+    def _update(self, y: Array, v: Array, t: Array) -> Array:
+        x, count, new = self._primal(y, v, t), len(self.others), []
+        for share, matrix, prox in self._pieces(y, v):
+            target = count * share + (x if matrix is None else matrix @ x)
+            new.append((target - prox(target, count * t)) / count)  # Moreau's identity
+        return jnp.concatenate(new)
+
+    def _run(self, v: Array, t: Array, warm: Array, accuracy: Array) -> _Loop:
+        def body(loop: _Loop) -> _Loop:
+            new = self._update(loop.ahead, v, t)
+            age = select(_overshoots(loop, new), jnp.zeros_like(t), loop.extra + 1)
+            ahead = new + age / (age + 3) * (new - loop.point)
+            rounding = 4 * epsilon(v) * (norm(v) + norm(new))
+            # A long unbroken run of momentum shows a flat dual, where small steps mean less.
+            solved = norm(new - loop.ahead) <= accuracy / (10 + loop.extra**2) + rounding
+            return _Loop(new, ahead, age, loop.iterations + 1, solved)
+
+        return _iterate(body, warm, jnp.zeros_like(t))
+
+    def __call__(self, v: Array, t: Array, warm: Any, accuracy: Array) -> Result:
+        end = DualAscent._run(*lax.stop_gradient((self, v, t, warm, accuracy)))
+        y = _with_derivative(lambda y: self._update(y, v, t), end.point, singular=True)
+        return Result(self._primal(y, v, t), end.point, end.solved)

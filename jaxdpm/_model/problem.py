@@ -1,0 +1,152 @@
+"""The problem: who holds which data, and who talks to whom."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdpm._model.agents import Agents, Kind, may_be_empty
+from jaxdpm._model.arrays import cast_floats, is_concrete, is_float
+from jaxdpm._model.network import Cycle, Network
+from jaxdpm._model.terms import Function, Set, Term
+from jaxdpm._model.kinds import Agent, stack_kinds
+from jaxdpm._model.shapes import agreed_length, terms_of, precision_of
+
+
+def _map_parts(change: Any, tree: Any) -> Any:
+    return jax.tree.map(
+        lambda term: term.map_parts(change), tree, is_leaf=lambda x: isinstance(x, Term)
+    )
+
+
+class Problem(eqx.Module):
+    """Minimize the sum of the agents' objectives over the intersection of their sets.
+
+    Args:
+        objective: from `jaxdpm.functions`; omitted, every f_i is 0.
+        constraint: from `jaxdpm.sets`; omitted, every X_i is the whole space.
+        network: from `jaxdpm.networks`; omitted, the cycle.
+        n: the number of variables, if neither the data nor `x0` shows it.
+    """
+
+    objective: Any
+    constraint: Any
+    network: Network
+    # With several kinds of agent: who is of each kind. The terms are then tuples, by kind.
+    members: tuple[Array, ...] | None
+    n: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        objective: Function | None = None,
+        constraint: Set | None = None,
+        network: Network | None = None,
+        *,
+        n: int | None = None,
+        _members: Any = None,
+    ) -> None:
+        if not isinstance(network, Network | None):
+            raise ValueError(f"network must come from jaxdpm.networks, not {type(network)}")
+        self.objective, self.constraint, self.members = objective, constraint, _members
+        terms = [term for parts in self._terms() for term in parts]
+        for term in terms:
+            agreed_length("k", term.sizes())
+        claims = [claim for term in terms for claim in term.sizes()]
+        self.n = n = agreed_length("n", claims + ([] if n is None else [("n", n, "the argument n")]))
+        if _members:
+            claims = [("m", sum(map(len, _members)), "the list of agents")]
+        m = agreed_length("m", claims + ([("m", network.size, "the network")] if network else []))
+        if m is None:
+            raise ValueError(
+                "the number of agents is unknown: give some field a leading agent axis, "
+                "or pass a network"
+            )
+        dtype = precision_of(terms)
+        self.network = cast_floats(network or Cycle.of(m), dtype)
+        data = _map_parts(lambda term: term.with_dtype(dtype), (objective, constraint))
+        if n is not None:
+            data = _map_parts(lambda term: term.with_dimension(n, dtype), data)
+        self.objective, self.constraint = data
+
+    def __check_init__(self) -> None:
+        kinds = self.kinds()
+        for kind in kinds:
+            for term in filter(is_concrete, kind.terms):
+                _raise_faults(term, kind, self.n or 1)
+        if self.n and is_concrete(self) and any(may_be_empty(kind.terms) for kind in kinds):
+            with jax.ensure_compile_time_eval():
+                empty = np.flatnonzero(_empty_sets(self))
+            if empty.size:
+                raise ValueError(
+                    f"constraint: the set of agent {empty[0]} is empty, or too thin for the "
+                    "inner solver to find a point of it"
+                )
+
+    @classmethod
+    def from_agents(
+        cls, agents: Sequence[Agent], network: Network | None = None, *, n: int | None = None
+    ) -> "Problem":
+        """A problem whose agents differ in kind, or in their number of rows of data.
+
+        Agents of one kind are stacked and padded, so each kind compiles once.
+        """
+        agents = list(agents)
+        stacks, members, n = stack_kinds(agents, n)
+        if len(stacks) == 1:
+            network = network or Cycle.of(len(agents))
+            agreed_length("m", [("m", len(agents), "the list"), ("m", network.size, "the network")])
+            return cls(stacks[0].objective, stacks[0].constraint, network, n=n)
+        objectives: Any = tuple(stack.objective for stack in stacks)
+        constraints: Any = tuple(stack.constraint for stack in stacks)
+        return cls(objectives, constraints, network, n=n, _members=members)
+
+    @property
+    def m(self) -> int:
+        """The number of agents."""
+        return self.network.size
+
+    @property
+    def dtype(self) -> Any:
+        """The precision in which the problem is solved."""
+        return self.network.lambda_max.dtype
+
+    def _terms(self) -> list[tuple[Term, ...]]:
+        if self.members is None:
+            return [terms_of(self.objective, self.constraint)]
+        return [terms_of(*pair) for pair in zip(self.objective, self.constraint, strict=True)]
+
+    def kinds(self) -> list[Kind]:
+        if self.members is None:
+            return [Kind(self._terms()[0], self.m, None)]
+        pairs = zip(self._terms(), self.members, strict=True)
+        return [Kind(terms, members.shape[-1], members) for terms, members in pairs]
+
+    def with_dimension(self, n: int) -> "Problem":
+        return Problem(self.objective, self.constraint, self.network, n=n, _members=self.members)
+
+
+def _raise_faults(term: Term, kind: Kind, n: int) -> None:
+    each = term.per_agent
+    host = jax.tree.map(np.asarray, term).expanded((kind.size if each else 1,), n, np)
+    for bad, message in host.faults(np):
+        if bad.any():
+            agent = int(np.argwhere(bad)[0, 0])
+            if kind.members is not None and is_concrete(kind.members):
+                agent = int(kind.members[agent])
+            whose = f"agent {agent}" if each else "every agent"
+            raise ValueError(f"{term.name}.{message} ({whose})")
+
+
+@jax.jit
+def _empty_sets(problem: Problem) -> Array:
+    assert problem.n is not None
+    with jax.default_matmul_precision("highest"):
+        agents = Agents.of(problem.kinds(), problem.n)
+        return agents.own_points(jnp.zeros((problem.m, problem.n), problem.dtype))[1]
+
+

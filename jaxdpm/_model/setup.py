@@ -1,0 +1,45 @@
+"""The work done once per problem, before any step."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdpm._model.agents import Agents, has_faults
+from jaxdpm._model.arrays import divide, epsilon, norm
+from jaxdpm._model.network import Network
+from jaxdpm._model.problem import Problem
+
+
+class Setup(eqx.Module):
+    """A problem with its matrices factorized and its scales measured."""
+
+    agents: Agents
+    network: Network
+    start: Array  # each agent's own point
+    length: Array  # the spread of the data, in units of x
+    step: Array  # a prox step that moves a point about that far: 1 / curvature
+    invalid: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Setup":
+        m, n, dtype = problem.m, problem.n, problem.dtype
+        assert n is not None
+        agents, network = Agents.of(problem.kinds(), n), problem.network.prepare()
+        start, empty = agents.own_points(jnp.zeros((m, n), dtype))
+
+        centre = jnp.mean(start, 0)
+        spread, size = jnp.mean(norm(start - centre)), norm(centre)
+        length = jnp.where(spread > 8 * epsilon(start) * size, spread, size)
+        length = jnp.where(length > 0, length, 1)
+
+        # Any fixed directions do, as long as they differ between agents and coordinates.
+        agent, variable = jnp.arange(m, dtype=dtype), jnp.arange(1, n + 1, dtype=dtype)
+        probe = jnp.sin(variable * (variable + agent[:, None]))
+        probe = centre + length * divide(probe, norm(probe)[:, None])
+        step = divide(length, jnp.mean(norm(agents.slopes(probe))))
+        step = jnp.where(jnp.isfinite(step) & (step > 0), step, 1)
+
+        connected = network.lambda_2 > 4 * epsilon(start) * network.lambda_max / m**2
+        sound = connected & jnp.all(jnp.isfinite(network.weights) & (network.weights >= 0))
+        invalid = has_faults(problem.kinds(), n) | jnp.any(empty) | ~sound
+        return cls(agents, network, start, length, step, invalid)

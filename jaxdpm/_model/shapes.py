@@ -1,0 +1,49 @@
+"""Reading sizes and precision off the terms of a problem."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdpm._model.arrays import is_float
+from jaxdpm._model.terms import Function, Set, Term
+
+_AXES = {"m": "agents", "n": "variables", "k": "rows"}
+
+
+def agreed_length(axis: str, claims: Iterable[tuple[str, int, str]]) -> int | None:
+    """The length that every field agrees on, if any has this axis."""
+    known: tuple[int, str] | None = None
+    for name, length, where in claims:
+        if name != axis:
+            continue
+        if length < 1:
+            raise ValueError(f"{where} has no {_AXES[axis]}")
+        if known and known[0] != length:
+            raise ValueError(
+                f"shapes disagree: {known[1]} has {known[0]} {_AXES[axis]}, "
+                f"but {where} has {length}"
+            )
+        known = known or (length, where)
+    return known[0] if known else None
+
+
+def precision_of(tree: Any) -> Any:
+    """Arrays decide; scalars count only when there are none."""
+    floats = [leaf for leaf in jax.tree.leaves(tree) if is_float(leaf) and hasattr(leaf, "dtype")]
+    dtypes = [leaf.dtype for leaf in [leaf for leaf in floats if leaf.ndim] or floats]
+    widest = functools.reduce(jnp.promote_types, dtypes or [np.float64], np.dtype("float32"))
+    return jax.dtypes.canonicalize_dtype(widest)
+
+
+def terms_of(objective: Any, constraint: Any) -> tuple[Term, ...]:
+    if not isinstance(objective, Function | None):
+        raise ValueError(f"objective must come from jaxdpm.functions, not {type(objective)}")
+    if not isinstance(constraint, Set | None):
+        raise ValueError(f"constraint must come from jaxdpm.sets, not {type(constraint)}")
+    return tuple(part for term in (objective, constraint) if term for part in term.parts())
+
+

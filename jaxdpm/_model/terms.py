@@ -1,0 +1,182 @@
+"""What functions and sets have in common: the agent axis, checks, and a prox."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdpm._model.arrays import Faults, as_numbers, cast, norm
+
+Prox = Callable[[Array, Array], Array]
+
+
+def data(axes: str, *, unbounded: bool = False, **options: Any) -> Any:
+    """Declare a numeric field by one agent's axes: `n` counts variables and `k` rows."""
+    metadata = {"axes": axes, "unbounded": unbounded}
+    return eqx.field(converter=as_numbers, metadata=metadata, **options)
+
+
+class Term(eqx.Module):
+    """A function or a set. Methods that take a point see the data of one agent.
+
+    The flags say what a term can do; `prox.plan` combines terms by them alone.
+    """
+
+    has_prox: ClassVar[bool] = True  # `prox` is exact
+    separable: ClassVar[bool] = False  # acts on each coordinate alone
+    smooth: ClassVar[bool] = False  # has `lipschitz`, and a gradient that it bounds
+    isotropic: ClassVar[bool] = False  # has `absorb`
+    searchable: ClassVar[bool] = False  # has `search`
+    may_be_empty: ClassVar[bool] = False  # in a way that `faults` cannot see
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def parts(self) -> tuple["Term", ...]:
+        return (self,)
+
+    def map_parts(self, change: Callable[[Any], Any]) -> Self:
+        return change(self)
+
+    def fields(self) -> Iterator[tuple[str, str, Any]]:
+        """The name, the axes and the value of each numeric field."""
+        for field in dataclasses.fields(self):
+            if "axes" in field.metadata:
+                yield field.name, field.metadata["axes"], getattr(self, field.name)
+
+    def map_fields(self, change: Callable[[str, Any], Any]) -> Self:
+        """Replace each numeric field by `change(axes, value)`."""
+        changed = {name: change(axes, value) for name, axes, value in self.fields()}
+        return dataclasses.replace(self, **changed)
+
+    def sizes(self) -> Iterator[tuple[str, int, str]]:
+        """Each (axis, length, field) that the data fixes; `m` is the agent axis."""
+        for name, axes, value in self.fields():
+            shape, where = np.shape(value), f"{self.name}.{name}"
+            if not shape and len(axes) < 2:
+                continue
+            if len(shape) not in (len(axes), len(axes) + 1):
+                raise ValueError(
+                    f"{where} has shape {shape}; expected ({', '.join(axes)}) for all agents "
+                    f"alike, or ({', '.join('m' + axes)}) for one each"
+                )
+            for axis, length in zip(("m" + axes)[-len(shape) :], shape, strict=True):
+                yield axis, length, where
+
+    @property
+    def per_agent(self) -> bool:
+        return any(axis == "m" for axis, _, _ in self.sizes())
+
+    def with_dtype(self, dtype: Any) -> Self:
+        return self.map_fields(lambda _, value: cast(value, dtype))
+
+    def with_dimension(self, n: int, dtype: Any) -> Self:
+        """A chance to look at user code once the shape of a point is known."""
+        return self
+
+    def expanded(self, lead: tuple[int, ...], n: int, xp: Any = jnp, rows: int = 0) -> Self:
+        """Broadcast each field to `lead` plus its own axes, padding up to `rows` with zeros."""
+        lengths = {axis: length for axis, length, _ in self.sizes()} | {"n": n}
+
+        def expand(axes: str, value: Any) -> Any:
+            value = xp.broadcast_to(value, lead + tuple(lengths[axis] for axis in axes))
+            if not rows or "k" not in axes:
+                return value
+            extra = [(0, rows - lengths["k"] if axis == "k" else 0) for axis in axes]
+            return xp.pad(value, [(0, 0)] * len(lead) + extra)
+
+        return self.map_fields(expand)
+
+    def faults(self, xp: Any) -> Faults:
+        """What is wrong, on data expanded to a leading agent axis."""
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if field.metadata.get("unbounded"):
+                yield xp.isnan(value), f"{field.name} holds NaN"
+            elif "axes" in field.metadata:
+                yield ~xp.isfinite(value), f"{field.name} holds NaN or infinity"
+
+    def prepare(self) -> "Term":
+        """The term as steps use it, with its once-per-solve work done."""
+        return self
+
+    def anchor(self) -> Array | None:
+        """A point typical of this data, if it suggests one."""
+        return None
+
+    def prox(self, v: Array, t: Array) -> Array:
+        """The minimizer of t * term(x) + |x - v|^2 / 2."""
+        raise NotImplementedError
+
+    def absorb(self, v: Array, t: Array) -> tuple[Array, Array]:
+        """The (v, t) at which the prox of the other terms equals the prox of the sum."""
+        raise NotImplementedError
+
+    def search(self, prox: Prox, v: Array, t: Array) -> Array:
+        """`prox` restricted to this set, by a search over its one multiplier."""
+        raise NotImplementedError
+
+    def lipschitz(self, x: Array) -> Array:
+        """The Lipschitz constant of the gradient; an estimate at `x` if none is known."""
+        raise NotImplementedError
+
+    def lifted(self) -> tuple[Array | None, Prox]:
+        """A matrix K (None: the identity) and the prox of a g with term(x) = g(Kx)."""
+        return None, self.prox
+
+
+class _Combination(Term):
+    terms: tuple[Any, ...]
+
+    def parts(self) -> tuple[Term, ...]:
+        return self.terms
+
+    def map_parts(self, change: Callable[[Any], Any]) -> Self:
+        return type(self)(tuple(change(term) for term in self.terms))
+
+
+class Function(Term):
+    """A convex objective f_i. Add two with `f + g`."""
+
+    def value(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def __add__(self, other: "Function") -> "Function":
+        if not isinstance(other, Function):
+            return NotImplemented
+        return Sum(self.parts() + other.parts())
+
+    def __radd__(self, other: int) -> "Function":
+        return self if other == 0 else NotImplemented  # lets sum() start from 0
+
+
+class Set(Term):
+    """A closed convex set X_i. Intersect two with `s & t`."""
+
+    def project(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def prox(self, v: Array, t: Array) -> Array:
+        return self.project(v)
+
+    def excess(self, x: Array) -> Array:
+        """How far `x` breaks the constraint as written; by default, its distance."""
+        return norm(x - self.project(x))
+
+    def __and__(self, other: "Set") -> "Set":
+        if not isinstance(other, Set):
+            return NotImplemented
+        return Intersection(self.parts() + other.parts())
+
+
+class Sum(_Combination, Function):
+    """`f + g`."""
+
+
+class Intersection(_Combination, Set):
+    """`s & t`."""

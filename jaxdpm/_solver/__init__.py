@@ -1,0 +1,1 @@
+"""`solve`: the one loop, its stopping test, its history and its derivatives."""

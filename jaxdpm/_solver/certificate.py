@@ -1,0 +1,143 @@
+"""The stopping test: an estimate of the distance to a solution, the same for every method.
+
+A small step says little, so the test ignores how the method moves. It takes the agents'
+points and subgradients, and asks Newton's method how far away the optimality conditions
+hold. That sees slow rings, small penalty weights and flat directions alike.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdpm._model.arrays import epsilon, farthest, norm
+from jaxdpm._model.setup import Setup
+from jaxdpm._solver.minres import minres
+
+_NEWTON_STEPS = 8
+
+
+class _Newton(NamedTuple):
+    z: Array
+    first: Array  # the size of the first residual
+    note: Array  # what `residual` reported at z
+    steps: Array
+    found: Array
+    failed: Array
+
+
+def _nearby_root(
+    residual: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    noise: Array,
+    radius: Array,
+    wanted: Array,
+) -> _Newton:
+    """Look within `radius` for a root of a residual whose Jacobian is symmetric."""
+    eps = epsilon(start)
+
+    def iterate(s: _Newton) -> _Newton:
+        r, jacobian, note = jax.linearize(residual, s.z, has_aux=True)
+        size = norm(r, None)
+        found = (size <= noise) | (size <= 1e-3 * s.first)
+        goal = jnp.where(found, jnp.inf, jnp.maximum(noise / 2, 100 * eps * size))
+        step = minres(jacobian, -r, goal, 4 * eps, min(10 * start.size + 20, 50_000), radius)
+        z = s.z + step.x
+        failed = ~(step.residual <= goal) | ~(norm(z - start, None) <= radius)
+        first = jnp.where(s.steps == 0, size, s.first)
+        return _Newton(z, first, note, s.steps + 1, found, failed)
+
+    zero = jnp.zeros((), start.dtype)
+    return lax.while_loop(
+        lambda s: ~s.found & ~s.failed & (s.steps <= _NEWTON_STEPS),
+        iterate,
+        _Newton(start, zero, zero, jnp.int32(0), jnp.asarray(False), ~wanted),
+    )
+
+
+def spread(x: Array) -> Array:
+    return farthest(x - jnp.mean(x, 0))
+
+
+def averaged(setup: Setup, x: Array) -> Array:
+    """Wx, for a W = I - aL that is positive definite."""
+    return x - 0.5 / setup.network.lambda_max * setup.network.laplacian(x)
+
+
+def held_apart(setup: Setup, x: Array) -> Array:
+    """Whether the sets cancel nearly all of the pull between neighbours."""
+    if not setup.agents.has_sets:
+        return jnp.asarray(False)
+    v = averaged(setup, x)
+    pull, rounding = norm(v - x, None), epsilon(x) * norm(x, None)
+    return (norm(setup.agents.project(v) - x, None) <= 0.01 * pull) & (pull > 100 * rounding)
+
+
+def _rounding(x: Array, warm: Any) -> Array:
+    """The error in one row of a prox of x."""
+    units = 30 if jax.tree.leaves(warm) else 2
+    return units * epsilon(x) * norm(x, None) / len(x) ** 0.5
+
+
+def _least_disagreement(setup: Setup, x: Array, tol: Array, wanted: Array) -> tuple[Array, Array]:
+    """The nearest point of X*(p), and how far off that may be: infinite if not found."""
+    agents, network, rows = setup.agents, setup.network, len(x) ** 0.5
+    cold, zero = agents.cold_start(x, "sets"), jnp.zeros((), x.dtype)
+
+    def residual(z: Array) -> tuple[Array, Array]:
+        projected, _, solved = agents.prox(averaged(setup, z), zero, cold, zero, "sets")
+        return averaged(setup, z - projected), jnp.where(solved, zero, jnp.inf)
+
+    noise = _rounding(x, cold)
+    root = _nearby_root(residual, x, noise * rows, tol * rows, wanted)
+    apart = spread(root.z) > 4 * farthest(root.z - x)
+    # On a long ring, rounding alone can hide a smooth disagreement.
+    hidden = noise * network.lambda_max / network.lambda_2 / 25
+    return root.z, jnp.where(root.found & apart, root.note + hidden, jnp.inf)
+
+
+def _best_shift(
+    setup: Setup, base: Array, subgradients: Array, warm: Any, tol: Array, wanted: Array
+) -> tuple[Array, Array]:
+    """The common shift of `base` that is optimal, and how far off that may be.
+
+    It minimizes the augmented Lagrangian, with the subgradients as multipliers.
+    """
+    v = base + setup.step * (subgradients - jnp.mean(subgradients, 0))
+
+    def residual(shift: Array) -> tuple[Array, Array]:
+        x, _, solved = setup.agents.exact_prox(v + shift, setup.step, warm)
+        gaps = base + shift - x
+        return jnp.mean(gaps, 0), jnp.where(solved, farthest(gaps), jnp.inf)
+
+    noise = _rounding(v, warm) + _rounding(base, ())
+    root = _nearby_root(residual, jnp.zeros_like(base[0]), noise, tol, wanted)
+    return root.z, jnp.where(root.found, root.note + noise, jnp.inf)
+
+
+def certify(
+    setup: Setup, x: Array, subgradients: Array, warm: Any, tol: Array, wanted: Array
+) -> tuple[Array, Array]:
+    """Whether every agent is within about `tol` of a solution, and whether the sets miss.
+
+    The minimizers of the penalty are common shifts of one another. So the test first finds
+    one near x (the average, if the agents agree), and then the best shift of it.
+    """
+    agents = setup.agents
+    agree = spread(x) <= tol
+    base, doubt = jnp.broadcast_to(jnp.mean(x, 0), x.shape), jnp.where(agree, 0, jnp.inf)
+    apart = jnp.asarray(False)
+    if agents.has_sets:
+        apart = ~agree & held_apart(setup, x)
+        nearest, doubt_apart = _least_disagreement(setup, x, tol, wanted & apart)
+        base, doubt = jnp.where(agree, base, nearest), jnp.where(agree, doubt, doubt_apart)
+    wanted &= doubt <= tol
+    if not agents.has_objective:  # any minimizer of the penalty will do
+        subgradients, needs_shift = jnp.zeros_like(x), agree
+    else:
+        needs_shift = jnp.asarray(True)
+    shift, doubt_shift = _best_shift(setup, base, subgradients, warm, tol, wanted & needs_shift)
+    doubt += jnp.where(needs_shift, doubt_shift, 0)
+    return wanted & (farthest(x - base - shift) + doubt <= tol), apart

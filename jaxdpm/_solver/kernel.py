@@ -1,0 +1,2 @@
+from jax import lax
+fused_while = lax.while_loop

@@ -1,0 +1,242 @@
+"""The one loop: blocks of steps, with a look at the run after each."""
+
+from functools import partial  # JAX hashes functions, and a bound module would hash its arrays
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdpm._methods.base import Method
+from jaxdpm._model.arrays import any_fault, select
+from jaxdpm._model.round import Memory, Round
+from jaxdpm._model.setup import Setup
+from jaxdpm._solver import stopping
+from jaxdpm._solver.certificate import certify
+from jaxdpm._solver.kernel import fused_while
+from jaxdpm._solver.metrics import METRICS, View
+from jaxdpm._solver.request import Request, suggestion
+from jaxdpm._solver.solution import RUNNING, Solution, State, Status
+
+History = dict[str, Array] | None
+
+
+class Run(NamedTuple):
+    state: State
+    history: History
+    watch: stopping.Watch | None
+    status: Array
+
+
+class Loop(eqx.Module):
+    """One request on one problem. `begin`, `advance` until the status is set, `finish`."""
+
+    setup: Setup
+    request: Request
+    method: Method  # with its defaults resolved
+    exact: bool = eqx.field(static=True)  # whether inner solvers always run to rounding
+
+    @classmethod
+    def of(cls, setup: Setup, request: Request, exact: bool = False) -> "Loop":
+        return cls(setup, request, request.method.resolve(setup), exact)
+
+    @property
+    def block(self) -> int:
+        """Blocks end at multiples of this, so that a continued run repeats a whole one."""
+        return 16 if self.request.tests or self.method.adapts else 128
+
+    @property
+    def _first_step(self) -> Array | int:
+        return 0 if self.request.state is None else self.request.state.steps
+
+    def _start(self) -> Array:
+        if self.request.state is not None:
+            return self.request.state.x
+        x0, own = self.request.x0, self.setup.start
+        return own if x0 is None else jnp.broadcast_to(x0, own.shape)
+
+    def step(self, state: State) -> State:
+        agents = Round(
+            self.setup,
+            state.x,
+            state.steps,
+            state.memory,
+            self.request.channels,
+            self.request.key,
+            self.method.part,
+            self.exact,
+        )
+        return State(self.method.step(state.method, agents), agents.memory, state.steps + 1)
+
+    def first_state(self) -> State:
+        given = self.request.state
+        x = self._start() if given is None else self.setup.start
+        zeros, warm = jnp.zeros_like(x[:, 0]), self.setup.agents.cold_start(x, self.method.part)
+        memory = Memory(x, zeros, warm, zeros, jnp.asarray(True), None)
+        state = State(self.method.init(x, self.setup), memory, jnp.int32(0))
+        in_transit: Any = ()
+        if self.request.channels:  # only a step shows which messages the method sends
+            shapes = jax.eval_shape(partial(self.step), state).memory.in_transit
+            in_transit = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+        state = State(state.method, memory._replace(in_transit=in_transit), state.steps)
+        if given is None:
+            return state
+        if _layout(given) != _layout(state):
+            raise ValueError("state comes from another kind of method, problem, channel or precision")
+        return given
+
+    def view(self, state: State) -> View:
+        return View(state.x, self.setup.agents, self.setup.network, self.request.reference)
+
+    def measure(self, state: State) -> dict[str, Array]:
+        """One entry of the history."""
+        recording, own = self.request.recording, self.method.records(state.method)
+        entry = {}
+        for name in recording.names if recording else ():
+            if name not in own and name not in METRICS:
+                hint = suggestion(name, [*METRICS, *own])
+                raise ValueError(f"history: {self.method.name} has no metric {name!r}; {hint}")
+            value = own[name] if name in own else METRICS[name](self.view(state))
+            entry[name] = jnp.asarray(value, state.x.dtype)
+        return entry
+
+    def _record(self, state: State, history: History) -> History:
+        recording = self.request.recording
+        if recording is None or history is None:
+            return None
+        place, rest = jnp.divmod(state.steps - self._first_step, recording.every)
+
+        def old() -> dict[str, Array]:
+            return {name: values[place] for name, values in history.items()}
+
+        if recording.every == 1:
+            entry = self.measure(state)
+        else:
+            entry = lax.cond(rest == 0, lambda: self.measure(state), old)
+        return {name: values.at[place].set(entry[name]) for name, values in history.items()}
+
+    def begin(self) -> Run:
+        request, state, history = self.request, self.first_state(), None
+        if request.recording:
+            history = {
+                name: jnp.full((request.recording.length, *value.shape), jnp.nan, value.dtype)
+                .at[0]
+                .set(value)
+                for name, value in self.measure(state).items()
+            }
+        invalid = self.setup.invalid | (request.max_steps < 0)
+        for parameters in (request.method, *request.channels):
+            invalid |= any_fault(parameters.faults(jnp))
+        if request.x0 is not None:
+            invalid |= ~jnp.all(jnp.isfinite(request.x0))
+        if request.tol is not None:
+            invalid |= ~(request.tol >= 0) | jnp.isinf(request.tol)
+        watch = stopping.Watch(stopping.Window.at(state), state.steps) if request.tests else None
+        status = jnp.where(invalid, Status.INVALID.value, RUNNING).astype(jnp.int32)
+        return Run(state, history, watch, status)
+
+    def may_step(self, state: State) -> Array:
+        within = state.steps - self._first_step < self.request.max_steps
+        return within & jnp.logical_not(self.method.halted(state.method))
+
+    def adapted(self, state: State) -> State:
+        if not self.method.adapts:
+            return state
+        method = self.method.adapt(state.method, state.memory, state.steps, self.setup)
+        due = (state.steps % self.block == 0) & (state.steps > self._first_step)
+        return State(select(due, method, state.method), state.memory, state.steps)
+
+    def advance(self, run: Run, lockstep: bool = False) -> Run:
+        """One block. In `lockstep` it has a fixed length, so a device needs no test per step."""
+        end = (run.state.steps // self.block + 1) * self.block
+        running = run.status == RUNNING
+
+        def goes_on(carry: tuple[State, History]) -> Array:
+            return running & (carry[0].steps < end) & self.may_step(carry[0])
+
+        def step(carry: tuple[State, History]) -> tuple[State, History]:
+            state = self.step(carry[0])
+            return state, self._record(state, carry[1])
+
+        def masked(_: Array, carry: tuple[State, History]) -> tuple[State, History]:
+            state = select(goes_on(carry), self.step(carry[0]), carry[0])
+            return state, self._record(state, carry[1])
+
+        if lockstep:
+            state, history = lax.fori_loop(0, self.block, masked, (run.state, run.history))
+        else:
+            state, history = fused_while(goes_on, step, (run.state, run.history))
+        watch, status = self.judge(run, state)
+        state = select(running, self.adapted(state), state) if self.method.adapts else state
+        return Run(state, history, watch, jnp.where(running, status, run.status))
+
+    def subgradients(self, state: State) -> Array:
+        """A subgradient of f_i plus the indicator of X_i at each x_i."""
+        subgradients = state.memory.subgradients(state.x)
+        if self.method.part == "rough":
+            subgradients += self.setup.agents.smooth_gradient(state.x)
+        return subgradients
+
+    def judge(self, run: Run, state: State) -> tuple[stopping.Watch | None, Array]:
+        """The status after going from `run` to `state`."""
+        setup, watch, stalled = self.setup, run.watch, ~state.memory.solved
+        last = ~self.may_step(state) | stalled
+        converged = apart = jnp.asarray(False)
+        if watch is not None:
+            tol = self.request.tol
+            tol = stopping.default_tol(setup, self.method.relative_tol) if tol is None else tol
+
+            def test(wanted: Array) -> tuple[Array, Array]:
+                same = self.method.part == "all"
+                warm = state.memory.warm if same else setup.agents.cold_start(state.x)
+                return certify(setup, state.x, self.subgradients(state), warm, tol, wanted)
+
+            watch, converged, apart, still = watch.look(run.state.x, state, setup, tol, last, test)
+            stalled |= still
+        verdicts = {  # the last that holds wins
+            Status.MAX_STEPS: last,
+            Status.STALLED: stalled,
+            Status.LAST_STAGE: self.method.halted(state.method),
+            Status.CONVERGED: converged,
+            Status.INCONSISTENT: converged & apart,
+            Status.DIVERGED: stopping.overflowing(state.x),
+        }
+        status = jnp.int32(RUNNING)
+        for verdict, holds in verdicts.items():
+            status = jnp.where(holds, verdict.value, status)
+        return watch, status
+
+    def run(self) -> Run:
+        return lax.while_loop(lambda r: r.status == RUNNING, partial(self.advance), self.begin())
+
+    def finish(self, run: Run) -> Solution:
+        state, status, history = run.state, run.status, run.history
+        gave_up = (status >= Status.MAX_STEPS.value) & (status <= Status.STALLED.value)
+        flown = gave_up & stopping.blown_up(state.x, self._start(), self.setup)
+        status = jnp.where(flown, Status.DIVERGED.value, status)
+        x = jnp.where(status == Status.INVALID.value, jnp.nan, state.x)
+        summary: Any = self.view(state)._replace(x=x).summary(status == Status.INCONSISTENT.value)
+        per_step = self.method.rounds_per_step(len(x))
+
+        def rounds(steps: Array) -> Array:  # saturates, rather than wraps, without 64-bit mode
+            steps = steps.astype(int)
+            return jnp.minimum(steps, jnp.iinfo(steps.dtype).max // per_step) * per_step
+
+        if (recording := self.request.recording) and history is not None:
+            steps = self._first_step + recording.every * jnp.arange(recording.length, dtype="i4")
+            history = history | {"steps": steps, "rounds": rounds(steps)}
+        conditions = self.method.conditions(self.setup).values()
+        return Solution(
+            **summary,
+            steps=state.steps,
+            rounds=rounds(state.steps),
+            status=status,
+            admissible=jnp.all(jnp.array([True, *conditions])),
+            history=history,
+            state=state,
+        )
+
+
+def _layout(state: State) -> Any:
+    return jax.tree.structure(state), [(x.shape, x.dtype) for x in jax.tree.leaves(state)]

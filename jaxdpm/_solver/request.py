@@ -1,0 +1,190 @@
+"""The arguments of a run, checked and turned into arrays."""
+
+import difflib
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdpm._methods.base import Method
+from jaxdpm._model.arrays import Numbers, as_numbers, cast, cast_floats, is_concrete
+from jaxdpm._model.channel import Channel
+from jaxdpm._model.problem import Problem
+from jaxdpm._model.terms import Function
+from jaxdpm._solver.solution import State
+
+DEFAULT_MAX_STEPS = 50_000
+_STEP_LIMIT = 2**30  # leaves room in the int32 counters
+_DEFAULT_HISTORY = ("objective", "disagreement", "violation")
+
+
+class Recording(eqx.Module):
+    names: tuple[str, ...] = eqx.field(static=True)
+    every: int = eqx.field(static=True)
+    length: int = eqx.field(static=True)
+
+
+class Request(eqx.Module):
+    """Everything about a run but the problem."""
+
+    method: Method
+    channels: tuple[Channel, ...]
+    key: Numbers
+    x0: Numbers
+    state: State | None
+    reference: Numbers
+    tol: Numbers
+    max_steps: Numbers
+    recording: Recording | None
+    # A plain tol=0 leaves the stopping test out of the program, which halves compile time.
+    tests: bool = eqx.field(static=True)
+
+
+def suggestion(name: Any, known: Iterable[str]) -> str:
+    known = list(known)
+    close = difflib.get_close_matches(str(name), known, 1)
+    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known) or 'none'}"
+
+
+def with_dimension(problem: Problem, x0: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a jaxdpm.Problem, not {type(problem)}")
+    if problem.n is not None:
+        return problem
+    if not np.ndim(x0):
+        raise ValueError("the number of variables is unknown: pass Problem(..., n=), or an x0")
+    return problem.with_dimension(np.shape(x0)[-1])
+
+
+def _points(name: str, value: Any, problem: Problem) -> Any:
+    if value is None:
+        return None
+    value, m, n = as_numbers(value), problem.m, problem.n
+    if np.shape(value) not in ((), (n,), (m, n)):
+        raise ValueError(f"{name} has shape {np.shape(value)}; expected (), ({n},) or ({m}, {n})")
+    value = cast(value, problem.dtype)
+    if is_concrete(value) and not (finite := np.isfinite(value)).all():
+        agent = f" (agent {np.argwhere(~finite)[0, 0]})" if value.ndim == 2 else ""
+        raise ValueError(f"{name} holds NaN or infinity{agent}")
+    return value
+
+
+def _count(name: str, value: Any, least: int) -> Any:
+    if not is_concrete(value):
+        return value.astype(jnp.int32)
+    number = np.asarray(value)
+    whole = number.shape == () and number.dtype.kind in "iuf" and np.floor(number) == number
+    if not (whole and least <= number <= _STEP_LIMIT):
+        raise ValueError(f"{name} must be a whole number from {least} to 2^30, not {value!r}")
+    return np.int32(number)
+
+
+def _tolerance(tol: Any, dtype: Any) -> Any:
+    if tol is None:
+        return None
+    tol = as_numbers(tol)
+    if np.ndim(tol) or (is_concrete(tol) and not 0 <= float(tol) < np.inf):
+        raise ValueError(f"tol must be a finite scalar, not negative; got {tol}")
+    return cast(tol, dtype)
+
+
+def key_data(key: Any) -> Any:
+    """Keys travel as raw integers, so that they can be stacked and stored like other data."""
+    if isinstance(key, numbers.Integral):
+        if not 0 <= int(key) < 2**32:
+            raise ValueError(f"a seed must be from 0 to 2^32 - 1, not {key}")
+        return np.array([0, key], np.uint32)
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    elif isinstance(key, jax.Array) and key.shape == () and key.dtype.kind in "iu":
+        key = jnp.stack([jnp.zeros_like(key), key]).astype(jnp.uint32)
+    if getattr(key, "shape", None) != (2,) or key.dtype != np.uint32:
+        raise ValueError("key must be an integer seed or one key from jax.random.key")
+    return key
+
+
+def as_channels(channel: Any) -> tuple[Channel, ...]:
+    channels = tuple(channel) if isinstance(channel, list | tuple) else (channel,)
+    channels = () if channel is None else channels
+    if not all(isinstance(one, Channel) for one in channels):
+        raise ValueError("channel must come from jaxdpm.channels, or be a list of such")
+    return channels
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        raise ValueError(f"method must be an instance such as jaxdpm.DPM(), not {method!r:.80}")
+
+
+def _check_fit(problem: Problem, method: Method, channels: tuple[Channel, ...]) -> None:
+    check_method(method)
+    method.check_shapes(problem.m)
+    terms = (term for kind in problem.kinds() for term in kind.terms)
+    if not method.takes_objective and any(isinstance(term, Function) for term in terms):
+        raise ValueError(
+            f"{method.name} only finds a common point of the sets, and would ignore the "
+            "objective; leave the objective out, or use DPM or MultiplierDPM"
+        )
+    if channels and method.needs:
+        raise ValueError(
+            f"{method.name} needs {method.needs}, which a channel between neighbours cannot carry"
+        )
+    for channel in channels:
+        channel.check_shapes(problem.m, problem.n or 0)
+
+
+def _recording(history: Any, every: Any, max_steps: Any, has_reference: bool) -> Recording | None:
+    if history is None or history is False:
+        return None
+    if not is_concrete((max_steps, every)):
+        raise ValueError("a history needs max_steps and history_every to be known before tracing")
+    if history is True:
+        history = _DEFAULT_HISTORY + ("error",) * has_reference
+    names = (history,) if isinstance(history, str) else history
+    if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"history must be True or a list of metric names, not {history!r}")
+    if "error" in names and not has_reference:
+        raise ValueError("the metric 'error' needs a reference")
+    every = int(_count("history_every", every, 1))
+    return Recording(tuple(names), every, int(max_steps) // every + 1)
+
+
+def make_request(
+    problem: Problem,
+    method: Method,
+    *,
+    x0: Any = None,
+    tol: Any = None,
+    max_steps: Any = DEFAULT_MAX_STEPS,
+    channel: Any = None,
+    key: Any = None,
+    history: Any = False,
+    history_every: Any = 1,
+    reference: Any = None,
+    state: State | None = None,
+) -> Request:
+    channels = as_channels(channel)
+    _check_fit(problem, method, channels)
+    random = [one.name for one in channels if one.random]
+    if random and key is None:
+        raise ValueError(f"the channel {random[0]} is random: pass key=, a seed or a JAX key")
+    if not isinstance(state, State | None):
+        raise ValueError("state must be the `state` of an earlier Solution")
+    if state is not None and x0 is not None:
+        raise ValueError("pass x0 to start afresh or state to continue, not both")
+    tol, max_steps = _tolerance(tol, problem.dtype), _count("max_steps", max_steps, 0)
+    return Request(
+        *cast_floats((method, channels), problem.dtype),
+        key=key_data(key) if random else None,
+        x0=_points("x0", x0, problem),
+        state=state,
+        reference=_points("reference", reference, problem),
+        tol=tol,
+        max_steps=max_steps,
+        recording=_recording(history, history_every, max_steps, reference is not None),
+        tests=tol is None or not is_concrete(tol) or bool(tol > 0),
+    )

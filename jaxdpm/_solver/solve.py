@@ -1,0 +1,105 @@
+"""`solve`: one problem, one method."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxdpm._methods.base import Method
+from jaxdpm._model.arrays import Numbers, is_concrete
+from jaxdpm._model.channel import Channel
+from jaxdpm._model.problem import Problem
+from jaxdpm._solver.adjoints import Implicit, Unrolled
+from jaxdpm._solver.memory import device_memory, refuse_beyond
+from jaxdpm._solver.request import DEFAULT_MAX_STEPS, Request, make_request, with_dimension
+from jaxdpm._solver.solution import Solution, State
+
+
+def solve(
+    problem: Problem,
+    method: Method,
+    *,
+    x0: Numbers = None,
+    tol: Numbers = None,
+    max_steps: Numbers = DEFAULT_MAX_STEPS,
+    channel: Channel | Sequence[Channel] | None = None,
+    key: Any = None,
+    history: bool | Sequence[str] = False,
+    history_every: int = 1,
+    reference: Numbers = None,
+    state: State | None = None,
+    adjoint: Implicit | Unrolled | None = None,
+) -> Solution:
+    """Run `method` on `problem`. A pure function, for `jit`, `vmap` and `grad`.
+
+    Args:
+        x0: the start, used as given: a scalar, (n,) or (m, n). Omitted, each agent starts
+            from its own data.
+        tol: converged means every agent is within about this distance of a solution. 0 turns
+            the test off; omitted, it follows the method, the precision and the data's spread.
+        max_steps: the most iterations that this call takes.
+        channel: imperfect links, one or a list from `jaxdpm.channels`.
+        key: a seed or a JAX key, for random channels.
+        history: True, or the names of the metrics to record.
+        history_every: how many steps apart the records are.
+        reference: a known solution, from which to measure `error`.
+        state: the `state` of an earlier solution, to continue from.
+        adjoint: how derivatives are taken; omitted, `Implicit()`.
+
+    Raises:
+        ValueError: for meaningless input. Under tracing the status is `INVALID` instead.
+    """
+    problem = with_dimension(problem, state.x if isinstance(state, State) else x0)
+    request = make_request(
+        problem,
+        method,
+        x0=x0,
+        tol=tol,
+        max_steps=max_steps,
+        channel=channel,
+        key=key,
+        history=history,
+        history_every=history_every,
+        reference=reference,
+        state=state,
+    )
+    if not isinstance(adjoint, Implicit | Unrolled | None):
+        raise ValueError(f"adjoint must be jaxdpm.Implicit() or jaxdpm.Unrolled(), not {adjoint!r}")
+    steps = None
+    if isinstance(adjoint, Unrolled):
+        if not is_concrete(max_steps):
+            raise ValueError("Unrolled() needs max_steps to be known before tracing")
+        steps = int(request.max_steps)
+    check_history_fits(problem, request)
+    solution, conditions = _solve(problem, request, adjoint or Implicit(), steps)
+    if is_concrete(conditions) and (unmet := [text for text, ok in conditions.items() if not ok]):
+        warnings.warn(
+            f"{method.name} is run outside its convergence theory, which needs: {'; '.join(unmet)}",
+            stacklevel=2,
+        )
+    return solution
+
+
+def check_history_fits(problem: Problem, request: Request) -> None:
+    if recording := request.recording:
+        sizes = {"x": problem.m * (problem.n or 0), "mean": problem.n or 0}
+        numbers = recording.length * (2 + sum(sizes.get(name, 1) for name in recording.names))
+        refuse_beyond(
+            device_memory(jax.local_devices()[0]),
+            numbers * problem.dtype.itemsize,
+            f"a history of {recording.length:,} entries",
+            "raise history_every, lower max_steps, or record fewer metrics",
+        )
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def _solve(
+    problem: Problem, request: Request, adjoint: Any, steps: int | None
+) -> tuple[Solution, dict[str, Array]]:
+    # By default a GPU or TPU would multiply float32 matrices at reduced precision.
+    with jax.default_matmul_precision("highest"):
+        solution, loop = adjoint.solve(problem, request, *([] if steps is None else [steps]))
+        return solution, loop.method.conditions(loop.setup)

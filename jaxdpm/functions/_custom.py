@@ -1,0 +1,56 @@
+"""Objectives written by the user."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdpm._model.arrays import divide, norm
+from jaxdpm._model.terms import Function
+from jaxdpm._model.user_code import UserTerm, as_closure, as_data
+
+
+class _UserFunction(UserTerm, Function):
+    function: Any = eqx.field(converter=as_closure)
+
+    def value(self, x: Array) -> Array:
+        return self.call(self.function, x)
+
+
+class Smooth(_UserFunction):
+    """Any smooth convex JAX function: `function(x)`, or `function(x, data_i)` with `data`.
+
+    `data` is an array or a pytree of arrays, each with a leading agent axis.
+    """
+
+    data: Any = eqx.field(converter=as_data, default=None)
+
+    smooth: ClassVar[bool] = True
+    has_prox: ClassVar[bool] = False
+    signatures: ClassVar[dict[str, tuple[bool, bool]]] = {"function": (False, False)}
+
+    def lipschitz(self, x: Array) -> Array:
+        _, hessian = jax.linearize(jax.grad(self.value), x)
+        start = jnp.cos(jnp.arange(x.size, dtype=x.dtype) ** 2)
+        return norm(lax.fori_loop(0, 30, lambda _, u: hessian(divide(u, norm(u))), start))
+
+
+class Custom(_UserFunction):
+    """A convex `function(x)` with its own `proximal(v, t)`.
+
+    `proximal` returns the minimizer of t * function(x) + |x - v|^2 / 2, for t >= 0. With
+    `data`, both take the agent's share of it as a last argument.
+    """
+
+    proximal: Any = eqx.field(converter=as_closure)
+    data: Any = eqx.field(converter=as_data, default=None)
+
+    signatures: ClassVar[dict[str, tuple[bool, bool]]] = {
+        "function": (False, False),
+        "proximal": (True, True),
+    }
+
+    def prox(self, v: Array, t: Array) -> Array:
+        return self.call(self.proximal, v, t)

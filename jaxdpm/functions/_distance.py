@@ -1,0 +1,61 @@
+"""Distances to a point."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdpm._model.arrays import Faults, Numbers, norm
+from jaxdpm._model.terms import Function, data
+
+
+class Weighted(Function):
+    """Has a field `weight`, which must not be negative."""
+
+    def faults(self, xp: Any) -> Faults:
+        yield from super().faults(xp)
+        yield self.weight < 0, "weight is negative, so the function is not convex"  # type: ignore[attr-defined]
+
+
+class _Centered(Weighted):
+    center: Numbers = data("n")
+    weight: Numbers = data("", default=1.0)
+
+    def anchor(self) -> Array:
+        return self.center
+
+
+def pull_toward(center: Array | float, v: Array, reach: Array) -> Array:
+    """Move `v` toward `center` by `reach`, stopping there."""
+    offset = v - center
+    square = jnp.sum(offset * offset)
+    arrives = (square <= reach * reach) & (reach > 0)
+    share = reach * lax.rsqrt(jnp.where(arrives | (square == 0), 1, square))
+    return jnp.where(arrives, center, v - share * offset)
+
+
+class Distance(_Centered):
+    """weight * |x - center|, the term of the Fermat-Weber (geometric median) problem."""
+
+    def value(self, x: Array) -> Array:
+        return self.weight * norm(x - self.center)
+
+    def prox(self, v: Array, t: Array) -> Array:
+        return pull_toward(self.center, v, t * self.weight)
+
+
+class SquaredDistance(_Centered):
+    """weight * |x - center|^2 / 2."""
+
+    smooth: ClassVar[bool] = True
+    isotropic: ClassVar[bool] = True
+
+    def value(self, x: Array) -> Array:
+        return 0.5 * self.weight * jnp.sum((x - self.center) ** 2)
+
+    def lipschitz(self, x: Array) -> Array:
+        return self.weight
+
+    def absorb(self, v: Array, t: Array) -> tuple[Array, Array]:
+        t = t / (1 + t * self.weight)
+        return v - t * self.weight * (v - self.center), t

@@ -1,0 +1,98 @@
+"""Linear and quadratic objectives."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdpm._model.arrays import Faults, Numbers, divide, positive_part
+from jaxdpm._model.terms import Function, Term, data
+
+
+class Linear(Function):
+    """c . x"""
+
+    c: Numbers = data("n")
+
+    smooth: ClassVar[bool] = True
+    isotropic: ClassVar[bool] = True
+
+    def value(self, x: Array) -> Array:
+        return jnp.sum(self.c * x)
+
+    def lipschitz(self, x: Array) -> Array:
+        return jnp.zeros((), x.dtype)
+
+    def absorb(self, v: Array, t: Array) -> tuple[Array, Array]:
+        return v - t * self.c, t
+
+
+class Quadratic(Function):
+    """x . Q x / 2 + c . x, for a positive semidefinite Q. Only its symmetric part counts."""
+
+    q: Numbers = data("nn")
+    c: Numbers = data("n", default=0.0)
+
+    def value(self, x: Array) -> Array:
+        return x @ (0.5 * (self.q @ x) + self.c)
+
+    def faults(self, xp: Any) -> Faults:
+        yield from super().faults(xp)
+        q = xp.where(xp.isfinite(self.q), self.q, 0)
+        values = xp.linalg.eigvalsh(q + xp.swapaxes(q, -1, -2))
+        rounding = 100 * xp.finfo(q.dtype).eps * xp.abs(values[:, -1])
+        yield values[:, 0] < -rounding, "q has a negative eigenvalue, so it is not convex"
+
+    def prepare(self) -> Term:
+        return _Factorized.of(0.5 * (self.q + self.q.T), self.c)
+
+
+class LeastSquares(Function):
+    """|A x - b|^2 / 2, for `a` of shape (k, n). Any rank will do."""
+
+    a: Numbers = data("kn")
+    b: Numbers = data("k")
+
+    def value(self, x: Array) -> Array:
+        return 0.5 * jnp.sum((self.a @ x - self.b) ** 2)
+
+    def prepare(self) -> Term:
+        return _Factorized.of(self.a.T @ self.a, -(self.b @ self.a))
+
+
+class _Factorized(Quadratic):
+    """With its eigenvectors, which serve every step size."""
+
+    values: Numbers = None
+    vectors: Numbers = None
+
+    smooth: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, q: Array, c: Array) -> "_Factorized":
+        # Eigenvectors have no derivative at repeated eigenvalues; `_solve` needs none.
+        values, vectors = jnp.linalg.eigh(lax.stop_gradient(q))
+        return cls(q, c, positive_part(values), vectors)
+
+    def _solve(self, shift: Array | float, t: Array | float, right: Array) -> Array:
+        """(shift * I + t * Q)^-1 right"""
+        return lax.custom_linear_solve(
+            lambda x: shift * x + t * (self.q @ x),
+            right,
+            lambda _, r: self.vectors @ ((r @ self.vectors) / (shift + t * self.values)),
+            symmetric=True,
+        )
+
+    def prox(self, v: Array, t: Array) -> Array:
+        return v - t * self._solve(1.0, t, self.q @ v + self.c)
+
+    def lipschitz(self, x: Array) -> Array:
+        top = self.vectors[:, -1]
+        return top @ self.q @ top
+
+    def anchor(self) -> Array:
+        # The minimizer along well-determined directions; near 0 along the others.
+        largest = self.lipschitz(self.c)
+        scale = divide(1.0, largest)
+        damped = self._solve(1e-2, scale, -scale * self.c)
+        return self._solve(1e-2, scale, scale * (self.q @ damped))

@@ -1,0 +1,131 @@
+"""Networks from a user's own edges."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdpm._model.arrays import Numbers, as_numbers, is_concrete
+from jaxdpm._model.network import Graph, Network
+from jaxdpm.networks._spectrum import spectrum
+
+
+def count(name: str, value: Any) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+    return int(value)
+
+
+def from_edges(m: int, edges: Any, weights: Numbers = None) -> Network:
+    """A network on agents 0 to m - 1 from pairs (i, j), each edge listed once.
+
+    `weights` is a scalar or one value per edge, and may be traced; 0 removes an edge.
+    """
+    m = count("m", m)
+    return _graph(range(m), edges, weights)
+
+
+def _graph(names: Sequence[Any], edges: Any, weights: Numbers) -> Network:
+    m = len(names)
+    pairs = _checked_pairs(names, edges)
+    weights = as_numbers(1.0 if weights is None else weights)
+    if np.shape(weights) not in ((), (len(pairs),)):
+        raise ValueError(f"weights has shape {np.shape(weights)}, for {len(pairs)} edges")
+    linked = pairs
+    if is_concrete(weights):
+        weights = np.broadcast_to(np.asarray(weights, float), len(pairs))
+        for e in np.flatnonzero(~np.isfinite(weights) | (weights < 0))[:1]:
+            raise ValueError(
+                f"weights must be finite and not negative, but the edge between "
+                f"{names[pairs[e, 0]]!r} and {names[pairs[e, 1]]!r} has {weights[e]}"
+            )
+        linked = pairs[weights > 0]
+    else:
+        weights = jnp.broadcast_to(weights * 1.0, len(pairs))
+    _check_connected(names, linked)
+    return Graph(m, *spectrum(m, pairs, weights), pairs, weights)
+
+
+def _checked_pairs(names: Sequence[Any], edges: Any) -> np.ndarray:
+    if not is_concrete(edges):
+        raise ValueError("edges must be known before tracing; only weights may be traced")
+    pairs = np.asarray(as_numbers(edges if hasattr(edges, "shape") else list(edges)))
+    pairs = pairs.reshape(0, 2) if pairs.size == 0 else pairs
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or np.any(pairs != np.round(pairs)):
+        raise ValueError(f"edges must be pairs of agent numbers; got shape {pairs.shape}")
+    for pair in pairs[np.any((pairs < 0) | (pairs >= len(names)), axis=1)][:1]:
+        raise ValueError(f"edges: {pair.tolist()} names an agent outside 0 to {len(names) - 1}")
+    pairs = pairs.astype(np.int32)
+    for i, _ in pairs[pairs[:, 0] == pairs[:, 1]][:1]:
+        raise ValueError(f"edges: agent {names[i]!r} is joined to itself")
+    unique, times = np.unique(np.sort(pairs, axis=1), axis=0, return_counts=True)
+    for i, j in unique[times > 1][:1]:
+        raise ValueError(
+            f"edges: {names[i]!r} and {names[j]!r} are joined twice; edges are undirected, "
+            "so list each once"
+        )
+    return pairs
+
+
+def _check_connected(names: Sequence[Any], pairs: np.ndarray) -> None:
+    from scipy.sparse import coo_array, csgraph  # noqa: PLC0415 (slow to import)
+
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(names),) * 2)
+    pieces, piece = csgraph.connected_components(graph, directed=False)
+    if pieces > 1:
+        raise ValueError(
+            f"the network is disconnected: it falls into {pieces} pieces, and no path leads "
+            f"from agent {names[0]!r} to agent {names[int(np.argmax(piece != piece[0]))]!r}"
+        )
+
+
+def from_adjacency(matrix: Any) -> Network:
+    """A network from a symmetric matrix of weights, dense or SciPy sparse.
+
+    The diagonal is ignored. A traced matrix makes every pair an edge.
+    """
+    from scipy import sparse  # noqa: PLC0415 (slow to import)
+
+    matrix = matrix if sparse.issparse(matrix) else as_numbers(matrix)
+    shape = np.shape(matrix)
+    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+        raise ValueError(f"the adjacency matrix must be square, not of shape {shape}")
+    if isinstance(matrix, jax.core.Tracer):
+        rows, cols = np.triu_indices(shape[0], 1)
+        weights = (matrix[rows, cols] + matrix[cols, rows]) / 2
+        return from_edges(shape[0], np.stack([rows, cols], 1), weights)
+    matrix = sparse.csr_array(matrix if sparse.issparse(matrix) else np.asarray(matrix), dtype=float)
+    if not np.isfinite(matrix.data).all():
+        raise ValueError("the adjacency matrix holds NaN or infinity")
+    uneven = (abs(matrix - matrix.T) > 1e-12 * abs(matrix).max()).nonzero()
+    if len(uneven[0]):
+        i, j = uneven[0][0], uneven[1][0]
+        raise ValueError(
+            f"the adjacency matrix is not symmetric, so the graph is directed: "
+            f"({i}, {j}) is {matrix[i, j]} but ({j}, {i}) is {matrix[j, i]}"
+        )
+    upper = sparse.triu(matrix, 1).tocoo()
+    return from_edges(shape[0], np.stack([upper.row, upper.col], 1), upper.data)
+
+
+def from_networkx(graph: Any, weight: str | None = "weight") -> Network:
+    """A network from a networkx graph with any labels. Agent i is `list(graph)[i]`.
+
+    Edges without the attribute `weight` count 1, parallel edges add, and loops are ignored.
+    """
+    if graph.is_directed():
+        raise ValueError("the graph is directed; call its to_undirected() if links work both ways")
+    names = list(graph)
+    count("the number of nodes", len(names))
+    place = {name: i for i, name in enumerate(names)}
+    weights: dict[tuple[int, ...], float] = {}
+    for a, b, attributes in graph.edges(data=True):
+        if a != b:
+            pair = tuple(sorted((place[a], place[b])))
+            value, before = attributes.get(weight, 1.0), weights.get(pair, 0.0)
+            # A negative weight must not hide behind a parallel edge.
+            weights[pair] = min(value, before) if min(value, before) < 0 else value + before
+    return _graph(names, list(weights), list(weights.values()))

@@ -1,0 +1,68 @@
+"""The two eigenvalues of the Laplacian that set the step sizes."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdpm._model.arrays import Numbers, is_concrete
+from jaxdpm._model.network import laplacian_matrix
+
+_DENSE_LIMIT = 1500
+
+
+def spectrum(m: int, edges: np.ndarray, weights: Numbers) -> tuple[Numbers, Numbers]:
+    """lambda_max and lambda_2: exact for a small graph, a safe bound and an estimate beyond."""
+    if m == 1:
+        return np.asarray(1.0), np.asarray(1.0)
+    if is_concrete(weights):
+        top, gap = _on_host(m, edges, weights)
+        return np.asarray(top), np.asarray(gap)
+    if m <= _DENSE_LIMIT:
+        values = jnp.linalg.eigvalsh(laplacian_matrix(m, edges, weights))
+        return values[-1], values[1]
+    top, gap = _on_host(m, edges, np.ones(len(edges)))
+    return top * jnp.max(weights), gap * jnp.mean(weights)
+
+
+def _on_host(m: int, edges: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    from scipy import sparse  # noqa: PLC0415 (slow to import)
+
+    half = sparse.csr_array((weights, tuple(edges.T)), shape=(m, m))
+    adjacency = half + half.T
+    degrees = sparse.diags_array(adjacency.sum(axis=1))
+    if m <= _DENSE_LIMIT:
+        values = np.linalg.eigvalsh((degrees - adjacency).toarray())
+        return values[-1], max(values[1], 1e-15 * values[-1])
+    return _upper_bound(degrees + adjacency), _gap(degrees - adjacency, adjacency)
+
+
+def _upper_bound(signless: Any) -> float:
+    """Collatz-Wielandt on |L|, whose radius is at least L's. Any positive vector gives a bound."""
+    u = np.ones(signless.shape[0])
+    for _ in range(30):
+        u = signless @ u
+        u = np.maximum(u / u.max(), 1e-200)
+    return float(np.max(signless @ u / u))
+
+
+def _gap(laplacian: Any, adjacency: Any) -> float:
+    """The least Rayleigh quotient over a short Krylov space.
+
+    Hop counts from a remote agent start it: on long graphs they are close to the answer.
+    """
+    from scipy.sparse import csgraph  # noqa: PLC0415 (slow to import)
+
+    hops = csgraph.dijkstra(adjacency, indices=0, unweighted=True)
+    hops = csgraph.dijkstra(adjacency, indices=int(hops.argmax()), unweighted=True)
+    basis, u = np.empty((41, len(hops))), hops
+    basis[0], size = len(hops) ** -0.5, 1
+    while size < len(basis):
+        before = np.linalg.norm(u)
+        for _ in range(2):
+            u = u - (basis[:size] @ u) @ basis[:size]
+        if np.linalg.norm(u) <= 1e-10 * before:
+            break
+        basis[size] = u / np.linalg.norm(u)
+        u, size = laplacian @ basis[size], size + 1
+    return float(np.linalg.eigvalsh(basis[1:size] @ (laplacian @ basis[1:size].T))[0])

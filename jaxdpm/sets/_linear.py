@@ -1,0 +1,121 @@
+"""Linear equations and inequalities."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdpm._model.arrays import Faults, Numbers, divide, norm, positive_part
+from jaxdpm._model.roots import find_root
+from jaxdpm._model.terms import Prox, Set, Term, data
+
+
+class _Rows(Set):
+    """a . x <= b or a . x = b. Once prepared, each row of `a` has length 1 or 0."""
+
+    a: Numbers
+    b: Numbers
+
+    equality: ClassVar[bool] = False
+
+    def residual(self, x: Array) -> Array:
+        difference = jnp.sum(self.a * x, -1) - self.b
+        return difference if self.equality else positive_part(difference)
+
+    def excess(self, x: Array) -> Array:
+        return jnp.max(jnp.abs(self.residual(x)))
+
+    def faults(self, xp: Any) -> Faults:
+        yield from super().faults(xp)
+        unmet = self.b != 0 if self.equality else self.b < 0
+        yield xp.all(self.a == 0, axis=-1) & unmet, "a is zero and b excludes 0: the set is empty"
+        yield self.b == -xp.inf, "b is -inf: the set is empty"
+
+    def unit_rows(self) -> tuple[Array, Array]:
+        # Scaling by the largest entry first keeps the squares within range.
+        largest = lax.stop_gradient(jnp.max(jnp.abs(self.a), -1))
+        length = largest * norm(divide(self.a, largest[..., None]))
+        finite = jnp.isfinite(self.b)
+        b = jnp.where(finite, divide(jnp.where(finite, self.b, 0), length), jnp.inf)
+        return divide(self.a, length[..., None]), b
+
+    def prepare(self) -> Term:
+        return type(self)(*self.unit_rows())
+
+
+class _OneRow(_Rows):
+    searchable: ClassVar[bool] = True
+
+    def project(self, v: Array) -> Array:
+        return v - self.residual(v) * self.a
+
+    def search(self, prox: Prox, v: Array, t: Array) -> Array:
+        b = jnp.where(jnp.isfinite(self.b), self.b, 0)
+        free = prox(v, t)
+        excess = self.residual(free)
+        multiplier = find_root(
+            lambda y: jnp.sum(self.a * prox(v - y * self.a, t)) - b,
+            jnp.zeros_like(excess),
+            excess,
+            excess,  # a prox is non-expansive, so the root is at least this far
+            jnp.sum(jnp.abs(self.a * free)) + jnp.abs(b),
+            self.equality | (excess > 0),
+        )
+        return prox(v - multiplier * self.a, t)
+
+
+class Halfspace(_OneRow):
+    """a . x <= b"""
+
+    a: Numbers = data("n")
+    b: Numbers = data("", unbounded=True)
+
+
+class Hyperplane(_OneRow):
+    """a . x = b"""
+
+    a: Numbers = data("n")
+    b: Numbers = data("")
+
+    equality: ClassVar[bool] = True
+
+
+class Polyhedron(_Rows):
+    """A x <= b, for `a` of shape (k, n)."""
+
+    a: Numbers = data("kn")
+    b: Numbers = data("k", unbounded=True)
+
+    has_prox: ClassVar[bool] = False
+    may_be_empty: ClassVar[bool] = True
+
+    def prepare(self) -> Term:
+        # With a matrix of norm 1 the dual solver needs no step size of its own.
+        a, b = self.unit_rows()
+        fixed = lax.stop_gradient(a)
+        size = jnp.sqrt(jnp.maximum(jnp.linalg.eigvalsh(fixed.T @ fixed)[-1], 1))
+        return Polyhedron(a / size, b / size)
+
+    def lifted(self) -> tuple[Array, Prox]:
+        return self.a, lambda u, _: jnp.where(u > self.b, self.b, u)
+
+
+class Affine(_Rows):
+    """A x = b, for `a` of shape (k, n). Rows may repeat or depend on one another."""
+
+    a: Numbers = data("kn")
+    b: Numbers = data("k")
+
+    equality: ClassVar[bool] = True
+    may_be_empty: ClassVar[bool] = True
+
+    def prepare(self) -> Term:
+        a, b = self.unit_rows()
+        return _InvertedAffine(a, b, jnp.linalg.pinv(a))
+
+
+class _InvertedAffine(Affine):
+    inverse: Numbers = None
+
+    def project(self, v: Array) -> Array:
+        return v - self.inverse @ self.residual(v)

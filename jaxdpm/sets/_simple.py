@@ -1,0 +1,50 @@
+"""Polytopes whose projection is a clip or a sort."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdpm._model.arrays import Faults, Numbers, positive_part, shrink, water_level
+from jaxdpm._model.terms import Set, data
+from jaxdpm.sets._round import NormBall
+
+
+class Box(Set):
+    """lower <= x <= upper. Bounds may be infinite."""
+
+    lower: Numbers = data("n", unbounded=True, default=-float("inf"))
+    upper: Numbers = data("n", unbounded=True, default=float("inf"))
+
+    separable: ClassVar[bool] = True
+
+    def faults(self, xp: Any) -> Faults:
+        yield from super().faults(xp)
+        empty = (self.lower > self.upper) | (self.lower == xp.inf) | (self.upper == -xp.inf)
+        yield empty, "lower is not below upper: the set is empty"
+
+    def project(self, v: Array) -> Array:
+        return jnp.where(v < self.lower, self.lower, jnp.where(v > self.upper, self.upper, v))
+
+
+class L1Ball(NormBall):
+    """sum(|x - center|) <= radius"""
+
+    def project(self, v: Array) -> Array:
+        y = v - self.center
+        moves, radius = self.outside(jnp.sum(jnp.abs(y)))
+        inner = shrink(y, water_level(jnp.abs(y), radius))
+        return jnp.where(moves, self.center + jnp.where(radius == 0, 0, inner), v)
+
+
+class Simplex(Set):
+    """x >= 0 and sum(x) = total"""
+
+    total: Numbers = data("", default=1.0)
+
+    def faults(self, xp: Any) -> Faults:
+        yield from super().faults(xp)
+        yield self.total < 0, "total is negative: the set is empty"
+
+    def project(self, v: Array) -> Array:
+        return positive_part(v - water_level(v, self.total))
