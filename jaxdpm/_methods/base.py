@@ -26,6 +26,10 @@ class Method(Parameters):
         """This method, with the parameters that were left open chosen for the problem."""
         return self
 
+    def fixed(self, setup: Setup) -> Self:
+        """This resolved method, with whatever it would adapt held at its first value."""
+        return self
+
     def with_defaults(self, **defaults: Any) -> Self:
         unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         return dataclasses.replace(self, **unset)

@@ -11,6 +11,8 @@ from jaxdpm._model.parameters import parameter
 from jaxdpm._model.round import Memory, Round
 from jaxdpm._model.setup import Setup
 
+_RANGE = 1e5
+
 
 class _Checkpoint(NamedTuple):
     x: Array
@@ -50,12 +52,18 @@ class MultiplierDPM(Method):
         """alpha * sigma * curvature at which the network's slowest mode dies out fastest."""
         return 1.6 * jnp.sqrt(self.alpha * self.beta * setup.network.lambda_2)
 
+    def _first_sigma(self, setup: Setup) -> Array:
+        return self._best_damping(setup) * setup.step / self.alpha
+
+    def fixed(self, setup: Setup) -> Self:
+        return self.with_defaults(sigma=self._first_sigma(setup))
+
     def init(self, x: Array, setup: Setup) -> MultiplierState:
         zeros = jnp.zeros_like(x)
         if not self.adapts:
             return MultiplierState(x, zeros, self.sigma, None)
-        sigma = self._best_damping(setup) * setup.step / self.alpha
-        return MultiplierState(x, zeros, sigma, _Checkpoint(x, zeros, jnp.int32(0)))
+        checkpoint = _Checkpoint(x, zeros, jnp.int32(0))
+        return MultiplierState(x, zeros, self._first_sigma(setup), checkpoint)
 
     def step(self, state: MultiplierState, agents: Round) -> MultiplierState:
         # The previous step's update of y waits for this round, so that one round serves both.
@@ -84,6 +92,9 @@ class MultiplierDPM(Method):
         best = self._best_damping(setup) / (self.alpha * state.sigma)
         ratio = jnp.clip(jnp.clip(best, least, most) / best, 1 / 64, 16) ** -0.5
         clear = distance > 100 * epsilon(state.x) * norm(memory.v, None)
+        # Without a limit, a problem with no minimum would run on until its slope rounds to 0.
+        first = self._first_sigma(setup) / state.sigma
+        ratio = jnp.clip(ratio, first / _RANGE, first * _RANGE)
         ratio = jnp.where(clear & (before.due > 0), ratio, 1)
         # Rounding and imperfect links let the sum of y drift from 0, which moves the answer.
         y = ratio * (state.y - jnp.mean(state.y, 0))

@@ -14,7 +14,7 @@ from jaxdpm._model.round import Memory, Round
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver import stopping
 from jaxdpm._solver.certificate import certify
-from jaxdpm._solver.kernel import fused_while
+from jaxdpm._solver.kernel import STEPS, as_kernel
 from jaxdpm._solver.metrics import METRICS, View
 from jaxdpm._solver.request import Request, suggestion
 from jaxdpm._solver.solution import RUNNING, Solution, State, Status
@@ -108,22 +108,24 @@ class Loop(eqx.Module):
         place, rest = jnp.divmod(state.steps - self._first_step, recording.every)
 
         def old() -> dict[str, Array]:
-            return {name: values[place] for name, values in history.items()}
+            return {name: lax.dynamic_index_in_dim(x, place, 0, False) for name, x in history.items()}
 
         if recording.every == 1:
             entry = self.measure(state)
         else:
             entry = lax.cond(rest == 0, lambda: self.measure(state), old)
-        return {name: values.at[place].set(entry[name]) for name, values in history.items()}
+        return {
+            name: lax.dynamic_update_index_in_dim(values, entry[name], place, 0)
+            for name, values in history.items()
+        }
 
     def begin(self) -> Run:
         request, state, history = self.request, self.first_state(), None
         if request.recording:
+            later = request.recording.length - 1
             history = {
-                name: jnp.full((request.recording.length, *value.shape), jnp.nan, value.dtype)
-                .at[0]
-                .set(value)
-                for name, value in self.measure(state).items()
+                name: jnp.concatenate([x[None], jnp.full((later, *x.shape), jnp.nan, x.dtype)])
+                for name, x in self.measure(state).items()
             }
         invalid = self.setup.invalid | (request.max_steps < 0)
         for parameters in (request.method, *request.channels):
@@ -166,7 +168,8 @@ class Loop(eqx.Module):
         if lockstep:
             state, history = lax.fori_loop(0, self.block, masked, (run.state, run.history))
         else:
-            state, history = fused_while(goes_on, step, (run.state, run.history))
+            with jax.named_scope(STEPS):
+                state, history = lax.while_loop(goes_on, step, (run.state, run.history))
         watch, status = self.judge(run, state)
         state = select(running, self.adapted(state), state) if self.method.adapts else state
         return Run(state, history, watch, jnp.where(running, status, run.status))
@@ -208,7 +211,11 @@ class Loop(eqx.Module):
         return watch, status
 
     def run(self) -> Run:
-        return lax.while_loop(lambda r: r.status == RUNNING, partial(self.advance), self.begin())
+        first, (m, n) = self.begin(), self.setup.start.shape
+        return as_kernel(
+            lambda: lax.while_loop(lambda run: run.status == RUNNING, partial(self.advance), first),
+            agents_last=n <= m <= 4096,
+        )
 
     def finish(self, run: Run) -> Solution:
         state, status, history = run.state, run.status, run.history

@@ -1,0 +1,1 @@
+"""Host drivers over the loop: batches, sweeps, devices, storage and tuning."""

@@ -1,0 +1,114 @@
+"""`solve_batch`: one method on many problems."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdpm._drivers.blocks import run_all
+from jaxdpm._drivers.execute import Executor
+from jaxdpm._drivers.jobs import Jobs
+from jaxdpm._methods.base import Method
+from jaxdpm._model.arrays import Numbers, as_numbers, cast, is_concrete
+from jaxdpm._model.channel import Channel
+from jaxdpm._model.problem import Problem
+from jaxdpm._solver.request import DEFAULT_MAX_STEPS, key_data, make_request
+from jaxdpm._solver.solution import Solution, State
+
+
+def stacked(problems: Problem | Sequence[Problem]) -> tuple[Problem, int]:
+    """The problems as NumPy leaves with a leading batch axis, and how many there are."""
+    if not is_concrete(problems):
+        raise ValueError("a batch runs on the host; under jit or grad use jax.vmap of solve")
+    if isinstance(problems, list | tuple) and problems:
+        layouts = [(jax.tree.structure(p), list(map(np.shape, jax.tree.leaves(p)))) for p in problems]
+        for i, layout in enumerate(layouts):
+            if layout != layouts[0]:
+                raise ValueError(f"problems[{i}] differs from problems[0] in kind or in shape")
+        problems = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
+    if not isinstance(problems, Problem):
+        raise ValueError("problems must be a list of Problems, or one built under jax.vmap")
+    leads = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(problems)}
+    if len(leads) != 1 or leads & {(), (0,)}:
+        raise ValueError("problems has no batch axis: build it under jax.vmap, or pass a list")
+    if problems.n is None:
+        raise ValueError("the number of variables is unknown: pass Problem(..., n=)")
+    return jax.tree.map(np.asarray, problems), leads.pop()[0]
+
+
+def instance(batch: Any, i: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[i], batch)
+
+
+def _per_instance(problem: Problem, total: int, **options: Any) -> dict[str, Any]:
+    """Those of the options that have a batch axis."""
+    own = {}
+    for name in ("x0", "reference"):
+        if np.ndim(points := as_numbers(options[name])) == 3:
+            if points.shape not in ((total, problem.m, problem.n), (total, 1, problem.n)):
+                raise ValueError(
+                    f"{name} has shape {points.shape}; one for each problem would be "
+                    f"({total}, {problem.m} or 1, {problem.n})"
+                )
+            points = cast(np.asarray(points), problem.dtype)
+            own[name] = np.broadcast_to(points, (total, problem.m, problem.n))
+    key = options["key"]
+    if hasattr(key, "shape") and key.shape[:1] == (total,) and (key.shape, key.dtype) != ((2,), "uint32"):
+        own["key"] = np.asarray(jax.vmap(key_data)(jnp.asarray(key)))
+    if isinstance(state := options["state"], State):
+        if np.shape(state.steps) != (total,):
+            raise ValueError(f"state must come from a batch of {total} problems")
+        own["state"] = jax.tree.map(np.asarray, state)
+    return own
+
+
+def solve_batch(
+    problems: Problem | Sequence[Problem],
+    method: Method,
+    *,
+    x0: Numbers = None,
+    tol: Numbers = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    channel: Channel | Sequence[Channel] | None = None,
+    key: Any = None,
+    history: bool | Sequence[str] = False,
+    history_every: int = 1,
+    reference: Numbers = None,
+    state: State | None = None,
+    devices: int | Sequence[Any] | None = None,
+    path: str | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Solve problems of one shape, given as a list or built under `jax.vmap`.
+
+    Returns a `Solution` with a leading batch axis; each entry equals what `solve` gives, and
+    a problem with bad data is `INVALID`. The arguments are those of `solve` and `sweep`.
+    `x0` and `reference` differ by problem if they have three axes, (batch, m or 1, n), and
+    `key` if it is an array of keys.
+    """
+    batch, total = stacked(problems)
+    first = instance(batch, 0)
+    options = {"x0": x0, "reference": reference, "key": key, "state": state}
+    own = _per_instance(first, total, **options)
+    # Zeros stand in for the first problem's own values, whose faults are that lane's alone.
+    options |= jax.tree.map(lambda leaf: np.zeros_like(leaf[0]), own)
+    request = make_request(
+        first,
+        method,
+        tol=tol,
+        max_steps=max_steps,
+        channel=channel,
+        history=history,
+        history_every=history_every,
+        **options,
+    )
+    own = {name: value for name, value in own.items() if getattr(request, name) is not None}
+    problem_readers, own_readers = jax.tree.map(lambda leaf: leaf.__getitem__, (batch, own))
+    readers = (problem_readers, dataclasses.replace(request, **own_readers))
+    jobs = Jobs.of((first, request), total, readers)
+    executor = Executor(jobs, devices, path, "split the batch, or raise history_every")
+    run_all(executor, progress)
+    return jax.device_put(executor.results)

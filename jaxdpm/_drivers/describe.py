@@ -1,0 +1,85 @@
+"""A sweep in plain values, by which a stored one is recognized.
+
+These go into files, so they are made of public names and must not change between releases.
+"""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdpm._model.parameters import Parameters
+from jaxdpm._model.problem import Problem
+from jaxdpm._model.user_code import UserTerm
+from jaxdpm._solver.request import Request
+
+
+def _plain(value: Any) -> Any:
+    if value is None or isinstance(value, str):
+        return value
+    array = np.asarray(value)
+    if array.size <= 8:
+        return array.tolist()
+    digest = hashlib.sha256(np.ascontiguousarray(array, "<f8").tobytes()).hexdigest()
+    return f"{'x'.join(map(str, array.shape))} values, sha256 {digest[:24]}"
+
+
+def _sampled(values: Any) -> str:
+    """Code is known by a few of its values, rounded so that another machine agrees."""
+    return " ".join(f"{np.sum(value):.5g}" for value in jax.tree.leaves(values))
+
+
+def _user_term(term: UserTerm, problem: Problem) -> dict[str, Any]:
+    first = term.map_data(lambda leaf: jnp.asarray(leaf[0] if np.ndim(leaf) else leaf))
+    point = 3 * jnp.cos(jnp.arange(problem.n or 0, dtype=problem.dtype))
+    described = {"data": [_plain(leaf) for leaf in jax.tree.leaves(term.data)]}
+    return described | {
+        name: _sampled(first.call(getattr(term, name), point, *[point[0]] * takes_step))
+        for name, (takes_step, _) in term.signatures.items()
+    }
+
+
+def _fields(thing: Any) -> dict[str, Any]:
+    values = {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
+    return {
+        name: _sampled([value(jnp.asarray(s)) for s in range(8)]) if callable(value) else _plain(value)
+        for name, value in values.items()
+    }
+
+
+def _under(prefix: str, values: dict[str, Any]) -> dict[str, Any]:
+    return {f"{prefix}.{name}": value for name, value in values.items()}
+
+
+def describe(
+    problem: Problem, request: Request, grid: dict[str, np.ndarray], fields: tuple[str, ...]
+) -> dict[str, Any]:
+    kinds, recording = problem.kinds(), request.recording
+    described = {
+        "precision": problem.dtype.name,
+        "problem.shape": [problem.m, problem.n],
+        "problem.terms": [[term.name for term in kind.terms] for kind in kinds],
+        "problem.members": [_plain(kind.members) for kind in kinds],
+        "problem.network.edges": _plain(problem.network.edges),
+        "problem.network.weights": _plain(problem.network.weights),
+        "method": request.method.name,
+        "channels": [channel.name for channel in request.channels],
+        "grid": list(grid),
+        "x kept": "x" in fields,
+        "history": recording and [*recording.names, recording.every],
+    }
+    for k, kind in enumerate(kinds):
+        for t, term in enumerate(kind.terms):
+            values = _user_term(term, problem) if isinstance(term, UserTerm) else _fields(term)
+            described |= _under(f"problem.{k}.{t}.{term.name}", values)
+    owners: list[tuple[str, Parameters]] = [("method", request.method)]
+    owners += [(f"channel.{i}", channel) for i, channel in enumerate(request.channels)]
+    described |= _under("grid", {name: _plain(values) for name, values in grid.items()})
+    for prefix, owner in owners:
+        described |= _under(prefix, _fields(owner))
+    options = ("x0", "tol", "max_steps", "key")
+    described |= {name: _plain(getattr(request, name)) for name in options}
+    return described | {"reference": _plain(request.reference)}

@@ -1,0 +1,102 @@
+"""Runs jobs on this process's cores or devices, into arrays on the host."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdpm._drivers.jobs import Jobs, Queue
+from jaxdpm._drivers.serial import SerialWorker
+from jaxdpm._drivers.wide import WideWorker
+from jaxdpm._solver.memory import host_memory, refuse_beyond, tree_bytes
+
+_PATHS: dict[str, Any] = {"serial": SerialWorker, "wide": WideWorker}
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def choose_devices(devices: int | Sequence[Any] | None) -> list[Any]:
+    """Of this process: by default, all."""
+    local = jax.local_devices()
+    if isinstance(devices, int):
+        if not 1 <= devices <= len(local):
+            raise ValueError(f"devices={devices}, but this process has {len(local)}")
+        return local[:devices]
+    chosen = [devices] if isinstance(devices, jax.Device) else list(devices or local)
+    if not all(isinstance(device, jax.Device) for device in chosen):
+        raise ValueError("devices must be a count, or a list from jax.devices()")
+    chosen = [device for device in chosen if device.process_index == jax.process_index()]
+    if not chosen:
+        raise ValueError("devices holds none of this process's devices")
+    return chosen
+
+
+class Executor:
+    """Holds the results of all jobs, stacked in `results`."""
+
+    def __init__(self, jobs: Jobs, devices: Any, path: str | None, advice: str) -> None:
+        if path not in (None, *_PATHS):
+            raise ValueError(f"path must be one of {list(_PATHS)} or None, not {path!r}")
+        self.jobs, self.devices = jobs, choose_devices(devices)
+        on_cpu = self.devices[0].platform == "cpu"
+        self._kind = _PATHS[path or ("serial" if on_cpu else "wide")]
+        self._threads = max(len(self.devices), cores() if on_cpu else 1)
+        output, _ = jobs.shapes()
+        size = jobs.total * tree_bytes(output)
+        refuse_beyond(host_memory(), size, f"the results of {jobs.total:,} runs", advice)
+        self.results = jax.tree.map(lambda x: np.zeros((jobs.total, *x.shape), x.dtype), output)
+        self._workers: list[Any] = []
+
+    def description(self) -> str:
+        device = self.devices[0]
+        if device.platform == "cpu":
+            return f"cpu ({self._threads} threads)"
+        return f"{device.platform} ({len(self.devices)} x {device.device_kind})"
+
+    def write(self, numbers: Any, outputs: Any) -> None:
+        jax.tree.map(lambda all_, new: all_.__setitem__(numbers, new), self.results, outputs)
+
+    def run(self, ranges: Iterable[range], finished: Callable[[np.ndarray], None]) -> None:
+        """`finished` hears of each group of jobs, one call at a time."""
+        queue, lock, x64 = Queue(ranges), threading.Lock(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        if not queue.remaining:
+            return
+        if not self._workers:
+            self._workers = [self._kind(self.jobs, d, self._threads) for d in self.devices]
+
+        def deliver(numbers: np.ndarray, outputs: Any) -> None:
+            self.write(numbers, outputs)
+            with lock:
+                finished(numbers)
+
+        def work(thread: int) -> None:
+            with jax.enable_x64(x64):  # the caller's setting may be local to its thread
+                self._workers[thread % len(self._workers)](queue, deliver)
+
+        with ThreadPoolExecutor(self._threads) as pool:
+            try:
+                futures = [pool.submit(work, thread) for thread in range(self._threads)]
+                for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+                    future.result()
+            finally:
+                queue.close()
+
+
+@contextlib.contextmanager
+def progress_bar(show: bool, total: int) -> Iterator[Callable[[int], None]]:
+    if not show or jax.process_index():
+        yield lambda count: None
+        return
+    from rich import console, progress  # noqa: PLC0415 (slow to import)
+
+    columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn())
+    with progress.Progress(*columns, console=console.Console(stderr=True)) as bar:
+        task = bar.add_task("Solving", total=total)
+        yield lambda count: bar.advance(task, count)

@@ -1,0 +1,105 @@
+"""Many runs that differ in a few leaves, and the queue that hands them out."""
+
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxdpm._model.problem import Problem
+from jaxdpm._model.setup import Setup
+from jaxdpm._solver.loop import Loop
+from jaxdpm._solver.request import Request
+from jaxdpm._solver.solution import Solution
+
+Arguments = tuple[Problem, Request]
+Deliver = Callable[[np.ndarray, Any], None]  # job numbers, and their stacked outputs
+
+
+class Common(eqx.Module):
+    """What the jobs share, with None for each leaf that varies."""
+
+    arguments: Arguments
+    setup: Setup | None  # when they share the whole problem
+    fields: tuple[str, ...] | None = eqx.field(static=True)  # None keeps the whole Solution
+
+    def loop(self, own: Arguments) -> Loop:
+        problem, request = eqx.combine(self.arguments, own)
+        return Loop.of(self.setup or Setup.of(problem), request)
+
+    def keep(self, solution: Solution) -> Any:
+        if self.fields is None:
+            return solution
+        kept = {name: getattr(solution, name) for name in self.fields}
+        return kept | {f"history_{name}": x for name, x in (solution.history or {}).items()}
+
+
+@jax.jit
+def prepare(problem: Problem) -> Setup:
+    with jax.default_matmul_precision("highest"):
+        return Setup.of(problem)
+
+
+class Jobs(NamedTuple):
+    common: Common
+    total: int
+    own: Callable[[np.ndarray], Arguments]  # the varying leaves of these jobs, stacked
+
+    @classmethod
+    def of(
+        cls,
+        arguments: Arguments,
+        total: int,
+        readers: Any,
+        fields: tuple[str, ...] | None = None,
+    ) -> "Jobs":
+        """`readers` is `arguments` with, for each varying leaf, a function of job numbers."""
+        varies = jax.tree.map(callable, readers)
+        readers, shared = eqx.filter(readers, varies), eqx.filter(arguments, varies, inverse=True)
+        setup = None if any(jax.tree.leaves(varies[0])) else prepare(arguments[0])
+        functions, structure = jax.tree.flatten(readers)
+
+        def own(numbers: np.ndarray) -> Arguments:
+            return jax.tree.unflatten(structure, [read(numbers) for read in functions])
+
+        return cls(Common(shared, setup, fields), total, own)
+
+    def shapes(self) -> tuple[Any, Any]:
+        """Of one job's output, and of all that it holds while it runs."""
+        own = jax.tree.map(lambda x: x[0], self.own(np.zeros(1, int)))
+        return _shapes.eval_shape(self.common, own)
+
+
+@jax.jit
+def _shapes(common: Common, own: Arguments) -> tuple[Any, Any]:
+    loop = common.loop(own)
+    run = loop.begin()
+    return common.keep(loop.finish(run)), (own, run, None if common.setup else loop.setup)
+
+
+class Queue:
+    """Hands out job numbers in order, to any number of threads."""
+
+    def __init__(self, ranges: Iterable[range]) -> None:
+        self._ranges = list(ranges)[::-1]
+        self._lock = threading.Lock()
+        self.remaining = sum(map(len, self._ranges))
+
+    def take(self, count: int) -> np.ndarray:
+        taken = [np.zeros(0, int)]
+        with self._lock:
+            while count and self._ranges:
+                numbers = self._ranges.pop()
+                part, rest = numbers[:count], numbers[count:]
+                self._ranges += [rest] if rest else []
+                taken.append(np.arange(part.start, part.stop))
+                count, self.remaining = count - len(part), self.remaining - len(part)
+        return np.concatenate(taken)
+
+    def close(self) -> None:
+        with self._lock:
+            self._ranges, self.remaining, self.closed = [], 0, True
+
+    closed = False

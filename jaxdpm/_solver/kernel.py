@@ -1,2 +1,0 @@
-from jax import lax
-fused_while = lax.while_loop
