@@ -1,0 +1,3 @@
+from jaxdpm._app.cli import main
+
+main()

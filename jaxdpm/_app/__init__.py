@@ -1,0 +1,1 @@
+"""The command, its config files and its file readers."""

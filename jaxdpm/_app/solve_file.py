@@ -1,0 +1,136 @@
+"""`jaxdpm solve`: a standard problem from one data file."""
+
+import json
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxdpm as jd
+from jaxdpm._app import output, pictures
+from jaxdpm._app.build import lookup, network_from_file
+from jaxdpm._app.tables import Dialect, Table, read_table
+from jaxdpm._drivers import store
+from jaxdpm._drivers.dataset import SUMMARY
+from jaxdpm._model.network import Network
+from jaxdpm._solver.request import suggestion
+
+_DEFAULT_AGENTS = 10
+_NETWORKS = ("cycle", "chain", "complete", "star", "torus")
+_OUTPUTS = ("solution.nc", "solution.csv", "convergence.png")
+
+
+class Choices(NamedTuple):
+    kind: str
+    columns: str | None
+    target: str | None
+    agents: int | None
+    intercept: bool
+    network: str
+
+
+def _network(name: str, m: int, say: Callable[[str], None]) -> Network:
+    if name.lower() == "torus":  # as near to square as m allows
+        rows = max(r for r in range(1, math.isqrt(m) + 1) if m % r == 0)
+        return jd.networks.torus(rows, m // rows)
+    if name.lower() == "complete" and m > 5000:
+        raise ValueError(f"a complete network of {m:,} agents is too large; try torus")
+    if name.lower() in _NETWORKS:
+        return getattr(jd.networks, name.lower())(m)
+    if not Path(name).exists():
+        raise ValueError(f"--network {name!r} is no file or name; {suggestion(name, _NETWORKS)}")
+    return network_from_file(Path(name), m, say)
+
+
+def _signs(table: Table, target: int, say: Callable[[str], None]) -> np.ndarray:
+    labels = table.labels(target)
+    classes = np.unique(labels).tolist()
+    if len(classes) != 2:
+        raise ValueError(
+            f"{table.path}, column {table.names[target]!r}: logistic regression needs two "
+            f"classes, but there are {len(classes)}: {classes[:5]}"
+        )
+    say(f"Classes: {classes[0]!r} is -1 and {classes[1]!r} is +1")
+    return np.where(labels == classes[1], 1.0, -1.0)
+
+
+def _problem(table: Table, choices: Choices, say: Callable[[str], None]) -> tuple[jd.Problem, list[str]]:
+    """The problem, and the name of each variable."""
+    kind, fits = choices.kind, choices.kind in ("least-squares", "logistic")
+    if not fits and (choices.agents is not None or choices.intercept):
+        raise ValueError(f"{kind} has one agent per row, and takes no --agents or --intercept")
+    if kind == "median" and choices.target is not None:
+        raise ValueError("median takes no --target; use --columns to leave a column out")
+    names = None if choices.columns is None else [n.strip() for n in choices.columns.split(",")]
+    target = []
+    if kind != "median":
+        target = [table.choose(names)[-1] if choices.target is None else table.find(choices.target)]
+    columns = table.choose(names, without=target)
+    a, variables = table.matrix(columns), [table.names[j] for j in columns]
+    for line in table.report(columns + target):
+        say(line)
+    if kind == "median":
+        return jd.Problem(jd.functions.Distance(a), None, _network(choices.network, len(a), say)), variables
+    say(f"Target: {table.names[target[0]]!r}")
+    b = _signs(table, target[0], say) if kind == "logistic" else table.values(target[0])
+    if kind == "inequalities":
+        return jd.Problem(None, jd.sets.Halfspace(a, b), _network(choices.network, len(a), say)), variables
+    if choices.intercept:
+        a, variables = np.column_stack([a, np.ones(len(a))]), [*variables, "intercept"]
+    loss = jd.functions.Logistic if kind == "logistic" else jd.functions.LeastSquares
+    m = min(_DEFAULT_AGENTS, len(a)) if choices.agents is None else choices.agents
+    agents = [jd.Agent(loss(*share)) for share in jd.split_rows(m, a, b)]
+    return jd.Problem.from_agents(agents, _network(choices.network, m, say)), variables
+
+
+def _as_json(solution: jd.Solution, variables: list[str]) -> str:
+    def plain(value: Any) -> Any:  # JSON has no NaN
+        value = np.asarray(value)
+        return np.where(np.isfinite(value), value, None).tolist()  # type: ignore[call-overload]
+
+    status = jd.Status(int(solution.status))
+    fields = {name: plain(getattr(solution, name)) for name in (*SUMMARY, "x", "conflict")}
+    return json.dumps(fields | {"status": status.name, "advice": status.advice, "columns": variables})
+
+
+def solve_file(
+    path: Path,
+    dialect: Dialect,
+    choices: Choices,
+    method_name: str,
+    options: dict[str, Any],
+    out: Path | None,
+    as_json: bool,
+) -> bool:
+    """Returns whether the run converged."""
+    say = output.say_aside if as_json else output.say
+    method = lookup(jd, method_name, "--method")()
+    problem, variables = _problem(read_table(path, dialect), choices, say)
+    if out is not None:
+        if path.resolve() in [(out / name).resolve() for name in _OUTPUTS]:
+            raise ValueError(f"--out {out} would overwrite {path}")
+        out.mkdir(parents=True, exist_ok=True)
+        options = options | {"history": True, "history_every": 1 + options["max_steps"] // 20_000}
+    say(f"{method.name} on {problem.m:,} agents")
+    solution = jd.solve(problem, method, **options)
+    status = jd.Status(int(solution.status))
+    if as_json:
+        say(f"{status.name}: {status.advice}")
+        print(_as_json(solution, variables))
+    else:
+        output.show_solution(solution, variables)
+    if status == jd.Status.INCONSISTENT:
+        edges, gaps = np.asarray(problem.network.edges), np.asarray(solution.conflict)
+        worst = (f"{edges[e, 0]}-{edges[e, 1]} ({gaps[e]:.3g})" for e in np.argsort(-gaps)[:5])
+        say(f"Largest gaps, between agents counted from 0: {', '.join(worst)}")
+    if out is not None:
+        result = output.solution_dataset(solution, {"source": path.name, "kind": choices.kind})
+        with store.locked(out / _OUTPUTS[0]):
+            store.save_result(result.assign_coords(variable=variables), out / _OUTPUTS[0])
+            rows = zip(variables, np.asarray(solution.mean).tolist(), strict=True)
+            output.write_csv(out / _OUTPUTS[1], ["column", "value"], rows)
+            output.save_figure(pictures.run_figure(result), out / _OUTPUTS[2])
+        say(f"Wrote {', '.join(_OUTPUTS)} in {out}")
+    return bool(solution.converged)

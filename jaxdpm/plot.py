@@ -1,0 +1,177 @@
+"""Pictures of results. Each draws on `ax`, or on a new figure, and returns the axis."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib import colormaps, colors
+from matplotlib.axes import Axes
+
+from jaxdpm._drivers import ranking
+from jaxdpm._drivers.jobs import prepare
+from jaxdpm._model.arrays import norm
+from jaxdpm._model.problem import Problem
+from jaxdpm._solver.request import suggestion
+from jaxdpm._solver.solution import Solution
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+__all__ = ["convergence", "heatmap", "paths"]
+
+
+def _axis(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # noqa: PLC0415 (it starts a window system)
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _recorded(result: "Solution | xr.Dataset", name: str | None) -> tuple[str, np.ndarray]:
+    if isinstance(result, Solution):
+        history: dict[str, Any] = result.history or {}
+    else:
+        history = {str(k)[8:]: v for k, v in result.items() if str(k).startswith("history_")}
+    if not history:
+        raise ValueError("this result has no history: solve with history=True")
+    name = name or ("error" if "error" in history else "disagreement")
+    if name not in history:
+        raise ValueError(f"the history has no {name!r}; {suggestion(name, history)}")
+    return name, np.asarray(history[name], float)
+
+
+def convergence(
+    result: "Solution | xr.Dataset",
+    metric: str | None = None,
+    *,
+    ax: Axes | None = None,
+    label: str | None = None,
+) -> Axes:
+    """A recorded metric against message rounds; by default the error, or else the disagreement.
+
+    Several runs, such as seeds, are drawn as their median and range.
+    """
+    (metric, values), (_, rounds) = _recorded(result, metric), _recorded(result, "rounds")
+    if values.shape != rounds.shape:
+        raise ValueError(f"{metric!r} is not one number per step")
+    values, rounds = values.reshape(-1, values.shape[-1]), rounds.reshape(-1, values.shape[-1])[0]
+    shown = np.isfinite(values).any(0)
+    values = np.ma.masked_invalid(values[:, shown])
+    ax = _axis(ax)
+    (line,) = ax.plot(rounds[shown], np.ma.median(values, 0))
+    if len(values) > 1:
+        ax.fill_between(rounds[shown], values.min(0), values.max(0), color=line.get_color(), alpha=0.2)
+    if metric not in ("objective", "stage") and (values > 0).any():
+        ax.set_yscale("log", nonpositive="mask")
+    if rounds[shown].max(initial=0) > 5000:
+        ax.set_xscale("symlog", linthresh=100)
+    ax.set(xlabel="message rounds", ylabel=metric)
+    ax.set_xlim(left=0, auto=None)
+    ax.grid(visible=True, alpha=0.3)
+    if label:
+        line.set_label(label.replace("$", r"\$"))
+        ax.legend()
+    return ax
+
+
+def heatmap(
+    table: "xr.Dataset",
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    metric: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A sweep over the axes `x` and `y`, with the other axes held at the best run's values.
+
+    A red line bounds the admissible cells, a cross marks a run that failed, and a star the
+    best. `metric` is by default the error, or without one, objective + disagreement.
+    """
+    names = list(map(str, table["status"].dims))
+    if not names:
+        raise ValueError("a heat map needs a sweep, and this is a single run")
+    x, y = (x, y) if x else (names[0], y or next(iter(names[1:]), None))
+    scalars = [str(name) for name in table if table[name].dims == table["status"].dims]
+    for name, known in ((x, names), (y, names), (metric, scalars)):
+        if name is not None and name not in known:
+            raise ValueError(f"the sweep has no {name!r}; {suggestion(name, known)}")
+    (best,) = ranking.best_cells(table)
+    held = {name: place for name, place in best.items() if name not in (x, y)}
+    plane = table.isel(held)
+
+    def grid(values: "xr.DataArray") -> np.ndarray:
+        return np.atleast_2d(values.transpose(*filter(None, (y, x))).values)
+
+    chosen, failed = plane[metric] if metric else ranking.measure(plane), grid(ranking.failed(plane))
+    values = np.ma.masked_invalid(np.where(failed, np.nan, grid(chosen)))
+    wide = values.count() and values.min() > 0 and values.max() > 10 * values.min()
+    ax = _axis(ax)
+    image = ax.imshow(
+        values,
+        cmap=colormaps["viridis_r"].with_extremes(bad="0.85"),
+        norm=colors.LogNorm() if wide else None,
+        origin="lower",
+        aspect="auto",
+    )
+    ax.figure.colorbar(image, ax=ax, label=str(chosen.name))
+    _outline(ax, grid(plane["admissible"]))
+    if failed.any():
+        ax.plot(*np.nonzero(failed)[::-1], "x", color="0.3", label="diverged or invalid")
+    ax.plot(best[x], best[y] if y else 0, "*", color="white", mec="black", ms=14, label="best")
+    for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
+        ticks = table[name].values if name else np.zeros(0)
+        places = range(0, len(ticks), -(-len(ticks) // 8) or 1)
+        axis.set_ticks(places, [f"{ticks[i]:.3g}" for i in places])
+        axis.set_label_text(name or "")
+    ax.set_title(", ".join(f"{name} = {plane[name].item():.3g}" for name in held))
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=3, frameon=False, fontsize=9)
+    return ax
+
+
+def _outline(ax: Axes, inside: np.ndarray) -> None:
+    rows, cols = np.nonzero(inside[:, 1:] != inside[:, :-1])
+    label = "edge of the admissible region"
+    if len(rows):
+        ax.vlines(cols + 0.5, rows - 0.5, rows + 0.5, "red", label=label)
+        label = ""
+    rows, cols = np.nonzero(inside[1:] != inside[:-1])
+    if len(rows):
+        ax.hlines(rows + 0.5, cols - 0.5, cols + 0.5, "red", label=label)
+    if not inside.any():
+        ax.plot([], [], " ", label="no cell is admissible")
+
+
+def paths(
+    result: "Solution | xr.Dataset", problem: Problem | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Each agent's path in the plane, from a history of "x"; with `problem`, its set too."""
+    _, points = _recorded(result, "x")
+    if points.ndim != 3 or points.shape[-1] != 2:
+        raise ValueError(f"paths needs one run in two variables, not x of shape {points.shape}")
+    points = points[np.isfinite(points).all((1, 2))]
+    ax, palette = _axis(ax), colormaps["tab10"]
+    for i, path in enumerate(points.swapaxes(0, 1)):
+        ax.plot(*path.T, color=palette(i % 10), lw=1)
+        ax.plot(*path[0], "o", color=palette(i % 10), mfc="white", label="" if i else "start")
+        ax.plot(*path[-1], "o", color=palette(i % 10), label="" if i else "end")
+    setup = None if problem is None else prepare(problem)
+    if setup is not None and setup.agents.has_sets:
+        known = np.concatenate([points.reshape(-1, 2), setup.start])
+        margin = 0.3 * np.ptp(known, axis=0).max() or 1.0
+        xs, ys = np.linspace(known.min(0) - margin, known.max(0) + margin, 200).T
+        pixels = jnp.asarray(np.stack(np.meshgrid(xs, ys), -1).reshape(-1, 1, 2), setup.start.dtype)
+
+        def distances(pixel: Any) -> Any:
+            return norm(setup.agents.project(pixel + 0 * setup.start) - pixel)
+
+        maps = np.asarray(jax.lax.map(distances, pixels, batch_size=1000)).T.reshape(-1, 200, 200)
+        near = 0.7 * max(xs[1] - xs[0], ys[1] - ys[0])  # so that a line shows too
+        for i, distance in enumerate(maps):
+            if distance.min() < near < distance.max():
+                ax.contourf(xs, ys, distance, [-1, near], colors=[palette(i % 10)], alpha=0.12)
+                ax.contour(xs, ys, distance, [near], colors=[palette(i % 10)], linewidths=0.6)
+    ax.set(aspect="equal", xlabel="$x_1$", ylabel="$x_2$")
+    ax.legend()
+    return ax
