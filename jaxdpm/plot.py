@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from matplotlib import colormaps, colors
+from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
 
 from jaxdpm._drivers import ranking
@@ -115,7 +115,11 @@ def heatmap(
         origin="lower",
         aspect="auto",
     )
-    ax.figure.colorbar(image, ax=ax, label=str(chosen.name))
+    bar = ax.figure.colorbar(image, ax=ax, label=str(chosen.name), format="%.6g")
+    if wide:
+        few = values.max() < 1000 * values.min()
+        bar.set_ticks(ticker.LogLocator(subs=(1, 2, 5) if few else (1,)))
+        bar.minorticks_off()
     _outline(ax, grid(plane["admissible"]))
     if failed.any():
         ax.plot(*np.nonzero(failed)[::-1], "x", color="0.3", label="diverged or invalid")

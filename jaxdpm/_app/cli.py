@@ -2,7 +2,6 @@
 
 import contextlib
 import enum
-import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -29,26 +28,16 @@ class Kind(enum.StrEnum):
     LOGISTIC = "logistic"
 
 
-def _keep_compiled_code() -> None:
-    import jax
-
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    with contextlib.suppress(OSError, RuntimeError):  # without a cache it only runs slower
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxdpm"
-        cache.mkdir(parents=True, exist_ok=True)
-        jax.config.update("jax_compilation_cache_dir", str(cache))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-
-
 @contextlib.contextmanager
 def _command() -> Iterator[None]:
     """Sets JAX up, and turns a user's mistake into a message and exit code 2."""
     try:
         import jax
 
+        from jaxdpm._app.compiling import keep_compiled_code
+
         jax.config.update("jax_enable_x64", True)
-        _keep_compiled_code()
+        keep_compiled_code()
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: typer.echo(f"warning: {message}", err=True)
@@ -148,9 +137,11 @@ def reproduce(
 ) -> None:
     """Compute the paper's tables, and print each value beside the published one."""
     with _command():
+        from jaxdpm._app import compiling
         from jaxdpm._app.paper import report
 
-        report.reproduce(sorted(set(tables or range(1, 8))), out)
+        with compiling.quickly():
+            report.reproduce(sorted(set(tables or range(1, 8))), out)
 
 
 @app.command()

@@ -2,14 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxdpm import plot
+import jaxdpm as jd
 from jaxdpm._app.output import new_figure
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from jaxdpm import Problem
 
 
 def sweep_figure(table: "xr.Dataset", metric: str | None = None) -> "Figure":
@@ -19,12 +18,12 @@ def sweep_figure(table: "xr.Dataset", metric: str | None = None) -> "Figure":
     pairs = [varied[i : i + 2] for i in range(0, len(varied), 2)]
     figure, axes = new_figure(len(pairs))
     for pair, ax in zip(pairs, axes, strict=True):
-        plot.heatmap(table, *pair, metric=metric, ax=ax)
+        jd.plot.heatmap(table, *pair, metric=metric, ax=ax)
     return figure
 
 
 def run_figure(
-    run: "xr.Dataset", metric: str | None = None, problem: "Problem | None" = None
+    run: "xr.Dataset", metric: str | None = None, problem: jd.Problem | None = None
 ) -> "Figure":
     curves = [str(n)[8:] for n in run if str(n).startswith("history_") and run[n].ndim == 1]
     distances = [name for name in curves if name not in ("rounds", "objective", "stage")]
@@ -34,18 +33,18 @@ def run_figure(
         raise ValueError("this result has no history to plot")
     figure, axes = new_figure(bool(curves) + planar)
     for name in curves:
-        plot.convergence(run, name, ax=axes[0], label=name)
+        jd.plot.convergence(run, name, ax=axes[0], label=name)
     if len(curves) > 1:
         axes[0].set_ylabel("")
     if planar:
-        plot.paths(run, problem, ax=axes[-1])
+        jd.plot.paths(run, problem, ax=axes[-1])
     return figure
 
 
 def comparison_figure(runs: "xr.Dataset", metric: str | None = None) -> "Figure":
     figure, (ax,) = new_figure()
     for label in runs["method"].values:
-        plot.convergence(runs.sel(method=label), metric, ax=ax, label=str(label))
+        jd.plot.convergence(runs.sel(method=label), metric, ax=ax, label=str(label))
     return figure
 
 

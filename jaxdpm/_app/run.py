@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxdpm as jd
-from jaxdpm._app import output, pictures
+from jaxdpm._app import compiling, output, pictures
 from jaxdpm._app.build import Builder
 from jaxdpm._app.config import Config, read_config
 from jaxdpm._app.output import say
@@ -42,7 +42,9 @@ class _Job:
         """Errors are measured from an accurate solution, if there is one to be had."""
         if not any(isinstance(t, Function) for kind in self.problem.kinds() for t in kind.terms):
             return  # every common point of the sets is as good as any other
-        exact = jd.solve(self.problem, jd.MultiplierDPM(), x0=self.options["x0"], max_steps=200_000)
+        problem, x0 = self.problem, self.options["x0"]
+        with compiling.quickly(problem.m * (problem.n or 1) <= 1000):
+            exact = jd.solve(problem, jd.MultiplierDPM(), x0=x0, max_steps=200_000)
         if exact.converged:
             self.options["reference"] = np.asarray(exact.x)
         if not quiet:
@@ -88,6 +90,7 @@ def _sweep(config: Config, job: _Job, out: Path, attrs: dict[str, Any]) -> None:
     method, grid = job.builder.method(), config.grid()
     Grid(grid, method, tuple(job.options["channel"]))  # a wrong key should not wait for a solve
     stored = store.result_path(out).exists()
+    compiling.load_writers_meanwhile()
     job.add_reference()
     history = job.history() if config.solve.history else {}
     began = time.perf_counter()

@@ -14,7 +14,7 @@ _EXCHANGES = 16  # how often hosts pool their results in the course of a run
 
 
 def block_size(total: int) -> int:
-    return int(np.clip(total // 256, 1, 4096))
+    return int(np.clip(total // 64, 1, 4096))
 
 
 def run_all(executor: Executor, progress: bool, store: Store | None = None) -> None:

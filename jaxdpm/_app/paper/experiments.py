@@ -38,7 +38,7 @@ def printed_values() -> dict[Case, Printed]:
 
 # A method records the same for every table, so that it compiles once for each size.
 _RECORDS = {
-    "GPM": (6000, ["delta_p", "delta_s", "delta_d"]),
+    "GPM": (250, ["delta_p", "delta_s", "delta_d"]),
     "SQP": (1000, ["delta_p", "x"]),
     "ADM": (60, ["delta_p", "delta_s", "mean"]),
     "DPM": (200, ["objective"]),
@@ -46,10 +46,12 @@ _RECORDS = {
 }
 
 
-def _history(case: Case, problem: jd.Problem, method: Any, x0: float = 5.0, **options: Any) -> History:
+def _history(case: Case, problem: jd.Problem, method: Any, x0: Any = 5.0, **options: Any) -> History:
     steps, names = _RECORDS[case.method]
+    x0 = np.broadcast_to(x0, (case.m, case.n))
     solution = jd.solve(problem, method, x0=x0, tol=0, max_steps=steps, history=names, **options)
-    return {name: np.asarray(values) for name, values in (solution.history or {}).items()}
+    history = {name: np.asarray(values) for name, values in (solution.history or {}).items()}
+    return history | {"last x": np.asarray(solution.x)}
 
 
 def _first(values: np.ndarray, level: float, every: int = 1) -> float:
@@ -88,7 +90,13 @@ def _table_3(case: Case, printed: Printed) -> Outcome:
 
 
 def _table_4(case: Case, printed: Printed) -> Outcome:
-    h = _history(case, jd.examples.example2(case.m, case.n), jd.GPM(0.4, 1.0))
+    problem, method = jd.examples.example2(case.m, case.n), jd.GPM(0.4, 1.0)
+    h = _history(case, problem, method)
+    # GPM carries nothing but x, so a long run is a chain of short ones.
+    while h["delta_d"][-1] > 0.01 or len(h["delta_d"]) <= int(printed["kt_0.01"]):
+        more = _history(case, problem, method, h.pop("last x"))
+        more["rounds"] = more["rounds"] + h["rounds"][-1]
+        h = more | {name: np.append(h[name], more[name][1:]) for name in ("rounds", *_RECORDS["GPM"][1])}
     counts = {f"kt_{level}": _first(h["delta_d"], level) for level in (0.1, 0.01)}
     gaps = {"dp": h["delta_p"][int(printed["kt_0.01"])], "ds": h["delta_s"][int(printed["kt_ds"])]}
     return Outcome(counts | gaps, h)
