@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxdpm import channels, examples, functions, networks, plot, sets
     from jaxdpm._drivers.batch import solve_batch
+    from jaxdpm._drivers.shard import shard
     from jaxdpm._drivers.sweep import sweep
     from jaxdpm._drivers.tune import tune
     from jaxdpm._methods.accelerated import AcceleratedDPM
@@ -42,6 +43,7 @@ _HOMES = {
     "Solution": "_solver.solution",
     "Status": "_solver.solution",
     "Unrolled": "_solver.adjoints",
+    "shard": "_drivers.shard",
     "solve": "_solver.solve",
     "solve_batch": "_drivers.batch",
     "split_rows": "_model.kinds",
@@ -71,6 +73,7 @@ __all__ = [
     "networks",
     "plot",
     "sets",
+    "shard",
     "solve",
     "solve_batch",
     "split_rows",

@@ -56,6 +56,8 @@ class Jobs(NamedTuple):
         fields: tuple[str, ...] | None = None,
     ) -> "Jobs":
         """`readers` is `arguments` with, for each varying leaf, a function of job numbers."""
+        if hasattr(arguments[0].network, "mesh"):
+            raise ValueError("a problem whose agents are split over devices is for solve alone")
         varies = jax.tree.map(callable, readers)
         readers, shared = eqx.filter(readers, varies), eqx.filter(arguments, varies, inverse=True)
         setup = None if any(jax.tree.leaves(varies[0])) else prepare(arguments[0])

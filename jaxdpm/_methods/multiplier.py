@@ -18,6 +18,7 @@ class _Checkpoint(NamedTuple):
     x: Array
     subgradients: Array
     due: Array  # the step of the next one
+    gain: Array  # the share of the last correction that was made, with its sign
 
 
 class MultiplierState(NamedTuple):
@@ -62,7 +63,7 @@ class MultiplierDPM(Method):
         zeros = jnp.zeros_like(x)
         if not self.adapts:
             return MultiplierState(x, zeros, self.sigma, None)
-        checkpoint = _Checkpoint(x, zeros, jnp.int32(0))
+        checkpoint = _Checkpoint(x, zeros, jnp.int32(0), jnp.zeros((), x.dtype))
         return MultiplierState(x, zeros, self._first_sigma(setup), checkpoint)
 
     def step(self, state: MultiplierState, agents: Round) -> MultiplierState:
@@ -90,15 +91,21 @@ class MultiplierDPM(Method):
         least = divide(jnp.sum(turned * moved), distance**2)
         most = divide(norm(turned, None), distance)
         best = self._best_damping(setup) / (self.alpha * state.sigma)
-        ratio = jnp.clip(jnp.clip(best, least, most) / best, 1 / 64, 16) ** -0.5
-        clear = distance > 100 * epsilon(state.x) * norm(memory.v, None)
+        excess = jnp.clip(jnp.clip(best, least, most) / best, 1 / 64, 16)
+        # Ill-conditioned data shows its steep and its flat directions in turn. Halving the
+        # gain at each reversal settles between them.
+        sign, gain = jnp.sign(1 - excess), jnp.abs(before.gain)
+        gain = jnp.where(sign * before.gain < 0, gain / 2, jnp.minimum(1.2 * gain, 0.5))
+        gain = jnp.where(gain == 0, 0.5, jnp.maximum(gain, 0.05))
+        ratio, gain = excess**-gain, jnp.where(sign == 0, before.gain, sign * gain)
         # Without a limit, a problem with no minimum would run on until its slope rounds to 0.
         first = self._first_sigma(setup) / state.sigma
         ratio = jnp.clip(ratio, first / _RANGE, first * _RANGE)
-        ratio = jnp.where(clear & (before.due > 0), ratio, 1)
+        clear = (distance > 100 * epsilon(state.x) * norm(memory.v, None)) & (before.due > 0)
+        ratio, gain = jnp.where(clear, ratio, 1), jnp.where(clear, gain, before.gain)
         # Rounding and imperfect links let the sum of y drift from 0, which moves the answer.
         y = ratio * (state.y - jnp.mean(state.y, 0))
-        checkpoint = _Checkpoint(state.x, subgradients, steps + steps // 4)
+        checkpoint = _Checkpoint(state.x, subgradients, steps + steps // 4, gain)
         fitted = MultiplierState(state.x, y, ratio * state.sigma, checkpoint)
         return select(steps >= before.due, fitted, state)
 

@@ -86,12 +86,14 @@ class ProxGradient(Solver):
         return self.rest(target, t / condition, warm, 0.1 * accuracy / condition)
 
     def _run(self, v: Array, t: Array, warm: Any, accuracy: Array) -> _Loop:
+        units = 32 if jax.tree.leaves(warm[2]) else 4  # a nested solver is noisier
+
         def body(loop: _Loop) -> _Loop:
             curvature, warm = loop.extra
             new, warm, solved = self._update(loop.ahead, v, t, curvature, warm, accuracy)
             condition, slope = 1 + t * curvature, self._gradient(loop.ahead)
             move = norm(new - loop.ahead)
-            rounding = 4 * epsilon(v) * (norm(new) + (norm(v) + t * norm(slope)) / condition)
+            rounding = units * epsilon(v) * (norm(new) + (norm(v) + t * norm(slope)) / condition)
             # Backtrack on the secant curvature, except where it is rounding noise.
             secant = divide(norm(self._gradient(new) - slope), move)
             measured = move > 16 * rounding

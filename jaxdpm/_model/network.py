@@ -74,18 +74,21 @@ class Cycle(Network):
     def weights(self) -> Numbers:  # type: ignore[override]
         return jnp.ones(self.size, self.lambda_max.dtype)
 
+    def roll(self, x: Array, shift: int) -> Array:
+        return jnp.roll(x, shift, 0)
+
     def ends(self, x: Array) -> tuple[Array, Array]:
-        return x, jnp.roll(x, -1, 0)
+        return x, self.roll(x, -1)
 
     def collect(self, at_tails: Array, at_heads: Array) -> Array:
-        return at_tails + jnp.roll(at_heads, 1, 0)
+        return at_tails + self.roll(at_heads, 1)
 
     def laplacian(self, x: Array) -> Array:
         # (5.3). Differences first: 2x - left - right would round at the size of x.
-        return (x - jnp.roll(x, 1, 0)) + (x - jnp.roll(x, -1, 0))
+        return (x - self.roll(x, 1)) + (x - self.roll(x, -1))
 
     def nearby_max(self, x: Array) -> Array:
-        return jnp.maximum(x, jnp.maximum(jnp.roll(x, 1, 0), jnp.roll(x, -1, 0)))
+        return jnp.maximum(x, jnp.maximum(self.roll(x, 1), self.roll(x, -1)))
 
 
 class Graph(Network):
@@ -93,18 +96,50 @@ class Graph(Network):
 
     edges: Numbers
     weights: Numbers
+    # (m, largest degree): each agent's places among all tails, then all heads, then a blank.
+    # None where a few agents have so many edges that the table would be mostly blanks.
+    slots: Numbers
+
+    @classmethod
+    def of(cls, m: int, spectrum: Any, edges: np.ndarray, weights: Numbers) -> "Graph":
+        ends = edges.T.ravel()
+        degrees, slots = np.bincount(ends, minlength=m), None
+        if m * degrees.max() <= 4 * len(ends) + 256:
+            slots = np.full((m, max(degrees.max(), 1)), len(ends), np.int32)
+            slots[np.arange(slots.shape[1]) < degrees[:, None]] = np.argsort(ends, kind="stable")
+        return cls(m, *spectrum, edges, weights, slots)
+
+    def collect(self, at_tails: Array, at_heads: Array) -> Array:
+        if self.slots is None:
+            return super().collect(at_tails, at_heads)
+        blank = jnp.zeros((1, *at_tails.shape[1:]), at_tails.dtype)
+        return jnp.sum(jnp.concatenate([at_tails, at_heads, blank])[self.slots], 1)
 
     def prepare(self) -> Network:
-        if self.size < 16 or 16 * len(self.edges) < self.size**2:
+        m, edges, weights = self.size, self.edges, self.weights
+        same = (m, self.lambda_max, self.lambda_2, edges, weights, self.slots)
+        if m >= 32 and 16 * len(edges) >= m**2:
+            return _DenseGraph(*same, laplacian_matrix(m, edges, weights))
+        if self.slots is None:
             return self
-        matrix = laplacian_matrix(self.size, self.edges, self.weights)
-        return _DenseGraph(
-            self.size, self.lambda_max, self.lambda_2, self.edges, self.weights, matrix
-        )
+        others = jnp.concatenate([edges[:, 1], edges[:, 0], jnp.zeros(1, edges.dtype)])[self.slots]
+        others = jnp.where(self.slots < 2 * len(edges), others, jnp.arange(m, dtype="i4")[:, None])
+        pulls = jnp.concatenate([weights, weights, jnp.zeros(1, weights.dtype)])[self.slots]
+        return _TabledGraph(*same, others, pulls)
+
+
+class _TabledGraph(Graph):
+    """Each agent reads its neighbours, which is faster than scattering from the edges."""
+
+    neighbours: Array
+    pulls: Array
+
+    def laplacian(self, x: Array) -> Array:
+        return jnp.sum(self.pulls[..., None] * (x[:, None] - x[self.neighbours]), 1)
 
 
 class _DenseGraph(Graph):
-    """With this many edges a matrix product beats gathers and scatters."""
+    """With this many edges a matrix product is faster still."""
 
     matrix: Array
 

@@ -18,7 +18,7 @@ from jaxdpm._model.kinds import Agent, stack_kinds
 from jaxdpm._model.shapes import agreed_length, terms_of, precision_of
 
 
-def _map_parts(change: Any, tree: Any) -> Any:
+def map_terms(change: Any, tree: Any) -> Any:
     return jax.tree.map(
         lambda term: term.map_parts(change), tree, is_leaf=lambda x: isinstance(x, Term)
     )
@@ -68,9 +68,9 @@ class Problem(eqx.Module):
             )
         dtype = precision_of(terms)
         self.network = cast_floats(network or Cycle.of(m), dtype)
-        data = _map_parts(lambda term: term.with_dtype(dtype), (objective, constraint))
+        data = map_terms(lambda term: term.with_dtype(dtype), (objective, constraint))
         if n is not None:
-            data = _map_parts(lambda term: term.with_dimension(n, dtype), data)
+            data = map_terms(lambda term: term.with_dimension(n, dtype), data)
         self.objective, self.constraint = data
 
     def __check_init__(self) -> None:

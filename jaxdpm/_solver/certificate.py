@@ -34,17 +34,23 @@ def _nearby_root(
     noise: Array,
     radius: Array,
     wanted: Array,
+    probe: Array | None = None,
 ) -> _Newton:
-    """Look within `radius` for a root of a residual whose Jacobian is symmetric."""
+    """Look within `radius` for a root of a residual whose Jacobian is symmetric.
+
+    The note then grows by how far the root would move if the residual were off by `probe`.
+    """
     eps = epsilon(start)
 
     def iterate(s: _Newton) -> _Newton:
         r, jacobian, note = jax.linearize(residual, s.z, has_aux=True)
         size = norm(r, None)
         found = (size <= noise) | (size <= 1e-3 * s.first)
-        goal = jnp.where(found, jnp.inf, jnp.maximum(noise / 2, 100 * eps * size))
-        step = minres(jacobian, -r, goal, 4 * eps, min(10 * start.size + 20, 50_000), radius)
-        z = s.z + step.x
+        b = jnp.where(found, 0 if probe is None else probe, -r)
+        goal = jnp.where(found, 0.01 * norm(b, None), jnp.maximum(noise / 2, 100 * eps * size))
+        null_level = jnp.where(found, min(eps**0.5, 1e-6), 4 * eps)
+        step = minres(jacobian, b, goal, null_level, min(10 * start.size + 20, 50_000), radius)
+        z, note = jnp.where(found, s.z, s.z + step.x), note + found * norm(step.x, None)
         failed = ~(step.residual <= goal) | ~(norm(z - start, None) <= radius)
         first = jnp.where(s.steps == 0, size, s.first)
         return _Newton(z, first, note, s.steps + 1, found, failed)
@@ -113,7 +119,10 @@ def _best_shift(
         return jnp.mean(gaps, 0), jnp.where(solved, farthest(gaps), jnp.inf)
 
     noise = _rounding(v, warm) + _rounding(base, ())
-    root = _nearby_root(residual, jnp.zeros_like(base[0]), noise, tol, wanted)
+    # Along a nearly flat direction, a slope lost to rounding can hide a long way.
+    probe = 2 + jnp.cos(jnp.arange(base.shape[1], dtype=base.dtype) ** 2)
+    probe *= noise / (16 * norm(probe))
+    root = _nearby_root(residual, jnp.zeros_like(probe), noise, tol, wanted, probe)
     return root.z, jnp.where(root.found, root.note + noise, jnp.inf)
 
 

@@ -29,7 +29,7 @@ def minres(
     operator: Callable[[Array], Array],
     b: Array,
     tolerance: Array,
-    null_level: float,
+    null_level: Array | float,
     max_iterations: int,
     radius: Array | float = jnp.inf,
 ) -> Krylov:

@@ -46,7 +46,7 @@ def _graph(names: Sequence[Any], edges: Any, weights: Numbers) -> Network:
     else:
         weights = jnp.broadcast_to(weights * 1.0, len(pairs))
     _check_connected(names, linked)
-    return Graph(m, *spectrum(m, pairs, weights), pairs, weights)
+    return Graph.of(m, spectrum(m, pairs, weights), pairs, weights)
 
 
 def _checked_pairs(names: Sequence[Any], edges: Any) -> np.ndarray:

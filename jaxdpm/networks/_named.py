@@ -11,7 +11,7 @@ from jaxdpm.networks._build import count
 def _unweighted(m: int, tails: np.ndarray, heads: np.ndarray, top: float, gap: float) -> Graph:
     edges = np.stack([tails, heads], axis=1).astype(np.int32)
     top, gap = (top, gap) if m > 1 else (1.0, 1.0)  # one agent has no spectrum to respect
-    return Graph(m, np.asarray(float(top)), np.asarray(float(gap)), edges, np.ones(len(edges)))
+    return Graph.of(m, (np.asarray(float(top)), np.asarray(float(gap))), edges, np.ones(len(edges)))
 
 
 def cycle(m: int) -> Network:

@@ -1,7 +1,7 @@
 """Walks a traced program, reversing its arrays and fusing its small loops."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -55,6 +55,17 @@ def _can_fuse(equation: Any) -> bool:
             equation.invars[0].aval.shape[axis] for axis in axes
         )
     return name in _FUSIBLE and (name not in _SUMS or size <= _SMALL_ARRAY)
+
+
+def _as_one_function(function: Callable[..., Sequence[Any]], inputs: Sequence[Any]) -> Any:
+    def call(*inputs: Any) -> Any:
+        # XLA aborts on an input that its simplifications leave unused, so each is returned.
+        return jnp.int32(0), function(*inputs), lax.optimization_barrier(inputs)
+
+    mark, results, _ = jax.jit(call)(*inputs)
+    # The attribute lands on the operation that made `mark`: the call, whatever it forwards.
+    set_xla_metadata(mark, xla_cpu_small_call="true", inlineable="false")
+    return results
 
 
 class _Evaluator(NamedTuple):
@@ -132,12 +143,7 @@ class _Evaluator(NamedTuple):
 
             return lax.while_loop(lambda carry: jnp.any(test(carry)), body, list(inputs[steps:]))
 
-        if not fuse:
-            return loop(*inputs)
-        # The attribute lands on the operation that made `mark`: the call, whatever it forwards.
-        mark, *results = jax.jit(lambda *inputs: (jnp.int32(0), *loop(*inputs)))(*inputs)
-        set_xla_metadata(mark, xla_cpu_small_call="true", inlineable="false")
-        return results
+        return _as_one_function(loop, inputs) if fuse else loop(*inputs)
 
     def where(self, leading: Any, yes: Any, no: Any) -> Any:
         mask = lax.expand_dims(leading, range(leading.ndim, jnp.ndim(yes)))
