@@ -1,6 +1,7 @@
 import os
 
 import jax
+import pytest
 from hypothesis import settings
 
 # The suite's time goes to compiling. Tests that start the command, or a worker, still run
@@ -8,6 +9,14 @@ from hypothesis import settings
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "Agg"
+# Set, even to nothing, this keeps the command out of the user's own cache.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", "")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _x64():
+    """A command that ran in this process may have turned it off."""
+    jax.config.update("jax_enable_x64", True)

@@ -1,5 +1,6 @@
 """`jaxdpm solve`: a standard problem from one data file."""
 
+import dataclasses
 import json
 import math
 from collections.abc import Callable
@@ -56,8 +57,23 @@ def _signs(table: Table, target: int, say: Callable[[str], None]) -> np.ndarray:
     return np.where(labels == classes[1], 1.0, -1.0)
 
 
-def _problem(table: Table, choices: Choices, say: Callable[[str], None]) -> tuple[jd.Problem, list[str]]:
-    """The problem, and the name of each variable."""
+class _Posed(NamedTuple):
+    problem: jd.Problem
+    variables: list[str]
+    units: np.ndarray  # what each column was divided by
+
+
+def _units(a: np.ndarray, say: Callable[[str], None]) -> np.ndarray:
+    """Columns of very different size slow every method down, and units do not alter a fit."""
+    sizes = np.sqrt(np.mean(a * a, 0))
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
+    if sizes.max() <= 10 * sizes.min():
+        return np.ones(len(sizes))
+    say("The columns differ in size, so they were rescaled; the answer is in the file's units")
+    return sizes
+
+
+def _pose(table: Table, choices: Choices, say: Callable[[str], None]) -> _Posed:
     kind, fits = choices.kind, choices.kind in ("least-squares", "logistic")
     if not fits and (choices.agents is not None or choices.intercept):
         raise ValueError(f"{kind} has one agent per row, and takes no --agents or --intercept")
@@ -66,23 +82,33 @@ def _problem(table: Table, choices: Choices, say: Callable[[str], None]) -> tupl
     names = None if choices.columns is None else [n.strip() for n in choices.columns.split(",")]
     target = []
     if kind != "median":
-        target = [table.choose(names)[-1] if choices.target is None else table.find(choices.target)]
+        target = [_target(table, choices, names)]
     columns = table.choose(names, without=target)
     a, variables = table.matrix(columns), [table.names[j] for j in columns]
-    for line in table.report(columns + target):
+    for line in table.report(columns + target) + [f"Target: {table.names[j]!r}" for j in target]:
         say(line)
-    if kind == "median":
-        return jd.Problem(jd.functions.Distance(a), None, _network(choices.network, len(a), say)), variables
-    say(f"Target: {table.names[target[0]]!r}")
+    if not fits:
+        objective = None if target else jd.functions.Distance(a)
+        constraint = jd.sets.Halfspace(a, table.values(target[0])) if target else None
+        problem = jd.Problem(objective, constraint, _network(choices.network, len(a), say))
+        return _Posed(problem, variables, np.ones(len(variables)))
     b = _signs(table, target[0], say) if kind == "logistic" else table.values(target[0])
-    if kind == "inequalities":
-        return jd.Problem(None, jd.sets.Halfspace(a, b), _network(choices.network, len(a), say)), variables
     if choices.intercept:
         a, variables = np.column_stack([a, np.ones(len(a))]), [*variables, "intercept"]
     loss = jd.functions.Logistic if kind == "logistic" else jd.functions.LeastSquares
     m = min(_DEFAULT_AGENTS, len(a)) if choices.agents is None else choices.agents
-    agents = [jd.Agent(loss(*share)) for share in jd.split_rows(m, a, b)]
-    return jd.Problem.from_agents(agents, _network(choices.network, m, say)), variables
+    units = _units(a, say)
+    agents = [jd.Agent(loss(*share)) for share in jd.split_rows(m, a / units, b)]
+    return _Posed(jd.Problem.from_agents(agents, _network(choices.network, m, say)), variables, units)
+
+
+def _target(table: Table, choices: Choices, names: list[str] | None) -> int:
+    if choices.target is not None:
+        return table.find(choices.target)
+    last = len(table.names) - 1
+    if choices.kind == "logistic" and names is None and table.kind(last) == "text":
+        return last
+    return table.choose(names)[-1]
 
 
 def _as_json(solution: jd.Solution, variables: list[str]) -> str:
@@ -107,14 +133,20 @@ def solve_file(
     """Returns whether the run converged."""
     say = output.say_aside if as_json else output.say
     method = lookup(jd, method_name, "--method")()
-    problem, variables = _problem(read_table(path, dialect), choices, say)
+    problem, variables, units = _pose(read_table(path, dialect), choices, say)
     if out is not None:
         if path.resolve() in [(out / name).resolve() for name in _OUTPUTS]:
             raise ValueError(f"--out {out} would overwrite {path}")
         out.mkdir(parents=True, exist_ok=True)
         options = options | {"history": True, "history_every": 1 + options["max_steps"] // 20_000}
     say(f"{method.name} on {problem.m:,} agents")
+    if options["tol"] is not None and options["tol"] > 0:
+        options = options | {"tol": options["tol"] * units.min()}
     solution = jd.solve(problem, method, **options)
+    if (units != 1).any():
+        x = solution.x / units
+        gap = problem.network.disagreement(x)
+        solution = dataclasses.replace(solution, x=x, mean=x.mean(0), disagreement=gap)
     status = jd.Status(int(solution.status))
     if as_json:
         say(f"{status.name}: {status.advice}")

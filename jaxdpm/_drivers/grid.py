@@ -27,6 +27,7 @@ def _targets(owners: list[Any]) -> dict[str, _Target]:
         for field in owner.numeric_fields():
             for name in (field, f"{owner.name.lower()}.{field}")[: 2 if place else 1]:
                 found.setdefault(name, []).append(_Target(place, field))
+    found.pop("steps", None)  # a result has that name, so Delay's field needs its prefix
     return {name: one for name, (one, *others) in found.items() if not others or not one.owner}
 
 

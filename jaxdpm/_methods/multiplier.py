@@ -88,8 +88,9 @@ class MultiplierDPM(Method):
         distance = norm(moved, None)
         # At a constraint or a kink the subgradient turns without a move. Only the first
         # estimate ignores that, so sigma changes only when both agree that it should.
-        least = divide(jnp.sum(turned * moved), distance**2)
-        most = divide(norm(turned, None), distance)
+        bent = setup.agents.smooth_gradient(state.x) - setup.agents.smooth_gradient(before.x)
+        least = jnp.maximum(divide(jnp.sum(turned * moved), distance), norm(bent, None))
+        least, most = divide(least, distance), divide(norm(turned, None), distance)
         best = self._best_damping(setup) / (self.alpha * state.sigma)
         excess = jnp.clip(jnp.clip(best, least, most) / best, 1 / 64, 16)
         # Ill-conditioned data shows its steep and its flat directions in turn. Halving the

@@ -32,10 +32,12 @@ def minres(
     null_level: Array | float,
     max_iterations: int,
     radius: Array | float = jnp.inf,
+    floor: Array | float = 0.0,
 ) -> Krylov:
     """Minimize |operator(x) - b| until it is under `tolerance`, or |x| is over `radius`.
 
-    Eigenvalues under `null_level` count as zero.
+    Eigenvalues under `null_level` count as zero, as does a residual that the operator maps
+    to less than `floor`.
     """
 
     def unfinished(k: Krylov) -> Array:
@@ -50,7 +52,7 @@ def minres(
         p = p - alpha * v
         beta = norm(p, None)
         pivot = sin * above - cos * alpha
-        singular = jnp.hypot(pivot, cos * beta) <= null_level
+        singular = jnp.hypot(pivot, cos * beta) <= null_level + floor / k.residual
         gamma = jnp.hypot(pivot, beta)
         w = divide(v - far_above * older_w - (cos * above + sin * alpha) * old_w, gamma)
         new_cos = jnp.where(singular, 0, divide(pivot, gamma))

@@ -36,7 +36,7 @@ def read_bytes(path: Path) -> bytes:
         raise ValueError(f"{path}: {'is a folder' if path.is_dir() else 'no such file'}")
     _refuse_size(path, path.stat().st_size)
     with path.open("rb") as file:
-        raw = file.read(MAX_BYTES + 1)  # a pipe has no size to look at
+        raw = file.read(-1 if path.is_file() else MAX_BYTES + 1)  # a pipe has no size to look at
     _refuse_size(path, len(raw))
     return raw
 

@@ -59,10 +59,11 @@ def _can_fuse(equation: Any) -> bool:
 
 def _as_one_function(function: Callable[..., Sequence[Any]], inputs: Sequence[Any]) -> Any:
     def call(*inputs: Any) -> Any:
-        # XLA aborts on an input that its simplifications leave unused, so each is returned.
         return jnp.int32(0), function(*inputs), lax.optimization_barrier(inputs)
 
-    mark, results, _ = jax.jit(call)(*inputs)
+    # XLA aborts if its simplifications leave an input unused. So each is also returned, and
+    # is hidden from the pass that copies constants into a call.
+    mark, results, _ = jax.jit(call)(*lax.optimization_barrier(list(inputs)))
     # The attribute lands on the operation that made `mark`: the call, whatever it forwards.
     set_xla_metadata(mark, xla_cpu_small_call="true", inlineable="false")
     return results

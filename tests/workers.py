@@ -1,0 +1,97 @@
+"""Programs that tests start as processes of their own: `python -m tests.workers NAME ...`."""
+
+import os
+import re
+import sys
+import time
+
+import jax
+import numpy as np
+
+import jaxdpm as jd
+from jaxdpm._drivers.store import Store
+
+
+
+def anchors(m=20, n=10):
+    return jd.examples.example3(m, n).objective.center
+
+
+GRID = {"alpha": [0.1, 0.2, 0.3, 0.4], "drop.probability": [0.0, 0.2], "seed": list(range(16))}
+
+
+def noisy_sweep(**options):
+    options = {"max_steps": 100, "keep_x": True} | options
+    channel = [jd.channels.Drop(0), jd.channels.Noise(0.01)]
+    problem, method = jd.examples.example3(6, 2), jd.DPM(sigma_min=0.2)
+    return jd.sweep(problem, method, GRID, tol=0, channel=channel, **options)
+
+
+def slow_sweep(out, pause):
+    """Lingers after each block, and says so, which lets a test kill it on the way."""
+    save = Store.save_block
+
+    def save_slowly(*arguments):
+        print("block", flush=True)
+        save(*arguments)
+        time.sleep(float(pause))
+
+    Store.save_block = save_slowly
+    return noisy_sweep(out=out)
+
+
+def devices():
+    jax.config.update("jax_num_cpu_devices", 4)
+    one = noisy_sweep(devices=1)
+    for count, path in ((3, "serial"), (4, "wide")):
+        np.testing.assert_allclose(noisy_sweep(devices=count, path=path)["x"], one["x"], atol=1e-12)
+
+    m = 36
+    edges = [(i, (i + step) % m) for i in range(m) for step in (1, 13) if (i * step) % 5 < 4 or step == 1]
+    graph = jd.networks.from_edges(m, edges, 1 + np.arange(len(edges)) % 3)
+    cases = [
+        (jd.networks.cycle(m), jd.DPM(), 0, (1, 3)),
+        (jd.networks.cycle(m), jd.MultiplierDPM(), 1e-6, (4,)),
+        (graph, jd.PDM(), 0, (3, 4)),
+        (jd.networks.cycle(10), jd.DPM(), 0, (3,)),
+        (jd.networks.star(10), jd.DPM(), 0, (4,)),
+    ]
+    for network, method, tol, counts in cases:
+        problem = jd.Problem(jd.functions.Distance(anchors(network.size, 5)), None, network)
+
+        def run(problem, method=method, tol=tol):
+            return jd.solve(problem, method, x0=5.0, tol=tol, max_steps=1000 if tol else 50)
+
+        expected = run(problem)
+        for count in counts:
+            split = jd.shard(problem, count)
+            compiled = jax.jit(run).lower(split).compile()
+            solution = compiled(split)
+            np.testing.assert_allclose(solution.x, expected.x, atol=1e-10)
+            np.testing.assert_allclose(solution.disagreement, expected.disagreement, atol=1e-10)
+            assert (solution.status, solution.steps) == (expected.status, expected.steps)
+            if network.size == m and count > 1:
+                text, rows = compiled.as_text(), m // count
+                assert solution.x.addressable_shards[0].data.shape == (rows, 5)
+                assert "all-gather" not in text
+                sent = re.findall(r"= f64\[(\d+),5\]\S* collective-permute", text)
+                assert sent
+                assert max(map(int, sent)) <= (rows if network is graph else 1)
+
+
+def host(port, rank, out, pause):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    address, rank = f"127.0.0.1:{port}", int(rank)
+    jax.distributed.initialize(
+        address, 2, rank, heartbeat_timeout_seconds=10, shutdown_timeout_seconds=10, coordinator_bind_address=address
+    )
+    table = slow_sweep(out, pause)
+    half = jd.Problem(jd.functions.Distance(anchors()[10 * rank : 10 * rank + 10]))
+    solution = jd.solve(jd.shard(half, network=jd.networks.cycle(20)), jd.DPM(), x0=5.0, tol=0, max_steps=100)
+    mine = solution.x.addressable_shards[0].data
+    np.savez(f"{out}/{rank}.npz", x=mine, objective=table["objective"])
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    globals()[sys.argv[1]](*sys.argv[2:])
