@@ -43,12 +43,12 @@ def run_figure(
 
 def comparison_figure(runs: "xr.Dataset", metric: str | None = None) -> "Figure":
     figure, (ax,) = new_figure()
-    for label in runs["method"].values:
-        jd.plot.convergence(runs.sel(method=label), metric, ax=ax, label=str(label))
+    for label in runs["label"].values:
+        jd.plot.convergence(runs.sel(label=label), metric, ax=ax, label=str(label))
     return figure
 
 
 def figure_of(result: "xr.Dataset", metric: str | None = None) -> "Figure":
-    if "method" in result.dims:
+    if "label" in result.dims:
         return comparison_figure(result, metric)
     return (sweep_figure if result["status"].ndim else run_figure)(result, metric)

@@ -149,14 +149,14 @@ def _compare(config: Config, path: Path, out: Path, attrs: dict[str, Any]) -> No
         each = [output.solution_dataset(solution, attrs) for solution in solutions]
         return xr.concat(each, xr.Variable("seed", seeds), data_vars="all")
 
-    names = xr.Variable("method", list(methods))
+    names = xr.Variable("label", list(methods))
     result = xr.concat(list(map(runs, methods.values())), names, data_vars="all")
     medians = ["rounds", *["error"] * (metric == "error"), "disagreement", "objective"]
     rows = [
         [label, f"{int(own['converged'].sum())} of {len(seeds)}"]
         + [float(own[name].median(skipna=False)) for name in medians]
         for label in methods
-        for own in [result.sel(method=label)]
+        for own in [result.sel(label=label)]
     ]
     header = ["method", "converged", *medians]
     say(f"Device: {jax.default_backend()}. Medians over {len(seeds)} seeds:")

@@ -69,7 +69,7 @@ class Implicit(eqx.Module):
             size = norm(b, None)
             # At an inexact point a singular system is slightly inconsistent; `floor` stops
             # the iteration before it tries to resolve that.
-            end = minres(operator, b, eps**0.8 * size, eps**0.6, self.max_iterations, floor=4 * eps * size)
+            end = minres(operator, b, eps**0.8 * size, min(8 * eps**0.5, 2e-4), self.max_iterations, floor=4 * eps * size)
             # The recurrence can claim more than rounding let it reach.
             reached = norm(operator(end.x) - b, None) <= end.residual + eps**0.4 * size
             finished = end.singular | (end.residual <= eps**0.8 * size)

@@ -1,0 +1,198 @@
+"""The same work done by other means. Each builder returns a function that runs it.
+
+A builder raises ImportError, or FileNotFoundError for the C compiler, if its peer is missing.
+"""
+
+import ctypes
+import functools
+import subprocess
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from tests import oracles
+
+
+class Answer(NamedTuple):
+    """For each instance that was run: the agents' average, and perhaps the steps taken."""
+
+    mean: Any
+    steps: Any = None
+
+
+Runner = Callable[[], Answer]
+
+
+@functools.cache
+def _c_library(m: int, n: int, dtype: np.dtype) -> ctypes.CDLL:
+    flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp", "-fPIC"]
+    sizes = [f"-DM={m}", f"-DN={n}", f"-DREAL={'double' if dtype == np.float64 else 'float'}"]
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(__file__).with_name("plain.c")
+        subprocess.run(["cc", *flags, *sizes, "-c", source, "-o", f"{folder}/c.o"], check=True)
+        # Linked without -ffast-math, which would change rounding for the whole process.
+        subprocess.run(["cc", "-shared", "-fopenmp", f"{folder}/c.o", "-o", f"{folder}/c.so", "-lm"], check=True)
+        return ctypes.CDLL(f"{folder}/c.so")
+
+
+def _address(array: np.ndarray) -> ctypes.c_void_p:
+    return array.ctypes.data_as(ctypes.c_void_p)
+
+
+def c_dpm(a: np.ndarray, settings: np.ndarray, sigma_min: float, steps: int) -> Runner:
+    library, data = _c_library(*a.shape, a.dtype), np.ascontiguousarray(a.T)
+    least = np.ctypeslib.as_ctypes_type(a.dtype)(sigma_min)
+
+    def run() -> Answer:
+        answer = Answer(np.empty((len(settings), a.shape[1]), a.dtype), np.empty(len(settings), "i4"))
+        library.dpm(len(settings), _address(settings), _address(data), least, steps, *map(_address, answer))
+        return answer
+
+    return run
+
+
+def c_gpm(a: np.ndarray, b: np.ndarray, settings: np.ndarray, steps: int) -> Runner:
+    library, lengths = _c_library(*a.shape, a.dtype), np.linalg.norm(a, axis=1)
+    data = [settings, np.ascontiguousarray(a.T / lengths), b / lengths]
+
+    def run() -> Answer:
+        mean = np.empty((len(settings), a.shape[1]), a.dtype)
+        library.gpm(len(settings), *map(_address, data), steps, _address(mean))
+        return Answer(mean)
+
+    return run
+
+
+def _prox(v: jax.Array, a: jax.Array, t: jax.Array) -> jax.Array:
+    return a + (v - a) * jnp.maximum(0, 1 - t / jnp.linalg.norm(v - a, axis=1, keepdims=True))
+
+
+def nested_vmap(a: np.ndarray, settings: np.ndarray, sigma_min: float, steps: int) -> Runner:
+    """The paper written literally: a loop over stages round a loop over steps, under vmap."""
+
+    def one(setting: jax.Array) -> Answer:
+        alpha, tau, q1, q2 = setting
+
+        def stage(outer: Any) -> Any:
+            x, k, theta, sigma = outer
+
+            def step(inner: Any) -> Any:
+                x, k, _ = inner
+                gradient = (2 * x - jnp.roll(x, 1, 0) - jnp.roll(x, -1, 0)) / tau
+                new = _prox(x - alpha * gradient, a, alpha * sigma)
+                return new, k + 1, jnp.linalg.norm(new - x)
+
+            first = (x, k, jnp.inf + theta)
+            x, k, _ = lax.while_loop(lambda s: (s[2] > theta) & (s[1] < steps), step, first)
+            return x, k, q1 * theta, q2 * sigma
+
+        first = (jnp.full_like(a, 5), 0, 0.5 + 0 * q1, 1 + 0 * q2)
+        x, k, _, _ = lax.while_loop(lambda s: (s[3] >= sigma_min) & (s[1] < steps), stage, first)
+        return Answer(x.mean(0), k)
+
+    return functools.partial(jax.jit(jax.vmap(one)), settings)
+
+
+def jaxopt_dpm(a: np.ndarray, settings: np.ndarray, steps: int) -> Runner:
+    import jaxopt
+
+    def one(setting: jax.Array) -> Answer:
+        alpha, tau, q1, q2 = setting
+        solver = jaxopt.ProximalGradient(
+            lambda x: jnp.sum((x - jnp.roll(x, 1, 0)) ** 2) / (2 * tau),
+            lambda v, sigma, scaling: _prox(v, a, sigma * scaling),
+            stepsize=lambda _: alpha,
+            acceleration=False,
+        )
+
+        def step(_: int, carry: Any) -> Any:
+            x, state, theta, sigma = carry
+            new, state = solver.update(x, state, sigma)
+            ends = jnp.linalg.norm(new - x) <= theta
+            return new, state, jnp.where(ends, q1, 1) * theta, jnp.where(ends, q2, 1) * sigma
+
+        x = jnp.full_like(a, 5)
+        first = (x, solver.init_state(x, 1.0), 0.5 + 0 * q1, 1 + 0 * q2)
+        return Answer(lax.fori_loop(0, steps, step, first)[0].mean(0))
+
+    return functools.partial(jax.jit(jax.vmap(one)), settings)
+
+
+def numpy_dpm(a: np.ndarray, settings: np.ndarray, sigma_min: float, steps: int) -> Runner:
+    def one(alpha: float, tau: float, q1: float, q2: float) -> tuple[np.ndarray, int]:
+        x, theta, sigma, k = np.full_like(a, 5), 0.5, 1.0, 0
+        while k < steps and sigma >= sigma_min:
+            v = x - alpha / tau * (2 * x - np.roll(x, 1, 0) - np.roll(x, -1, 0))
+            x, before, k = oracles.prox_distance(a, v, a.dtype.type(alpha * sigma)), x, k + 1
+            if np.linalg.norm(x - before) <= theta:
+                theta, sigma = q1 * theta, q2 * sigma
+        return x.mean(0), k
+
+    return lambda: Answer(*map(np.array, zip(*(one(*row) for row in settings), strict=True)))
+
+
+def tvopt_pg_extra(q: np.ndarray, c: np.ndarray, alpha: float, steps: int) -> Runner:
+    from tvopt import costs, distributed_solvers, networks
+
+    lap = oracles.laplacian(len(c), oracles.ring(len(c)))
+    problem = {
+        "f": costs.SeparableCost([costs.Quadratic(*pair) for pair in zip(q, c[..., None], strict=True)]),
+        "network": networks.Network(lap < 0, np.eye(len(c)) - lap / 3),
+    }
+    return lambda: Answer(distributed_solvers.pg_extra(problem, alpha, num_iter=steps).mean(-1).T)
+
+
+def decent_bench_nids(q: np.ndarray, c: np.ndarray, alpha: float, steps: int) -> Runner:
+    """Its Metropolis weights on a ring are I - L / 3."""
+    import networkx
+    from decent_array import interoperability
+    from decent_bench import agents, algorithms, costs, networks
+
+    interoperability.set_backend("numpy")
+    wrap = interoperability.from_numpy
+
+    def run() -> Answer:
+        team = [agents.Agent(costs.QuadraticCost(wrap(a), wrap(b))) for a, b in zip(q, c, strict=True)]
+        algorithms.p2p.NIDS(alpha).run(networks.P2PNetwork(networkx.cycle_graph(len(c)), team), steps)
+        return Answer(np.mean([interoperability.to_numpy(agent.x) for agent in team], 0)[None])
+
+    return run
+
+
+def _clarabel(problem: Any, z: Any, parameters: list[Any], batches: list[np.ndarray]) -> Runner:
+    """The problem is compiled once, and its tolerances are set to reach an error near 1e-6."""
+
+    def one(values: tuple[np.ndarray, ...]) -> np.ndarray:
+        for parameter, value in zip(parameters, values, strict=True):
+            parameter.value = value
+        problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+        return z.value
+
+    return lambda: Answer(np.array([one(values) for values in zip(*batches, strict=True)]))
+
+
+def median_model(m: int, n: int) -> tuple[Any, Any, Any]:
+    import cvxpy as cp
+
+    z, a = cp.Variable(n), cp.Parameter((m, n))
+    return cp.Problem(cp.Minimize(cp.sum(cp.norm(a - cp.outer(np.ones(m), z), axis=1)))), z, a
+
+
+def cvxpy_median(anchors: np.ndarray) -> Runner:
+    problem, z, a = median_model(*anchors.shape[1:])
+    return _clarabel(problem, z, [a], [anchors])
+
+
+def cvxpy_least_squares(a: np.ndarray, b: np.ndarray, normals: np.ndarray, bound: float) -> Runner:
+    import cvxpy as cp
+
+    batches = [a.reshape(len(a), -1, a.shape[-1]), b.reshape(len(b), -1), normals]
+    z, (rows, targets, sides) = cp.Variable(a.shape[-1]), (cp.Parameter(x.shape[1:]) for x in batches)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(rows @ z - targets)), [sides @ z <= bound])
+    return _clarabel(problem, z, [rows, targets, sides], batches)
