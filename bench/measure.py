@@ -47,7 +47,9 @@ def _in_use() -> float:
     if stats := jax.devices()[0].memory_stats():
         return stats["bytes_in_use"]
     statm = Path("/proc/self/statm")
-    return int(statm.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") if statm.exists() else np.nan
+    return (
+        int(statm.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") if statm.exists() else np.nan
+    )
 
 
 def peak_growth(function: Callable[[], Any]) -> tuple[float, Any]:

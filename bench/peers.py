@@ -37,7 +37,10 @@ def _c_library(m: int, n: int, dtype: np.dtype) -> ctypes.CDLL:
         source = Path(__file__).with_name("plain.c")
         subprocess.run(["cc", *flags, *sizes, "-c", source, "-o", f"{folder}/c.o"], check=True)
         # Linked without -ffast-math, which would change rounding for the whole process.
-        subprocess.run(["cc", "-shared", "-fopenmp", f"{folder}/c.o", "-o", f"{folder}/c.so", "-lm"], check=True)
+        subprocess.run(
+            ["cc", "-shared", "-fopenmp", f"{folder}/c.o", "-o", f"{folder}/c.so", "-lm"],
+            check=True,
+        )
         return ctypes.CDLL(f"{folder}/c.so")
 
 
@@ -50,8 +53,12 @@ def c_dpm(a: np.ndarray, settings: np.ndarray, sigma_min: float, steps: int) -> 
     least = np.ctypeslib.as_ctypes_type(a.dtype)(sigma_min)
 
     def run() -> Answer:
-        answer = Answer(np.empty((len(settings), a.shape[1]), a.dtype), np.empty(len(settings), "i4"))
-        library.dpm(len(settings), _address(settings), _address(data), least, steps, *map(_address, answer))
+        answer = Answer(
+            np.empty((len(settings), a.shape[1]), a.dtype), np.empty(len(settings), "i4")
+        )
+        library.dpm(
+            len(settings), _address(settings), _address(data), least, steps, *map(_address, answer)
+        )
         return answer
 
     return run
@@ -142,7 +149,9 @@ def tvopt_pg_extra(q: np.ndarray, c: np.ndarray, alpha: float, steps: int) -> Ru
 
     lap = oracles.laplacian(len(c), oracles.ring(len(c)))
     problem = {
-        "f": costs.SeparableCost([costs.Quadratic(*pair) for pair in zip(q, c[..., None], strict=True)]),
+        "f": costs.SeparableCost(
+            [costs.Quadratic(*pair) for pair in zip(q, c[..., None], strict=True)]
+        ),
         "network": networks.Network(lap < 0, np.eye(len(c)) - lap / 3),
     }
     return lambda: Answer(distributed_solvers.pg_extra(problem, alpha, num_iter=steps).mean(-1).T)
@@ -158,8 +167,12 @@ def decent_bench_nids(q: np.ndarray, c: np.ndarray, alpha: float, steps: int) ->
     wrap = interoperability.from_numpy
 
     def run() -> Answer:
-        team = [agents.Agent(costs.QuadraticCost(wrap(a), wrap(b))) for a, b in zip(q, c, strict=True)]
-        algorithms.p2p.NIDS(alpha).run(networks.P2PNetwork(networkx.cycle_graph(len(c)), team), steps)
+        team = [
+            agents.Agent(costs.QuadraticCost(wrap(a), wrap(b))) for a, b in zip(q, c, strict=True)
+        ]
+        algorithms.p2p.NIDS(alpha).run(
+            networks.P2PNetwork(networkx.cycle_graph(len(c)), team), steps
+        )
         return Answer(np.mean([interoperability.to_numpy(agent.x) for agent in team], 0)[None])
 
     return run
@@ -193,6 +206,9 @@ def cvxpy_least_squares(a: np.ndarray, b: np.ndarray, normals: np.ndarray, bound
     import cvxpy as cp
 
     batches = [a.reshape(len(a), -1, a.shape[-1]), b.reshape(len(b), -1), normals]
-    z, (rows, targets, sides) = cp.Variable(a.shape[-1]), (cp.Parameter(x.shape[1:]) for x in batches)
+    z, (rows, targets, sides) = (
+        cp.Variable(a.shape[-1]),
+        (cp.Parameter(x.shape[1:]) for x in batches),
+    )
     problem = cp.Problem(cp.Minimize(cp.sum_squares(rows @ z - targets)), [sides @ z <= bound])
     return _clarabel(problem, z, [rows, targets, sides], batches)

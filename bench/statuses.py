@@ -69,7 +69,9 @@ def median(random: np.random.Generator, w: np.ndarray) -> Instance:
 def least_squares(random: np.random.Generator, w: np.ndarray) -> Instance:
     """With condition numbers up to 1e6, whose flat directions hide behind fast ones."""
     rotation, _ = np.linalg.qr(random.normal(size=(N, N)))
-    a = _exact(random.normal(size=(M, 2, N)) * np.geomspace(1, 10 ** -random.uniform(0, 3), N) @ rotation)
+    a = _exact(
+        random.normal(size=(M, 2, N)) * np.geomspace(1, 10 ** -random.uniform(0, 3), N) @ rotation
+    )
     b = _exact(a @ random.normal(size=N) + 0.01 * random.normal(size=(M, 2)))
     best = np.linalg.lstsq(a.reshape(-1, N), b.ravel())[0]
     return Instance(jd.functions.LeastSquares(a, b), None, _from(best))
@@ -77,7 +79,9 @@ def least_squares(random: np.random.Generator, w: np.ndarray) -> Instance:
 
 def _halfspaces(random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     a = random.normal(size=(M, N))
-    return _exact(a), _exact(a @ random.normal(size=N) + random.uniform(random.choice([-1, 0]), 1, M))
+    return _exact(a), _exact(
+        a @ random.normal(size=N) + random.uniform(random.choice([-1, 0]), 1, M)
+    )
 
 
 def constrained(random: np.random.Generator, w: np.ndarray) -> Instance:
@@ -150,19 +154,36 @@ def study(
         names = [*methods, *FEASIBILITY_METHODS * (family is feasibility)]
         x0 = instance.scale * random.normal(size=(M, N)) * 3
         for precision in ("float64", "float32"):
-            terms = [t and t.map_parts(lambda p, d=precision: p.with_dtype(d)) for t in instance[:2]]
+            terms = [
+                t and t.map_parts(lambda p, d=precision: p.with_dtype(d)) for t in instance[:2]
+            ]
             problem = jd.Problem(*terms, network)
             setup = prepare(problem)
             for name, careful in itertools.product(names, (True, False)):
                 method = getattr(jd, name)().resolve(setup)
                 method = method if careful else reckless(method, setup, random)
-                digits = 3 if name in ("DPM", "AcceleratedDPM") else 8 if precision == "float64" else 5
+                digits = (
+                    3 if name in ("DPM", "AcceleratedDPM") else 8 if precision == "float64" else 5
+                )
                 tol = instance.scale * 10 ** -random.uniform(1, digits)
                 with warnings.catch_warnings(action="ignore"):
-                    solution = jd.solve(problem, method, x0=x0, tol=tol, max_steps=MAX_STEPS[careful])
-                ratio = instance.error(np.asarray(solution.x, float)) / tol if solution.converged else 0
+                    solution = jd.solve(
+                        problem, method, x0=x0, tol=tol, max_steps=MAX_STEPS[careful]
+                    )
+                ratio = (
+                    instance.error(np.asarray(solution.x, float)) / tol if solution.converged else 0
+                )
                 status, sound = jd.Status(int(solution.status)), careful and family is not unbounded
-                yield Run(family.__name__, name, precision, seed, sound, status, int(solution.steps), ratio)
+                yield Run(
+                    family.__name__,
+                    name,
+                    precision,
+                    seed,
+                    sound,
+                    status,
+                    int(solution.steps),
+                    ratio,
+                )
 
 
 def main() -> None:
@@ -172,7 +193,9 @@ def main() -> None:
     runs = list(study(range(parser.parse_args().seeds)))
     claims = [run for run in runs if run.status <= jd.Status.INCONSISTENT]
     lies = [run for run in claims if not run.ratio <= 100]
-    print(f"{len(runs)} runs; {len(claims)} say converged; {len(lies)} of those are over 100 tol off")
+    print(
+        f"{len(runs)} runs; {len(claims)} say converged; {len(lies)} of those are over 100 tol off"
+    )
     print(f"largest error / tol among them: {max(run.ratio for run in claims):.3g}")
     print(dict(collections.Counter(run.status.name for run in runs)))
     print("\n| Method | Well-posed runs that converge, float64 | float32 |\n|---|---|---|")

@@ -53,7 +53,9 @@ def dpm_sweep(m: int, n: int, ragged: bool, dtype: Any) -> Workload:
         Entry("nested vmap", partial(peers.nested_vmap, a, settings[some], least, steps), some),
         Entry("NumPy", partial(peers.numpy_dpm, a, settings[few], least, steps), few),
     ]
-    return Workload(entries + [Entry("JAXopt", partial(peers.jaxopt_dpm, a, settings, steps))] * (not ragged))
+    return Workload(
+        entries + [Entry("JAXopt", partial(peers.jaxopt_dpm, a, settings, steps))] * (not ragged)
+    )
 
 
 def gpm_sweep(dtype: Any) -> Workload:
@@ -69,14 +71,27 @@ def baseline_sweep(name: str, dtype: Any) -> Workload:
     random = np.random.default_rng(0)
     roots, c = random.normal(size=(20, 10, 10)) / 6, random.normal(size=(20, 10)).astype(dtype)
     q, alphas = (roots @ roots.swapaxes(1, 2)).astype(dtype), np.linspace(0.1, 0.2, 256)
-    ours = _swept(jd.Problem(jd.functions.Quadratic(q, c)), getattr(jd, name)(tau=3), {"alpha": alphas}, 0.0, 200)
-    label, peer = {"PGExtra": ("tvopt", peers.tvopt_pg_extra), "NIDS": ("decent-bench", peers.decent_bench_nids)}[name]
-    return Workload([ours, Entry(label, partial(peer, q.astype(float), c.astype(float), 0.1, 200), slice(1))])
+    ours = _swept(
+        jd.Problem(jd.functions.Quadratic(q, c)),
+        getattr(jd, name)(tau=3),
+        {"alpha": alphas},
+        0.0,
+        200,
+    )
+    label, peer = {
+        "PGExtra": ("tvopt", peers.tvopt_pg_extra),
+        "NIDS": ("decent-bench", peers.decent_bench_nids),
+    }[name]
+    return Workload(
+        [ours, Entry(label, partial(peer, q.astype(float), c.astype(float), 0.1, 200), slice(1))]
+    )
 
 
 def _batched(problems: jd.Problem) -> Entry:
     def run() -> Answer:
-        solutions = jd.solve_batch(problems, jd.MultiplierDPM(), tol=1e-6 if problems.dtype == "float64" else 1e-4)
+        solutions = jd.solve_batch(
+            problems, jd.MultiplierDPM(), tol=1e-6 if problems.dtype == "float64" else 1e-4
+        )
         assert solutions.converged.all()
         return Answer(solutions.mean)
 
@@ -85,7 +100,10 @@ def _batched(problems: jd.Problem) -> Entry:
 
 def median_batch(dtype: Any) -> Workload:
     anchors = (2.5 * np.random.default_rng(0).normal(size=(2048, 20, 10))).astype(dtype)
-    problems, first = jax.vmap(lambda a: jd.Problem(jd.functions.Distance(a)))(anchors), anchors[:64].astype(float)
+    problems, first = (
+        jax.vmap(lambda a: jd.Problem(jd.functions.Distance(a)))(anchors),
+        anchors[:64].astype(float),
+    )
     entries = [_batched(problems), Entry("CVXPY", partial(peers.cvxpy_median, first), slice(64))]
     return Workload(entries, np.array(list(map(oracles.median, first))), 1e-3)
 
@@ -93,14 +111,18 @@ def median_batch(dtype: Any) -> Workload:
 def least_squares_batch(dtype: Any) -> Workload:
     """Each of 20 agents has 5 rows in 10 variables, and a halfspace of its own."""
     random = np.random.default_rng(0)
-    a, normals = (random.normal(size=shape).astype(dtype) for shape in ((256, 20, 5, 10), (256, 20, 10)))
+    a, normals = (
+        random.normal(size=shape).astype(dtype) for shape in ((256, 20, 5, 10), (256, 20, 10))
+    )
     b = (a.sum(-1) / 3 + random.normal(size=a.shape[:-1])).astype(dtype)
 
     def problem(a: Any, b: Any, normals: Any) -> jd.Problem:
         return jd.Problem(jd.functions.LeastSquares(a, b), jd.sets.Halfspace(normals, 1.0))
 
     peer = partial(peers.cvxpy_least_squares, a[:64], b[:64], normals[:64], 1.0)
-    return Workload([_batched(jax.vmap(problem)(a, b, normals)), Entry("CVXPY", peer, slice(64))], None, 1e-4)
+    return Workload(
+        [_batched(jax.vmap(problem)(a, b, normals)), Entry("CVXPY", peer, slice(64))], None, 1e-4
+    )
 
 
 def one_instance(m: int, steps: int, dtype: Any) -> Workload:
@@ -109,10 +131,17 @@ def one_instance(m: int, steps: int, dtype: Any) -> Workload:
     settings = np.array([[0.4, 1, 0.2, 0.5]], dtype)
 
     def run() -> Answer:
-        return Answer(np.asarray(jd.solve(problem, jd.DPM(), x0=5.0, tol=0, max_steps=steps).mean)[None])
+        return Answer(
+            np.asarray(jd.solve(problem, jd.DPM(), x0=5.0, tol=0, max_steps=steps).mean)[None]
+        )
 
-    entries = [Entry("jaxdpm", lambda: run), Entry("NumPy", partial(peers.numpy_dpm, a, settings, 0.0, steps))]
-    return Workload(entries + [Entry("C", partial(peers.c_dpm, a, settings, 0.0, steps))] * (m <= 1000))
+    entries = [
+        Entry("jaxdpm", lambda: run),
+        Entry("NumPy", partial(peers.numpy_dpm, a, settings, 0.0, steps)),
+    ]
+    return Workload(
+        entries + [Entry("C", partial(peers.c_dpm, a, settings, 0.0, steps))] * (m <= 1000)
+    )
 
 
 WORKLOADS: dict[str, Callable[[Any], Workload]] = {

@@ -62,7 +62,9 @@ def convergence(
     ax = _axis(ax)
     (line,) = ax.plot(rounds[shown], np.ma.median(values, 0))
     if len(values) > 1:
-        ax.fill_between(rounds[shown], values.min(0), values.max(0), color=line.get_color(), alpha=0.2)
+        ax.fill_between(
+            rounds[shown], values.min(0), values.max(0), color=line.get_color(), alpha=0.2
+        )
     if metric not in ("objective", "stage") and (values > 0).any():
         ax.set_yscale("log", nonpositive="mask")
     if rounds[shown].max(initial=0) > 5000:
@@ -104,7 +106,10 @@ def heatmap(
     def grid(values: "xr.DataArray") -> np.ndarray:
         return np.atleast_2d(values.transpose(*filter(None, (y, x))).values)
 
-    chosen, failed = plane[metric] if metric else ranking.measure(plane), grid(ranking.failed(plane))
+    chosen, failed = (
+        plane[metric] if metric else ranking.measure(plane),
+        grid(ranking.failed(plane)),
+    )
     values = np.ma.masked_invalid(np.where(failed, np.nan, grid(chosen)))
     wide = values.count() and values.min() > 0 and values.max() > 10 * values.min()
     ax = _axis(ax)

@@ -29,7 +29,9 @@ def prox_distance(a, v, t):
     return a + (v - a) * np.maximum(0, 1 - np.reshape(t, (-1, 1)) / np.maximum(length, 1e-300))
 
 
-def dpm(a, x0, steps, alpha=0.4, tau=1, q1=0.2, q2=0.5, theta0=0.5, sigma0=1, sigma_min=0, lap=None):
+def dpm(
+    a, x0, steps, alpha=0.4, tau=1, q1=0.2, q2=0.5, theta0=0.5, sigma0=1, sigma_min=0, lap=None
+):
     """Sections 4 and 5 on a Fermat-Weber problem. Returns x and the number of steps."""
     x, theta, sigma = np.broadcast_to(x0, a.shape), theta0, np.asarray(sigma0, float)
     lap = laplacian(len(a), ring(len(a))) if lap is None else lap

@@ -27,7 +27,9 @@ def around(x):
 
 def test_bias_and_quantization_change_only_what_is_sent():
     expected = around(0.5 * np.round((A + 0.1 * A[::-1]) / 0.5))
-    np.testing.assert_allclose(heard(points([Bias(0.1 * A[::-1]), Quantize(0.5)]))[0], expected, atol=1e-12)
+    np.testing.assert_allclose(
+        heard(points([Bias(0.1 * A[::-1]), Quantize(0.5)]))[0], expected, atol=1e-12
+    )
 
 
 def test_noise_has_its_scale_and_follows_the_key():

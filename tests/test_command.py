@@ -104,7 +104,9 @@ def test_tuning_writes_a_method_section(tmp_path):
     lines = jaxdpm("tune", tmp_path / "t.toml", "--out", tmp_path).stdout.splitlines()
     before, after = (float(line.split()[-1]) for line in lines if line.startswith("Error"))
     assert after < 0.5 * before
-    (tmp_path / "t.toml").write_text("[problem]\nexample = 3\n" + (tmp_path / "tuned.toml").read_text())
+    (tmp_path / "t.toml").write_text(
+        "[problem]\nexample = 3\n" + (tmp_path / "tuned.toml").read_text()
+    )
     method = build.Builder(read_config(tmp_path / "t.toml")[0], tmp_path, 0, print).method()
     assert 4 * method.alpha * method.beta < 1
 

@@ -64,13 +64,18 @@ def exactly(problem):
 )
 def test_every_function(name):
     data, make, _ = (zoo.FUNCTIONS | zoo.POWERS)[name]
-    check_both_modes(lambda c, *d: exactly(jd.Problem(make(*d) + f.SquaredDistance(c))), (CENTERS + np.array([2, -1, 3, 0.5]), *data))
+    check_both_modes(
+        lambda c, *d: exactly(jd.Problem(make(*d) + f.SquaredDistance(c))),
+        (CENTERS + np.array([2, -1, 3, 0.5]), *data),
+    )
 
 
 @pytest.mark.parametrize("name", zoo.SETS)
 def test_every_set(name):
     data, make, _ = zoo.SETS[name]
-    check_both_modes(lambda c, *d: exactly(jd.Problem(f.SquaredDistance(c), make(*d))), (OUTSIDE, *data))
+    check_both_modes(
+        lambda c, *d: exactly(jd.Problem(f.SquaredDistance(c), make(*d))), (OUTSIDE, *data)
+    )
 
 
 @pytest.mark.parametrize("name", ["Halfspace", "Ball", "Box"])
@@ -171,7 +176,9 @@ def test_unrolled_by_data_start_and_parameters(name):
         return median(a, method, x0=x0, tol=0, max_steps=50, **options).x
 
     check_both_modes(lambda *data: run(*data, adjoint=jd.Unrolled()), (A, A[::-1], 0.2), step=1e-7)
-    np.testing.assert_allclose(run(A, 1.0, 0.2, adjoint=jd.Unrolled()), run(A, 1.0, 0.2), atol=1e-12)
+    np.testing.assert_allclose(
+        run(A, 1.0, 0.2, adjoint=jd.Unrolled()), run(A, 1.0, 0.2), atol=1e-12
+    )
 
 
 def test_unrolled_from_the_anchors_through_an_inner_solver_with_a_history():
@@ -198,6 +205,8 @@ def test_tuning_halves_the_error_on_new_problems():
     medians = np.stack(list(map(oracles.median, points)))[:, None]
     tuned = jd.tune(problems[:4], jd.DPM(), rounds=200, x0=5.0, reference=medians[:4])
     options = {"x0": 5.0, "tol": 0, "max_steps": 200, "reference": medians[4:]}
-    new, paper = (jd.solve_batch(problems[4:], m, **options) for m in (tuned, jd.DPM(0.4, 1, 0.1, 0.6)))
+    new, paper = (
+        jd.solve_batch(problems[4:], m, **options) for m in (tuned, jd.DPM(0.4, 1, 0.1, 0.6))
+    )
     assert new.admissible.all()
     assert (new.error <= 0.5 * paper.error).all()

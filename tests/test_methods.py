@@ -31,7 +31,9 @@ def test_dpm_defaults_are_the_designs():
 @pytest.mark.parametrize(("m", "n"), [(1, 3), (2, 3), (5, 1), (70, 40)])
 def test_dpm_at_small_and_large_sizes(m, n):
     solution = run(jd.examples.example3(m, n), jd.DPM(), 60)
-    np.testing.assert_allclose(solution.x, oracles.dpm(oracles.anchors(m, n), 5.0, 60)[0], atol=1e-12)
+    np.testing.assert_allclose(
+        solution.x, oracles.dpm(oracles.anchors(m, n), 5.0, 60)[0], atol=1e-12
+    )
 
 
 def test_sigma_min_ends_the_run_and_a_lower_one_continues_it():
@@ -104,7 +106,9 @@ def test_sequential_projection():
     problem = jd.examples.example2()
     x, point = np.full((20, 10), 5.0), np.full(10, 5.0)
     for k in range(47):
-        x[k % 20] = point = project(problem.constraint.a[k % 20], problem.constraint.b[k % 20], point)
+        x[k % 20] = point = project(
+            problem.constraint.a[k % 20], problem.constraint.b[k % 20], point
+        )
     np.testing.assert_allclose(run(problem, jd.SequentialProjection(), 47).x, x, atol=1e-12)
 
 
@@ -122,7 +126,9 @@ def test_baselines_match_tvopt(method, peer):
     expected = getattr(distributed_solvers, peer)(theirs, 0.02, x_0=x0.T[:, None], num_iter=30)
     problem = jd.Problem(jd.functions.Quadratic(q, c) + jd.functions.L1(0.1))
 
-    np.testing.assert_allclose(run(problem, method(0.02, 5), 30, x0).x, expected[:, 0].T, atol=1e-11)
+    np.testing.assert_allclose(
+        run(problem, method(0.02, 5), 30, x0).x, expected[:, 0].T, atol=1e-11
+    )
 
 
 def rounds_to(method, error, steps):
@@ -157,7 +163,9 @@ def test_news_travels_one_hop_a_round(protocol):
     method = jd.DPM(protocol=protocol, theta0=1.0)
     with pytest.warns(UserWarning, match="one stage") if protocol != "relay" else np.errstate():
         one, two = (
-            run(jd.Problem(jd.functions.Distance(a)), method, 30, None, history=["x", "stage"]).history
+            run(
+                jd.Problem(jd.functions.Distance(a)), method, 30, None, history=["x", "stage"]
+            ).history
             for a in (anchors, other)
         )
     hops = np.minimum(np.arange(20), 20 - np.arange(20))

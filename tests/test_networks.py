@@ -29,7 +29,9 @@ def test_iterates_and_spectrum_follow_the_laplacian(name):
     lap = nx.laplacian_matrix(graph).toarray()
     values, a = np.linalg.eigvalsh(lap), oracles.anchors(len(lap), 3)
     assert (network.lambda_2, network.lambda_max) == pytest.approx((values[1], values[-1]))
-    solution = jd.solve(jd.Problem(jd.functions.Distance(a), None, network), jd.DPM(), tol=0, max_steps=30)
+    solution = jd.solve(
+        jd.Problem(jd.functions.Distance(a), None, network), jd.DPM(), tol=0, max_steps=30
+    )
     x, _ = oracles.dpm(a, a, 30, alpha=1.6 / values[-1], lap=lap)
     np.testing.assert_allclose(solution.x, x, atol=1e-11)
     assert solution.disagreement == pytest.approx(np.sqrt(np.sum(x * (lap @ x))))

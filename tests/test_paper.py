@@ -37,7 +37,9 @@ def test_table_1(tables):
     assert gaps(tables(1, "kt")) == [0] * 5
     rows = tables(1, "d")
     misprinted = [row for row in rows if row["printed"] in ("334.42", "0.0018")]
-    assert [float(row["start 4.5"]) for row in misprinted] == pytest.approx([0.0078, 394.42], rel=2e-3)
+    assert [float(row["start 4.5"]) for row in misprinted] == pytest.approx(
+        [0.0078, 394.42], rel=2e-3
+    )
     assert len(rows) == 30
     assert max(gaps([row for row in rows if row not in misprinted], "start 4.5")) <= 0.02
 

@@ -6,7 +6,9 @@ import jaxdpm as jd
 
 def test_a_heat_map_marks_failures_and_the_admissible_edge():
     grid = {"alpha": [0.2, 0.4, 0.9], "tau": [1.0, 1.1]}
-    table = jd.sweep(jd.examples.example3(), jd.DPM(), grid, x0=5.0, tol=0, max_steps=500, keep_x=True)
+    table = jd.sweep(
+        jd.examples.example3(), jd.DPM(), grid, x0=5.0, tol=0, max_steps=500, keep_x=True
+    )
     ax = jd.plot.heatmap(table, metric="disagreement", ax=Figure().subplots())
     np.testing.assert_array_equal(ax.images[0].get_array()[:, :2], table["disagreement"][:2].T)
     assert ax.lines[0].get_xydata().tolist() == [[2, 0], [2, 1]]

@@ -59,7 +59,9 @@ def check(functions, sets):
     assert active or not sets
 
     # Optimality: (v - x) / t is a subgradient, as seen from every other point of the set.
-    gains = values[None] - values[:, None] - np.einsum("in,ijn->ij", V - x, x[None] - x[:, None]) / T
+    gains = (
+        values[None] - values[:, None] - np.einsum("in,ijn->ij", V - x, x[None] - x[:, None]) / T
+    )
     assert gains.min() > -1e-8
     moves, shifts = x[None] - x[:, None], V[None] - V[:, None]
     assert ((moves * shifts).sum(-1) - (moves**2).sum(-1)).min() > -1e-8  # firmly non-expansive
@@ -69,7 +71,10 @@ def check(functions, sets):
 @pytest.mark.parametrize("constraint", [None, *zoo.SETS])
 @pytest.mark.parametrize("objective", [None, *zoo.FUNCTIONS])
 def test_every_function_over_every_set(objective, constraint):
-    check([zoo.FUNCTIONS[objective]] if objective else [], [zoo.SETS[constraint]] if constraint else [])
+    check(
+        [zoo.FUNCTIONS[objective]] if objective else [],
+        [zoo.SETS[constraint]] if constraint else [],
+    )
 
 
 @pytest.mark.parametrize("name", zoo.POWERS)

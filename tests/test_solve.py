@@ -35,7 +35,9 @@ def compilations():
 def test_the_fields_of_a_solution():
     sets = jd.examples.example2().constraint
     names = ["objective", "delta_p", "delta_s", "delta_d", "violation", "mean"]
-    solution = jd.solve(jd.Problem(f.SquaredDistance(A, 2), sets), jd.DPM(), tol=0, max_steps=9, history=names)
+    solution = jd.solve(
+        jd.Problem(f.SquaredDistance(A, 2), sets), jd.DPM(), tol=0, max_steps=9, history=names
+    )
     x, a, b = np.asarray(solution.x), sets.a, sets.b
     mean, lengths = x.mean(0), np.linalg.norm(a, axis=1)
     v = x - 0.4 * oracles.laplacian(20, oracles.ring(20)) @ x
@@ -70,7 +72,9 @@ def test_a_continued_run_equals_a_whole_one(pause):
     options = {"tol": 0, "channel": [jd.channels.Drop(0.2), jd.channels.Delay(1)], "key": 3}
     whole = jd.solve(PROBLEM, jd.MultiplierDPM(beta=0.1), max_steps=100, **options)
     first = jd.solve(PROBLEM, jd.MultiplierDPM(beta=0.1), max_steps=pause, **options)
-    rest = jd.solve(PROBLEM, jd.MultiplierDPM(beta=0.1), max_steps=100 - pause, state=first.state, **options)
+    rest = jd.solve(
+        PROBLEM, jd.MultiplierDPM(beta=0.1), max_steps=100 - pause, state=first.state, **options
+    )
     assert rest.steps == 100
     np.testing.assert_allclose(rest.x, whole.x, atol=1e-12)
     with pytest.raises(ValueError, match="another kind of method"):
@@ -82,14 +86,18 @@ def test_new_values_do_not_compile():
         jd.solve(jd.Problem(f.Distance(A[:7])), jd.DPM(0.4), x0=5.0, tol=1e-2, max_steps=10)
     assert seen
     with compilations() as seen:
-        jd.solve(jd.Problem(f.Distance(A[7:14], 2)), jd.DPM(0.3, 2, q2=0.7), x0=1, tol=1, max_steps=20)
+        jd.solve(
+            jd.Problem(f.Distance(A[7:14], 2)), jd.DPM(0.3, 2, q2=0.7), x0=1, tol=1, max_steps=20
+        )
     assert not seen
 
 
 def test_shared_fields_scalars_and_integers_broadcast():
     ring = jd.networks.cycle(3)
     short = jd.Problem(f.Distance([4, 4]), s.Halfspace(1, [1, 2, 3]), ring)
-    full = jd.Problem(f.Distance(np.full((3, 2), 4.0), np.ones(3)), s.Halfspace(np.ones((3, 2)), [1.0, 2, 3]))
+    full = jd.Problem(
+        f.Distance(np.full((3, 2), 4.0), np.ones(3)), s.Halfspace(np.ones((3, 2)), [1.0, 2, 3])
+    )
     one, other = (jd.solve(p, jd.PDM(), tol=0, max_steps=300).x for p in (short, full))
     np.testing.assert_allclose(one, other, atol=1e-12)
     np.testing.assert_allclose(one, 0.5, atol=1e-6)
@@ -118,17 +126,25 @@ def test_agents_of_several_kinds_and_sizes():
     problem = jd.Problem.from_agents([fits[0], losses[0], *own, fits[1], losses[1], fits[2]])
     assert len(problem.kinds()) == 4
     z = cp.Variable(3)
-    cost = cp.sum_squares(a @ z - b) / 2 + cp.sum(cp.logistic(-cp.multiply(y, a @ z))) + cp.sum_squares(z - 1)
+    cost = (
+        cp.sum_squares(a @ z - b) / 2
+        + cp.sum(cp.logistic(-cp.multiply(y, a @ z)))
+        + cp.sum_squares(z - 1)
+    )
     solution = jd.solve(problem, jd.MultiplierDPM(), tol=1e-7)
     assert solution.status == jd.Status.CONVERGED
-    assert oracles.distance(solution.x, oracles.minimize(z, cost, [cp.norm(z) <= 0.2], "SCS")) <= 1e-6
+    assert (
+        oracles.distance(solution.x, oracles.minimize(z, cost, [cp.norm(z) <= 0.2], "SCS")) <= 1e-6
+    )
     assert solution.objective == pytest.approx(cost.value)
 
 
 def test_the_program_grows_with_kinds_not_with_agents():
     def length(m):
         agents = [jd.Agent((f.Distance, f.SquaredDistance)[i % 2](A[i % 20])) for i in range(m)]
-        traced = jax.make_jaxpr(lambda p: jd.solve(p, jd.DPM(), tol=0).x)(jd.Problem.from_agents(agents))
+        traced = jax.make_jaxpr(lambda p: jd.solve(p, jd.DPM(), tol=0).x)(
+            jd.Problem.from_agents(agents)
+        )
         return str(traced).count(" = ")
 
     assert length(12) == length(200)
@@ -146,9 +162,13 @@ REFUSED = {
         [jd.Agent(f.L1()), jd.Agent(f.Distance(A[0])), jd.Agent(f.Distance(NAN[3]))]
     ),
     r"weight is negative.*agent 1": lambda: jd.Problem(f.Distance(A[:2], [1, -1])),
-    r"center has 20 agents, but Halfspace.a has 5": lambda: jd.Problem(f.Distance(A), s.Halfspace(A[:5], 0)),
+    r"center has 20 agents, but Halfspace.a has 5": lambda: jd.Problem(
+        f.Distance(A), s.Halfspace(A[:5], 0)
+    ),
     r"10 variables, but Ball.center has 2": lambda: jd.Problem(f.Distance(A), s.Ball([0, 0], 1)),
-    r"20 agents, but the network has 3": lambda: jd.Problem(f.Distance(A), None, jd.networks.cycle(3)),
+    r"20 agents, but the network has 3": lambda: jd.Problem(
+        f.Distance(A), None, jd.networks.cycle(3)
+    ),
     r"a has 20 rows, but LeastSquares.b has 3": lambda: jd.Problem(f.LeastSquares(A, A[:3, 0])),
     r"center has shape \(1, 20, 10\)": lambda: jd.Problem(f.Distance(A[None])),
     "number of agents is unknown": lambda: jd.Problem(f.Distance(A[0])),
@@ -160,7 +180,9 @@ REFUSED = {
     r"empty \(agent 1": lambda: jd.Problem(None, s.Halfspace([[1, 0], [0, 0]], -1)),
     r"radius is negative": lambda: jd.Problem(None, s.Ball(A, -1)),
     r"lower is not below upper": lambda: jd.Problem(None, s.Box(A, A - 1)),
-    r"agent 1 is empty": lambda: jd.Problem(None, s.Ball([[0, 0], [5, 5]], 1) & s.Halfspace([1, 1], 0)),
+    r"agent 1 is empty": lambda: jd.Problem(
+        None, s.Ball([[0, 0], [5, 5]], 1) & s.Halfspace([1, 1], 0)
+    ),
     r"agent 0 is empty": lambda: jd.Problem(None, s.Polyhedron([[[1, 0], [-1, 0]]], [0, -1])),
     r"set of agent 0 is": lambda: jd.Problem(None, s.Affine([[[1, 1], [2, 2]]], [1, 3])),
     r"must return an array of shape \(\)": lambda: jd.Problem(f.Distance(A) + f.Smooth(jnp.square)),

@@ -32,7 +32,9 @@ def test_multipliers_beat_pdm(size):
 
 
 @pytest.mark.parametrize(("factor", "shift"), [(1, 0), (1e4, 0), (1e-4, 0), (1, 1e6)])
-@pytest.mark.parametrize(("points", "budget"), [(A, 400), (load_iris().data, 5000)], ids=["paper", "iris"])
+@pytest.mark.parametrize(
+    ("points", "budget"), [(A, 400), (load_iris().data, 5000)], ids=["paper", "iris"]
+)
 def test_units_and_origin_do_not_matter(points, budget, factor, shift):
     plain = median_of(points, tol=1e-6)
     moved = median_of(points * factor + shift, tol=1e-6 * factor)
@@ -75,7 +77,9 @@ def test_example_2_is_inconsistent_at_the_two_stage_answer():
 
 def test_two_balls_that_do_not_meet():
     balls = s.Ball([[0.0, 0], [4, 0]], 1)
-    solution = jd.solve(jd.Problem(f.SquaredDistance([1.0, 3]), balls), jd.MultiplierDPM(), tol=1e-6)
+    solution = jd.solve(
+        jd.Problem(f.SquaredDistance([1.0, 3]), balls), jd.MultiplierDPM(), tol=1e-6
+    )
     assert solution.status == Status.INCONSISTENT
     np.testing.assert_allclose(solution.x, [[1, 0], [3, 0]], atol=1e-5)
 
@@ -161,7 +165,11 @@ def test_bad_values_under_tracing_spoil_one_lane():
 
 @pytest.mark.parametrize(
     ("family", "method"),
-    [(statuses.median, "DPM"), (statuses.least_squares, "NIDS"), (statuses.constrained, "MultiplierDPM")],
+    [
+        (statuses.median, "DPM"),
+        (statuses.least_squares, "NIDS"),
+        (statuses.constrained, "MultiplierDPM"),
+    ],
 )
 def test_a_sample_of_the_study(family, method):
     runs = list(statuses.study(range(5), [family], [method]))

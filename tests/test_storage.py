@@ -39,7 +39,11 @@ def blocks(out):
 
 def kill_and_resume(folder, kills, optimized):
     """Returns the resumed result and the uninterrupted one."""
-    random, out, options = np.random.default_rng(0), folder / "killed", {"cache": folder, "optimized": optimized}
+    random, out, options = (
+        np.random.default_rng(0),
+        folder / "killed",
+        {"cache": folder, "optimized": optimized},
+    )
     with start("slow_sweep", folder / "whole", 0, **options) as process:
         process.communicate()
     for kill in range(kills):
@@ -95,7 +99,9 @@ def test_two_runs_do_not_share_a_folder(tmp_path):
 
 
 def version_1(out, problem=None, method=None, alphas=(0.1, 0.2, 0.3)):
-    problem = problem or jd.Problem(jd.functions.Distance([[0.0, 1], [2, 0], [3, 3], [1, 1], [0, 4], [5, 2]]))
+    problem = problem or jd.Problem(
+        jd.functions.Distance([[0.0, 1], [2, 0], [3, 3], [1, 1], [0, 4], [5, 2]])
+    )
     grid = {"alpha": alphas}
     return jd.sweep(problem, method or jd.DPM(), grid, x0=5.0, tol=0, max_steps=20, out=out)
 

@@ -12,7 +12,12 @@ from tests.test_solve import compilations
 
 A = oracles.anchors()
 PROBLEM = jd.examples.example3()
-GRID = {"alpha": [0.1, 0.3, 0.5], "tau": [1.0, 2.0], "q1": [0.1, 0.4, 0.6], "q2": [0.5, 0.7, 0.8, 0.9]}
+GRID = {
+    "alpha": [0.1, 0.3, 0.5],
+    "tau": [1.0, 2.0],
+    "q1": [0.1, 0.4, 0.6],
+    "q2": [0.5, 0.7, 0.8, 0.9],
+}
 RAGGED = {"x0": 5.0, "tol": 0, "max_steps": 500, "keep_x": True}
 
 
@@ -36,7 +41,9 @@ def test_new_values_axes_and_sizes_do_not_compile():
         problem = jd.Problem(jd.functions.Distance(2 * A))
         table = jd.sweep(problem, jd.DPM(0.2), {"sigma0": np.arange(1, 300)}, **RAGGED)
     assert not seen
-    np.testing.assert_allclose(table["x"][-1], oracles.dpm(2 * A, 5.0, 500, 0.2, sigma0=299)[0], atol=1e-9)
+    np.testing.assert_allclose(
+        table["x"][-1], oracles.dpm(2 * A, 5.0, 500, 0.2, sigma0=299)[0], atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("path", ["serial", "wide"])
@@ -63,7 +70,9 @@ def test_the_best_cell_counts_disagreement():
 def test_a_per_agent_parameter_is_an_axis():
     sigmas = np.stack([np.ones(20), np.linspace(1, 2, 20)])
     table = jd.sweep(PROBLEM, jd.DPM(), {"sigma0": sigmas}, **RAGGED)
-    np.testing.assert_allclose(table["x"][1], oracles.dpm(A, 5.0, 500, sigma0=sigmas[1])[0], atol=1e-9)
+    np.testing.assert_allclose(
+        table["x"][1], oracles.dpm(A, 5.0, 500, sigma0=sigmas[1])[0], atol=1e-9
+    )
     assert table["admissible"].values.tolist() == [True, False]
 
 
@@ -77,13 +86,18 @@ def test_a_batch_equals_solve_and_isolates_a_bad_problem(path):
     for i in (1, 35, 69):
         alone = jd.solve(jd.Problem(jd.functions.Distance(points[i])), jd.MultiplierDPM(), tol=1e-6)
         assert solutions.steps[i] == alone.steps
-        np.testing.assert_allclose(solutions.x[i], alone.x, atol=1e-12 if path == "serial" else 1e-7)
+        np.testing.assert_allclose(
+            solutions.x[i], alone.x, atol=1e-12 if path == "serial" else 1e-7
+        )
         assert oracles.distance(solutions.x[i], oracles.median(points[i])) <= 1e-5
 
 
 def test_a_batch_takes_its_own_starts_keys_and_states():
     problems, starts = [PROBLEM] * 3, np.arange(3.0)[:, None, None] + np.zeros((3, 1, 10))
-    keys, options = jax.random.split(jax.random.key(0), 3), {"tol": 0, "channel": jd.channels.Drop(0.3)}
+    keys, options = (
+        jax.random.split(jax.random.key(0), 3),
+        {"tol": 0, "channel": jd.channels.Drop(0.3)},
+    )
     first = jd.solve_batch(problems, jd.DPM(), x0=starts, key=keys, max_steps=10, **options)
     rest = jd.solve_batch(problems, jd.DPM(), state=first.state, key=keys, max_steps=10, **options)
     alone = jd.solve(PROBLEM, jd.DPM(), x0=2.0, key=keys[2], max_steps=20, **options)
@@ -92,7 +106,9 @@ def test_a_batch_takes_its_own_starts_keys_and_states():
 
 def test_a_batch_of_closures():
     def problem(c):
-        return jd.Problem(jd.functions.Smooth(lambda x: ((x - c) ** 2).sum()), None, jd.networks.cycle(3), n=2)
+        return jd.Problem(
+            jd.functions.Smooth(lambda x: ((x - c) ** 2).sum()), None, jd.networks.cycle(3), n=2
+        )
 
     solutions = jd.solve_batch(jax.vmap(problem)(A[:4, :2]), jd.NIDS(), tol=0, max_steps=200)
     np.testing.assert_allclose(solutions.mean, A[:4, :2], atol=1e-9)
@@ -104,7 +120,9 @@ REFUSED = {
     r"DPM.alpha must be positive.*-1": lambda: jd.sweep(PROBLEM, jd.DPM(), {"alpha": [0.1, -1]}),
     "at least one value": lambda: jd.sweep(PROBLEM, jd.DPM(), {"alpha": []}),
     "no channel is random": lambda: jd.sweep(PROBLEM, jd.DPM(), {"seed": [1]}),
-    r"1,000,000,000,000 runs would take .* GB.*shrink the grid": lambda: jd.sweep(PROBLEM, jd.DPM(), HUGE),
+    r"1,000,000,000,000 runs would take .* GB.*shrink the grid": lambda: jd.sweep(
+        PROBLEM, jd.DPM(), HUGE
+    ),
     "path must be": lambda: jd.sweep(PROBLEM, jd.DPM(), GRID, path="gpu"),
     "devices=99": lambda: jd.sweep(PROBLEM, jd.DPM(), GRID, devices=99),
     "no batch axis": lambda: jd.solve_batch(PROBLEM, jd.DPM()),

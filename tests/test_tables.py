@@ -137,7 +137,13 @@ def test_columns_by_name_in_any_case_or_by_position(table_of):
     table = table_of("Notes\nid,Width,depth,kind\n1,2,,a\n2,3,4,b\n")
     assert numbers(table, ["WIDTH", "1"]) == [[2, 1], [3, 2]]
     report = " ".join(table.report([1]))
-    for part in ("used: 'Width'", "'id' (an index)", "'depth' (not chosen)", "'kind' (text)", "'Notes'"):
+    for part in (
+        "used: 'Width'",
+        "'id' (an index)",
+        "'depth' (not chosen)",
+        "'kind' (text)",
+        "'Notes'",
+    ):
         assert part in report
     with pytest.raises(ValueError, match="did you mean 'Width'"):
         table.find("Widht")

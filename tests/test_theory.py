@@ -17,7 +17,9 @@ seeds = st.integers(0, 10_000)
 def test_descent_inequality_2_10(seed, beta, tau):
     random = np.random.default_rng(seed)
     centers, a = 3 * random.normal(size=(2, M, N))
-    problem = jd.Problem(jd.functions.Distance(centers), jd.sets.Halfspace(a, random.normal(size=M)))
+    problem = jd.Problem(
+        jd.functions.Distance(centers), jd.sets.Halfspace(a, random.normal(size=M))
+    )
     method = jd.DPM(alpha=1 / (beta + 2 / tau), tau=tau)
     history = jd.solve(problem, method, tol=0, max_steps=40, history=["x", "sigma"]).history
     x, sigma = np.asarray(history["x"]), np.asarray(history["sigma"])[:-1]

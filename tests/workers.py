@@ -12,7 +12,6 @@ import jaxdpm as jd
 from jaxdpm._drivers.store import Store
 
 
-
 def anchors(m=20, n=10):
     return jd.examples.example3(m, n).objective.center
 
@@ -47,7 +46,9 @@ def devices():
         np.testing.assert_allclose(noisy_sweep(devices=count, path=path)["x"], one["x"], atol=1e-12)
 
     m = 36
-    edges = [(i, (i + step) % m) for i in range(m) for step in (1, 13) if (i * step) % 5 < 4 or step == 1]
+    edges = [
+        (i, (i + step) % m) for i in range(m) for step in (1, 13) if (i * step) % 5 < 4 or step == 1
+    ]
     graph = jd.networks.from_edges(m, edges, 1 + np.arange(len(edges)) % 3)
     cases = [
         (jd.networks.cycle(m), jd.DPM(), 0, (1, 3)),
@@ -83,11 +84,18 @@ def host(port, rank, out, pause):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     address, rank = f"127.0.0.1:{port}", int(rank)
     jax.distributed.initialize(
-        address, 2, rank, heartbeat_timeout_seconds=10, shutdown_timeout_seconds=10, coordinator_bind_address=address
+        address,
+        2,
+        rank,
+        heartbeat_timeout_seconds=10,
+        shutdown_timeout_seconds=10,
+        coordinator_bind_address=address,
     )
     table = slow_sweep(out, pause)
     half = jd.Problem(jd.functions.Distance(anchors()[10 * rank : 10 * rank + 10]))
-    solution = jd.solve(jd.shard(half, network=jd.networks.cycle(20)), jd.DPM(), x0=5.0, tol=0, max_steps=100)
+    solution = jd.solve(
+        jd.shard(half, network=jd.networks.cycle(20)), jd.DPM(), x0=5.0, tol=0, max_steps=100
+    )
     mine = solution.x.addressable_shards[0].data
     np.savez(f"{out}/{rank}.npz", x=mine, objective=table["objective"])
 

@@ -52,9 +52,7 @@ FUNCTIONS = {
     ),
 }
 
-POWERS = {
-    f"d={d},b={b}": _power(d, b) for d in (1, 1.5, 2, 3, np.inf) for b in (1, 1.5, 2, 3)
-}
+POWERS = {f"d={d},b={b}": _power(d, b) for d in (1, 1.5, 2, 3, np.inf) for b in (1, 1.5, 2, 3)}
 
 SETS = {
     "Halfspace": ((A[0], A[0] @ INSIDE + 0.1), s.Halfspace, lambda x, a, b: [a @ x <= b]),

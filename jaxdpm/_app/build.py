@@ -94,7 +94,9 @@ class Builder:
     def _parts(self, module: Any, spec: schema.Named, where: str, **given: Any) -> tuple[Any, Any]:
         """What `spec` names, and its arguments."""
         maker = lookup(module, spec.kind, f"{where}.kind")
-        accepted = {k: v for k, v in inspect.signature(maker).parameters.items() if k not in _NEED_CODE}
+        accepted = {
+            k: v for k, v in inspect.signature(maker).parameters.items() if k not in _NEED_CODE
+        }
         arguments = {name: value for name, value in given.items() if name in accepted}
         for name, value in (spec.model_extra or {}).items():
             if name not in accepted:
@@ -143,7 +145,9 @@ class Builder:
                 made = [start, *made] if start else made
                 return functools.reduce(join, made) if made else None
 
-            return combine(objective, functions, operator.add), combine(constraint, sets, operator.and_)
+            return combine(objective, functions, operator.add), combine(
+                constraint, sets, operator.and_
+            )
 
         if any(isinstance(v, _Split) for _, given in functions + sets for v in given.values()):
             if section.m is None:
@@ -151,8 +155,12 @@ class Builder:
             agents = [jd.Agent(*terms(agent)) for agent in range(section.m)]
             return jd.Problem.from_agents(agents, self._network(section.m), n=section.n), channels
         whole = terms(0)
-        counts = (k for t in whole if t for p in t.parts() for axis, k, _ in p.sizes() if axis == "m")
-        return jd.Problem(*whole, self._network(section.m or next(counts, None)), n=section.n), channels
+        counts = (
+            k for t in whole if t for p in t.parts() for axis, k, _ in p.sizes() if axis == "m"
+        )
+        return jd.Problem(
+            *whole, self._network(section.m or next(counts, None)), n=section.n
+        ), channels
 
     def _network(self, m: int | None) -> Network | None:
         spec, where = self.config.problem.network, "problem.network"

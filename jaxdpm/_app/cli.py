@@ -14,7 +14,10 @@ from typer import Argument, Option
 import jaxdpm
 
 app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
 
 ConfigFile = Annotated[Path, Argument(help="A TOML config.")]
@@ -40,7 +43,9 @@ def _command() -> Iterator[None]:
         keep_compiled_code()
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: typer.echo(f"warning: {message}", err=True)
+            warnings.showwarning = lambda message, *_, **__: typer.echo(
+                f"warning: {message}", err=True
+            )
             yield
     except (ValueError, OSError, MemoryError) as error:
         typer.echo(f"error: {str(error) or 'out of memory'}", err=True)
@@ -90,14 +95,20 @@ def solve(
     columns: Annotated[
         str | None, Option(help="Names or positions from 1, with commas [default: all numeric].")
     ] = None,
-    target: Annotated[str | None, Option(help="The column of b or of labels [default: last].")] = None,
-    agents: Annotated[int | None, Option(min=1, help="Agents sharing a fit's rows [default: 10].")] = None,
+    target: Annotated[
+        str | None, Option(help="The column of b or of labels [default: last].")
+    ] = None,
+    agents: Annotated[
+        int | None, Option(min=1, help="Agents sharing a fit's rows [default: 10].")
+    ] = None,
     intercept: Annotated[bool, Option("--intercept", help="Fit a constant term too.")] = False,
     method: Annotated[str, Option(help="A method's name.")] = "MultiplierDPM",
     network: Annotated[
         str, Option(help="cycle, chain, complete, star, torus, or an edge-list file.")
     ] = "cycle",
-    tol: Annotated[float | None, Option(help="Distance to a solution that counts as converged.")] = None,
+    tol: Annotated[
+        float | None, Option(help="Distance to a solution that counts as converged.")
+    ] = None,
     max_steps: Annotated[int, Option(help="The most iterations.")] = 200_000,
     out: Annotated[Path | None, Option(help="A folder for the solution and its plot.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print the solution as JSON.")] = False,
@@ -132,7 +143,9 @@ def tune(
 
 @app.command()
 def reproduce(
-    tables: Annotated[list[int] | None, Argument(min=1, max=7, help="1 to 7 [default: all].")] = None,
+    tables: Annotated[
+        list[int] | None, Argument(min=1, max=7, help="1 to 7 [default: all].")
+    ] = None,
     out: Folder = Path("out/paper"),
 ) -> None:
     """Compute the paper's tables, and print each value beside the published one."""

@@ -10,7 +10,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-
 def sweep_figure(table: "xr.Dataset", metric: str | None = None) -> "Figure":
     """A heat map for each pair of axes, in the order of the grid."""
     names: list[Any] = list(table["status"].dims)

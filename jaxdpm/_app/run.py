@@ -65,7 +65,9 @@ def run(path: Path, out: Path) -> None:
     if config.compare:
         _compare(config, path, out, attrs)
     elif config.seeds:
-        raise ValueError("seeds is for [[compare]] and for tuning; to sweep it, put seed in [sweep]")
+        raise ValueError(
+            "seeds is for [[compare]] and for tuning; to sweep it, put seed in [sweep]"
+        )
     elif config.sweep:
         _sweep(config, _Job(config, path, config.seed), out, attrs)
     else:
@@ -121,10 +123,17 @@ def _report(table: Any) -> None:
     cells = [table.isel(cell) for cell in ranking.best_cells(table, 5)]
     output.show_table(
         [*columns, "status"],
-        ([*(c[name].item() for name in columns), jd.Status(c["status"].item()).name] for c in cells),
+        (
+            [*(c[name].item() for name in columns), jd.Status(c["status"].item()).name]
+            for c in cells
+        ),
     )
     if not table["converged"].any():
-        gap = f"; the best leaves an agent {cells[0]['error'].item():.3g} away" if "error" in table else ""
+        gap = (
+            f"; the best leaves an agent {cells[0]['error'].item():.3g} away"
+            if "error" in table
+            else ""
+        )
         say(f"No run was shown to converge{gap}.")
 
 
@@ -174,14 +183,20 @@ def tune(path: Path, out: Path | None) -> None:
     jobs = [_Job(config, path, s, quiet=i > 0) for i, s in enumerate(config.seeds or [config.seed])]
     if jobs[0].options["channel"] or config.sweep or config.compare:
         raise ValueError("tuning takes one [method] over exact links: no channel, sweep or compare")
-    problems, start, x0 = [job.problem for job in jobs], jobs[0].builder.method(), jobs[0].options["x0"]
+    problems, start, x0 = (
+        [job.problem for job in jobs],
+        jobs[0].builder.method(),
+        jobs[0].options["x0"],
+    )
     exact = jd.solve_batch(problems, jd.MultiplierDPM(), max_steps=200_000)
     if not exact.converged.all():
         raise ValueError("tuning measures the distance to a solution, and none was found")
     tuned = jd.tune(problems, start, x0=x0, reference=exact.x, **config.tune.model_dump())
     steps = config.tune.rounds // start.rounds_per_step(problems[0].m)
     for name, method in (("as given", start), ("tuned", tuned)):
-        errors = jd.solve_batch(problems, method, x0=x0, tol=0, max_steps=steps, reference=exact.x).error
+        errors = jd.solve_batch(
+            problems, method, x0=x0, tol=0, max_steps=steps, reference=exact.x
+        ).error
         mean = np.exp(np.mean(np.log(np.asarray(errors) + 1e-300)))
         say(f"Error after {config.tune.rounds} rounds on the tuning problems, {name}: {mean:.4g}")
     values = {"kind": tuned.name} | (config.method.model_extra or {})

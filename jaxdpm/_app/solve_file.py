@@ -99,7 +99,9 @@ def _pose(table: Table, choices: Choices, say: Callable[[str], None]) -> _Posed:
     m = min(_DEFAULT_AGENTS, len(a)) if choices.agents is None else choices.agents
     units = _units(a, say)
     agents = [jd.Agent(loss(*share)) for share in jd.split_rows(m, a / units, b)]
-    return _Posed(jd.Problem.from_agents(agents, _network(choices.network, m, say)), variables, units)
+    return _Posed(
+        jd.Problem.from_agents(agents, _network(choices.network, m, say)), variables, units
+    )
 
 
 def _target(table: Table, choices: Choices, names: list[str] | None) -> int:
@@ -118,7 +120,9 @@ def _as_json(solution: jd.Solution, variables: list[str]) -> str:
 
     status = jd.Status(int(solution.status))
     fields = {name: plain(getattr(solution, name)) for name in (*SUMMARY, "x", "conflict")}
-    return json.dumps(fields | {"status": status.name, "advice": status.advice, "columns": variables})
+    return json.dumps(
+        fields | {"status": status.name, "advice": status.advice, "columns": variables}
+    )
 
 
 def solve_file(

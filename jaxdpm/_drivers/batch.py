@@ -24,7 +24,9 @@ def stacked(problems: Problem | Sequence[Problem]) -> tuple[Problem, int]:
     if not is_concrete(problems):
         raise ValueError("a batch runs on the host; under jit or grad use jax.vmap of solve")
     if isinstance(problems, list | tuple) and problems:
-        layouts = [(jax.tree.structure(p), list(map(np.shape, jax.tree.leaves(p)))) for p in problems]
+        layouts = [
+            (jax.tree.structure(p), list(map(np.shape, jax.tree.leaves(p)))) for p in problems
+        ]
         for i, layout in enumerate(layouts):
             if layout != layouts[0]:
                 raise ValueError(f"problems[{i}] differs from problems[0] in kind or in shape")
@@ -56,7 +58,11 @@ def _per_instance(problem: Problem, total: int, **options: Any) -> dict[str, Any
             points = cast(np.asarray(points), problem.dtype)
             own[name] = np.broadcast_to(points, (total, problem.m, problem.n))
     key = options["key"]
-    if hasattr(key, "shape") and key.shape[:1] == (total,) and (key.shape, key.dtype) != ((2,), "uint32"):
+    if (
+        hasattr(key, "shape")
+        and key.shape[:1] == (total,)
+        and (key.shape, key.dtype) != ((2,), "uint32")
+    ):
         own["key"] = np.asarray(jax.vmap(key_data)(jnp.asarray(key)))
     if isinstance(state := options["state"], State):
         if np.shape(state.steps) != (total,):

@@ -68,5 +68,7 @@ def _run_across_hosts(
         mine = jax.tree.map(lambda x, rows=padded: x[rows], executor.results)
         gathered = multihost_utils.process_allgather(mine)
         for host, theirs in enumerate(numbers):
-            executor.write(theirs, jax.tree.map(lambda x, h=host, t=theirs: x[h, : len(t)], gathered))
+            executor.write(
+                theirs, jax.tree.map(lambda x, h=host, t=theirs: x[h, : len(t)], gathered)
+            )
             finished(theirs)

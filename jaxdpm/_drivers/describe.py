@@ -45,7 +45,9 @@ def _user_term(term: UserTerm, problem: Problem) -> dict[str, Any]:
 def _fields(thing: Any) -> dict[str, Any]:
     values = {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
     return {
-        name: _sampled([value(jnp.asarray(s)) for s in range(8)]) if callable(value) else _plain(value)
+        name: _sampled([value(jnp.asarray(s)) for s in range(8)])
+        if callable(value)
+        else _plain(value)
         for name, value in values.items()
     }
 

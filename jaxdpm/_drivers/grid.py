@@ -63,7 +63,7 @@ class Grid:
             if known[name] in self._targets.values():
                 raise ValueError(f"grid names the field of {name!r} twice")
             place, field = self._targets[name] = known[name]
-            dataclasses.replace(owners[place], **{field: values})  # raises for a bad value
+            owners[place].check_value(field, values)
             owner = owners[place].sized_for(field, values) if place else owners[place]
             owners[place] = dataclasses.replace(owner, **{field: values[0]})
         self.method, self.channels = owners[0], tuple(owners[1:])

@@ -1,9 +1,10 @@
 """The CPU path: each core runs one instance at a time, to its own end.
 
 One instance stays in the first-level cache and never waits for another. A compiled call
-takes a chunk of them, so the host is needed only every few hundredths of a second.
+takes a chunk of them, so the host is needed only about ten times a second.
 """
 
+import functools
 import time
 from typing import Any
 
@@ -17,15 +18,17 @@ from jaxdpm._solver.kernel import as_kernel
 from jaxdpm._solver.memory import tree_bytes
 
 _CHUNK_BYTES = 1 << 20
-_CHUNK_SECONDS = 0.05
+_CHUNK_SECONDS = (0.01, 0.1)  # long enough to hide the call, short enough to report progress
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512})
 def _run_chunk(common: Common, own: Arguments, count: Array, blank: Any) -> Any:
     def one(i: Array, outputs: Any) -> Any:
         loop = common.loop(jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, 0, False), own))
         output = common.keep(loop.finish(loop.run()))
-        return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, i, 0), outputs, output)
+        return jax.tree.map(
+            lambda x, y: lax.dynamic_update_index_in_dim(x, y, i, 0), outputs, output
+        )
 
     with jax.default_matmul_precision("highest"):
         return as_kernel(lambda: lax.fori_loop(jnp.int32(0), count, one, blank), agents_last=False)
@@ -48,13 +51,14 @@ class SerialWorker:
         return jax.tree.map(lambda x: np.asarray(x)[:count], outputs)
 
     def __call__(self, queue: Queue, deliver: Deliver) -> None:
-        size = 4
+        size, least = 4, 1
         while True:
             share = queue.remaining // (2 * self._workers)  # so that the cores end together
-            numbers = queue.take(max(1, min(size, share, self._capacity)))
+            numbers = queue.take(min(size, max(share, least), self._capacity))
             if not len(numbers):
                 return
             began = time.perf_counter()
             deliver(numbers, self._run(numbers))
             pace = len(numbers) / (time.perf_counter() - began)
-            size = min(4 * size, int(_CHUNK_SECONDS * pace) + 1)
+            least, most = (int(seconds * pace) + 1 for seconds in _CHUNK_SECONDS)
+            size = min(16 * size, most)

@@ -6,10 +6,11 @@ import os
 import shutil
 import zipfile
 from collections.abc import Callable, Iterator
-from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
+import jax
+import jaxlib
 import numpy as np
 
 import jaxdpm
@@ -22,8 +23,10 @@ FORMAT_VERSION = 1
 
 def provenance() -> dict[str, Any]:
     """The attributes that every stored result carries."""
-    versions = {f"{name}_version": metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
-    return {"format_version": FORMAT_VERSION, "jaxdpm_version": jaxdpm.__version__} | versions
+    versions = {
+        f"{module.__name__}_version": module.__version__ for module in (jaxdpm, jax, jaxlib, np)
+    }
+    return {"format_version": FORMAT_VERSION} | versions
 
 
 def write_atomically(path: Path, write: Callable[[BinaryIO], Any]) -> None:
@@ -96,7 +99,9 @@ def locked(result: Path) -> Iterator[None]:
     try:
         lock.acquire()
     except filelock.Timeout:
-        raise ValueError(f"another run is writing {result}; wait, or choose another place") from None
+        raise ValueError(
+            f"another run is writing {result}; wait, or choose another place"
+        ) from None
     try:
         yield
     finally:

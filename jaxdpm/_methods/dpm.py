@@ -38,7 +38,9 @@ class DPM(StagedMethod):
 
     def __check_init__(self) -> None:
         if self.protocol not in PROTOCOLS:
-            raise ValueError(f"DPM.protocol must be one of {list(PROTOCOLS)}, not {self.protocol!r}")
+            raise ValueError(
+                f"DPM.protocol must be one of {list(PROTOCOLS)}, not {self.protocol!r}"
+            )
 
     def conditions(self, setup: Setup) -> dict[str, Array]:
         together = self.protocol in ("global", "all", "relay")

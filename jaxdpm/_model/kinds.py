@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdpm._model.arrays import as_numbers, is_concrete
-from jaxdpm._model.shapes import agreed_length, terms_of, precision_of
+from jaxdpm._model.shapes import agreed_length, precision_of, terms_of
 from jaxdpm._model.terms import Function, Set, Term
 from jaxdpm._model.user_code import UserTerm
 
@@ -29,14 +29,18 @@ def split_rows(agents: int | Sequence[int], *arrays: Any) -> list[tuple[Any, ...
     arrays = tuple(map(as_numbers, arrays))
     counts = {np.shape(array)[:1] for array in arrays}
     if len(counts) != 1 or counts == {()}:
-        raise ValueError(f"the arrays need equal numbers of rows, not {list(map(np.shape, arrays))}")
+        raise ValueError(
+            f"the arrays need equal numbers of rows, not {list(map(np.shape, arrays))}"
+        )
     rows, sizes = len(arrays[0]), np.asarray(agents)
     if sizes.dtype.kind in "iu" and sizes.ndim == 0 and 1 <= sizes <= rows:
         sizes = rows // sizes + (np.arange(int(sizes)) < rows % sizes)
     if sizes.dtype.kind not in "iu" or sizes.ndim != 1 or sizes.sum() != rows or sizes.min() < 1:
         raise ValueError(f"agents={agents} cannot share {rows} rows, each getting at least one")
     ends = np.cumsum(sizes)
-    return [tuple(a[end - size : end] for a in arrays) for size, end in zip(sizes, ends, strict=True)]
+    return [
+        tuple(a[end - size : end] for a in arrays) for size, end in zip(sizes, ends, strict=True)
+    ]
 
 
 def stack_kinds(
@@ -90,6 +94,4 @@ def _stack(agents: list[Agent], n: int | None, dtype: Any) -> Agent:
         padded = [term.with_dtype(dtype).expanded((), n, xp, rows) for term in terms]
         return jax.tree.map(lambda *leaves: xp.stack(leaves), *padded)
 
-    return jax.tree.map(
-        stack, *agents, is_leaf=lambda x: isinstance(x, Term) and x.parts()[0] is x
-    )
+    return jax.tree.map(stack, *agents, is_leaf=lambda x: isinstance(x, Term) and x.parts()[0] is x)

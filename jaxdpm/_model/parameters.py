@@ -30,15 +30,18 @@ def parameter(domain: str = "positive and finite", **options: Any) -> Any:
 
 class Parameters(eqx.Module):
     def __check_init__(self) -> None:
-        for name, domain in self.numeric_fields().items():
-            value = getattr(self, name)
-            if value is None or not is_concrete(value):
-                continue
-            value = np.asarray(value)
-            bad = ~(np.isfinite(value) & _DOMAINS[domain](np.nan_to_num(value)))
-            if bad.any():
-                where = f" (entry {np.argwhere(bad)[0].tolist()})" if value.ndim else ""
-                raise ValueError(f"{self.name}.{name} must be {domain}, not {value[bad][0]}{where}")
+        for name in self.numeric_fields():
+            self.check_value(name, getattr(self, name))
+
+    def check_value(self, name: str, value: Any) -> None:
+        if value is None or not is_concrete(value):
+            return
+        value, domain = np.asarray(value), self.numeric_fields()[name]
+        with np.errstate(invalid="ignore"):
+            bad = ~(np.isfinite(value) & _DOMAINS[domain](value))
+        if bad.any():
+            where = f" (entry {np.argwhere(bad)[0].tolist()})" if value.ndim else ""
+            raise ValueError(f"{self.name}.{name} must be {domain}, not {value[bad][0]}{where}")
 
     @property
     def name(self) -> str:

@@ -1,7 +1,6 @@
 """The problem: who holds which data, and who talks to whom."""
 
-import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxdpm._model.agents import Agents, Kind, may_be_empty
-from jaxdpm._model.arrays import cast_floats, is_concrete, is_float
-from jaxdpm._model.network import Cycle, Network
-from jaxdpm._model.terms import Function, Set, Term
+from jaxdpm._model.arrays import cast_floats, is_concrete
 from jaxdpm._model.kinds import Agent, stack_kinds
-from jaxdpm._model.shapes import agreed_length, terms_of, precision_of
+from jaxdpm._model.network import Cycle, Network
+from jaxdpm._model.shapes import agreed_length, precision_of, terms_of
+from jaxdpm._model.terms import Function, Set, Term
 
 
 def map_terms(change: Any, tree: Any) -> Any:
@@ -57,7 +56,9 @@ class Problem(eqx.Module):
         for term in terms:
             agreed_length("k", term.sizes())
         claims = [claim for term in terms for claim in term.sizes()]
-        self.n = n = agreed_length("n", claims + ([] if n is None else [("n", n, "the argument n")]))
+        self.n = n = agreed_length(
+            "n", claims + ([] if n is None else [("n", n, "the argument n")])
+        )
         if _members:
             claims = [("m", sum(map(len, _members)), "the list of agents")]
         m = agreed_length("m", claims + ([("m", network.size, "the network")] if network else []))
@@ -148,5 +149,3 @@ def _empty_sets(problem: Problem) -> Array:
     with jax.default_matmul_precision("highest"):
         agents = Agents.of(problem.kinds(), problem.n)
         return agents.own_points(jnp.zeros((problem.m, problem.n), problem.dtype))[1]
-
-

@@ -45,5 +45,3 @@ def terms_of(objective: Any, constraint: Any) -> tuple[Term, ...]:
     if not isinstance(constraint, Set | None):
         raise ValueError(f"constraint must come from jaxdpm.sets, not {type(constraint)}")
     return tuple(part for term in (objective, constraint) if term for part in term.parts())
-
-

@@ -72,7 +72,9 @@ class ShardedGraph(Network):
             return _padded([np.asarray(values)[home[:, 0] == d] for d in range(devices)])
 
         tables = map(laid_out, (edges, network.weights, row[:, 0], heads))
-        return cls(m, network.lambda_max, network.lambda_2, *tables, tuple(sent), tuple(shifts), mesh)  # type: ignore[call-arg]
+        return cls(
+            m, network.lambda_max, network.lambda_2, *tables, tuple(sent), tuple(shifts), mesh
+        )  # type: ignore[call-arg]
 
     def ends(self, x: Array) -> tuple[Array, Array]:
         def local(rows: Array, tails: Array, heads: Array, sent: Any) -> tuple[Array, Array]:

@@ -69,7 +69,14 @@ class Implicit(eqx.Module):
             size = norm(b, None)
             # At an inexact point a singular system is slightly inconsistent; `floor` stops
             # the iteration before it tries to resolve that.
-            end = minres(operator, b, eps**0.8 * size, min(8 * eps**0.5, 2e-4), self.max_iterations, floor=4 * eps * size)
+            end = minres(
+                operator,
+                b,
+                eps**0.8 * size,
+                min(8 * eps**0.5, 2e-4),
+                self.max_iterations,
+                floor=4 * eps * size,
+            )
             # The recurrence can claim more than rounding let it reach.
             reached = norm(operator(end.x) - b, None) <= end.residual + eps**0.4 * size
             finished = end.singular | (end.residual <= eps**0.8 * size)
@@ -130,7 +137,9 @@ def _differentiate(adjoint: Implicit, primals: Any, tangents: Any) -> Any:
         agents, fixed = Agents.of(problem.kinds(), problem.n), answer.setup
         # lambda_max only scales the equations, so it is held fixed.
         network = eqx.tree_at(lambda n: n.lambda_max, problem.network, fixed.network.lambda_max)
-        live = Setup(agents, network.prepare(), fixed.start, fixed.length, fixed.step, fixed.invalid)
+        live = Setup(
+            agents, network.prepare(), fixed.start, fixed.length, fixed.step, fixed.invalid
+        )
         points = adjoint.points(live, answer)
         x = answer.summary["x"] + (points - lax.stop_gradient(points))
         view = View(x, agents, live.network, reference)

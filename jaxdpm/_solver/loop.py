@@ -83,7 +83,9 @@ class Loop(eqx.Module):
         if given is None:
             return state
         if _layout(given) != _layout(state):
-            raise ValueError("state comes from another kind of method, problem, channel or precision")
+            raise ValueError(
+                "state comes from another kind of method, problem, channel or precision"
+            )
         return given
 
     def view(self, state: State) -> View:
@@ -108,7 +110,9 @@ class Loop(eqx.Module):
         place, rest = jnp.divmod(state.steps - self._first_step, recording.every)
 
         def old() -> dict[str, Array]:
-            return {name: lax.dynamic_index_in_dim(x, place, 0, False) for name, x in history.items()}
+            return {
+                name: lax.dynamic_index_in_dim(x, place, 0, False) for name, x in history.items()
+            }
 
         if recording.every == 1:
             entry = self.measure(state)

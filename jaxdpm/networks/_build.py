@@ -97,7 +97,9 @@ def from_adjacency(matrix: Any) -> Network:
         rows, cols = np.triu_indices(shape[0], 1)
         weights = (matrix[rows, cols] + matrix[cols, rows]) / 2
         return from_edges(shape[0], np.stack([rows, cols], 1), weights)
-    matrix = sparse.csr_array(matrix if sparse.issparse(matrix) else np.asarray(matrix), dtype=float)
+    matrix = sparse.csr_array(
+        matrix if sparse.issparse(matrix) else np.asarray(matrix), dtype=float
+    )
     if not np.isfinite(matrix.data).all():
         raise ValueError("the adjacency matrix holds NaN or infinity")
     uneven = (abs(matrix - matrix.T) > 1e-12 * abs(matrix).max()).nonzero()

@@ -46,7 +46,9 @@ _RECORDS = {
 }
 
 
-def _history(case: Case, problem: jd.Problem, method: Any, x0: Any = 5.0, **options: Any) -> History:
+def _history(
+    case: Case, problem: jd.Problem, method: Any, x0: Any = 5.0, **options: Any
+) -> History:
     steps, names = _RECORDS[case.method]
     x0 = np.broadcast_to(x0, (case.m, case.n))
     solution = jd.solve(problem, method, x0=x0, tol=0, max_steps=steps, history=names, **options)
@@ -96,7 +98,9 @@ def _table_4(case: Case, printed: Printed) -> Outcome:
     while h["delta_d"][-1] > 0.01 or len(h["delta_d"]) <= int(printed["kt_0.01"]):
         more = _history(case, problem, method, h.pop("last x"))
         more["rounds"] = more["rounds"] + h["rounds"][-1]
-        h = more | {name: np.append(h[name], more[name][1:]) for name in ("rounds", *_RECORDS["GPM"][1])}
+        h = more | {
+            name: np.append(h[name], more[name][1:]) for name in ("rounds", *_RECORDS["GPM"][1])
+        }
     counts = {f"kt_{level}": _first(h["delta_d"], level) for level in (0.1, 0.01)}
     gaps = {"dp": h["delta_p"][int(printed["kt_0.01"])], "ds": h["delta_s"][int(printed["kt_ds"])]}
     return Outcome(counts | gaps, h)

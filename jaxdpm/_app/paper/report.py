@@ -39,15 +39,22 @@ def _report(table: int, results: dict[Case, tuple[Printed, list[Outcome]]], out:
             shown.append([*row, text, *(f"{x:.6g} {' ' if same else '*'}" for x, same in pairs)])
             stored.append([*row, float(text), *(item for pair in pairs for item in pair)])
             matches.append([same for _, same in pairs])
-        history = {f"history_{k}": ("i", outcomes[-1].history[k]) for k in ("rounds", experiment.curve)}
+        history = {
+            f"history_{k}": ("i", outcomes[-1].history[k]) for k in ("rounds", experiment.curve)
+        }
         label = f"{case.method} {case.m} x {case.n}"
         plot.convergence(xr.Dataset(history), experiment.curve, ax=ax, label=label)
 
-    title, header = f"Table {table}: {experiment.title}", ["method", "m", "n", "quantity", "printed"]
+    title, header = (
+        f"Table {table}: {experiment.title}",
+        ["method", "m", "n", "quantity", "printed"],
+    )
     output.say(title)
     output.show_table([*header, *settings], shown)
     counts = (f"{name}: {sum(row[i] for row in matches)}" for i, name in enumerate(settings))
-    output.say(f"* differs from the printed digits. Matches of {len(matches)}, {'; '.join(counts)}.")
+    output.say(
+        f"* differs from the printed digits. Matches of {len(matches)}, {'; '.join(counts)}."
+    )
     output.say(experiment.note + "\n")
     columns = [column for name in settings for column in (name, f"{name} matches")]
     output.write_csv(out / f"table{table}.csv", [*header, *columns], stored)

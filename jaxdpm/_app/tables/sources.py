@@ -108,7 +108,9 @@ def text_rows(path: Path, text: str, delimiter: str | None) -> Rows:
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\n\r'):
-        raise ValueError(f"the delimiter must be one character, 'tab' or 'space', not {delimiter!r}")
+        raise ValueError(
+            f"the delimiter must be one character, 'tab' or 'space', not {delimiter!r}"
+        )
     number = 0
     try:
         sample = itertools.islice((line for line in io.StringIO(text) if line.strip()), SAMPLE)
@@ -130,7 +132,9 @@ def workbook_rows(path: Path, raw: bytes, notes: list[str]) -> Rows:
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
         sheets = [s for s in book.worksheets if any(map(any, s.iter_rows(values_only=True)))]
         if len(sheets) > 1:
-            notes.append(f"read the sheet {sheets[0].title!r}, the first of {len(sheets)} with data")
+            notes.append(
+                f"read the sheet {sheets[0].title!r}, the first of {len(sheets)} with data"
+            )
         for sheet in sheets[:1]:
             sheet.reset_dimensions()  # some writers state them wrongly
             for number, row in enumerate(sheet.iter_rows(values_only=True), 1):

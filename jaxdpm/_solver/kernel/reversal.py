@@ -46,7 +46,6 @@ class Reversal:
         self.hot = hot
         # Keyed by id; each entry holds its value, so that the id is not reused.
         self._sources: dict[int, tuple[Any, Any, list[Any]]] = {}
-        self._halos: dict[int, Any] = {}
 
     def note(self, equation: Any, inputs: list[Any], results: Sequence[Any]) -> None:
         if equation.primitive.name in ("slice", "mul", "sub"):
@@ -59,7 +58,9 @@ class Reversal:
         x: Any = inputs[0] if inputs else None
         match name:
             case "broadcast_in_dim":
-                return lax.broadcast_in_dim(x, shape, _mirror(p["broadcast_dimensions"], len(shape)))
+                return lax.broadcast_in_dim(
+                    x, shape, _mirror(p["broadcast_dimensions"], len(shape))
+                )
             case "slice":
                 strides = p["strides"] and p["strides"][::-1]
                 return lax.slice(x, p["start_indices"][::-1], p["limit_indices"][::-1], strides)
@@ -102,14 +103,16 @@ class Reversal:
     def _cut(self, piece: Any, axis: int) -> tuple[Any, int] | None:
         """The array that `piece` is a run of along `axis`, and where the run starts."""
         _, equation, inputs = self._sources.get(id(piece), (piece, None, []))
-        if equation is None or equation.primitive.name != "slice" or equation.params["strides"]:
+        if equation is None or equation.primitive.name != "slice":
+            return None
+        if set(equation.params["strides"] or [1]) != {1}:
             return None
         whole = [a == b for a, b in zip(piece.shape, inputs[0].shape, strict=True)]
         start = equation.params["start_indices"][::-1][axis]
         return (inputs[0], start) if all(whole[:axis] + whole[axis + 1 :]) else None
 
     def _roll(self, pieces: list[Any], axis: int) -> Any:
-        """A roll by one as a slice of a copy with wrapped ends, which needs no branch."""
+        """A roll by one as a slice of a copy with a wrapped end, which needs no branch."""
         tail, head = self._cut(pieces[0], axis), self._cut(pieces[-1], axis)
         if len(pieces) != 2 or tail is None or head is None or tail[0] is not head[0]:
             return None
@@ -117,14 +120,12 @@ class Reversal:
         runs = (head[1], pieces[1].shape[axis], pieces[0].shape[axis])
         if runs != (0, cut, size - cut) or cut not in (1, size - 1):
             return None
-        if id(x) not in self._halos:
-            halo = jnp.zeros((*x.shape[:axis], size + 2, *x.shape[axis + 1 :]), x.dtype)
-            last, first = (lax.index_in_dim(x, i, axis) for i in (size - 1, 0))
-            for piece, place in ((x, 1), (last, 0), (first, size + 1)):
-                halo = lax.dynamic_update_slice_in_dim(halo, piece, place, axis)
-            self._halos[id(x)] = halo
-        start = 2 if cut == 1 else 0
-        return lax.slice_in_dim(self._halos[id(x)], start, start + size, axis=axis)
+        # Each direction gets a copy of its own: overlapping loads defeat LLVM's vectorizer.
+        lead, end, place, start = (4, pieces[1], size + 4, 5) if cut == 1 else (8, pieces[0], 7, 7)
+        halo = jnp.zeros((*x.shape[:axis], lead + size + 4, *x.shape[axis + 1 :]), x.dtype)
+        halo = lax.dynamic_update_slice_in_dim(halo, x, lead, axis)
+        halo = lax.dynamic_update_slice_in_dim(halo, end, place, axis)
+        return lax.slice_in_dim(halo, start, start + size, axis=axis)
 
     def _product(self, equation: Any, left: Any, right: Any) -> Any:
         """A small matrix product as a sum of elementwise products."""
