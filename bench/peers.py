@@ -184,7 +184,7 @@ def _clarabel(problem: Any, z: Any, parameters: list[Any], batches: list[np.ndar
     def one(values: tuple[np.ndarray, ...]) -> np.ndarray:
         for parameter, value in zip(parameters, values, strict=True):
             parameter.value = value
-        problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+        problem.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, warm_start=False)
         return z.value
 
     return lambda: Answer(np.array([one(values) for values in zip(*batches, strict=True)]))

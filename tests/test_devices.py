@@ -32,6 +32,7 @@ def test_solve_and_its_gradient_lower_for_accelerators_in_float32(name):
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
+@pytest.mark.slow
 def test_instances_and_agents_on_1_3_and_4_devices(tmp_path):
     with start("devices", cache=tmp_path) as process:
         process.communicate()
@@ -52,6 +53,7 @@ def two_hosts(out, pause):
             process.communicate()
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_sweep_and_a_problem_and_survive_a_kill(tmp_path):
     out = tmp_path / "out"
     with two_hosts(out, 0.1) as (first, second):

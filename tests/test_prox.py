@@ -19,6 +19,12 @@ _random = np.random.default_rng(1)
 V = 3 * _random.normal(size=(POINTS, zoo.N))
 V[:2] = 3 * zoo.A[0] + [[2, -6, 1, -2], [-1, -4, 3, -3]]  # outside every set
 T = 0.7
+# Each term alone and a fifth of the pairs are quick tests; CI runs them all.
+PAIRS = [
+    pytest.param(f, s, marks=[pytest.mark.slow] * bool(f and s and (i + j) % 5))
+    for i, f in enumerate([None, *zoo.FUNCTIONS])
+    for j, s in enumerate([None, *zoo.SETS])
+]
 
 
 @jax.jit
@@ -68,8 +74,7 @@ def check(functions, sets):
 
 
 @pytest.mark.usefixtures("_trust_the_sets")
-@pytest.mark.parametrize("constraint", [None, *zoo.SETS])
-@pytest.mark.parametrize("objective", [None, *zoo.FUNCTIONS])
+@pytest.mark.parametrize(("objective", "constraint"), PAIRS)
 def test_every_function_over_every_set(objective, constraint):
     check(
         [zoo.FUNCTIONS[objective]] if objective else [],

@@ -53,9 +53,8 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 def show_solution(solution: Solution, names: Sequence[str] | None = None) -> None:
     status = Status(int(solution.status))
-    say(
-        f"Status: {status.name} after {int(solution.steps):,} steps ({int(solution.rounds):,} rounds)"
-    )
+    steps, rounds = int(solution.steps), int(solution.rounds)
+    say(f"Status: {status.name} after {steps:,} steps, {rounds:,} rounds")
     say(status.advice)
     say(f"Objective at the agents' average: {float(solution.objective):.10g}")
     say(f"Disagreement: {float(solution.disagreement):.6g}")

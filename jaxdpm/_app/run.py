@@ -49,7 +49,8 @@ class _Job:
             self.options["reference"] = np.asarray(exact.x)
         if not quiet:
             point = ", ".join(f"{value:.6f}" for value in np.asarray(exact.mean)[:12])
-            found = f"objective {float(exact.objective):.6f} at ({point}{', ...' * (exact.mean.size > 12)})"
+            point += ", ..." * (exact.mean.size > 12)
+            found = f"objective {float(exact.objective):.6f} at ({point})"
             say(f"Reference, by MultiplierDPM: {found if exact.converged else 'none found'}")
 
     def history(self, *needed: str) -> dict[str, Any]:

@@ -115,8 +115,9 @@ def _target(table: Table, choices: Choices, names: list[str] | None) -> int:
 
 def _as_json(solution: jd.Solution, variables: list[str]) -> str:
     def plain(value: Any) -> Any:  # JSON has no NaN
-        value = np.asarray(value)
-        return np.where(np.isfinite(value), value, None).tolist()  # type: ignore[call-overload]
+        array = np.asarray(value).astype(object)
+        array[~np.isfinite(np.asarray(value))] = None
+        return array.tolist()
 
     status = jd.Status(int(solution.status))
     fields = {name: plain(getattr(solution, name)) for name in (*SUMMARY, "x", "conflict")}

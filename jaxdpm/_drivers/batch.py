@@ -56,7 +56,7 @@ def _per_instance(problem: Problem, total: int, **options: Any) -> dict[str, Any
                     f"({total}, {problem.m} or 1, {problem.n})"
                 )
             points = cast(np.asarray(points), problem.dtype)
-            own[name] = np.broadcast_to(points, (total, problem.m, problem.n))
+            own[name] = np.broadcast_to(points, (total, problem.m, points.shape[-1]))
     key = options["key"]
     if (
         hasattr(key, "shape")

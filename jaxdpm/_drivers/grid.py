@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -50,7 +51,8 @@ class Grid:
         if not isinstance(grid, Mapping) or not grid:
             raise ValueError("grid must map at least one parameter's name to its values")
         owners: list[Any] = [method, *channels]
-        known, self._targets = _targets(owners), {}
+        known = _targets(owners)
+        self._targets: dict[str, _Target] = {}
         self.axes = {name: _values(name, given) for name, given in grid.items()}
         for name, values in self.axes.items():
             if name == "seed":
@@ -84,7 +86,7 @@ class Grid:
         owners = jax.tree.map(constant, [request.method, *request.channels])
         for name, (place, field) in self._targets.items():
             reader = self._reader(name, cast(self.axes[name], dtype))
-            owners[place] = eqx.tree_at(lambda o, f=field: getattr(o, f), owners[place], reader)
+            owners[place] = eqx.tree_at(operator.attrgetter(field), owners[place], reader)
         changes = {"method": owners[0], "channels": tuple(owners[1:])}
         if "seed" in self.axes:
             changes["key"] = self._reader("seed", np.stack(list(map(key_data, self.axes["seed"]))))

@@ -103,7 +103,7 @@ def sweep(
         if store and store.result is not None and jax.process_count() == 1:
             return store.result
         run_all(executor, progress, store)
-        about = {"sweep": json.dumps(description), "device": executor.description()}
+        about: dict[str, Any] = {"sweep": json.dumps(description), "device": executor.description()}
         about |= {"seed": key} if isinstance(key, numbers.Integral) else {}
         dataset = to_dataset(executor.results, points.axes, about | dict(attrs or {}))
         if store and store.result is None:

@@ -49,7 +49,7 @@ class _Family:
     def _loss(self, logs: Values, method: Method) -> Array:
         method = dataclasses.replace(method, **jax.tree.map(jnp.exp, logs))
 
-        def error(problem: Problem, reference: Array) -> Any:
+        def error(problem: Problem, reference: Numbers) -> Any:
             options: Any = self.options
             return solve(problem, method, reference=reference, adjoint=Unrolled(), **options).error
 

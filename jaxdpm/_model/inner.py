@@ -117,9 +117,9 @@ class ProxGradient(Solver):
 
     def __call__(self, v: Array, t: Array, warm: Any, accuracy: Array) -> Result:
         end = ProxGradient._run(*lax.stop_gradient((self, v, t, warm, accuracy)))
-        exactly = jnp.zeros_like(t)
+        (curvature, kept), exactly = end.extra, jnp.zeros_like(t)
         x = _with_derivative(
-            lambda x: self._update(x, v, t, *end.extra, exactly).x, end.point, singular=False
+            lambda x: self._update(x, v, t, curvature, kept, exactly).x, end.point, singular=False
         )
         x = jnp.where(jnp.isfinite(norm(v + self._gradient(end.point))), x, jnp.nan)
         return Result(x, (end.point, *end.extra), end.solved)

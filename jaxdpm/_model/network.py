@@ -11,7 +11,14 @@ from jax import Array
 from jaxdpm._model.arrays import Numbers, norm
 
 
-class Network(eqx.Module):
+class _HasEdges:
+    """Not fields, so that a subclass may store these or compute them."""
+
+    edges: Numbers
+    weights: Numbers
+
+
+class Network(eqx.Module, _HasEdges):
     """A graph on `size` agents, with `edges` (E, 2) and `weights` (E,).
 
     `lambda_max` bounds the Laplacian's eigenvalues from above, and `lambda_2` is, or
@@ -22,8 +29,6 @@ class Network(eqx.Module):
     size: int = eqx.field(static=True)
     lambda_max: Numbers
     lambda_2: Numbers
-    edges: eqx.AbstractVar[Numbers]
-    weights: eqx.AbstractVar[Numbers]
 
     def prepare(self) -> "Network":
         """The network as steps use it."""

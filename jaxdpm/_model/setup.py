@@ -39,7 +39,7 @@ class Setup(eqx.Module):
         step = divide(length, jnp.mean(norm(agents.slopes(probe))))
         step = jnp.where(jnp.isfinite(step) & (step > 0), step, 1)
 
-        connected = network.lambda_2 > 4 * epsilon(start) * network.lambda_max / m**2
+        connected = network.lambda_2 > 4 * epsilon(start) * network.lambda_max / float(m) ** 2
         sound = connected & jnp.all(jnp.isfinite(network.weights) & (network.weights >= 0))
         invalid = has_faults(problem.kinds(), n) | jnp.any(empty) | ~sound
         return cls(agents, network, start, length, step, invalid)

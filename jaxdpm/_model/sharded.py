@@ -71,10 +71,19 @@ class ShardedGraph(Network):
         def laid_out(values: Any) -> np.ndarray:
             return _padded([np.asarray(values)[home[:, 0] == d] for d in range(devices)])
 
-        tables = map(laid_out, (edges, network.weights, row[:, 0], heads))
+        edges, weights, tails, heads = map(laid_out, (edges, network.weights, row[:, 0], heads))
         return cls(
-            m, network.lambda_max, network.lambda_2, *tables, tuple(sent), tuple(shifts), mesh
-        )  # type: ignore[call-arg]
+            m,
+            network.lambda_max,
+            network.lambda_2,
+            edges,
+            weights,
+            tails,
+            heads,
+            tuple(sent),
+            tuple(shifts),
+            mesh,
+        )
 
     def ends(self, x: Array) -> tuple[Array, Array]:
         def local(rows: Array, tails: Array, heads: Array, sent: Any) -> tuple[Array, Array]:

@@ -54,12 +54,17 @@ def as_data(tree: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
-class UserTerm(Term):
+class _HasData:
+    """Not a field here, so that a subclass can put it last."""
+
+    data: Any
+
+
+class UserTerm(Term, _HasData):
     """Has a field `data`: a pytree whose arrays lead with the agent axis."""
 
     # For each function field: does it take the step t, and does it return a point?
     signatures: ClassVar[dict[str, tuple[bool, bool]]]
-    data: eqx.AbstractVar[Any]
 
     def call(self, function: Closure, *arguments: Any) -> Any:
         extra = () if self.data is None else (self.data,)

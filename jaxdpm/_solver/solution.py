@@ -40,7 +40,7 @@ _ADVICE = {
         "No more progress is possible short of tol. Use float64 or a looser tol; check that "
         "the parameters are admissible, and that an inner solver is not given ill-scaled data."
     ),
-    Status.DIVERGED: "The iterates blew up. Take smaller steps, and check that the problem is convex.",
+    Status.DIVERGED: "The iterates blew up. Take smaller steps, and check the problem is convex.",
     Status.INVALID: (
         "The data or a parameter is meaningless. Build the same problem and method outside "
         "jit or vmap for a message that names it."

@@ -135,7 +135,8 @@ def _array_cells(path: Path, raw: bytes) -> Cells:
         arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
     except (ValueError, EOFError, OSError, MemoryError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is not a readable array of numbers: {error}") from None
-    names, columns = [], []
+    names: list[str] = []
+    columns: list[np.ndarray] = []
     for key, array in arrays.items():
         if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:
             what = f"{key or 'the array'} is {array.dtype} of shape {array.shape}"

@@ -30,7 +30,12 @@ _INDEXING = frozenset(
     rev slice split squeeze stack transpose""".split()  # noqa: SIM905
 )
 _SUMS = frozenset({*REDUCTIONS, "argmax", "cumsum", "dot_general"})
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+_CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+}
 _SOLVES = frozenset({"custom_root", "custom_linear_solve"})
 _FUSIBLE = _ELEMENTWISE | _INDEXING | _SUMS | _SOLVES | {*_CALLS, KERNEL, "while", "cond"}
 
@@ -152,6 +157,10 @@ class _Evaluator(NamedTuple):
 
 
 def evaluate_for_cpu(*inputs: Any, program: Any, agents_last: bool, fused: bool = False) -> Any:
+    if program.is_high:  # as JAX 0.12's custom solves are; the rules need what they expand to
+        high = program
+        low = jax.jit(lambda *xs: jax.core.eval_jaxpr(high, xs)).trace(*inputs).lojax.jaxpr
+        program, inputs = low.jaxpr, (*low.consts, *inputs)
     reverse = agents_last and all(map(can_reverse, _executed(program.eqns)))
     evaluator = _Evaluator(Reversal(hot=False) if reverse else None, fused)
     results = evaluator.run(program, [evaluator.stored(x) for x in inputs])

@@ -51,6 +51,8 @@ def _without_tangents(primals: Any, tangents: Any, **parameters: Any) -> Any:
     return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
 
 
+# The program is opaque until lowering, even if it holds JAX's high-level primitives.
+_kernel.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _kernel.def_impl(_plainly)
 _kernel.def_abstract_eval(lambda *_, program, agents_last: [v.aval for v in program.outvars])
 mlir.register_lowering(_kernel, mlir.lower_fun(_plainly, multiple_results=True))

@@ -11,7 +11,7 @@ from jax import lax
 
 _SHORT_AXIS = 32
 
-REDUCTIONS = {
+REDUCTIONS: dict[str, Any] = {
     "reduce_sum": operator.add,
     "reduce_max": jnp.maximum,
     "reduce_min": jnp.minimum,
