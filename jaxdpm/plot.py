@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from jaxdpm._drivers import ranking
 from jaxdpm._drivers.jobs import prepare
 from jaxdpm._model.arrays import norm
+from jaxdpm._model.hints import suggestion
 from jaxdpm._model.problem import Problem
-from jaxdpm._solver.request import suggestion
 from jaxdpm._solver.solution import Solution
 
 if TYPE_CHECKING:
@@ -86,10 +86,10 @@ def heatmap(
     metric: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A sweep over the axes `x` and `y`, with the other axes held at the best run's values.
+    """A sweep over the axes `x` and `y`, through its best admissible run.
 
-    A red line bounds the admissible cells, a cross marks a run that failed, and a star the
-    best. `metric` is by default the error, or without one, objective + disagreement.
+    A red line bounds the admissible cells, a cross marks a run that failed, and a star that
+    best run. `metric` is by default the error, or without one, objective + disagreement.
     """
     names = list(map(str, table["status"].dims))
     if not names:
@@ -99,7 +99,8 @@ def heatmap(
     for name, known in ((x, names), (y, names), (metric, scalars)):
         if name is not None and name not in known:
             raise ValueError(f"the sweep has no {name!r}; {suggestion(name, known)}")
-    (best,) = ranking.best_cells(table)
+    sound = table["admissible"] & ~ranking.failed(table)
+    (best,) = ranking.best_cells(table, among=sound if sound.any() else None)
     held = {name: place for name, place in best.items() if name not in (x, y)}
     plane = table.isel(held)
 
@@ -111,24 +112,39 @@ def heatmap(
         grid(ranking.failed(plane)),
     )
     values = np.ma.masked_invalid(np.where(failed, np.nan, grid(chosen)))
-    wide = values.count() and values.min() > 0 and values.max() > 10 * values.min()
+    # A run on its way to blowing up must not take the whole range of colours.
+    shown = values[grid(plane["admissible"])]
+    shown = shown if shown.count() > 1 else values
+    wide = shown.count() and values.min() > 0 and shown.max() > 10 * values.min()
+    scale = (colors.LogNorm if wide else colors.Normalize)(
+        vmax=shown.max() if shown.count() else None
+    )
     ax = _axis(ax)
     image = ax.imshow(
         values,
         cmap=colormaps["viridis_r"].with_extremes(bad="0.85"),
-        norm=colors.LogNorm() if wide else None,
+        norm=scale,
         origin="lower",
         aspect="auto",
     )
-    bar = ax.figure.colorbar(image, ax=ax, label=str(chosen.name), format="%.6g")
+    extend = "max" if shown.count() and values.max() > shown.max() else "neither"
+    bar = ax.figure.colorbar(image, ax=ax, label=str(chosen.name), format="%.6g", extend=extend)
     if wide:
-        few = values.max() < 1000 * values.min()
+        few = shown.max() < 1000 * values.min()
         bar.set_ticks(ticker.LogLocator(subs=(1, 2, 5) if few else (1,)))
         bar.minorticks_off()
     _outline(ax, grid(plane["admissible"]))
     if failed.any():
         ax.plot(*np.nonzero(failed)[::-1], "x", color="0.3", label="diverged or invalid")
-    ax.plot(best[x], best[y] if y else 0, "*", color="white", mec="black", ms=14, label="best")
+    ax.plot(
+        best[x],
+        best[y] if y else 0,
+        "*",
+        color="white",
+        mec="black",
+        ms=14,
+        label="best admissible" if sound.any() else "best",
+    )
     for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
         ticks = table[name].values if name else np.zeros(0)
         places = range(0, len(ticks), -(-len(ticks) // 8) or 1)

@@ -131,6 +131,16 @@ def test_another_sweep_is_refused_with_what_differs(tmp_path, change, message):
         version_1(out, **change)
 
 
+def test_a_reference_may_differ_in_its_last_digits(tmp_path):
+    def run(reference):
+        options = {"tol": 0, "max_steps": 20, "reference": reference, "out": tmp_path}
+        return jd.sweep(jd.examples.example3(6, 2), jd.DPM(), {"alpha": [0.1]}, **options)
+
+    xr.testing.assert_identical(run([1.0, 2.0]), run([1.0, 2.000001]))
+    with pytest.raises(ValueError, match="reference was"):
+        run([1.0, 2.5])
+
+
 def test_changed_code_is_another_sweep(tmp_path):
     def problem(radius):
         cube = jd.sets.Custom(lambda v: jnp.clip(v, -radius, radius))

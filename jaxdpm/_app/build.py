@@ -15,9 +15,9 @@ from jaxdpm._app import config as schema
 from jaxdpm._app.tables import Dialect, read_table
 from jaxdpm._methods.base import Method
 from jaxdpm._model.channel import Channel
+from jaxdpm._model.hints import suggestion
 from jaxdpm._model.network import Network
 from jaxdpm._solver.memory import host_memory, refuse_beyond
-from jaxdpm._solver.request import suggestion
 
 METHODS = (
     "DPM",

@@ -8,7 +8,8 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from jaxdpm._app.tables.sources import decode, read_bytes
-from jaxdpm._solver.request import DEFAULT_MAX_STEPS, suggestion
+from jaxdpm._model.hints import suggestion
+from jaxdpm._solver.request import DEFAULT_MAX_STEPS
 
 Count = Annotated[int, Field(ge=1, le=10**7)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]

@@ -15,8 +15,8 @@ from jaxdpm._app.build import lookup, network_from_file
 from jaxdpm._app.tables import Dialect, Table, read_table
 from jaxdpm._drivers import store
 from jaxdpm._drivers.dataset import SUMMARY
+from jaxdpm._model.hints import suggestion
 from jaxdpm._model.network import Network
-from jaxdpm._solver.request import suggestion
 
 _DEFAULT_AGENTS = 10
 _NETWORKS = ("cycle", "chain", "complete", "star", "torus")

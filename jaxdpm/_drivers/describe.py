@@ -52,12 +52,24 @@ def _fields(thing: Any) -> dict[str, Any]:
     }
 
 
+def _roughly(points: Any, n: Any, length: float) -> dict[str, Any] | None:
+    """A reference comes from a solver, so another release or machine finds other digits."""
+    if points is None:
+        return None
+    mean = np.mean(np.asarray(points, float) + np.zeros((1, n)), 0)
+    return {"near": mean[:16].tolist(), "within": 1e-3 * length}
+
+
 def _under(prefix: str, values: dict[str, Any]) -> dict[str, Any]:
     return {f"{prefix}.{name}": value for name, value in values.items()}
 
 
 def describe(
-    problem: Problem, request: Request, grid: dict[str, np.ndarray], fields: tuple[str, ...]
+    problem: Problem,
+    request: Request,
+    grid: dict[str, np.ndarray],
+    fields: tuple[str, ...],
+    length: float,
 ) -> dict[str, Any]:
     kinds, recording = problem.kinds(), request.recording
     described = {
@@ -84,4 +96,4 @@ def describe(
         described |= _under(prefix, _fields(owner))
     options = ("x0", "tol", "max_steps", "key")
     described |= {name: _plain(getattr(request, name)) for name in options}
-    return described | {"reference": _plain(request.reference)}
+    return described | {"reference": _roughly(request.reference, problem.n, length)}

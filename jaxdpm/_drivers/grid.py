@@ -13,7 +13,8 @@ import numpy as np
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import as_numbers, cast
 from jaxdpm._model.channel import Channel
-from jaxdpm._solver.request import Request, key_data, suggestion
+from jaxdpm._model.hints import suggestion
+from jaxdpm._solver.request import Request, key_data
 
 
 class _Target(NamedTuple):

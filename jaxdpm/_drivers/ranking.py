@@ -21,10 +21,13 @@ def failed(table: "xr.Dataset") -> "xr.DataArray":
     return table["status"] >= Status.DIVERGED.value
 
 
-def best_cells(table: "xr.Dataset", count: int = 1) -> list[dict[str, int]]:
+def best_cells(
+    table: "xr.Dataset", count: int = 1, among: "xr.DataArray | None" = None
+) -> list[dict[str, int]]:
     """Converged runs by fewest rounds, then the rest by `measure`; for `Dataset.isel`."""
     values = measure(table).where(~failed(table)).fillna(np.inf).values.ravel()
     rounds = table["rounds"].where(table["converged"], np.inf).values.ravel()
-    places = np.unravel_index(np.lexsort((values, rounds))[:count], table["status"].shape)
+    keys = [values, rounds] + ([] if among is None else [~among.values.ravel()])
+    places = np.unravel_index(np.lexsort(keys)[:count], table["status"].shape)
     names = list(map(str, table["status"].dims))
     return [dict(zip(names, map(int, cell), strict=True)) for cell in zip(*places, strict=True)]

@@ -70,12 +70,19 @@ def load_result(path: Path) -> "xr.Dataset":
     return dataset
 
 
+def _same(stored: Any, given: Any) -> bool:
+    if isinstance(stored, dict) and isinstance(given, dict):
+        near = len(stored["near"]) == len(given["near"])
+        return near and np.allclose(stored["near"], given["near"], rtol=0, atol=stored["within"])
+    return bool(stored == given)
+
+
 def _refuse_other(stored: dict[str, Any], given: dict[str, Any], path: Path) -> None:
     # A key that only a later release writes cannot make an older sweep a different one.
     differences = [
         f"{key} was {str(stored[key])[:60]} and is now {str(given.get(key))[:60]}"
         for key in stored
-        if stored[key] != given.get(key)
+        if not _same(stored[key], given.get(key))
     ]
     if differences or not stored:
         raise ValueError(

@@ -89,7 +89,9 @@ def sweep(
     jobs = Jobs.of((problem, request), points.total, readers, fields)
     advice = "shrink the grid, leave out keep_x, or raise history_every"
     executor = Executor(jobs, devices, path, advice)
-    description = json.loads(json.dumps(describe(problem, request, points.axes, fields)))
+    assert jobs.common.setup is not None
+    length = float(jobs.common.setup.length)
+    description = json.loads(json.dumps(describe(problem, request, points.axes, fields, length)))
     if jax.process_count() > 1:
         digest = np.uint32(zlib.crc32(json.dumps(description).encode()))
         multihost_utils.assert_equal(digest, "the hosts were given different sweeps")

@@ -15,10 +15,11 @@ from jaxdpm._drivers.sweep import sweep
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.multiplier import MultiplierDPM
 from jaxdpm._model.arrays import Numbers, as_numbers, cast_floats, epsilon
+from jaxdpm._model.hints import suggestion
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.adjoints import Unrolled
-from jaxdpm._solver.request import check_method, suggestion
+from jaxdpm._solver.request import check_method
 from jaxdpm._solver.solve import solve
 
 M = TypeVar("M", bound=Method)

@@ -112,7 +112,7 @@ class Graph(Network):
         if m * degrees.max() <= 4 * len(ends) + 256:
             slots = np.full((m, max(degrees.max(), 1)), len(ends), np.int32)
             slots[np.arange(slots.shape[1]) < degrees[:, None]] = np.argsort(ends, kind="stable")
-        return cls(m, *spectrum, edges, weights, slots)
+        return cls(m, spectrum[0], spectrum[1], edges, weights, slots)
 
     def collect(self, at_tails: Array, at_heads: Array) -> Array:
         if self.slots is None:

@@ -10,13 +10,14 @@ from jax import Array, lax
 
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import any_fault, select
+from jaxdpm._model.hints import suggestion
 from jaxdpm._model.round import Memory, Round
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver import stopping
 from jaxdpm._solver.certificate import certify
 from jaxdpm._solver.kernel import STEPS, as_kernel
 from jaxdpm._solver.metrics import METRICS, View
-from jaxdpm._solver.request import Request, suggestion
+from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import RUNNING, Solution, State, Status
 
 History = dict[str, Array] | None

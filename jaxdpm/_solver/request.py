@@ -1,8 +1,7 @@
 """The arguments of a run, checked and turned into arrays."""
 
-import difflib
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -42,12 +41,6 @@ class Request(eqx.Module):
     recording: Recording | None
     # A plain tol=0 leaves the stopping test out of the program, which halves compile time.
     tests: bool = eqx.field(static=True)
-
-
-def suggestion(name: Any, known: Iterable[str]) -> str:
-    known = list(known)
-    close = difflib.get_close_matches(str(name), known, 1)
-    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known) or 'none'}"
 
 
 def with_dimension(problem: Problem, x0: Any) -> Problem:

@@ -12,6 +12,7 @@ from jaxdpm._app.tables.numbers import is_meant_as_number, is_number
 from jaxdpm._app.tables.sources import SAMPLE, Rows
 
 _CHUNK = 20_000  # rows held as Python strings at a time
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 
 
 class Cells(NamedTuple):
@@ -36,14 +37,19 @@ def _counts_up(cells: list[str]) -> bool:
 
 
 def _first_data_row(rows: list[list[str]], width: int, numeric: list[int]) -> int:
+    def is_header(row: list[str]) -> bool:
+        return len(row) >= width and not any(map(is_meant_as_number, row))
+
     for place, row in enumerate(rows):
+        if not any(is_meant_as_number(row[j]) for j in numeric if j < len(row)):
+            continue
         filled = [cell for cell in row if cell]
-        hits = sum(is_meant_as_number(row[j]) for j in numeric if j < len(row))
-        title = len(filled) < width / 2 + 0.5 and not all(map(is_number, filled))
+        sparse = 2 * len(filled) <= width and not all(map(is_number, filled))
+        comment = row[0].startswith("#") and (row[0] == "#" or len(row) != width)
         # A short line such as "Year,2024" is a title if a header follows it.
-        later = rows[place + 1 : place + 4]
-        headed = any(len(r) >= width and not any(map(is_meant_as_number, r)) for r in later)
-        if hits and not (title or row[0].startswith("#") or (headed and len(row) < width)):
+        headed = len(row) < width and any(map(is_header, rows[place + 1 : place + 4]))
+        under_header = place and is_header(rows[place - 1])
+        if not (comment or headed or (sparse and not under_header)):
             return place
     return len(rows)
 
@@ -104,7 +110,14 @@ def arrange(path: Path, source: Rows, has_header: bool | None, notes: list[str])
                 )
     for number, row in sample[: start - (header is not None)]:
         notes.append(f"skipped row {number}, taken as a title: {' '.join(row).strip()[:40]!r}")
-    return Cells(header, *_collect(path, itertools.chain(sample[start:], rows), width))
+    columns, numbers = _collect(path, itertools.chain(sample[start:], rows), width)
+    for j, column in enumerate(columns):
+        if _TOTAL.fullmatch(column[-1]) and (column == column[-1]).sum() == 1:
+            raise ValueError(
+                f"{path}, row {numbers[-1]}, column {j + 1}: {column[-1]!r} marks a summary of "
+                "the other rows, which would be counted as data; delete or rename that row"
+            )
+    return Cells(header, columns, numbers)
 
 
 def _collect(path: Path, rows: Rows, width: int) -> tuple[list[np.ndarray], np.ndarray]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxdpm._app.tables import numbers, sources
 from jaxdpm._app.tables.layout import Cells, arrange
-from jaxdpm._solver.request import suggestion
+from jaxdpm._model.hints import suggestion
 
 
 class Dialect(NamedTuple):
@@ -56,7 +56,7 @@ class Table:
             return "numbers"
         filled = cells[cells != ""]
         if not len(filled):
-            return "numbers" if header and header[j] else "empty"
+            return "empty"
         sample = filled[:: max(1, len(filled) // 1000)].tolist()
         if 2 * sum(map(numbers.is_meant_as_number, sample)) < len(sample):
             return "text"
