@@ -116,6 +116,25 @@ def test_a_sum_of_every_sort_over_an_intersection():
     check(functions, [zoo.SETS["Ball"], zoo.SETS["Polyhedron"]])
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        jd.functions.NormPower(np.inf, 1, 1.0),
+        jd.functions.NormPower(np.inf, 2, 0.5),
+        jd.functions.NormPower(np.inf, 3, 0.25),
+        jd.functions.NormPower(1, 2, 2.0),
+        jd.sets.Simplex(1.0),
+        jd.sets.L1Ball(0.0, 1.0),
+    ],
+)
+def test_a_tie_leaves_the_jacobian_symmetric(term):
+    """In each case the threshold is exactly 2. MINRES relies on the symmetry."""
+    jacobian = jax.jit(jax.jacfwd(lambda v, t: term.prox(v, t)))(
+        np.array([3.0, 2, 0.5]), np.array(1.0)
+    )
+    np.testing.assert_allclose(jacobian, jacobian.T, atol=1e-12)
+
+
 f, s, inf = jd.functions, jd.sets, np.inf
 W = np.array([[3.0, -4.0], [0.0, 0.0]])
 DEGENERATE = {

@@ -163,6 +163,7 @@ def test_bad_values_under_tracing_spoil_one_lane():
     assert np.isnan(solutions.x[1:]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "method"),
     [

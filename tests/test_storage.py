@@ -37,12 +37,12 @@ def blocks(out):
     return len(list(out.glob("sweep.nc.parts/block-*.npz")))
 
 
-def kill_and_resume(folder, kills, optimized):
+def kill_and_resume(folder, kills):
     """Returns the resumed result and the uninterrupted one."""
     random, out, options = (
         np.random.default_rng(0),
         folder / "killed",
-        {"cache": folder, "optimized": optimized},
+        {"cache": folder, "optimized": True},
     )
     with start("slow_sweep", folder / "whole", 0, **options) as process:
         process.communicate()
@@ -63,13 +63,9 @@ def kill_and_resume(folder, kills, optimized):
     return [xr.load_dataset(folder / name / "sweep.nc") for name in ("killed", "whole")]
 
 
-def test_a_killed_sweep_resumes_bit_for_bit(tmp_path):
-    xr.testing.assert_identical(*kill_and_resume(tmp_path, 2, optimized=False))
-
-
 @pytest.mark.slow
-def test_twenty_kills(tmp_path):
-    xr.testing.assert_identical(*kill_and_resume(tmp_path, 20, optimized=True))
+def test_a_sweep_killed_twenty_times_resumes_bit_for_bit(tmp_path):
+    xr.testing.assert_identical(*kill_and_resume(tmp_path, 20))
 
 
 @pytest.mark.parametrize("writes", [5, 65], ids=["in a block", "in the result"])

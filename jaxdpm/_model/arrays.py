@@ -103,8 +103,12 @@ def shrink(x: Array, threshold: Array) -> Array:
 def water_level(heights: Array, volume: Array | float, leak: Array | float = 0.0) -> Array:
     """The level at which sum((heights - level)_+) = volume + leak * level."""
     totals = jnp.cumsum(-jnp.sort(-heights))
-    levels = (totals - volume) / (jnp.arange(1, heights.size + 1, dtype=heights.dtype) + leak)
-    return levels[jnp.argmax(levels)]
+    counts = jnp.arange(1, heights.size + 1, dtype=heights.dtype)
+    level = jax.lax.stop_gradient(jnp.max((totals - volume) / (counts + leak)))
+    # The derivative must count as wet what callers do, or a tie makes their Jacobian lopsided.
+    wet = (heights > level).astype(heights.dtype)
+    again = divide(jnp.sum(wet * heights) - volume, jnp.sum(wet) + leak)
+    return level + (again - jax.lax.stop_gradient(again))
 
 
 def select(condition: Array, yes: T, no: T) -> T:

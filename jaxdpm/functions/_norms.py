@@ -114,7 +114,7 @@ class NormPower(Weighted):
         else:
             total = jnp.sum(sizes)
             radius = find_root(balance, 0 * total, total, jnp.max(sizes), total)
-        return jnp.where(sizes < radius, v, jnp.sign(v) * radius)
+        return jnp.where((sizes <= radius) & (radius > 0), v, jnp.sign(v) * radius)
 
     def _prox_any(self, v: Array, c: Array) -> Array:
         """|x| = r u, where r u + force(r) u^(d - 1) = |v| and u has norm 1."""
