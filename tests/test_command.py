@@ -84,6 +84,7 @@ def test_one_solve_from_a_config(tmp_path):
     assert {"convergence.png", "solution.png"} <= {path.name for path in tmp_path.iterdir()}
 
 
+@pytest.mark.slow
 def test_a_comparison(tmp_path):
     text = (CONFIGS / "compare.toml").read_text().replace('[[compare]]\nkind = "PDM"', "")
     (tmp_path / "c.toml").write_text(text.replace("DPM with multipliers", "=A1 & 5%"))
@@ -98,6 +99,7 @@ def test_a_comparison(tmp_path):
     jaxdpm("plot", tmp_path)
 
 
+@pytest.mark.slow
 def test_tuning_writes_a_method_section(tmp_path):
     text = '[problem]\nexample = 3\n[method]\nkind = "PDM"\n[tune]\nrounds = 60\niterations = 15\n'
     (tmp_path / "t.toml").write_text(text)

@@ -62,6 +62,7 @@ def exactly(problem):
 @pytest.mark.parametrize(
     "name", [*zoo.FUNCTIONS, "d=1,b=2", "d=1,b=1.5", "d=2,b=3", "d=inf,b=1", "d=inf,b=3"]
 )
+@pytest.mark.slow
 def test_every_function(name):
     data, make, _ = (zoo.FUNCTIONS | zoo.POWERS)[name]
     check_both_modes(
@@ -79,6 +80,7 @@ def test_every_set(name):
 
 
 @pytest.mark.parametrize("name", ["Halfspace", "Ball", "Box"])
+@pytest.mark.slow
 def test_through_searches_and_inner_solvers(name):
     data, make, _ = zoo.SETS[name]
     check_both_modes(lambda c, *d: exactly(jd.Problem(f.Distance(c), make(*d))), (OUTSIDE, *data))
@@ -199,6 +201,7 @@ def test_memory_by_the_number_of_steps():
     assert temporary_bytes(jd.Unrolled(), 10_000) <= 10 * temporary_bytes(jd.Unrolled(), 100)
 
 
+@pytest.mark.slow
 def test_tuning_halves_the_error_on_new_problems():
     points = 2.5 * np.random.default_rng(0).normal(size=(12, 20, 10))
     problems = [jd.Problem(f.Distance(a)) for a in points]

@@ -9,8 +9,6 @@ from typer.testing import CliRunner
 import jaxdpm as jd
 from jaxdpm._app.cli import app
 
-pytestmark = pytest.mark.xdist_group("paper")
-
 
 @pytest.fixture(scope="module")
 def tables(tmp_path_factory):
@@ -33,6 +31,8 @@ def gaps(rows, column="computed"):
     return [abs(float(row[column]) - float(row["printed"])) for row in rows]
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("paper")
 def test_table_1(tables):
     assert gaps(tables(1, "kt")) == [0] * 5
     rows = tables(1, "d")
@@ -44,29 +44,39 @@ def test_table_1(tables):
     assert max(gaps([row for row in rows if row not in misprinted], "start 4.5")) <= 0.02
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("paper")
 def test_table_2(tables):
     assert [float(row["computed"]) for row in tables(2, "kt")] == [60, 100, 200, 200, 200]
     ratios = [float(row["printed"]) / float(row["computed"]) for row in tables(2, "ds_10")]
     assert ratios == pytest.approx([0.84] * 5, abs=0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("paper")
 def test_table_3(tables):
     assert [float(row["computed"]) for row in tables(3, "kl")] == [8, 4] * 5
     assert {row["computed matches"] for row in tables(3, "kl")} == {"False"}
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("paper")
 def test_tables_4_and_5(tables):
     rows = tables(4, "dp", "ds") + tables(5, "ds") + tables(5, "dd", method="ADM")
     assert len(rows) == 21
     assert max(gaps(rows)) <= 0.005
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("paper")
 def test_table_6(tables):
     assert len(tables(6)) == 40
     assert max(gaps(tables(6))) <= 0.005
     assert {row["computed matches"] for row in tables(6)} == {"True"}
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("paper")
 def test_table_7(tables):
     assert len(tables(7)) == 40
     assert max(gaps(tables(7), "amplitude 0.05")) <= 0.04

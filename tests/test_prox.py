@@ -100,12 +100,14 @@ def _in_turn(names):
 
 
 @pytest.mark.parametrize("names", _in_turn(zoo.FUNCTIONS), ids="+".join)
+@pytest.mark.slow
 def test_sums(names):
     check([zoo.FUNCTIONS[name] for name in names], [])
 
 
 @pytest.mark.usefixtures("_trust_the_sets")
 @pytest.mark.parametrize("names", _in_turn(zoo.SETS), ids="&".join)
+@pytest.mark.slow
 def test_intersections(names):
     check([], [zoo.SETS[name] for name in names])
 

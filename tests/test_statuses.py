@@ -21,6 +21,7 @@ def median_of(points, method=None, **options):
 
 
 @pytest.mark.parametrize("size", [(20, 10), (50, 10), (100, 10), (100, 20), (100, 50)])
+@pytest.mark.slow
 def test_multipliers_beat_pdm(size):
     problem, median = jd.examples.example3(*size), oracles.median(oracles.anchors(*size))
     ours = jd.solve(problem, jd.MultiplierDPM(), x0=5.0, tol=1e-6)
