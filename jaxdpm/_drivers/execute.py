@@ -48,7 +48,7 @@ class Executor:
         on_cpu = self.devices[0].platform == "cpu"
         self._kind = _PATHS[path or ("serial" if on_cpu else "wide")]
         self._threads = max(len(self.devices), cores() if on_cpu else 1)
-        output, _ = jobs.shapes()
+        output, _ = jobs.shapes
         size = jobs.total * tree_bytes(output)
         refuse_beyond(host_memory(), size, f"the results of {jobs.total:,} runs", advice)
         self.results = jax.tree.map(lambda x: np.zeros((jobs.total, *x.shape), x.dtype), output)

@@ -46,6 +46,7 @@ class Jobs(NamedTuple):
     common: Common
     total: int
     own: Callable[[np.ndarray], Arguments]  # the varying leaves of these jobs, stacked
+    shapes: tuple[Any, Any]  # of one job's output, and of all that it holds while it runs
 
     @classmethod
     def of(
@@ -66,12 +67,9 @@ class Jobs(NamedTuple):
         def own(numbers: np.ndarray) -> Arguments:
             return jax.tree.unflatten(structure, [read(numbers) for read in functions])
 
-        return cls(Common(shared, setup, fields), total, own)
-
-    def shapes(self) -> tuple[Any, Any]:
-        """Of one job's output, and of all that it holds while it runs."""
-        own = jax.tree.map(lambda x: x[0], self.own(np.zeros(1, int)))
-        return _shapes.eval_shape(self.common, own)
+        common = Common(shared, setup, fields)
+        first = jax.tree.map(lambda x: x[0], own(np.zeros(1, int)))
+        return cls(common, total, own, _shapes.eval_shape(common, first))
 
 
 @jax.jit
@@ -88,6 +86,7 @@ class Queue:
         self._ranges = list(ranges)[::-1]
         self._lock = threading.Lock()
         self.remaining = sum(map(len, self._ranges))
+        self.closed = False
 
     def take(self, count: int) -> np.ndarray:
         taken = [np.zeros(0, int)]
@@ -103,5 +102,3 @@ class Queue:
     def close(self) -> None:
         with self._lock:
             self._ranges, self.remaining, self.closed = [], 0, True
-
-    closed = False

@@ -36,7 +36,7 @@ def _run_chunk(common: Common, own: Arguments, count: Array, blank: Any) -> Any:
 
 class SerialWorker:
     def __init__(self, jobs: Jobs, device: Any, workers: int) -> None:
-        output, (own, _, _) = jobs.shapes()
+        output, (own, _, _) = jobs.shapes
         self._capacity = int(np.clip(_CHUNK_BYTES // tree_bytes((output, own)), 1, 256))
         blank = jax.tree.map(lambda x: np.zeros((self._capacity, *x.shape), x.dtype), output)
         self._jobs, self._workers = jobs, workers

@@ -49,7 +49,7 @@ def advance_lanes(
 
 def lane_count(jobs: Jobs, device: Any, workers: int) -> int:
     """A power of two, so that sweeps of about one size share a compilation."""
-    fits = device_memory(device) / 2 / (_WORKING_COPIES * tree_bytes(jobs.shapes()))
+    fits = device_memory(device) / 2 / (_WORKING_COPIES * tree_bytes(jobs.shapes))
     needed = (-(-jobs.total // workers) - 1).bit_length()
     limit = 64 if device.platform == "cpu" else _MAX_WIDTH
     return min(1 << needed, 1 << (int(np.clip(fits, 1, limit)).bit_length() - 1))
@@ -61,7 +61,7 @@ class WideWorker:
         self._common = jax.device_put(jobs.common, device)
 
     def __call__(self, queue: Queue, deliver: Deliver) -> None:
-        width, (_, (_, run, _)) = self._width, self._jobs.shapes()
+        width, (_, (_, run, _)) = self._width, self._jobs.shapes
         blank = jax.tree.map(lambda x: np.zeros((width, *x.shape), x.dtype), run)
         runs = jax.device_put(blank, self._device, may_alias=False)
         numbers, idle = np.zeros(width, int), np.ones(width, bool)
