@@ -1,5 +1,6 @@
 """How time and memory grow with the agents, the grid and the file; and the cost of starting."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -74,8 +75,9 @@ _FRESH = """
 import time, jax, equinox
 began = time.perf_counter()
 import jaxdpm as jd
-jd.solve, jd.sweep, jd.DPM, jd.functions, jd.sets, jd.networks
 times = [time.perf_counter() - began]
+jd.solve, jd.sweep, jd.DPM, jd.functions, jd.sets, jd.networks
+times.append(time.perf_counter() - began)
 import xarray
 jax.config.update("jax_enable_x64", True)
 for tol in (0, 1e-2):
@@ -87,10 +89,14 @@ print(*times)
 
 
 def start() -> None:
-    outputs = [subprocess.check_output([sys.executable, "-c", _FRESH]) for _ in range(3)]
+    # An installed package has bytecode files; in a checkout the first run writes them.
+    env = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "JAX_COMPILATION_CACHE_DIR": ""}
+    command = [sys.executable, "-c", _FRESH]
+    outputs = [subprocess.check_output(command, env=env) for _ in range(6)][1:]
     times = np.median([list(map(float, output.split())) for output in outputs], 0)
     header = [
         "Import after JAX and Equinox, s",
+        "And the solver's modules, s",
         "First sweep, tol=0, s",
         "With the stopping test, s",
     ]

@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdpm._drivers.interleaved import serial_worker
 from jaxdpm._drivers.jobs import Jobs, Queue
-from jaxdpm._drivers.serial import SerialWorker
 from jaxdpm._drivers.wide import WideWorker
 from jaxdpm._solver.memory import host_memory, refuse_beyond, tree_bytes
 
-_PATHS: dict[str, Any] = {"serial": SerialWorker, "wide": WideWorker}
+_PATHS: dict[str, Any] = {"serial": serial_worker, "wide": WideWorker}
 
 
 def cores() -> int:

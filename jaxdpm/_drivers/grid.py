@@ -14,6 +14,7 @@ from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import as_numbers, cast
 from jaxdpm._model.channel import Channel
 from jaxdpm._model.hints import suggestion
+from jaxdpm._model.parameters import check_value
 from jaxdpm._solver.request import Request, key_data
 
 
@@ -54,6 +55,7 @@ class Grid:
         owners: list[Any] = [method, *channels]
         known = _targets(owners)
         self._targets: dict[str, _Target] = {}
+        firsts: list[dict[str, Any]] = [{} for _ in owners]
         self.axes = {name: _values(name, given) for name, given in grid.items()}
         for name, values in self.axes.items():
             if name == "seed":
@@ -66,9 +68,11 @@ class Grid:
             if known[name] in self._targets.values():
                 raise ValueError(f"grid names the field of {name!r} twice")
             place, field = self._targets[name] = known[name]
-            owners[place].check_value(field, values)
-            owner = owners[place].sized_for(field, values) if place else owners[place]
-            owners[place] = dataclasses.replace(owner, **{field: values[0]})
+            check_value(type(owners[place]), field, values)
+            if place:
+                owners[place] = owners[place].sized_for(field, values)
+            firsts[place][field] = values[0]
+        owners = [dataclasses.replace(o, **first) for o, first in zip(owners, firsts, strict=True)]
         self.method, self.channels = owners[0], tuple(owners[1:])
         self.shape = tuple(len(values) for values in self.axes.values())
         self.total = math.prod(self.shape)

@@ -1,5 +1,6 @@
 """Many runs that differ in a few leaves, and the queue that hands them out."""
 
+import functools
 import threading
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -10,7 +11,8 @@ import numpy as np
 
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
-from jaxdpm._solver.loop import Loop
+from jaxdpm._solver.kernel import as_kernel
+from jaxdpm._solver.loop import Loop, Run
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Solution
 
@@ -36,16 +38,47 @@ class Common(eqx.Module):
         return kept | {f"history_{name}": x for name, x in (solution.history or {}).items()}
 
 
-@jax.jit
+# It runs once, so compiling it is the greater cost.
+@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 def prepare(problem: Problem) -> Setup:
     with jax.default_matmul_precision("highest"):
-        return Setup.of(problem)
+        return as_kernel(lambda: Setup.of(problem), agents_last=False)
+
+
+# Compiled only as parts of other programs, which then need not trace them again.
+@jax.jit
+def begin(common: Common, own: Arguments) -> Run:
+    return common.loop(own).begin()
+
+
+@jax.jit
+def finish(common: Common, own: Arguments, run: Run) -> Any:
+    return common.keep(common.loop(own).finish(run))
+
+
+class Layout(NamedTuple):
+    """A tree without its values, fit to be a key."""
+
+    structure: Any
+    leaves: tuple[tuple[Any, Any, bool], ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(
+            structure, tuple((x.shape, x.dtype, x.weak_type) for x in map(jax.typeof, leaves))
+        )
+
+    def tree(self) -> Any:
+        leaves = [jax.ShapeDtypeStruct(*x, weak_type=weak) for *x, weak in self.leaves]
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 class Jobs(NamedTuple):
     common: Common
     total: int
     own: Callable[[np.ndarray], Arguments]  # the varying leaves of these jobs, stacked
+    layout: Layout  # of `common`, and one job's own leaves
     shapes: tuple[Any, Any]  # of one job's output, and of all that it holds while it runs
 
     @classmethod
@@ -68,15 +101,22 @@ class Jobs(NamedTuple):
             return jax.tree.unflatten(structure, [read(numbers) for read in functions])
 
         common = Common(shared, setup, fields)
-        first = jax.tree.map(lambda x: x[0], own(np.zeros(1, int)))
-        return cls(common, total, own, _shapes.eval_shape(common, first))
+        layout = Layout.of((common, jax.tree.map(lambda x: x[0], own(np.zeros(1, int)))))
+        return cls(common, total, own, layout, _shapes(layout, jax.config.jax_enable_x64))  # type: ignore[attr-defined]
 
 
-@jax.jit
-def _shapes(common: Common, own: Arguments) -> tuple[Any, Any]:
-    loop = common.loop(own)
-    run = loop.begin()
-    return common.keep(loop.finish(run)), (own, run, None if common.setup else loop.setup)
+@functools.lru_cache(64)
+def _shapes(layout: Layout, x64: bool) -> tuple[Any, Any]:
+    def shapes(common: Common, own: Arguments) -> tuple[Any, Any]:
+        run = begin(common, own)
+        return finish(common, own, run), (
+            own,
+            run,
+            None if common.setup else common.loop(own).setup,
+        )
+
+    with jax.default_matmul_precision("highest"):
+        return jax.eval_shape(shapes, *layout.tree())
 
 
 class Queue:

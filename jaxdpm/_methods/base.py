@@ -32,7 +32,7 @@ class Method(Parameters):
 
     def with_defaults(self, **defaults: Any) -> Self:
         unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
-        return dataclasses.replace(self, **unset)
+        return dataclasses.replace(self, **unset) if unset else self
 
     def conditions(self, setup: Setup) -> dict[str, Array]:
         """The convergence conditions in words, and whether each holds."""

@@ -1,6 +1,7 @@
 """Numeric settings of methods and channels: declared once, checked and swept alike."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -28,20 +29,27 @@ def parameter(domain: str = "positive and finite", **options: Any) -> Any:
     return eqx.field(converter=_as_parameter, metadata={"domain": domain}, **options)
 
 
+@functools.cache
+def _numeric_fields(cls: type) -> dict[str, str]:
+    fields = dataclasses.fields(cls)
+    return {f.name: f.metadata["domain"] for f in fields if "domain" in f.metadata}
+
+
+def check_value(owner: type, name: str, value: Any) -> None:
+    if value is None or not is_concrete(value):
+        return
+    value, domain = np.asarray(value), _numeric_fields(owner)[name]
+    with np.errstate(invalid="ignore"):
+        bad = ~(np.isfinite(value) & _DOMAINS[domain](value))
+    if bad.any():
+        where = f" (entry {np.argwhere(bad)[0].tolist()})" if value.ndim else ""
+        raise ValueError(f"{owner.__name__}.{name} must be {domain}, not {value[bad][0]}{where}")
+
+
 class Parameters(eqx.Module):
     def __check_init__(self) -> None:
         for name in self.numeric_fields():
-            self.check_value(name, getattr(self, name))
-
-    def check_value(self, name: str, value: Any) -> None:
-        if value is None or not is_concrete(value):
-            return
-        value, domain = np.asarray(value), self.numeric_fields()[name]
-        with np.errstate(invalid="ignore"):
-            bad = ~(np.isfinite(value) & _DOMAINS[domain](value))
-        if bad.any():
-            where = f" (entry {np.argwhere(bad)[0].tolist()})" if value.ndim else ""
-            raise ValueError(f"{self.name}.{name} must be {domain}, not {value[bad][0]}{where}")
+            check_value(type(self), name, getattr(self, name))
 
     @property
     def name(self) -> str:
@@ -49,8 +57,7 @@ class Parameters(eqx.Module):
 
     @classmethod
     def numeric_fields(cls) -> dict[str, str]:
-        fields = dataclasses.fields(cls)
-        return {f.name: f.metadata["domain"] for f in fields if "domain" in f.metadata}
+        return _numeric_fields(cls)
 
     def faults(self, xp: Any) -> Faults:
         for name, domain in self.numeric_fields().items():

@@ -15,7 +15,7 @@ from jaxdpm._model.arrays import epsilon, is_float, norm, select
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.certificate import averaged, held_apart
-from jaxdpm._solver.loop import Loop, Run
+from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.metrics import View
 from jaxdpm._solver.minres import minres
 from jaxdpm._solver.request import Request
@@ -182,6 +182,6 @@ class Unrolled(eqx.Module):
                 name: values.at[1:].set(entries[name].reshape(-1, *values.shape[1:])[kept])
                 for name, values in history.items()
             }
-        watch, status = Loop.judge(*lax.stop_gradient((loop, first, state)))
-        status = jnp.where(first.status == RUNNING, status, first.status)
-        return loop.finish(Run(state, history, watch, status)), loop
+        last = first._replace(state=state, history=history)
+        _, status = Loop.judge(*lax.stop_gradient((loop, last)))
+        return loop.finish(last._replace(status=status)), loop

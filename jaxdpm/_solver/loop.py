@@ -15,7 +15,7 @@ from jaxdpm._model.round import Memory, Round
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver import stopping
 from jaxdpm._solver.certificate import certify
-from jaxdpm._solver.kernel import STEPS, as_kernel
+from jaxdpm._solver.kernel import MOST_AGENTS_LAST, STEPS, as_kernel
 from jaxdpm._solver.metrics import METRICS, View
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import RUNNING, Solution, State, Status
@@ -28,6 +28,7 @@ class Run(NamedTuple):
     history: History
     watch: stopping.Watch | None
     status: Array
+    end: Array  # the step at which this block ends
 
 
 class Loop(eqx.Module):
@@ -139,9 +140,12 @@ class Loop(eqx.Module):
             invalid |= ~jnp.all(jnp.isfinite(request.x0))
         if request.tol is not None:
             invalid |= ~(request.tol >= 0) | jnp.isinf(request.tol)
-        watch = stopping.Watch(stopping.Window.at(state), state.steps) if request.tests else None
+        watch = stopping.Watch.at(state) if request.tests else None
         status = jnp.where(invalid, Status.INVALID.value, RUNNING).astype(jnp.int32)
-        return Run(state, history, watch, status)
+        return Run(state, history, watch, status, self._block_end(state))
+
+    def _block_end(self, state: State) -> Array:
+        return (state.steps // self.block + 1) * self.block
 
     def may_step(self, state: State) -> Array:
         within = state.steps - self._first_step < self.request.max_steps
@@ -154,30 +158,36 @@ class Loop(eqx.Module):
         due = (state.steps % self.block == 0) & (state.steps > self._first_step)
         return State(select(due, method, state.method), state.memory, state.steps)
 
+    def goes_on(self, run: Run) -> Array:
+        """Whether the block has another step."""
+        return (run.status == RUNNING) & (run.state.steps < run.end) & self.may_step(run.state)
+
     def advance(self, run: Run, lockstep: bool = False) -> Run:
         """One block. In `lockstep` it has a fixed length, so a device needs no test per step."""
-        end = (run.state.steps // self.block + 1) * self.block
-        running = run.status == RUNNING
 
-        def goes_on(carry: tuple[State, History]) -> Array:
-            return running & (carry[0].steps < end) & self.may_step(carry[0])
+        def at(carry: tuple[State, History]) -> Run:
+            return run._replace(state=carry[0], history=carry[1])
 
         def step(carry: tuple[State, History]) -> tuple[State, History]:
             state = self.step(carry[0])
+            if lockstep:
+                state = select(self.goes_on(at(carry)), state, carry[0])
             return state, self._record(state, carry[1])
 
-        def masked(_: Array, carry: tuple[State, History]) -> tuple[State, History]:
-            state = select(goes_on(carry), self.step(carry[0]), carry[0])
-            return state, self._record(state, carry[1])
-
+        carry = run.state, run.history
         if lockstep:
-            state, history = lax.fori_loop(0, self.block, masked, (run.state, run.history))
+            carry = lax.fori_loop(0, self.block, lambda _, carry: step(carry), carry)
         else:
             with jax.named_scope(STEPS):
-                state, history = lax.while_loop(goes_on, step, (run.state, run.history))
-        watch, status = self.judge(run, state)
-        state = select(running, self.adapted(state), state) if self.method.adapts else state
-        return Run(state, history, watch, jnp.where(running, status, run.status))
+                carry = lax.while_loop(lambda carry: self.goes_on(at(carry)), step, carry)
+        return self.review(at(carry))
+
+    def review(self, run: Run) -> Run:
+        """End a block, and open the next."""
+        state = run.state
+        if self.method.adapts:
+            state = select(run.status == RUNNING, self.adapted(state), state)
+        return Run(state, run.history, *self.judge(run), self._block_end(state))
 
     def subgradients(self, state: State) -> Array:
         """A subgradient of f_i plus the indicator of X_i at each x_i."""
@@ -186,9 +196,8 @@ class Loop(eqx.Module):
             subgradients += self.setup.agents.smooth_gradient(state.x)
         return subgradients
 
-    def judge(self, run: Run, state: State) -> tuple[stopping.Watch | None, Array]:
-        """The status after going from `run` to `state`."""
-        setup, watch, stalled = self.setup, run.watch, ~state.memory.solved
+    def judge(self, run: Run) -> tuple[stopping.Watch | None, Array]:
+        setup, state, watch, stalled = self.setup, run.state, run.watch, ~run.state.memory.solved
         last = ~self.may_step(state) | stalled
         converged = apart = jnp.asarray(False)
         if watch is not None:
@@ -200,7 +209,7 @@ class Loop(eqx.Module):
                 warm = state.memory.warm if same else setup.agents.cold_start(state.x)
                 return certify(setup, state.x, self.subgradients(state), warm, tol, wanted)
 
-            watch, converged, apart, still = watch.look(run.state.x, state, setup, tol, last, test)
+            watch, converged, apart, still = watch.look(state, setup, tol, last, test)
             stalled |= still
         verdicts = {  # the last that holds wins
             Status.MAX_STEPS: last,
@@ -213,13 +222,13 @@ class Loop(eqx.Module):
         status = jnp.int32(RUNNING)
         for verdict, holds in verdicts.items():
             status = jnp.where(holds, verdict.value, status)
-        return watch, status
+        return watch, jnp.where(run.status == RUNNING, status, run.status)
 
     def run(self) -> Run:
         first, (m, n) = self.begin(), self.setup.start.shape
         return as_kernel(
             lambda: lax.while_loop(lambda run: run.status == RUNNING, partial(self.advance), first),
-            agents_last=n <= m <= 4096,
+            agents_last=n <= m <= MOST_AGENTS_LAST,
         )
 
     def finish(self, run: Run) -> Solution:

@@ -11,7 +11,8 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxdpm._solver.kernel.evaluator import KERNEL, evaluate_for_cpu
+from jaxdpm._solver.kernel.evaluator import evaluate_for_cpu
+from jaxdpm._solver.kernel.programs import KERNEL
 
 T = TypeVar("T")
 

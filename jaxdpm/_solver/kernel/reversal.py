@@ -9,7 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-_SHORT_AXIS = 32
+SHORT_AXIS = 32  # a sum along one is written out term by term
+MOST_AGENTS_LAST = 4096  # with more, the rows that a sum reads no longer stay in cache
 
 REDUCTIONS: dict[str, Any] = {
     "reduce_sum": operator.add,
@@ -31,7 +32,7 @@ def can_reverse(equation: Any) -> bool:
     name = equation.primitive.name
     if name == "dot_general":
         (axes, _), _ = equation.params["dimension_numbers"]
-        return math.prod(equation.invars[0].aval.shape[axis] for axis in axes) <= _SHORT_AXIS
+        return math.prod(equation.invars[0].aval.shape[axis] for axis in axes) <= SHORT_AXIS
     return not name.startswith("scatter")
 
 
@@ -84,10 +85,10 @@ class Reversal:
         if not axes:
             return x
         axis, later = axes[0], axes[1:]
-        if not (self.hot and axis < x.ndim - 1 and 0 < x.shape[axis] <= _SHORT_AXIS):
+        if not (self.hot and axis < x.ndim - 1 and 0 < x.shape[axis] <= SHORT_AXIS):
             return getattr(lax, name)(x, tuple(axes))
         rows = [self._row(x, i, axis) for i in range(x.shape[axis])]
-        return self._reduce(name, _fold(name, rows, once=not later), [a - 1 for a in later])
+        return self._reduce(name, self._fold(name, rows, once=not later), [a - 1 for a in later])
 
     def _row(self, x: Any, i: int, axis: int, depth: int = 2) -> Any:
         """A slice of x. That of a product is formed from slices, so x is never stored."""
@@ -111,17 +112,24 @@ class Reversal:
         start = equation.params["start_indices"][::-1][axis]
         return (inputs[0], start) if all(whole[:axis] + whole[axis + 1 :]) else None
 
-    def _roll(self, pieces: list[Any], axis: int) -> Any:
-        """A roll by one as a slice of a copy with a wrapped end, which needs no branch."""
+    def _rolled(self, pieces: list[Any], axis: int, unit: int = 1) -> tuple[Any, int] | None:
+        """The array and the shift, if joining the pieces rolls it by one `unit`."""
         tail, head = self._cut(pieces[0], axis), self._cut(pieces[-1], axis)
         if len(pieces) != 2 or tail is None or head is None or tail[0] is not head[0]:
             return None
-        (x, cut), size = tail, tail[0].shape[axis]
-        runs = (head[1], pieces[1].shape[axis], pieces[0].shape[axis])
+        (x, cut), size = tail, tail[0].shape[axis] // unit
+        runs = (head[1], pieces[1].shape[axis] // unit, pieces[0].shape[axis] // unit)
         if runs != (0, cut, size - cut) or cut not in (1, size - 1):
             return None
+        return x, -1 if cut == 1 else 1
+
+    def _roll(self, pieces: list[Any], axis: int) -> Any:
+        """A roll by one as a slice of a copy with a wrapped end, which needs no branch."""
+        if (found := self._rolled(pieces, axis)) is None:
+            return None
+        (x, shift), size = found, found[0].shape[axis]
         # Each direction gets a copy of its own: overlapping loads defeat LLVM's vectorizer.
-        lead, end, place, start = (4, pieces[1], size + 4, 5) if cut == 1 else (8, pieces[0], 7, 7)
+        lead, end, place, start = (4, pieces[1], size + 4, 5) if shift < 0 else (8, pieces[0], 7, 7)
         halo = jnp.zeros((*x.shape[:axis], lead + size + 4, *x.shape[axis + 1 :]), x.dtype)
         halo = lax.dynamic_update_slice_in_dim(halo, x, lead, axis)
         halo = lax.dynamic_update_slice_in_dim(halo, end, place, axis)
@@ -145,12 +153,13 @@ class Reversal:
         if not self.hot or len(contracted[0]) != 1 or not len(factors[0]):
             return jnp.sum(factors[0] * factors[1], range(len(contracted[0])), result.dtype)
         rows = ([self._row(f, i, 0) for f in factors] for i in range(len(factors[0])))
-        return _fold("reduce_sum", [a * b for a, b in rows], once=True)
+        return self._fold("reduce_sum", [a * b for a, b in rows], once=True)
 
+    def _fold(self, name: str, rows: list[Any], once: bool) -> Any:
+        total = functools.reduce(REDUCTIONS[name], rows)
+        floats = jnp.issubdtype(total.dtype, jnp.floating)
+        return self._once(total) if once and name == "reduce_sum" and floats else total
 
-def _fold(name: str, rows: list[Any], once: bool) -> Any:
-    total = functools.reduce(REDUCTIONS[name], rows)
-    if once and name == "reduce_sum" and jnp.issubdtype(total.dtype, jnp.floating):
-        # XLA would redo a sum of slices for every element that reads it, but never a division.
+    def _once(self, total: Any) -> Any:
+        """XLA would redo a sum of slices for every element that reads it, but never a division."""
         return total / lax.optimization_barrier(jnp.ones_like(total))
-    return total

@@ -1,0 +1,175 @@
+"""The CPU path for a sweep with a plain step: each core steps a few instances together.
+
+Steps are never masked. All lanes stop when one ends, that one alone is replaced, and the
+others carry over from one chunk of jobs to the next.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdpm._drivers import chunks
+from jaxdpm._drivers.jobs import Arguments, Common, Deliver, Jobs, Layout, Queue, begin, finish
+from jaxdpm._drivers.serial import SerialWorker
+from jaxdpm._solver.kernel import MOST_AGENTS_LAST, SHORT_AXIS, as_kernel, lanes
+from jaxdpm._solver.loop import Loop, Run
+from jaxdpm._solver.solution import RUNNING
+
+_ROW_BYTES = 640  # from this length on, LLVM vectorizes a row and does not unroll it
+_MAX_WIDTH = 8  # a sweep of one setting still pays for every lane
+
+
+class _Lane(NamedTuple):
+    ticket: Any  # the job's number plus one, or 0 while the lane is empty
+    settings: Any  # the job's own values in one row, which compiles sooner than many scalars
+    run: Run
+
+
+class _Chunk(NamedTuple):
+    packed: _Lane
+    taken: Array
+    done: Array
+    outputs: Any  # the ticket and the output of each job, in the order in which they ended
+
+
+def _unravel(settings: Array, like: Arguments) -> Arguments:
+    leaves, structure = jax.tree.flatten(like)
+    starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
+    parts = (
+        settings[start : start + leaf.size]
+        if leaf.shape
+        else lax.index_in_dim(settings, start, 0, False)
+        for start, leaf in zip(starts, leaves, strict=False)
+    )
+    return jax.tree.unflatten(structure, parts)
+
+
+def _reviewed(loop: Loop, run: Run) -> tuple[Array, Array]:
+    due, new = ~loop.goes_on(run), loop.review(run)
+    return jnp.where(due, new.status, run.status), jnp.where(due, new.end, run.end)
+
+
+def _until_one_ends(each: Callable[..., Any], run: Run, idle: Array) -> Run:
+    goes_on, review = each(Loop.goes_on), each(_reviewed)
+    step = each(lambda loop, run: loop.step(run.state))
+
+    def block(run: Run) -> Run:
+        state = lax.while_loop(
+            lambda state: jnp.all(idle | goes_on(run._replace(state=state))),
+            lambda state: step(run._replace(state=state)),
+            run.state,
+        )
+        status, end = review(run._replace(state=state))
+        return run._replace(state=state, status=status, end=end)
+
+    return lax.while_loop(lambda run: jnp.all(idle | (run.status == RUNNING)), block, run)
+
+
+@functools.partial(chunks.cpu_jit, static_argnums=0)
+def _run_lanes(
+    layout: Any, common: Common, jobs: Any, count: Array, packed: _Lane, blank: Any
+) -> _Chunk:
+    """Run until `count` more jobs have begun; with none to begin, until all lanes are empty."""
+    own, width = functools.partial(_unravel, like=layout.tree()), len(packed.ticket)
+
+    def replace_one(chunk: _Chunk) -> _Chunk:
+        ticket, settings = chunks.row(jobs, chunk.taken)
+        new = _Lane(jnp.where(count > 0, ticket, 0), settings, begin(common, own(settings)))
+
+        def each(function: Callable[[Loop, Run], Any]) -> Any:
+            def of_lane(settings: Array, run: Run) -> Any:
+                return function(common.loop(own(settings)), run)
+
+            return functools.partial(lanes.in_lanes(of_lane, new[1:], width), chunk.packed.settings)
+
+        idle = (chunk.packed.ticket == 0) & (count == 0)
+        packed = chunk.packed._replace(run=_until_one_ends(each, chunk.packed.run, idle))
+        ended = ~idle & (packed.run.status != RUNNING)
+        place = jnp.max(jnp.where(ended, jnp.arange(width, dtype="i4"), 0))
+        old = lanes.get(packed, place, new)
+        output = finish(common, own(old.settings), old.run)
+        return _Chunk(
+            lanes.put(packed, place, new),
+            chunk.taken + 1,
+            chunk.done + (old.ticket > 0),
+            chunks.with_row(chunk.outputs, chunk.done, (old.ticket, output)),
+        )
+
+    def unfinished(chunk: _Chunk) -> Array:
+        return jnp.where(count > 0, chunk.taken < count, jnp.any(chunk.packed.ticket > 0))
+
+    first = _Chunk(packed, jnp.int32(0), jnp.int32(0), blank)
+    with jax.default_matmul_precision("highest"):
+        return as_kernel(lambda: lax.while_loop(unfinished, replace_one, first), agents_last=False)
+
+
+class InterleavedWorker:
+    def __init__(self, jobs: Jobs, device: Any, workers: int, width: int) -> None:
+        output, (own, run, _) = jobs.shapes
+        self._jobs, self._workers, self._width = jobs, workers, width
+        self._capacity = max(chunks.capacity_for((output, own)), width)
+        self._layout = Layout.of(own)
+        ticket = jax.ShapeDtypeStruct((), np.int32)
+        settings = jax.ShapeDtypeStruct(
+            self._settings(np.zeros(1, int)).shape[1:], run.state.x.dtype
+        )
+        self._common = jax.device_put(jobs.common, device)
+        self._blank = chunks.zeros_on(device, (ticket, output), self._capacity)
+        self._empty = chunks.zeros_on(device, lanes.shapes(_Lane(ticket, settings, run), width))
+        self._start(np.zeros(0, int), self._empty)  # compiles now, and not once in every thread
+
+    def _settings(self, numbers: np.ndarray) -> np.ndarray:
+        return np.column_stack(jax.tree.leaves(self._jobs.own(numbers)))
+
+    def _start(self, numbers: np.ndarray, packed: _Lane) -> _Chunk:
+        padded, count = chunks.padded(numbers, self._capacity), np.int32(len(numbers))
+        jobs = padded.astype(np.int32) + 1, self._settings(padded)
+        return _run_lanes(self._layout, self._common, jobs, count, packed, self._blank)
+
+    def __call__(self, queue: Queue, deliver: Deliver) -> None:
+        def run(numbers: np.ndarray, packed: _Lane) -> _Lane:
+            chunk = self._start(numbers, packed)
+            if done := int(chunk.done):
+                tickets, outputs = jax.tree.map(lambda x: np.asarray(x)[:done], chunk.outputs)
+                deliver(tickets - 1, outputs)
+            return chunk.packed
+
+        packed = self._empty
+        for numbers in chunks.chunks(queue, self._workers, self._capacity, 4 * self._width):
+            packed = run(numbers, packed)
+        if not queue.closed:
+            run(np.zeros(0, int), packed)
+
+
+_refused: set[Layout] = set()  # so that a step with no packed form is traced for it only once
+
+
+def _width(jobs: Jobs) -> int:
+    """How many lanes to run, or 0 where one instance at a time is the faster.
+
+    The number of jobs has no say, so that a larger grid needs no new compilation.
+    """
+    _, (own, _, _) = jobs.shapes
+    setup, (_, request) = jobs.common.setup, eqx.combine(jobs.common.arguments, own)
+    if not setup or request.tests or request.recording or request.channels or request.method.adapts:
+        return 0
+    m, n = setup.start.shape
+    if m > MOST_AGENTS_LAST or n > SHORT_AXIS or jobs.total >= np.iinfo(np.int32).max:
+        return 0
+    needed = -(-_ROW_BYTES // (m * setup.start.dtype.itemsize))
+    return min(1 << (needed - 1).bit_length(), _MAX_WIDTH)
+
+
+def serial_worker(jobs: Jobs, device: Any, workers: int) -> InterleavedWorker | SerialWorker:
+    if device.platform == "cpu" and (width := _width(jobs)) and jobs.layout not in _refused:
+        try:
+            return InterleavedWorker(jobs, device, workers, width)
+        except lanes.NoRuleError:
+            _refused.add(jobs.layout)
+    return SerialWorker(jobs, device, workers)
