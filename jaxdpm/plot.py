@@ -9,6 +9,7 @@ from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
 
 from jaxdpm._drivers import ranking
+from jaxdpm._drivers.dataset import histories
 from jaxdpm._drivers.jobs import prepare
 from jaxdpm._model.arrays import norm
 from jaxdpm._model.hints import suggestion
@@ -33,7 +34,7 @@ def _recorded(result: "Solution | xr.Dataset", name: str | None) -> tuple[str, n
     if isinstance(result, Solution):
         history: dict[str, Any] = result.history or {}
     else:
-        history = {str(k)[8:]: v for k, v in result.items() if str(k).startswith("history_")}
+        history = histories(result)
     if not history:
         raise ValueError("this result has no history: solve with history=True")
     name = name or ("error" if "error" in history else "disagreement")

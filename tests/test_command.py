@@ -58,6 +58,7 @@ def test_help_does_not_wait_for_jax():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.slow
 def test_the_iris_sweep_says_how_far_off_it_is(tmp_path):
     shutil.copytree(CONFIGS / "data", tmp_path / "data")
     text = (CONFIGS / "iris.toml").read_text().replace("5000", "100")
@@ -138,6 +139,13 @@ def test_a_config_can_split_rows_add_terms_and_name_a_graph(tmp_path):
     assert problem.network.edges.tolist() == [[0, 1], [1, 2]]
     assert config.grid() == {"drop.probability": [0.5]}
     assert all(getattr(jd, name).__name__ == name for name in build.METHODS)
+
+
+def test_a_config_in_a_code_page_is_read_with_a_warning(tmp_path):
+    text = '[problem]\nexample = 3\n[[compare]]\nkind = "DPM"\nlabel = "Größe"\n'
+    (tmp_path / "c.toml").write_bytes(text.encode("cp1252"))
+    with pytest.warns(UserWarning, match="not UTF-8"):
+        assert read_config(tmp_path / "c.toml")[0].compare[0].label == "Größe"
 
 
 WRONG = {

@@ -9,6 +9,7 @@ import pytest
 
 import jaxdpm as jd
 from tests import oracles, zoo
+from tests.marks import quick_only
 
 f, s = jd.functions, jd.sets
 A = oracles.anchors(6, 3)
@@ -71,7 +72,7 @@ def test_every_function(name):
     )
 
 
-@pytest.mark.parametrize("name", zoo.SETS)
+@pytest.mark.parametrize("name", quick_only(zoo.SETS, "Halfspace", "Box"))
 def test_every_set(name):
     data, make, _ = zoo.SETS[name]
     check_both_modes(
@@ -98,6 +99,7 @@ def test_the_median_in_any_order_of_transformations():
     np.testing.assert_allclose(whole[[0, 1], :, [0, 1]], expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     def pull(weight):  # the weighted mean of 1 and 3
         problem = jd.Problem(f.SquaredDistance([[1.0], [3.0]], jnp.stack([1.0, weight])))
@@ -106,6 +108,7 @@ def test_second_derivatives():
     assert jax.jit(jax.hessian(pull))(2.0) == pytest.approx(-4 / 27)
 
 
+@pytest.mark.slow
 def test_float32():
     jacobian = jax.jacrev(lambda a: median(a, tol=None).mean)(A.astype(np.float32))
     assert jacobian.dtype == np.float32
@@ -125,6 +128,7 @@ def test_a_solution_on_an_anchor_follows_it():
     np.testing.assert_allclose(rest, [-away.sum(0), *away], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_sets_that_do_not_meet_and_edge_weights():
     random = np.random.default_rng(1)
     a, centers = random.normal(size=(2, 5, 3))
@@ -171,7 +175,7 @@ UNROLLED = {
 }
 
 
-@pytest.mark.parametrize("name", UNROLLED)
+@pytest.mark.parametrize("name", quick_only(UNROLLED, "DPM"))
 def test_unrolled_by_data_start_and_parameters(name):
     def run(a, x0, alpha, **options):
         method = dataclasses.replace(UNROLLED[name], alpha=alpha)
@@ -183,6 +187,7 @@ def test_unrolled_by_data_start_and_parameters(name):
     )
 
 
+@pytest.mark.slow
 def test_unrolled_from_the_anchors_through_an_inner_solver_with_a_history():
     def curve(a, bound):
         problem = jd.Problem(f.Distance(a), s.Box(-bound, bound))
@@ -192,6 +197,7 @@ def test_unrolled_from_the_anchors_through_an_inner_solver_with_a_history():
     check_both_modes(curve, (A, 2.0), step=1e-6)
 
 
+@pytest.mark.slow
 def test_memory_by_the_number_of_steps():
     def temporary_bytes(adjoint, steps):
         options = {"tol": 0, "max_steps": steps, "adjoint": adjoint}

@@ -9,6 +9,7 @@ import jax
 import pytest
 
 import jaxdpm as jd
+from tests.marks import quick_only
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -29,7 +30,9 @@ def test_example(script, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if snippets(page)], ids=lambda path: path.name
+    "page",
+    quick_only(filter(snippets, PAGES), "README.md", "sweeps.md", "method.md"),
+    ids=lambda path: path.name,
 )
 def test_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -8,6 +8,7 @@ from tvopt import networks as tvopt_networks
 
 import jaxdpm as jd
 from tests import oracles
+from tests.marks import quick_only
 
 A = oracles.anchors()
 PROBLEM = jd.examples.example3()
@@ -155,7 +156,7 @@ def test_adm_refuses_a_channel():
         jd.solve(PROBLEM, jd.ADM(), channel=jd.channels.Bias(1.0))
 
 
-@pytest.mark.parametrize("protocol", ["alone", "neighbours", "relay", "skip"])
+@pytest.mark.parametrize("protocol", quick_only(["alone", "neighbours", "relay", "skip"], "relay"))
 def test_news_travels_one_hop_a_round(protocol):
     """Agent 0's data alters when it settles; that must not reach anyone early either."""
     anchors, other = 0.01 * oracles.anchors(20, 2), 0.01 * oracles.anchors(20, 2)

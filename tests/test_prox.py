@@ -21,7 +21,7 @@ V[:2] = 3 * zoo.A[0] + [[2, -6, 1, -2], [-1, -4, 3, -3]]  # outside every set
 T = 0.7
 # Each term alone and a fifth of the pairs are quick tests; CI runs them all.
 PAIRS = [
-    pytest.param(f, s, marks=[pytest.mark.slow] * bool(f and s and (i + j) % 5))
+    pytest.param(f, s, marks=[pytest.mark.slow] * bool(f and s and (i + j) % 10))
     for i, f in enumerate([None, *zoo.FUNCTIONS])
     for j, s in enumerate([None, *zoo.SETS])
 ]
@@ -169,6 +169,7 @@ def test_degenerate_data(name):
     ("objective", "constraint"),
     [("Logistic", "Ball"), ("Distance", "Halfspace"), ("Distance", "Box"), ("NormPower", "Box")],
 )
+@pytest.mark.slow
 def test_float32_reaches_its_own_precision(objective, constraint):
     terms = zoo.term(zoo.FUNCTIONS[objective]), zoo.term(zoo.SETS[constraint])
     single = [t.with_dtype(np.float32) for t in terms]

@@ -92,6 +92,7 @@ def test_a_batch_equals_solve_and_isolates_a_bad_problem(path):
         assert oracles.distance(solutions.x[i], oracles.median(points[i])) <= 1e-5
 
 
+@pytest.mark.slow
 def test_a_batch_takes_its_own_starts_keys_and_states():
     problems, starts = [PROBLEM] * 3, np.arange(3.0)[:, None, None] + np.zeros((3, 1, 10))
     keys, options = (

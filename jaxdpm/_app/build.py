@@ -19,17 +19,7 @@ from jaxdpm._model.hints import suggestion
 from jaxdpm._model.network import Network
 from jaxdpm._solver.memory import host_memory, refuse_beyond
 
-METHODS = (
-    "DPM",
-    "AcceleratedDPM",
-    "MultiplierDPM",
-    "GPM",
-    "PDM",
-    "ADM",
-    "SequentialProjection",
-    "PGExtra",
-    "NIDS",
-)
+METHODS = tuple(name for name, home in jd._HOMES.items() if home.startswith("_methods."))
 _NEED_CODE = ("Smooth", "Custom", "from_networkx", "schedule")
 
 

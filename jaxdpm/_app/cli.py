@@ -136,9 +136,9 @@ def tune(
 ) -> None:
     """Choose a method's parameters for a config's problems and a budget of rounds."""
     with _command():
-        from jaxdpm._app import run as configs
+        from jaxdpm._app import tuning
 
-        configs.tune(config, out)
+        tuning.tune(config, out)
 
 
 @app.command()

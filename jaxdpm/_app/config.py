@@ -1,6 +1,7 @@
 """The schema of a config file."""
 
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -160,7 +161,14 @@ def validate(schema: Any, given: Any, where: str = "") -> Any:
 
 def read_config(path: Path) -> tuple[Config, str]:
     """The config and its text."""
-    text = decode(path, read_bytes(path), [])
+    guesses: list[str] = []
+    text = decode(path, read_bytes(path), guesses)
+    if guesses:
+        warnings.warn(
+            f"{path} is not UTF-8, so it was read as Windows-1252; if names look wrong, save it "
+            "as UTF-8",
+            stacklevel=2,
+        )
     try:
         return validate(Config, tomllib.loads(text)), text
     except (ValueError, RecursionError) as error:

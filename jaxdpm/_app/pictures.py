@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import jaxdpm as jd
 from jaxdpm._app.output import new_figure
+from jaxdpm._drivers.dataset import histories
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,7 +25,7 @@ def sweep_figure(table: "xr.Dataset", metric: str | None = None) -> "Figure":
 def run_figure(
     run: "xr.Dataset", metric: str | None = None, problem: jd.Problem | None = None
 ) -> "Figure":
-    curves = [str(n)[8:] for n in run if str(n).startswith("history_") and run[n].ndim == 1]
+    curves = [name for name, values in histories(run).items() if values.ndim == 1]
     distances = [name for name in curves if name not in ("rounds", "objective", "stage")]
     curves = [metric] if metric else distances or [name for name in curves if name != "rounds"]
     planar = "history_x" in run and run.sizes["variable"] == 2

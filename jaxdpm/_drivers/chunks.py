@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxdpm._drivers.jobs import Layout, Queue
+from jaxdpm._drivers.jobs import Queue
+from jaxdpm._drivers.layout import Layout
 from jaxdpm._solver.memory import tree_bytes
 
 _CHUNK_BYTES = 1 << 20

@@ -24,6 +24,12 @@ SUMMARY = (
 _OWN_DIMENSIONS = {"x": ("agent", "variable"), "mean": ("variable",), "conflict": ("edge",)}
 
 
+def histories(result: "xr.Dataset") -> dict[str, Any]:
+    """The recorded metrics, by their own names."""
+    names = (name for name in map(str, result) if name.startswith("history_"))
+    return {name.removeprefix("history_"): result[name] for name in names}
+
+
 def to_dataset(
     results: dict[str, np.ndarray], axes: dict[str, np.ndarray], attrs: dict[str, Any]
 ) -> "xr.Dataset":

@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdpm._drivers import chunks
-from jaxdpm._drivers.jobs import Arguments, Common, Deliver, Jobs, Layout, Queue, begin, finish
+from jaxdpm._drivers.jobs import Arguments, Common, Deliver, Jobs, Queue, begin, finish
+from jaxdpm._drivers.layout import Layout
 from jaxdpm._drivers.serial import SerialWorker
 from jaxdpm._solver.kernel import MOST_AGENTS_LAST, SHORT_AXIS, as_kernel, lanes
 from jaxdpm._solver.loop import Loop, Run

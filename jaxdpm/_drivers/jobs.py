@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxdpm._drivers.layout import Layout
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.kernel import as_kernel
@@ -54,24 +55,6 @@ def begin(common: Common, own: Arguments) -> Run:
 @jax.jit
 def finish(common: Common, own: Arguments, run: Run) -> Any:
     return common.keep(common.loop(own).finish(run))
-
-
-class Layout(NamedTuple):
-    """A tree without its values, fit to be a key."""
-
-    structure: Any
-    leaves: tuple[tuple[Any, Any, bool], ...]
-
-    @classmethod
-    def of(cls, tree: Any) -> "Layout":
-        leaves, structure = jax.tree.flatten(tree)
-        return cls(
-            structure, tuple((x.shape, x.dtype, x.weak_type) for x in map(jax.typeof, leaves))
-        )
-
-    def tree(self) -> Any:
-        leaves = [jax.ShapeDtypeStruct(*x, weak_type=weak) for *x, weak in self.leaves]
-        return jax.tree.unflatten(self.structure, leaves)
 
 
 class Jobs(NamedTuple):

@@ -74,7 +74,7 @@ class _Family:
 
 @jax.jit
 def _admissible(method: Method, setup: Setup) -> Array:
-    return jnp.all(jnp.array([True, *method.resolve(setup).conditions(setup).values()]))
+    return method.resolve(setup).admissible(setup)
 
 
 def _descend(family: _Family, method: M, names: list[str], optimizer: Any, steps: int) -> M:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._model.agents import Part
@@ -37,6 +38,9 @@ class Method(Parameters):
     def conditions(self, setup: Setup) -> dict[str, Array]:
         """The convergence conditions in words, and whether each holds."""
         return {}
+
+    def admissible(self, setup: Setup) -> Array:
+        return jnp.all(jnp.array([True, *self.conditions(setup).values()]))
 
     def init(self, x: Array, setup: Setup) -> Any:
         raise NotImplementedError

@@ -131,6 +131,10 @@ class Problem(eqx.Module):
         return Problem(self.objective, self.constraint, self.network, n=n, _members=self.members)
 
 
+def has_objective(problem: Problem) -> bool:
+    return any(isinstance(term, Function) for kind in problem.kinds() for term in kind.terms)
+
+
 def _raise_faults(term: Term, kind: Kind, n: int) -> None:
     each = term.per_agent
     host = jax.tree.map(np.asarray, term).expanded((kind.size if each else 1,), n, np)

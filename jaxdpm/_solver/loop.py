@@ -247,13 +247,12 @@ class Loop(eqx.Module):
         if (recording := self.request.recording) and history is not None:
             steps = self._first_step + recording.every * jnp.arange(recording.length, dtype="i4")
             history = history | {"steps": steps, "rounds": rounds(steps)}
-        conditions = self.method.conditions(self.setup).values()
         return Solution(
             **summary,
             steps=state.steps,
             rounds=rounds(state.steps),
             status=status,
-            admissible=jnp.all(jnp.array([True, *conditions])),
+            admissible=self.method.admissible(self.setup),
             history=history,
             state=state,
         )

@@ -12,8 +12,7 @@ import numpy as np
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import Numbers, as_numbers, cast, cast_floats, is_concrete
 from jaxdpm._model.channel import Channel
-from jaxdpm._model.problem import Problem
-from jaxdpm._model.terms import Function
+from jaxdpm._model.problem import Problem, has_objective
 from jaxdpm._solver.solution import State
 
 DEFAULT_MAX_STEPS = 50_000
@@ -116,8 +115,7 @@ def check_method(method: Any) -> None:
 def _check_fit(problem: Problem, method: Method, channels: tuple[Channel, ...]) -> None:
     check_method(method)
     method.check_shapes(problem.m)
-    terms = (term for kind in problem.kinds() for term in kind.terms)
-    if not method.takes_objective and any(isinstance(term, Function) for term in terms):
+    if not method.takes_objective and has_objective(problem):
         raise ValueError(
             f"{method.name} only finds a common point of the sets, and would ignore the "
             "objective; leave the objective out, or use DPM or MultiplierDPM"

@@ -21,6 +21,7 @@ _CLEANERS = {
     mark: str.maketrans({mark: ".", "\u2212": "-"} | dict.fromkeys(group + _GROUP))
     for mark, group in (".,", ",.")
 }
+_FROM_WORKBOOK = re.compile(r"-?\d\.\d{17}e.*")  # as `sources` spells its floats
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "-", "?", "inf", "-inf", "#n/a", "#div/0!"}
 
 
@@ -50,7 +51,7 @@ def decimal_mark(columns: Iterable[np.ndarray]) -> str | None:
         marked = (np.strings.find(cells, ",") >= 0) | (np.strings.find(cells, ".") >= 0)
         for cell in cells[marked][:2000].tolist():
             fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
-            if len(fits) == 1 and not re.fullmatch(r"-?\d\.\d{17}e.*", cell):  # from a workbook
+            if len(fits) == 1 and not _FROM_WORKBOOK.fullmatch(cell):
                 votes[fits[0]] += 1
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
@@ -59,7 +60,7 @@ def parse(cell: str, mark: str | None, stated: bool) -> float:
     """`mark` is the file's decimal mark, and `stated` whether the user gave it."""
     if not cell:
         raise ValueError("the cell is empty")
-    own = "." if re.fullmatch(r"-?\d\.\d{17}e.*", cell) else mark or "."
+    own = "." if _FROM_WORKBOOK.fullmatch(cell) else mark or "."
     if not _PATTERNS[own].fullmatch(cell):
         other = f" with the decimal mark {own!r}" if is_number(cell) else ""
         raise ValueError(f"{cell[:40]!r} is not a number{other}")
