@@ -222,6 +222,7 @@ def test_logistic_with_named_classes(tmp_path):
         (["median", "--method", "newton"], "unknown kind 'newton'"),
         (["median", "--network", "cylce"], "did you mean 'cycle'"),
         (["median", "--tol", "-1"], "tol must be"),
+        (["median", "--out", CONFIGS / "iris.toml"], "iris.toml is a file, where --out needs"),
         (["median", "--agents", "3"], "takes no --agents"),
         (["logistic", "--target", "species"], "needs two classes"),
         (["least-squares", "--agents", "200"], "cannot share 150 rows"),

@@ -40,7 +40,7 @@ def test_iterates_and_spectrum_follow_the_laplacian(name):
 @pytest.mark.parametrize(
     ("network", "method"),
     [
-        (networks.star(1000), jd.MultiplierDPM()),
+        pytest.param(networks.star(1000), jd.MultiplierDPM(), marks=pytest.mark.slow),
         (networks.chain(1), jd.MultiplierDPM()),
         (GRAPHS["labels"][0], jd.PDM()),
     ],

@@ -19,7 +19,7 @@ _random = np.random.default_rng(1)
 V = 3 * _random.normal(size=(POINTS, zoo.N))
 V[:2] = 3 * zoo.A[0] + [[2, -6, 1, -2], [-1, -4, 3, -3]]  # outside every set
 T = 0.7
-# Each term alone and a fifth of the pairs are quick tests; CI runs them all.
+# Each term alone and a tenth of the pairs are quick tests; CI runs them all.
 PAIRS = [
     pytest.param(f, s, marks=[pytest.mark.slow] * bool(f and s and (i + j) % 10))
     for i, f in enumerate([None, *zoo.FUNCTIONS])

@@ -48,7 +48,10 @@ def _command() -> Iterator[None]:
             )
             yield
     except (ValueError, OSError, MemoryError) as error:
-        typer.echo(f"error: {str(error) or 'out of memory'}", err=True)
+        message = str(error) or "out of memory"
+        if isinstance(error, FileExistsError):  # only making a folder raises it
+            message = f"{error.filename} is a file, where --out needs a folder"
+        typer.echo(f"error: {message}", err=True)
         raise typer.Exit(2) from None
     except KeyboardInterrupt:
         typer.echo("Interrupted. The same command continues a sweep.", err=True)
