@@ -148,6 +148,15 @@ def test_a_config_in_a_code_page_is_read_with_a_warning(tmp_path):
         assert read_config(tmp_path / "c.toml")[0].compare[0].label == "Größe"
 
 
+@pytest.mark.parametrize(
+    "text", ["0, 1, 2\n1, 2, 0.5\n", "1 2 2\r\n2 3 .5", "Weight;from;to\n2;0;1\n0,5;1;2\n"]
+)
+def test_edge_lists(text, tmp_path):
+    (tmp_path / "e.txt").write_text(text)
+    network = build.network_from_file(tmp_path / "e.txt", 3, print)
+    assert (network.edges.tolist(), network.weights.tolist()) == ([[0, 1], [1, 2]], [2, 0.5])
+
+
 WRONG = {
     "[solve]\nmax_step = 3": "solve: unknown key 'max_step'; did you mean 'max_steps'?",
     "[solve]\ntol = -1": "solve.tol",

@@ -32,11 +32,12 @@ def lookup(module: Any, name: str, where: str) -> Any:
 
 
 def network_from_file(path: Path, m: int, say: Callable[[str], None]) -> Network:
-    """Rows of i, j and perhaps a weight."""
+    """Rows of i, j and perhaps a weight, which is last unless a header names it."""
     table = read_table(path)
     columns = table.choose(None)
     if len(columns) not in (2, 3):
         raise ValueError(f"{path}: an edge list has 2 or 3 columns of numbers, not {len(columns)}")
+    columns.sort(key=lambda j: table.names[j].casefold() in ("weight", "weights"))
     rows = table.matrix(columns)
     edges = rows[:, :2] - (rows[:, :2].min() == 1 and rows[:, :2].max() == m)
     for line in table.report(columns):

@@ -54,8 +54,10 @@ def _checked_pairs(names: Sequence[Any], edges: Any) -> np.ndarray:
         raise ValueError("edges must be known before tracing; only weights may be traced")
     pairs = np.asarray(as_numbers(edges if hasattr(edges, "shape") else list(edges)))
     pairs = pairs.reshape(0, 2) if pairs.size == 0 else pairs
-    if pairs.ndim != 2 or pairs.shape[1] != 2 or np.any(pairs != np.round(pairs)):
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(f"edges must be pairs of agent numbers; got shape {pairs.shape}")
+    for pair in pairs[np.any(pairs != np.round(pairs), axis=1)][:1]:
+        raise ValueError(f"edges must be pairs of agent numbers, not {pair.tolist()}")
     for pair in pairs[np.any((pairs < 0) | (pairs >= len(names)), axis=1)][:1]:
         raise ValueError(f"edges: {pair.tolist()} names an agent outside 0 to {len(names) - 1}")
     pairs = pairs.astype(np.int32)

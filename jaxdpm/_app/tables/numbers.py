@@ -11,8 +11,9 @@ _GROUP = "'\u2019\u00a0\u202f\u2009 "
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}{_GROUP}]\d{{3}})+)"
+    fraction = r"\.\d*" if mark == "." else r",\d+"  # in "1, 2" the comma is a delimiter
     return re.compile(
-        rf"[-+\u2212]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?", re.ASCII
+        rf"[-+\u2212]?(?:{whole}(?:{fraction})?|[{mark}]\d+)(?:[eE][-+]?\d+)?", re.ASCII
     )
 
 
