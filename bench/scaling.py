@@ -96,9 +96,9 @@ def start() -> None:
     times = np.median([list(map(float, output.split())) for output in outputs], 0)
     header = [
         "Import after JAX and Equinox, s",
-        "And the solver's modules, s",
+        "Loading the solver, s",
         "First sweep, tol=0, s",
-        "With the stopping test, s",
+        "Then with the stopping test, s",
     ]
     measure.print_table(header, [times.tolist()])
 
