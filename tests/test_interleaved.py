@@ -52,6 +52,14 @@ def median(m, n, dtype=float):
     return jd.Problem(F.Distance(oracles.anchors(m, n).astype(dtype)))
 
 
+def talkative(v):
+    jax.debug.callback(lambda: None)
+    return v
+
+
+ROWS = np.cos(np.arange(20 * 500 * 2.0)).reshape(20, 500, 2)
+
+
 @pytest.mark.filterwarnings("ignore:.*outside its convergence theory")
 @pytest.mark.parametrize(
     ("problem", "method", "width"),
@@ -59,6 +67,8 @@ def median(m, n, dtype=float):
         (jd.examples.example2(), jd.GPM(), 4),
         (jd.Problem(F.L1(0.5) + F.SquaredDistance(A), S.Box(-1.0, np.arange(10.0))), jd.DPM(), 4),
         (jd.Problem(F.Distance(A), None, jd.networks.star(20)), jd.DPM(tau=9), None),
+        slow(jd.Problem(F.Huber(ROWS / 50, ROWS[..., 0])), jd.NIDS(), None),
+        slow(jd.Problem(F.Distance(A), S.Custom(talkative)), jd.DPM(), None),
         slow(median(20, 10), jd.PDM(), 4),
         slow(median(20, 10), jd.AcceleratedDPM(), 4),
         slow(median(20, 10), jd.MultiplierDPM(sigma=1), 4),
@@ -68,7 +78,7 @@ def median(m, n, dtype=float):
         slow(median(20, 10), jd.DPM(schedule=lambda s: (0.2**s, 0.5**s)), 4),
         slow(jd.Problem(F.SquaredDistance(A), S.Ball(A[0], 1.0)), jd.NIDS(), 4),
         slow(median(20, 10, "f4"), jd.DPM(theta0=1e-9), 8),
-        slow(median(1, 1), jd.DPM(), 8),
+        slow(median(1, 1), jd.DPM(), None),
         slow(median(2, 3), jd.DPM(), 8),
         slow(median(3, 3), jd.DPM(), 8),
         slow(median(81, 2), jd.DPM(), 1),
@@ -78,6 +88,9 @@ def test_cells_equal_solve(problem, method, width, widths):
     options = {"x0": 5.0, "tol": 0, "max_steps": 150}
     table = jd.sweep(problem, method, {"alpha": ALPHAS}, keep_x=True, **options)
     assert widths == ({width} if width else set())
+    # A resumed sweep puts its runs in other lanes, and must still give the same bits.
+    again = jd.sweep(problem, method, {"alpha": ALPHAS[::-1]}, keep_x=True, **options)
+    np.testing.assert_array_equal(again["x"][::-1], table["x"])
     for i in (0, 7, 18):
         same = type(method)(**vars(method) | {"alpha": ALPHAS[i]})
         alone = jd.solve(problem, same, **options)
@@ -112,3 +125,12 @@ def test_each_rule_equals_the_plain_function(name, width):
         return [lanes.get(results, lane, expected[0]) for lane in range(width)]
 
     np.testing.assert_allclose(packed(arguments), expected, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "function", [jnp.sort, lambda x: x[:0].sum(), lambda x: jnp.tile(x, 11) + 1]
+)
+def test_what_has_no_rule_is_refused(function):
+    like = [jnp.zeros((5, 3))]
+    with pytest.raises(lanes.NoRuleError):
+        jax.eval_shape(lanes.in_lanes(function, like, 4), *lanes.shapes(like, 4))

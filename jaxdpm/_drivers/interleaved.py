@@ -18,7 +18,7 @@ from jaxdpm._drivers import chunks
 from jaxdpm._drivers.jobs import Arguments, Common, Deliver, Jobs, Queue, begin, finish
 from jaxdpm._drivers.layout import Layout
 from jaxdpm._drivers.serial import SerialWorker
-from jaxdpm._solver.kernel import MOST_AGENTS_LAST, SHORT_AXIS, as_kernel, lanes
+from jaxdpm._solver.kernel import MOST_AGENTS_LAST, as_kernel, lanes
 from jaxdpm._solver.loop import Loop, Run
 from jaxdpm._solver.solution import RUNNING
 
@@ -160,8 +160,8 @@ def _width(jobs: Jobs) -> int:
     setup, (_, request) = jobs.common.setup, eqx.combine(jobs.common.arguments, own)
     if not setup or request.tests or request.recording or request.channels or request.method.adapts:
         return 0
-    m, n = setup.start.shape
-    if m > MOST_AGENTS_LAST or n > SHORT_AXIS or jobs.total >= np.iinfo(np.int32).max:
+    m = len(setup.start)
+    if m > MOST_AGENTS_LAST or jobs.total >= np.iinfo(np.int32).max:
         return 0
     needed = -(-_ROW_BYTES // (m * setup.start.dtype.itemsize))
     return min(1 << (needed - 1).bit_length(), _MAX_WIDTH)

@@ -13,6 +13,6 @@ Methods know nothing of this, and other backends get the loop as it was traced.
 
 from jaxdpm._solver.kernel.primitive import as_kernel
 from jaxdpm._solver.kernel.programs import STEPS
-from jaxdpm._solver.kernel.reversal import MOST_AGENTS_LAST, SHORT_AXIS
+from jaxdpm._solver.kernel.reversal import MOST_AGENTS_LAST
 
-__all__ = ["MOST_AGENTS_LAST", "SHORT_AXIS", "STEPS", "as_kernel"]
+__all__ = ["MOST_AGENTS_LAST", "STEPS", "as_kernel"]

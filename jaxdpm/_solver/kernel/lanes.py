@@ -4,6 +4,7 @@ LLVM unrolls a short row and leaves much of it scalar. So the (m, n) arrays of W
 are packed into one (n, m W) array, in which agent i of lane w has column i W + w.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,7 +14,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxdpm._solver.kernel.programs import CALLS, ELEMENTWISE, apart
-from jaxdpm._solver.kernel.reversal import REDUCTIONS, Reversal, bind
+from jaxdpm._solver.kernel.reversal import REDUCTIONS, SHORT_AXIS, Reversal, bind
 
 T = TypeVar("T")
 Shape = Sequence[int]
@@ -93,6 +94,8 @@ class _Lanes(Reversal):
 
     def spread(self, x: Any, shape: Shape) -> Array:
         """The packed form of x, broadcast to `shape`."""
+        if 0 in shape or math.prod(shape[1:]) > SHORT_AXIS:  # large copies would crowd the cache
+            raise NoRuleError(f"an array of shape {shape}")
         shape = _packed_shape(shape, self._width)
         if id(x) in self._halos:  # reading the copy frees x's own buffer for the step's result
             x = self._halos[id(x)][1]
@@ -112,13 +115,16 @@ class _Lanes(Reversal):
         return x if x.shape[-1] in (1, columns) else _joined(*[x] * (columns // self._width))
 
     def _apply(self, equation: Any, inputs: list[Any]) -> Sequence[Any]:
-        name, shape = equation.primitive.name, equation.outvars[0].aval.shape
+        name = equation.primitive.name
+        if equation.effects:  # a callback must hear of each run once
+            raise NoRuleError(name)
         if name in CALLS:
             return self.call(equation.params[CALLS[name]], inputs)
         if name == "stop_gradient":
             return inputs
         if all(isinstance(x, _Shared) for x in inputs):
             return list(map(_Shared, bind(equation, [x.value for x in inputs])))
+        shape = equation.outvars[0].aval.shape
         if name in ELEMENTWISE:
             inputs = [self.spread(x, shape) for x in inputs]
             results = bind(equation, inputs)
