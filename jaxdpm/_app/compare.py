@@ -16,7 +16,7 @@ from jaxdpm._drivers import store
 def compare(config: Config, path: Path, out: Path, attrs: dict[str, Any]) -> None:
     import xarray as xr  # noqa: PLC0415 (slow to import)
 
-    seeds = config.seeds or [config.seed]
+    seeds = config.each_seed()
     jobs = jobs_by_seed(config, path)
     methods = {e.label or e.kind: jobs[0].builder.method(e, "compare") for e in config.compare}
     if len(methods) < len(config.compare):

@@ -117,6 +117,9 @@ class Config(Section):
             raise ValueError("[[compare]] cannot go with [method] or [sweep]")
         return self
 
+    def each_seed(self) -> list[int]:
+        return self.seeds or [self.seed]
+
     def grid(self) -> dict[str, Any]:
         return dict(_axes(self.sweep, ""))
 

@@ -57,5 +57,4 @@ class Job:
 
 
 def jobs_by_seed(config: Config, path: Path) -> list[Job]:
-    seeds = config.seeds or [config.seed]
-    return [Job(config, path, seed, quiet=i > 0) for i, seed in enumerate(seeds)]
+    return [Job(config, path, seed, quiet=i > 0) for i, seed in enumerate(config.each_seed())]

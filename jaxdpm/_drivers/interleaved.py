@@ -18,6 +18,7 @@ from jaxdpm._drivers import chunks
 from jaxdpm._drivers.jobs import Arguments, Common, Deliver, Jobs, Queue, begin, finish
 from jaxdpm._drivers.layout import Layout
 from jaxdpm._drivers.serial import SerialWorker
+from jaxdpm._model.arrays import select
 from jaxdpm._solver.kernel import MOST_AGENTS_LAST, as_kernel, lanes
 from jaxdpm._solver.loop import Loop, Run
 from jaxdpm._solver.solution import RUNNING
@@ -52,8 +53,8 @@ def _unravel(settings: Array, like: Arguments) -> Arguments:
 
 
 def _reviewed(loop: Loop, run: Run) -> tuple[Array, Array]:
-    due, new = ~loop.goes_on(run), loop.review(run)
-    return jnp.where(due, new.status, run.status), jnp.where(due, new.end, run.end)
+    new = loop.review(run, run.state.x)  # only the stopping test looks back, and it is off
+    return select(loop.goes_on(run), (run.status, run.end), (new.status, new.end))
 
 
 def _until_one_ends(each: Callable[..., Any], run: Run, idle: Array) -> Run:
@@ -77,15 +78,18 @@ def _run_lanes(
     layout: Any, common: Common, jobs: Any, count: Array, packed: _Lane, blank: Any
 ) -> _Chunk:
     """Run until `count` more jobs have begun; with none to begin, until all lanes are empty."""
-    own, width = functools.partial(_unravel, like=layout.tree()), len(packed.ticket)
+    width = len(packed.ticket)
+
+    def loop(settings: Array) -> Loop:
+        return common.loop(_unravel(settings, layout.tree()))
 
     def replace_one(chunk: _Chunk) -> _Chunk:
         ticket, settings = chunks.row(jobs, chunk.taken)
-        new = _Lane(jnp.where(count > 0, ticket, 0), settings, begin(common, own(settings)))
+        new = _Lane(jnp.where(count > 0, ticket, 0), settings, begin(loop(settings)))
 
         def each(function: Callable[[Loop, Run], Any]) -> Any:
             def of_lane(settings: Array, run: Run) -> Any:
-                return function(common.loop(own(settings)), run)
+                return function(loop(settings), run)
 
             return functools.partial(lanes.in_lanes(of_lane, new[1:], width), chunk.packed.settings)
 
@@ -94,7 +98,7 @@ def _run_lanes(
         ended = ~idle & (packed.run.status != RUNNING)
         place = jnp.max(jnp.where(ended, jnp.arange(width, dtype="i4"), 0))
         old = lanes.get(packed, place, new)
-        output = finish(common, own(old.settings), old.run)
+        output = common.keep(finish(loop(old.settings), old.run))
         return _Chunk(
             lanes.put(packed, place, new),
             chunk.taken + 1,
@@ -117,20 +121,16 @@ class InterleavedWorker:
         self._capacity = max(chunks.capacity_for((output, own)), width)
         self._layout = Layout.of(own)
         ticket = jax.ShapeDtypeStruct((), np.int32)
-        settings = jax.ShapeDtypeStruct(
-            self._settings(np.zeros(1, int)).shape[1:], run.state.x.dtype
-        )
+        count = sum(leaf.size for leaf in jax.tree.leaves(own))
+        settings = jax.ShapeDtypeStruct((count,), run.state.x.dtype)
         self._common = jax.device_put(jobs.common, device)
         self._blank = chunks.zeros_on(device, (ticket, output), self._capacity)
         self._empty = chunks.zeros_on(device, lanes.shapes(_Lane(ticket, settings, run), width))
         self._start(np.zeros(0, int), self._empty)  # compiles now, and not once in every thread
 
-    def _settings(self, numbers: np.ndarray) -> np.ndarray:
-        return np.column_stack(jax.tree.leaves(self._jobs.own(numbers)))
-
     def _start(self, numbers: np.ndarray, packed: _Lane) -> _Chunk:
         padded, count = chunks.padded(numbers, self._capacity), np.int32(len(numbers))
-        jobs = padded.astype(np.int32) + 1, self._settings(padded)
+        jobs = padded.astype(np.int32) + 1, np.column_stack(jax.tree.leaves(self._jobs.own(padded)))
         return _run_lanes(self._layout, self._common, jobs, count, packed, self._blank)
 
     def __call__(self, queue: Queue, deliver: Deliver) -> None:

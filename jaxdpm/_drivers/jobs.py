@@ -13,7 +13,7 @@ from jaxdpm._drivers.layout import Layout
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.kernel import as_kernel
-from jaxdpm._solver.loop import Loop, Run
+from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Solution
 
@@ -47,14 +47,7 @@ def prepare(problem: Problem) -> Setup:
 
 
 # Compiled only as parts of other programs, which then need not trace them again.
-@jax.jit
-def begin(common: Common, own: Arguments) -> Run:
-    return common.loop(own).begin()
-
-
-@jax.jit
-def finish(common: Common, own: Arguments, run: Run) -> Any:
-    return common.keep(common.loop(own).finish(run))
+begin, finish = jax.jit(Loop.begin), jax.jit(Loop.finish)
 
 
 class Jobs(NamedTuple):
@@ -91,12 +84,9 @@ class Jobs(NamedTuple):
 @functools.lru_cache(64)
 def _shapes(layout: Layout, x64: bool) -> tuple[Any, Any]:
     def shapes(common: Common, own: Arguments) -> tuple[Any, Any]:
-        run = begin(common, own)
-        return finish(common, own, run), (
-            own,
-            run,
-            None if common.setup else common.loop(own).setup,
-        )
+        loop = common.loop(own)
+        run = begin(loop)
+        return common.keep(finish(loop, run)), (own, run, None if common.setup else loop.setup)
 
     with jax.default_matmul_precision("highest"):
         return jax.eval_shape(shapes, *layout.tree())

@@ -183,5 +183,5 @@ class Unrolled(eqx.Module):
                 for name, values in history.items()
             }
         last = first._replace(state=state, history=history)
-        _, status = Loop.judge(*lax.stop_gradient((loop, last)))
+        _, status = Loop.judge(*lax.stop_gradient((loop, last, first.state.x)))
         return loop.finish(last._replace(status=status)), loop

@@ -140,7 +140,7 @@ class Loop(eqx.Module):
             invalid |= ~jnp.all(jnp.isfinite(request.x0))
         if request.tol is not None:
             invalid |= ~(request.tol >= 0) | jnp.isinf(request.tol)
-        watch = stopping.Watch.at(state) if request.tests else None
+        watch = stopping.Watch(stopping.Window.at(state), state.steps) if request.tests else None
         status = jnp.where(invalid, Status.INVALID.value, RUNNING).astype(jnp.int32)
         return Run(state, history, watch, status, self._block_end(state))
 
@@ -180,14 +180,14 @@ class Loop(eqx.Module):
         else:
             with jax.named_scope(STEPS):
                 carry = lax.while_loop(lambda carry: self.goes_on(at(carry)), step, carry)
-        return self.review(at(carry))
+        return self.review(at(carry), run.state.x)
 
-    def review(self, run: Run) -> Run:
-        """End a block, and open the next."""
+    def review(self, run: Run, before: Array) -> Run:
+        """End a block that began at the points `before`, and open the next."""
         state = run.state
         if self.method.adapts:
             state = select(run.status == RUNNING, self.adapted(state), state)
-        return Run(state, run.history, *self.judge(run), self._block_end(state))
+        return Run(state, run.history, *self.judge(run, before), self._block_end(state))
 
     def subgradients(self, state: State) -> Array:
         """A subgradient of f_i plus the indicator of X_i at each x_i."""
@@ -196,7 +196,7 @@ class Loop(eqx.Module):
             subgradients += self.setup.agents.smooth_gradient(state.x)
         return subgradients
 
-    def judge(self, run: Run) -> tuple[stopping.Watch | None, Array]:
+    def judge(self, run: Run, before: Array) -> tuple[stopping.Watch | None, Array]:
         setup, state, watch, stalled = self.setup, run.state, run.watch, ~run.state.memory.solved
         last = ~self.may_step(state) | stalled
         converged = apart = jnp.asarray(False)
@@ -209,7 +209,7 @@ class Loop(eqx.Module):
                 warm = state.memory.warm if same else setup.agents.cold_start(state.x)
                 return certify(setup, state.x, self.subgradients(state), warm, tol, wanted)
 
-            watch, converged, apart, still = watch.look(state, setup, tol, last, test)
+            watch, converged, apart, still = watch.look(before, state, setup, tol, last, test)
             stalled |= still
         verdicts = {  # the last that holds wins
             Status.MAX_STEPS: last,

@@ -45,21 +45,17 @@ def _largest(x: Array) -> Array:
 class Watch(NamedTuple):
     window: Window
     next_test: Array
-    before: Array  # x at the last look
-
-    @classmethod
-    def at(cls, state: State) -> "Watch":
-        return cls(Window.at(state), state.steps, state.x)
 
     def look(
         self,
+        before: Array,
         state: State,
         setup: Setup,
         tol: Array,
         last: Array,
         test: Callable[[Array], tuple[Array, Array]],
     ) -> tuple["Watch", Array, Array, Array]:
-        """After a block of steps: converged? inconsistent? stalled?"""
+        """After a block of steps from `before`: converged? inconsistent? stalled?"""
         no = jnp.asarray(False)
         window, stalled = lax.cond(
             self.window.is_over(state) & (tol > 0),
@@ -67,13 +63,13 @@ class Watch(NamedTuple):
             lambda: (self.window, no),
         )
         # The test costs many steps, so it waits for cheap signs, and backs off on failure.
-        likely = (farthest(state.x - self.before) <= 8 * tol) & (state.steps >= self.next_test)
+        likely = (farthest(state.x - before) <= 8 * tol) & (state.steps >= self.next_test)
         if not setup.agents.has_sets:
             likely &= spread(state.x) <= tol
         wanted = (likely | stalled | last) & (tol > 0)
         converged, apart = lax.cond(wanted, test, lambda _: (no, no), wanted)
         next_test = jnp.where(wanted, state.steps + state.steps // 32, self.next_test)
-        return Watch(window, next_test, state.x), converged, apart, stalled
+        return Watch(window, next_test), converged, apart, stalled
 
 
 def overflowing(x: Array) -> Array:

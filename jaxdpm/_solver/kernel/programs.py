@@ -19,7 +19,7 @@ STEPS = "jaxdpm_steps"  # the named scope of the loop that takes the steps
 # A fused loop cannot call a library, as XLA does for sums of more elements than this. The
 # limit is XLA's to change, so releases that have not been tested are left to fuse by themselves.
 _SMALL_ARRAY = 4095
-FUSION_IS_TESTED = jax.__version_info__ < (0, 13)
+_FUSION_IS_TESTED = jax.__version_info__ < (0, 13)
 
 ELEMENTWISE = frozenset(
     """abs add add_any and ceil clamp convert_element_type copy cos div eq erf_inv exp exp2
@@ -54,7 +54,7 @@ def executed(equations: Sequence[Any]) -> Iterator[Any]:
 
 
 def can_fuse(equations: Sequence[Any]) -> bool:
-    return FUSION_IS_TESTED and all(map(_fits, executed(equations)))
+    return _FUSION_IS_TESTED and all(map(_fits, executed(equations)))
 
 
 def _fits(equation: Any) -> bool:
