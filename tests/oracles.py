@@ -51,11 +51,11 @@ def median(a):
         pull = ((a - point)[lengths > 0] / lengths[lengths > 0, None]).sum(0)
         if np.linalg.norm(pull) <= (lengths == 0).sum():
             return point
-    z = a.mean(0)
+    z = np.median(a, 0) + 1e-3 * np.median(np.abs(a - np.median(a, 0)))  # off any anchor
     for _ in range(100_000):
         weights = 1 / np.linalg.norm(a - z, axis=1)
         z, before = weights @ a / weights.sum(), z
-        if np.linalg.norm(z - before) <= 1e-15 * np.abs(a).max():
+        if np.linalg.norm(z - before) <= 1e-15 * np.median(np.abs(a).max(1)):
             break
     return z
 

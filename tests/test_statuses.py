@@ -7,7 +7,7 @@ import pytest
 from sklearn.datasets import load_iris
 
 import jaxdpm as jd
-from bench import statuses
+from bench import families, statuses
 from jaxdpm import Status
 from tests import oracles
 
@@ -168,9 +168,9 @@ def test_bad_values_under_tracing_spoil_one_lane():
 @pytest.mark.parametrize(
     ("family", "method"),
     [
-        (statuses.median, "DPM"),
-        (statuses.least_squares, "NIDS"),
-        (statuses.constrained, "MultiplierDPM"),
+        (families.median, "DPM"),
+        (families.least_squares, "NIDS"),
+        (families.constrained, "MultiplierDPM"),
     ],
 )
 def test_a_sample_of_the_study(family, method):

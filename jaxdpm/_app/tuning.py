@@ -19,6 +19,7 @@ def tune(path: Path, out: Path | None) -> None:
         raise ValueError("tuning takes one [method] over exact links: no channel, sweep or compare")
     problems = [job.problem for job in jobs]
     start, x0 = jobs[0].builder.method(), jobs[0].options["x0"]
+    shared = [x0] if np.ndim(x0) == 2 else x0
     exact = jd.solve_batch(problems, jd.MultiplierDPM(), max_steps=REFERENCE_STEPS)
     if not exact.converged.all():
         raise ValueError("tuning measures the distance to a solution, and none was found")
@@ -26,7 +27,7 @@ def tune(path: Path, out: Path | None) -> None:
     steps = config.tune.rounds // start.rounds_per_step(problems[0].m)
     for name, method in (("as given", start), ("tuned", tuned)):
         errors = jd.solve_batch(
-            problems, method, x0=x0, tol=0, max_steps=steps, reference=exact.x
+            problems, method, x0=shared, tol=0, max_steps=steps, reference=exact.x
         ).error
         mean = np.exp(np.mean(np.log(np.asarray(errors) + 1e-300)))
         say(f"Error after {config.tune.rounds} rounds on the tuning problems, {name}: {mean:.4g}")

@@ -1,6 +1,7 @@
 """`solve_batch`: one method on many problems."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,8 +15,10 @@ from jaxdpm._drivers.jobs import Jobs
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import Numbers, as_numbers, cast, is_concrete
 from jaxdpm._model.channel import Channel
-from jaxdpm._model.problem import Problem
-from jaxdpm._solver.request import DEFAULT_MAX_STEPS, key_data, make_request
+from jaxdpm._model.problem import Problem, frozen
+from jaxdpm._model.programs import Program
+from jaxdpm._model.user_code import Closure
+from jaxdpm._solver.request import DEFAULT_MAX_STEPS, is_raw_key, key_data, make_request
 from jaxdpm._solver.solution import Solution, State
 
 
@@ -24,12 +27,16 @@ def stacked(problems: Problem | Sequence[Problem]) -> tuple[Problem, int]:
     if not is_concrete(problems):
         raise ValueError("a batch runs on the host; under jit or grad use jax.vmap of solve")
     if isinstance(problems, list | tuple) and problems:
+        problems = [frozen(p) if isinstance(p, Problem) and p.n else p for p in problems]
         layouts = [
             (jax.tree.structure(p), list(map(np.shape, jax.tree.leaves(p)))) for p in problems
         ]
         for i, layout in enumerate(layouts):
             if layout != layouts[0]:
-                raise ValueError(f"problems[{i}] differs from problems[0] in kind or in shape")
+                raise ValueError(
+                    f"problems[{i}] differs from problems[0] in kind, in shape or in the code of "
+                    "a function; a number that varies can go in `data`"
+                )
         problems = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
     if not isinstance(problems, Problem):
         raise ValueError("problems must be a list of Problems, or one built under jax.vmap")
@@ -38,31 +45,67 @@ def stacked(problems: Problem | Sequence[Problem]) -> tuple[Problem, int]:
         raise ValueError("problems has no batch axis: build it under jax.vmap, or pass a list")
     if problems.n is None:
         raise ValueError("the number of variables is unknown: pass Problem(..., n=)")
-    return jax.tree.map(np.asarray, problems), leads.pop()[0]
+    batch, total = jax.tree.map(np.asarray, problems), leads.pop()[0]
+    return _with_shared_code_frozen(batch, total), total
+
+
+def _with_shared_code_frozen(batch: Problem, total: int) -> Problem:
+    """Built under `vmap`, a batch may hold functions that close over no traced value."""
+    first = instance(batch, 0)
+    traced = frozen(first)
+    if traced is first:
+        return batch
+
+    def spread(own: Any, one: Any) -> Any:
+        if not isinstance(own, Closure) or isinstance(own.function, Program):
+            return own
+        return jax.tree.map(lambda x: np.broadcast_to(x, (total, *np.shape(x))), one)
+
+    return jax.tree.map(spread, batch, traced, is_leaf=lambda x: isinstance(x, Closure))
 
 
 def instance(batch: Any, i: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[i], batch)
 
 
+def by_problem(name: str, points: Any, problem: Problem, total: int) -> np.ndarray | None:
+    """`points` as (total, m, n), or None if they have no batch axis."""
+    points, m, n = as_numbers(points), problem.m, problem.n
+    if np.ndim(points) == 3:
+        if len(points) not in (1, total) or points.shape[1:] not in ((1, n), (m, n)):
+            raise ValueError(
+                f"{name} has shape {points.shape}; one for each problem would be "
+                f"({total}, {m} or 1, {n})"
+            )
+        return np.broadcast_to(cast(np.asarray(points), problem.dtype), (total, m, n or 0))
+    if np.shape(points) != (total, n) or (total == m and (points == points[0]).all()):
+        return None
+    each = f"{name}[:, None] for a point for each problem"
+    if total != m:
+        raise ValueError(f"{name} has shape {points.shape}; pass {each}")
+    message = (
+        f"{name} has shape {points.shape}, which can be read two ways, as there are {m} problems "
+        f"and {m} agents. Pass {each}, or {name}[None] for a point for each agent"
+    )
+    if name == "reference":
+        raise ValueError(message)
+    warnings.warn(f"{message}, which is assumed", stacklevel=4)  # any start leads to a solution
+    return None
+
+
+def _is_one_key(key: Any) -> bool:
+    """Four words are four seeds, unless JAX's default generator has keys of that length."""
+    return is_raw_key(key) and len(key) in (2, *jax.random.PRNGKey(0).shape)
+
+
 def _per_instance(problem: Problem, total: int, **options: Any) -> dict[str, Any]:
     """Those of the options that have a batch axis."""
-    own = {}
+    own: dict[str, Any] = {}
     for name in ("x0", "reference"):
-        if np.ndim(points := as_numbers(options[name])) == 3:
-            if points.shape not in ((total, problem.m, problem.n), (total, 1, problem.n)):
-                raise ValueError(
-                    f"{name} has shape {points.shape}; one for each problem would be "
-                    f"({total}, {problem.m} or 1, {problem.n})"
-                )
-            points = cast(np.asarray(points), problem.dtype)
-            own[name] = np.broadcast_to(points, (total, problem.m, points.shape[-1]))
+        if (points := by_problem(name, options[name], problem, total)) is not None:
+            own[name] = points
     key = options["key"]
-    if (
-        hasattr(key, "shape")
-        and key.shape[:1] == (total,)
-        and (key.shape, key.dtype) != ((2,), "uint32")
-    ):
+    if hasattr(key, "shape") and key.shape[:1] == (total,) and not _is_one_key(key):
         own["key"] = np.asarray(jax.vmap(key_data)(jnp.asarray(key)))
     if isinstance(state := options["state"], State):
         if np.shape(state.steps) != (total,):

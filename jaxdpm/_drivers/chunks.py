@@ -2,33 +2,31 @@
 
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxdpm._drivers.jobs import Queue
+from jaxdpm._drivers.jobs import Common, Queue
 from jaxdpm._drivers.layout import Layout
+from jaxdpm._solver.executables import Executable, executable
 from jaxdpm._solver.memory import tree_bytes
 
 _CHUNK_BYTES = 1 << 20
 _CHUNK_SECONDS = (0.02, 0.1)  # long enough to hide the call, short enough to report progress
 
 
-def cpu_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit`, with wide vectors and LLVM's first level of optimization.
+def compiled(jitted: Any, device: Any, common: Common, *arguments: Any) -> Executable:
+    """With wide vectors and LLVM's first level of optimization.
 
     The higher levels compile a quarter slower, and gain a tenth at most.
     """
-
-    @functools.cache
-    def jitted(level: int) -> Any:
-        flags = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": level}
-        return jax.jit(function, compiler_options=flags, **options)
-
-    return lambda *xs: jitted(0 if jax.config.read("jax_disable_most_optimizations") else 1)(*xs)
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+    return executable(
+        jitted, common, *arguments, device=device, tuned=common.tuned, options=options
+    )
 
 
 def capacity_for(one_job: Any) -> int:

@@ -4,23 +4,30 @@ These go into files, so they are made of public names and must not change betwee
 """
 
 import dataclasses
+import functools
 import hashlib
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxdpm._model.parameters import Parameters
 from jaxdpm._model.problem import Problem
+from jaxdpm._model.programs import Program
 from jaxdpm._model.user_code import UserTerm
 from jaxdpm._solver.request import Request
+
+_SIZES = np.outer([1, -1], 10.0 ** np.arange(-3, 10)).ravel()  # of the points that probe code
 
 
 def _plain(value: Any) -> Any:
     if value is None or isinstance(value, str):
         return value
     array = np.asarray(value)
+    if array.dtype.kind == "c":
+        array = np.stack([array.real, array.imag])
     if array.size <= 8:
         return array.tolist()
     digest = hashlib.sha256(np.ascontiguousarray(array, "<f8").tobytes()).hexdigest()
@@ -32,24 +39,46 @@ def _sampled(values: Any) -> str:
     return " ".join(f"{np.sum(value):.5g}" for value in jax.tree.leaves(values))
 
 
+def _code(program: Program, captured: Any, values: Any) -> dict[str, Any]:
+    """Another JAX traces the same code to another program, so then only `values` can tell."""
+    digest = [program.digest, *map(_plain, jax.tree.leaves(captured))]
+    return {"jax": jax.__version__, "program": digest, "values": np.ravel(values).tolist()}
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _probes(term: UserTerm, name: str, points: Array) -> Array:
+    """The size of a function's result at each point, for one agent after another."""
+    takes_step, _ = term.signatures[name]
+
+    def size(point: Array, agent: Array) -> Array:
+        own = term.map_data(lambda x: x[agent % len(x)] if x.ndim else x)
+        result = own.call(getattr(own, name), point, *[jnp.ones_like(point[0])] * takes_step)
+        return jnp.sum(jnp.abs(result))
+
+    return lax.map(lambda pair: size(*pair), (points, jnp.arange(len(points))))
+
+
 def _user_term(term: UserTerm, problem: Problem) -> dict[str, Any]:
     first = term.map_data(lambda leaf: jnp.asarray(leaf[0] if np.ndim(leaf) else leaf))
     point = 3 * jnp.cos(jnp.arange(problem.n or 0, dtype=problem.dtype))
-    described = {"data": [_plain(leaf) for leaf in jax.tree.leaves(term.data)]}
-    return described | {
-        name: _sampled(first.call(getattr(term, name), point, *[point[0]] * takes_step))
-        for name, (takes_step, _) in term.signatures.items()
-    }
+    described: dict[str, Any] = {"data": [_plain(leaf) for leaf in jax.tree.leaves(term.data)]}
+    for name, (takes_step, _) in term.signatures.items():
+        closure = getattr(term, name)
+        described[name] = _sampled(first.call(closure, point, *[point[0]] * takes_step))
+        values = _probes(term, name, np.outer(_SIZES, point).astype(problem.dtype))
+        described[f"{name}.code"] = _code(closure.function, closure.captured, values)
+    return described
 
 
 def _fields(thing: Any) -> dict[str, Any]:
     values = {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
-    return {
-        name: _sampled([value(jnp.asarray(s)) for s in range(8)])
-        if callable(value)
-        else _plain(value)
-        for name, value in values.items()
-    }
+    described = {name: _plain(value) for name, value in values.items() if not callable(value)}
+    for name, schedule in values.items():
+        if callable(schedule):
+            described[name] = _sampled([schedule(jnp.asarray(s)) for s in range(8)])
+            later = [list(map(np.sum, schedule(jnp.asarray(s)))) for s in (8, 16, 32, 64)]
+            described[f"{name}.code"] = _code(schedule.program, (), later)
+    return described
 
 
 def _roughly(points: Any, n: Any, length: float) -> dict[str, Any] | None:

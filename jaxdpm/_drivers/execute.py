@@ -10,12 +10,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdpm._drivers.interleaved import serial_worker
 from jaxdpm._drivers.jobs import Jobs, Queue
+from jaxdpm._drivers.serial import SerialWorker
 from jaxdpm._drivers.wide import WideWorker
 from jaxdpm._solver.memory import host_memory, refuse_beyond, tree_bytes
 
-_PATHS: dict[str, Any] = {"serial": serial_worker, "wide": WideWorker}
+
+def _serial_worker(jobs: Jobs, device: Any, workers: int) -> Any:
+    if jobs.common.tuned and device.platform == "cpu":
+        from jaxdpm._drivers.interleaved import interleaved_worker  # noqa: PLC0415 (see `kernel`)
+
+        if worker := interleaved_worker(jobs, device, workers):
+            return worker
+    return SerialWorker(jobs, device, workers)
+
+
+_PATHS: dict[str, Any] = {"serial": _serial_worker, "wide": WideWorker}
 
 
 def cores() -> int:
@@ -70,6 +80,8 @@ class Executor:
             return
         if not self._workers:
             self._workers = [self._kind(self.jobs, d, self._threads) for d in self.devices]
+            if self.devices[0].platform == "cpu" and self._workers[0].program.may_block:
+                self._threads = 1
 
         def deliver(numbers: np.ndarray, outputs: Any) -> None:
             self.write(numbers, outputs)

@@ -17,7 +17,6 @@ from jax import Array, lax
 from jaxdpm._drivers import chunks
 from jaxdpm._drivers.jobs import Arguments, Common, Deliver, Jobs, Queue, begin, finish
 from jaxdpm._drivers.layout import Layout
-from jaxdpm._drivers.serial import SerialWorker
 from jaxdpm._model.arrays import select
 from jaxdpm._solver.kernel import MOST_AGENTS_LAST, as_kernel, lanes
 from jaxdpm._solver.loop import Loop, Run
@@ -73,15 +72,21 @@ def _until_one_ends(each: Callable[..., Any], run: Run, idle: Array) -> Run:
     return lax.while_loop(lambda run: jnp.all(idle | (run.status == RUNNING)), block, run)
 
 
-@functools.partial(chunks.cpu_jit, static_argnums=0)
+class _Like(eqx.Module):
+    """The shapes of a job's own values."""
+
+    layout: Layout = eqx.field(static=True)
+
+
+@functools.partial(jax.jit, keep_unused=True)
 def _run_lanes(
-    layout: Any, common: Common, jobs: Any, count: Array, packed: _Lane, blank: Any
+    common: Common, like: _Like, jobs: Any, count: Array, packed: _Lane, blank: Any
 ) -> _Chunk:
     """Run until `count` more jobs have begun; with none to begin, until all lanes are empty."""
     width = len(packed.ticket)
 
     def loop(settings: Array) -> Loop:
-        return common.loop(_unravel(settings, layout.tree()))
+        return common.loop(_unravel(settings, like.layout.tree()))
 
     def replace_one(chunk: _Chunk) -> _Chunk:
         ticket, settings = chunks.row(jobs, chunk.taken)
@@ -111,7 +116,7 @@ def _run_lanes(
 
     first = _Chunk(packed, jnp.int32(0), jnp.int32(0), blank)
     with jax.default_matmul_precision("highest"):
-        return as_kernel(lambda: lax.while_loop(unfinished, replace_one, first), agents_last=False)
+        return as_kernel(lambda: lax.while_loop(unfinished, replace_one, first), common.tuned)
 
 
 class InterleavedWorker:
@@ -119,23 +124,24 @@ class InterleavedWorker:
         output, (own, run, _) = jobs.shapes
         self._jobs, self._workers, self._width = jobs, workers, width
         self._capacity = max(chunks.capacity_for((output, own)), width)
-        self._layout = Layout.of(own)
+        self._like = _Like(Layout.of(own))
         ticket = jax.ShapeDtypeStruct((), np.int32)
         count = sum(leaf.size for leaf in jax.tree.leaves(own))
         settings = jax.ShapeDtypeStruct((count,), run.state.x.dtype)
         self._common = jax.device_put(jobs.common, device)
         self._blank = chunks.zeros_on(device, (ticket, output), self._capacity)
         self._empty = chunks.zeros_on(device, lanes.shapes(_Lane(ticket, settings, run), width))
-        self._start(np.zeros(0, int), self._empty)  # compiles now, and not once in every thread
+        examples = self._arguments(np.zeros(0, int), self._empty)
+        self.program = chunks.compiled(_run_lanes, device, *examples)
 
-    def _start(self, numbers: np.ndarray, packed: _Lane) -> _Chunk:
+    def _arguments(self, numbers: np.ndarray, packed: _Lane) -> tuple[Any, ...]:
         padded, count = chunks.padded(numbers, self._capacity), np.int32(len(numbers))
         jobs = padded.astype(np.int32) + 1, np.column_stack(jax.tree.leaves(self._jobs.own(padded)))
-        return _run_lanes(self._layout, self._common, jobs, count, packed, self._blank)
+        return self._common, self._like, jobs, count, packed, self._blank
 
     def __call__(self, queue: Queue, deliver: Deliver) -> None:
         def run(numbers: np.ndarray, packed: _Lane) -> _Lane:
-            chunk = self._start(numbers, packed)
+            chunk = self.program.run(*self._arguments(numbers, packed))
             if done := int(chunk.done):
                 tickets, outputs = jax.tree.map(lambda x: np.asarray(x)[:done], chunk.outputs)
                 deliver(tickets - 1, outputs)
@@ -167,10 +173,10 @@ def _width(jobs: Jobs) -> int:
     return min(1 << (needed - 1).bit_length(), _MAX_WIDTH)
 
 
-def serial_worker(jobs: Jobs, device: Any, workers: int) -> InterleavedWorker | SerialWorker:
-    if device.platform == "cpu" and (width := _width(jobs)) and jobs.layout not in _refused:
+def interleaved_worker(jobs: Jobs, device: Any, workers: int) -> InterleavedWorker | None:
+    if (width := _width(jobs)) and jobs.layout not in _refused:
         try:
             return InterleavedWorker(jobs, device, workers, width)
         except lanes.NoRuleError:
             _refused.add(jobs.layout)
-    return SerialWorker(jobs, device, workers)
+    return None

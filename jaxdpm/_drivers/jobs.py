@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jaxdpm._drivers.layout import Layout
-from jaxdpm._model.problem import Problem
+from jaxdpm._model.problem import Problem, frozen
 from jaxdpm._model.setup import Setup
-from jaxdpm._solver.kernel import as_kernel
+from jaxdpm._solver.kernel import as_kernel, is_tuned
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Solution
@@ -28,6 +28,10 @@ class Common(eqx.Module):
     setup: Setup | None  # when they share the whole problem
     fields: tuple[str, ...] | None = eqx.field(static=True)  # None keeps the whole Solution
 
+    @property
+    def tuned(self) -> bool:
+        return self.arguments[1].tuned
+
     def loop(self, own: Arguments) -> Loop:
         problem, request = eqx.combine(self.arguments, own)
         return Loop.of(self.setup or Setup.of(problem), request)
@@ -39,11 +43,23 @@ class Common(eqx.Module):
         return kept | {f"history_{name}": x for name, x in (solution.history or {}).items()}
 
 
-# It runs once, so compiling it is the greater cost.
-@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
-def prepare(problem: Problem) -> Setup:
+def _set_up(problem: Problem, tuned: bool) -> Setup:
     with jax.default_matmul_precision("highest"):
-        return as_kernel(lambda: Setup.of(problem), agents_last=False)
+        return as_kernel(lambda: Setup.of(problem), tuned)
+
+
+_PREPARE = {
+    # It runs once, so compiling it is the greater cost.
+    True: jax.jit(
+        _set_up, static_argnums=1, compiler_options={"xla_backend_optimization_level": 0}
+    ),
+    False: jax.jit(_set_up, static_argnums=1),
+}
+
+
+def prepare(problem: Problem) -> Setup:
+    tuned = is_tuned()
+    return _PREPARE[tuned](frozen(problem), tuned)
 
 
 # Compiled only as parts of other programs, which then need not trace them again.

@@ -3,6 +3,7 @@
 One instance stays in the first-level cache and never waits for another.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -15,14 +16,14 @@ from jaxdpm._drivers.jobs import Arguments, Common, Deliver, Jobs, Queue
 from jaxdpm._solver.kernel import as_kernel
 
 
-@chunks.cpu_jit
+@functools.partial(jax.jit, keep_unused=True)
 def _run_chunk(common: Common, own: Arguments, count: Array, blank: Any) -> Any:
     def one(i: Array, outputs: Any) -> Any:
         loop = common.loop(chunks.row(own, i))
         return chunks.with_row(outputs, i, common.keep(loop.finish(loop.run())))
 
     with jax.default_matmul_precision("highest"):
-        return as_kernel(lambda: lax.fori_loop(jnp.int32(0), count, one, blank), agents_last=False)
+        return as_kernel(lambda: lax.fori_loop(jnp.int32(0), count, one, blank), common.tuned)
 
 
 class SerialWorker:
@@ -35,12 +36,15 @@ class SerialWorker:
         )
         self._common = jax.device_put(jobs.common, device)
         self._blank = chunks.zeros_on(device, output, self._capacity)
-        self._run(np.zeros(0, int))  # compiles now, and not once in every thread
+        self.program = chunks.compiled(_run_chunk, device, *self._arguments(np.zeros(0, int)))
+
+    def _arguments(self, numbers: np.ndarray) -> tuple[Any, ...]:
+        own = self._jobs.own(chunks.padded(numbers, self._capacity))
+        return self._common, own, np.int32(len(numbers)), self._blank
 
     def _run(self, numbers: np.ndarray) -> Any:
-        own, count = self._jobs.own(chunks.padded(numbers, self._capacity)), np.int32(len(numbers))
-        outputs = _run_chunk(self._common, own, count, self._blank)
-        return jax.tree.map(lambda x: np.asarray(x)[:count], outputs)
+        outputs = self.program.run(*self._arguments(numbers))
+        return jax.tree.map(lambda x: np.asarray(x)[: len(numbers)], outputs)
 
     def __call__(self, queue: Queue, deliver: Deliver) -> None:
         for numbers in chunks.chunks(queue, self._workers, self._capacity, 4):

@@ -5,7 +5,7 @@ import json
 import os
 import shutil
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -47,6 +47,25 @@ def save_result(dataset: "xr.Dataset", path: Path) -> None:
     write_atomically(path, lambda file: file.write(dataset.to_netcdf(engine="h5netcdf")))
 
 
+def storable(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """`attrs` as NetCDF can hold them, found out before a sweep rather than after it."""
+    import xarray as xr  # noqa: PLC0415 (slow to import)
+
+    kept = {}
+    for name, value in attrs.items():
+        if name in ("format_version", "sweep"):
+            raise ValueError(f"attrs[{name!r}] would hide what identifies the stored sweep")
+        kept[name] = np.int8(value) if isinstance(value, bool | np.bool_) else value
+        try:
+            xr.Dataset(attrs={name: kept[name]}).to_netcdf(engine="h5netcdf")
+        except Exception as error:  # xarray, h5netcdf and HDF5 each raise their own
+            raise ValueError(
+                f"attrs[{name!r}] = {value!r:.60} cannot be stored in NetCDF, which takes text, "
+                "numbers and flat lists of either, under names that it does not reserve"
+            ) from error
+    return kept
+
+
 def _check_version(version: Any, path: Path) -> None:
     if not isinstance(version, int | np.integer):
         raise ValueError(f"{path} was not written by jaxdpm: it has no format version")
@@ -70,7 +89,16 @@ def load_result(path: Path) -> "xr.Dataset":
     return dataset
 
 
+def _same_code(stored: dict[str, Any], given: dict[str, Any]) -> bool:
+    if stored["jax"] == given["jax"]:
+        return bool(stored["program"] == given["program"])
+    # Loose enough for float32 on another machine.
+    return np.allclose(stored["values"], given["values"], rtol=1e-4, atol=0, equal_nan=True)
+
+
 def _same(stored: Any, given: Any) -> bool:
+    if isinstance(stored, dict) and isinstance(given, dict) and "program" in stored:
+        return _same_code(stored, given)
     if isinstance(stored, dict) and isinstance(given, dict):
         near = len(stored["near"]) == len(given["near"])
         return near and np.allclose(stored["near"], given["near"], rtol=0, atol=stored["within"])
@@ -80,7 +108,9 @@ def _same(stored: Any, given: Any) -> bool:
 def _refuse_other(stored: dict[str, Any], given: dict[str, Any], path: Path) -> None:
     # A key that only a later release writes cannot make an older sweep a different one.
     differences = [
-        f"{key} was {str(stored[key])[:60]} and is now {str(given.get(key))[:60]}"
+        f"{key.removesuffix('.code')} was other code, or read other values"
+        if key.endswith(".code")
+        else f"{key} was {str(stored[key])[:60]} and is now {str(given.get(key))[:60]}"
         for key in stored
         if not _same(stored[key], given.get(key))
     ]

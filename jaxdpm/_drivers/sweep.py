@@ -60,14 +60,17 @@ def sweep(
         keep_x: also return `x` and `conflict`.
         out: a folder, or a file ending in .nc. Finished blocks are stored as the sweep runs,
             and the same call continues from them.
-        attrs: more attributes for the Dataset.
+        attrs: more attributes for the Dataset. With `out`, True and False become 1 and 0.
         devices: a count or a list; omitted, all of this process's.
         path: "serial" or "wide"; omitted, the first on a CPU and the second elsewhere.
         progress: show a progress bar.
     """
     if not is_concrete((problem, method, x0)):
         raise ValueError("sweep runs on the host; under jit or grad use jax.vmap of solve")
-    problem = requests.with_dimension(problem, x0)
+    if not isinstance(attrs, Mapping | None):
+        raise ValueError(f"attrs must map names to values, not {attrs!r:.60}")
+    attrs = storage.storable(attrs) if attrs and out is not None else dict(attrs or {})
+    problem = requests.ready(problem, x0)
     requests.check_method(method)
     points = Grid(grid, method, requests.as_channels(channel))
     if "seed" in points.axes and key is not None:
@@ -107,7 +110,7 @@ def sweep(
         run_all(executor, progress, store)
         about: dict[str, Any] = {"sweep": json.dumps(description), "device": executor.description()}
         about |= {"seed": key} if isinstance(key, numbers.Integral) else {}
-        dataset = to_dataset(executor.results, points.axes, about | dict(attrs or {}))
+        dataset = to_dataset(executor.results, points.axes, about | attrs)
         if store and store.result is None:
             store.finish(dataset)
         return dataset

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdpm._drivers.batch import instance, solve_batch, stacked
+from jaxdpm._drivers.batch import by_problem, instance, solve_batch, stacked
 from jaxdpm._drivers.jobs import prepare
 from jaxdpm._drivers.sweep import sweep
 from jaxdpm._methods.base import Method
@@ -44,6 +44,8 @@ class _Family:
                 raise ValueError(f"no solution was found for problem {i}: pass `reference`")
             reference = exact.x
         shape = (self.total, self.batch.m, self.batch.n or 0)
+        if self.total == self.batch.m:  # refuses what can be read two ways
+            by_problem("reference", reference, instance(self.batch, 0), self.total)
         self.reference = np.broadcast_to(as_numbers(reference), shape)
         self.loss = jax.jit(jax.value_and_grad(self._loss))
 
@@ -58,7 +60,8 @@ class _Family:
         return jnp.mean(jnp.log(errors + epsilon(errors)))
 
     def admits(self, method: Method) -> bool:
-        return all(_admissible(cast_floats(method, self.batch.dtype), s) for s in self.setups)
+        method = cast_floats(method.frozen(), self.batch.dtype)
+        return all(_admissible(method, s) for s in self.setups)
 
     def search(self, method: M, grid: Mapping[str, Any]) -> M:
         grid = {name: np.union1d(values, getattr(method, name)) for name, values in grid.items()}

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxdpm._drivers.jobs import Arguments, Common, Deliver, Jobs, Queue
 from jaxdpm._model.arrays import select
+from jaxdpm._solver.executables import executable
 from jaxdpm._solver.loop import Loop, Run
 from jaxdpm._solver.memory import device_memory, tree_bytes
 from jaxdpm._solver.solution import RUNNING
@@ -19,7 +20,7 @@ _WORKING_COPIES = 16  # of a lane's state: temporaries, and the stopping test's 
 _BLOCKS_PER_CALL = 256  # keeps progress and Ctrl-C responsive
 
 
-@functools.partial(jax.jit, donate_argnames="runs")
+@functools.partial(jax.jit, donate_argnames="runs", keep_unused=True)
 def advance_lanes(
     common: Common, own: Arguments, runs: Run, fresh: Array, idle: Array, enough: Array
 ) -> tuple[Run, Any]:
@@ -59,11 +60,17 @@ class WideWorker:
     def __init__(self, jobs: Jobs, device: Any, workers: int) -> None:
         self._jobs, self._device, self._width = jobs, device, lane_count(jobs, device, workers)
         self._common = jax.device_put(jobs.common, device)
+        own, flags = jobs.own(np.zeros(self._width, int)), np.zeros(self._width, bool)
+        examples = self._common, own, self._blank(), flags, flags, np.int32(0)
+        self.program = executable(advance_lanes, *examples, device=device, tuned=False)
+
+    def _blank(self) -> Run:
+        _, (_, run, _) = self._jobs.shapes
+        blank = jax.tree.map(lambda x: np.zeros((self._width, *x.shape), x.dtype), run)
+        return jax.device_put(blank, self._device, may_alias=False)
 
     def __call__(self, queue: Queue, deliver: Deliver) -> None:
-        width, (_, (_, run, _)) = self._width, self._jobs.shapes
-        blank = jax.tree.map(lambda x: np.zeros((width, *x.shape), x.dtype), run)
-        runs = jax.device_put(blank, self._device, may_alias=False)
+        width, runs = self._width, self._blank()
         numbers, idle = np.zeros(width, int), np.ones(width, bool)
         while not queue.closed:
             new = queue.take(int(idle.sum()))
@@ -73,7 +80,7 @@ class WideWorker:
                 return
             enough = np.int32(3 * width // 4 if queue.remaining else 0)
             own = self._jobs.own(numbers)
-            runs, outputs = advance_lanes(self._common, own, runs, fresh, idle.copy(), enough)
+            runs, outputs = self.program.run(self._common, own, runs, fresh, idle.copy(), enough)
             ended = ~idle & (np.asarray(runs.status) != RUNNING)
             if ended.any():
                 deliver(numbers[ended], jax.tree.map(lambda x, e=ended: np.asarray(x)[e], outputs))

@@ -23,6 +23,10 @@ class Method(Parameters):
     def check_shapes(self, m: int) -> None:
         self.check_scalars()
 
+    def frozen(self) -> Self:
+        """With any user code replaced by its traced program."""
+        return self
+
     def resolve(self, setup: Setup) -> Self:
         """This method, with the parameters that were left open chosen for the problem."""
         return self

@@ -1,7 +1,9 @@
 """The sequences theta_s and sigma_s of section 4, and the move from one stage to the next."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -9,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.gpm import PenaltyMethod
-from jaxdpm._model.arrays import Numbers
+from jaxdpm._model.arrays import Numbers, is_concrete
 from jaxdpm._model.parameters import parameter
+from jaxdpm._model.programs import Program, trace
 from jaxdpm._model.setup import Setup
 
 
@@ -21,6 +24,13 @@ class Stage(NamedTuple):
     theta: Array
     sigma: Array
     refused: Array  # the next sigma, once it was found to be under sigma_min
+
+
+class _Schedule(NamedTuple):
+    program: Program
+
+    def __call__(self, number: Array) -> tuple[Any, Any]:
+        return self.program((), number)
 
 
 class StagedMethod(PenaltyMethod):
@@ -46,6 +56,15 @@ class StagedMethod(PenaltyMethod):
         shapes = [getattr(x, "shape", None) for x in result] if isinstance(result, tuple) else []
         if shapes not in ([(), ()], [(), (m,)]):
             raise ValueError(f"{form}, a scalar and a scalar or ({m},); it gave {result}")
+
+    def frozen(self) -> Self:
+        if self.schedule is None or isinstance(self.schedule, _Schedule):
+            return self
+        number = jax.eval_shape(lambda: jnp.zeros((), int))
+        program, captured, _ = trace(self.schedule, [number], lambda x: not is_concrete(x))
+        # Traced values hold for this call alone, so no later one may take it for the same.
+        schedule = partial(program, captured) if captured else _Schedule(program)
+        return dataclasses.replace(self, schedule=schedule)
 
     def _scheduled(self, number: Array) -> tuple[Array, Array]:
         assert self.schedule is not None

@@ -51,25 +51,28 @@ class _Own(NamedTuple):
 class _Group(eqx.Module):
     own: _Own
     members: Array | None
-    axes: tuple[int | None, ...] = eqx.field(static=True)
+    per_agent: tuple[bool, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, kind: Kind, n: int) -> "_Group":
-        axes = tuple(0 if term.per_agent else None for term in kind.terms)
         written, prepared = [], []
         for term in kind.terms:
             each = term.per_agent
             term = term.expanded((kind.size,) if each else (), n)
             written.append(term)
-            prepared.append(jax.vmap(type(term).prepare)(term) if each else term.prepare())
-        return cls(_Own(tuple(written), tuple(prepared)), kind.members, axes)
+            mapped = each and type(term).prepare is not Term.prepare
+            prepared.append(jax.vmap(type(term).prepare)(term) if mapped else term.prepare())
+        per_agent = tuple(term.per_agent for term in kind.terms)
+        return cls(_Own(tuple(written), tuple(prepared)), kind.members, per_agent)
 
     def map(self, function: Callable[..., Any], rows: Sequence[Array], *kept: Any) -> Any:
         """`rows` has an entry for every agent of the problem, `kept` for these alone."""
         if self.members is not None:
             rows = [array[self.members] if array.ndim else array for array in rows]
         axes = [0 if array.ndim else None for array in rows] + [0] * len(kept)
-        return jax.vmap(function, (_Own(self.axes, self.axes), *axes))(self.own, *rows, *kept)
+        pairs = zip(self.own.written, self.per_agent, strict=True)
+        own = tuple(term.agent_axes() if each else None for term, each in pairs)
+        return jax.vmap(function, (_Own(own, own), *axes))(self.own, *rows, *kept)
 
 
 def has_faults(kinds: Sequence[Kind], n: int) -> Array:
@@ -99,16 +102,24 @@ class Agents(eqx.Module):
         order = jnp.argsort(jnp.concatenate(members)) if members else None
         return cls(tuple(_Group.of(kind, n) for kind in kinds), order)
 
-    def _has(self, kind: type) -> bool:
-        return any(isinstance(term, kind) for g in self.groups for term in g.own.written)
-
     @property
     def has_objective(self) -> bool:
-        return self._has(Function)
+        return self.any_term(lambda term: isinstance(term, Function))
 
     @property
     def has_sets(self) -> bool:
-        return self._has(Set)
+        return self.any_term(lambda term: isinstance(term, Set))
+
+    def any_term(self, flag: Callable[[Any], bool]) -> bool:
+        return any(flag(term) for group in self.groups for term in group.own.written)
+
+    def guarded(self) -> "Agents":
+        """As the stopping test differentiates them."""
+        return jax.tree.map(
+            lambda node: node.guarded() if isinstance(node, Term) else node,
+            self,
+            is_leaf=lambda node: isinstance(node, Term),
+        )
 
     def _merge(self, pieces: Sequence[Array]) -> Array:
         return pieces[0] if self.order is None else jnp.concatenate(pieces)[self.order]

@@ -1,5 +1,6 @@
 """Array helpers whose derivatives stay finite at zero, and host-side conversions."""
 
+import sys
 from collections.abc import Iterator
 from typing import Any, TypeAlias, TypeVar
 
@@ -17,8 +18,26 @@ Numbers: TypeAlias = Any
 Faults: TypeAlias = Iterator[tuple[Any, str]]
 
 
+def is_scipy_sparse(value: Any) -> bool:
+    module = sys.modules.get("scipy.sparse")  # slow to import, and loaded if it made the value
+    return module is not None and module.issparse(value)
+
+
+def is_jax_sparse(value: Any) -> bool:
+    module = sys.modules.get("jax.experimental.sparse")
+    return module is not None and isinstance(value, module.BCOO | module.BCSR)
+
+
+def _is_sparse(value: Any) -> bool:
+    return is_scipy_sparse(value) or is_jax_sparse(value)
+
+
 def as_numbers(value: Any) -> Any:
     """Convert user input without touching a device or fixing a precision."""
+    if _is_sparse(value):
+        value = value.todense()
+    elif isinstance(value, list | tuple) and any(map(_is_sparse, value)):
+        value = list(map(as_numbers, value))
     if value is None or isinstance(value, jax.Array):
         return value
     if isinstance(value, list | tuple) and not is_concrete(value):

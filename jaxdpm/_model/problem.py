@@ -15,6 +15,7 @@ from jaxdpm._model.kinds import Agent, stack_kinds
 from jaxdpm._model.network import Cycle, Network
 from jaxdpm._model.shapes import agreed_length, precision_of, terms_of
 from jaxdpm._model.terms import Function, Set, Term
+from jaxdpm._model.user_code import UserTerm
 
 
 def map_terms(change: Any, tree: Any) -> Any:
@@ -52,6 +53,9 @@ class Problem(eqx.Module):
         if not isinstance(network, Network | None):
             raise ValueError(f"network must come from jaxdpm.networks, not {type(network)}")
         self.objective, self.constraint, self.members = objective, constraint, _members
+        self._terms()  # refuses what is not a term
+        objective, constraint = map_terms(lambda t: t.for_all_agents(), (objective, constraint))
+        self.objective, self.constraint = objective, constraint
         terms = [term for parts in self._terms() for term in parts]
         for term in terms:
             agreed_length("k", term.sizes())
@@ -81,7 +85,7 @@ class Problem(eqx.Module):
                 _raise_faults(term, kind, self.n or 1)
         if self.n and is_concrete(self) and any(may_be_empty(kind.terms) for kind in kinds):
             with jax.ensure_compile_time_eval():
-                empty = np.flatnonzero(_empty_sets(self))
+                empty = np.flatnonzero(_empty_sets(frozen(self, read_again=False)))
             if empty.size:
                 raise ValueError(
                     f"constraint: the set of agent {empty[0]} is empty, or too thin for the "
@@ -129,6 +133,20 @@ class Problem(eqx.Module):
 
     def with_dimension(self, n: int) -> "Problem":
         return Problem(self.objective, self.constraint, self.network, n=n, _members=self.members)
+
+
+def frozen(problem: Problem, read_again: bool = True) -> Problem:
+    """`problem` as a run takes it: with user code traced, at the values that it reads now."""
+    n, terms = problem.n, (problem.objective, problem.constraint)
+    assert n is not None
+    if not any(isinstance(term, UserTerm) for kind in problem.kinds() for term in kind.terms):
+        return problem
+    # A `jit` that takes the problem as an argument knows it by the code as it was built.
+    read_again = read_again and is_concrete(problem.network)
+    terms = map_terms(lambda term: term.frozen(n, problem.dtype, read_again), terms)
+    return eqx.tree_at(
+        lambda p: (p.objective, p.constraint), problem, terms, is_leaf=lambda x: x is None
+    )
 
 
 def has_objective(problem: Problem) -> bool:

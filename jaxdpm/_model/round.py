@@ -13,6 +13,7 @@ from jaxdpm._model.setup import Setup
 
 # An inner solver may err by this share of its agent's last move.
 _INNER_ACCURACY = 1e-3
+GENERATOR = "threefry2x32"  # whatever JAX's default, so that a seed always gives the same run
 
 
 class Memory(NamedTuple):
@@ -51,7 +52,9 @@ class Round:
         self._agents, self._network, self._x = setup.agents, setup.network, x
         self._channels, self._part, self._exact = channels, part, exact
         self._kept, self._draws = memory.in_transit, 0
-        self._key: Any = None if key is None else jax.random.fold_in(key, step)
+        self._key: Any = None
+        if key is not None:
+            self._key = jax.random.fold_in(jax.random.wrap_key_data(key, impl=GENERATOR), step)
         self.memory = memory._replace(in_transit=())
         self._awake: Array | None = None
         for channel in channels:

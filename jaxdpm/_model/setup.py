@@ -7,6 +7,7 @@ from jax import Array
 from jaxdpm._model.agents import Agents, has_faults
 from jaxdpm._model.arrays import divide, epsilon, norm
 from jaxdpm._model.network import Network
+from jaxdpm._model.outliers import without_outliers
 from jaxdpm._model.problem import Problem
 
 
@@ -26,6 +27,8 @@ class Setup(eqx.Module):
         assert n is not None
         agents, network = Agents.of(problem.kinds(), n), problem.network.prepare()
         start, empty = agents.own_points(jnp.zeros((m, n), dtype))
+        if agents.any_term(lambda term: term.bounded_slope):
+            start = without_outliers(agents, start)
 
         centre = jnp.mean(start, 0)
         spread, size = jnp.mean(norm(start - centre)), norm(centre)

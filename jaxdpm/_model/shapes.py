@@ -20,7 +20,7 @@ def agreed_length(axis: str, claims: Iterable[tuple[str, int, str]]) -> int | No
     for name, length, where in claims:
         if name != axis:
             continue
-        if length < 1:
+        if length < 1 and axis != "k":
             raise ValueError(f"{where} has no {_AXES[axis]}")
         if known and known[0] != length:
             raise ValueError(

@@ -31,6 +31,8 @@ class Term(eqx.Module):
     smooth: ClassVar[bool] = False  # has `lipschitz`, and a gradient that it bounds
     isotropic: ClassVar[bool] = False  # has `absorb`
     searchable: ClassVar[bool] = False  # has `search`
+    uneven: ClassVar[bool] = False  # a function that may weigh one variable far above another
+    bounded_slope: ClassVar[bool] = False  # pulls toward its anchor no harder from afar
     may_be_empty: ClassVar[bool] = False  # in a way that `faults` cannot see
 
     @property
@@ -72,6 +74,14 @@ class Term(eqx.Module):
     def per_agent(self) -> bool:
         return any(axis == "m" for axis, _, _ in self.sizes())
 
+    def for_all_agents(self) -> Self:
+        """Called once it is known that a leading axis would count the agents."""
+        return self
+
+    def agent_axes(self) -> Any:
+        """For `vmap`, once the term is `expanded` to an agent axis."""
+        return 0
+
     def with_dtype(self, dtype: Any) -> Self:
         return self.map_fields(lambda _, value: cast(value, dtype))
 
@@ -79,9 +89,21 @@ class Term(eqx.Module):
         """A chance to look at user code once the shape of a point is known."""
         return self
 
+    def frozen(self, n: int, dtype: Any, read_again: bool) -> Self:
+        """With any user code replaced by its traced program."""
+        return self
+
+    def guarded(self) -> Self:
+        """As the stopping test differentiates it."""
+        return self
+
     def expanded(self, lead: tuple[int, ...], n: int, xp: Any = jnp, rows: int = 0) -> Self:
-        """Broadcast each field to `lead` plus its own axes, padding up to `rows` with zeros."""
+        """Broadcast each field to `lead` plus its own axes, padding up to `rows` with zeros.
+
+        A zero row changes nothing, so it also stands in for a block of no rows.
+        """
         lengths = {axis: length for axis, length, _ in self.sizes()} | {"n": n}
+        rows = rows or int(lengths.get("k") == 0)
 
         def expand(axes: str, value: Any) -> Any:
             value = xp.broadcast_to(value, lead + tuple(lengths[axis] for axis in axes))

@@ -1,6 +1,8 @@
 """Terms defined by a user's own JAX functions."""
 
 import dataclasses
+import operator
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
@@ -9,49 +11,75 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdpm._model.arrays import Faults, as_numbers, cast_floats, is_float
+from jaxdpm._model.arrays import Faults, cast_floats, is_concrete, is_float
+from jaxdpm._model.guarded import GuardedProx
+from jaxdpm._model.programs import Program, trace
+from jaxdpm._model.reverse_only import with_forward_mode
 from jaxdpm._model.terms import Term
+from jaxdpm._model.user_data import unpacked, with_agent_axis
 
 
 class Closure(eqx.Module):
-    """A function with the traced values that it closes over lifted out as leaves.
+    """A user's function, or its traced program and the values that it closes over.
 
-    As leaves they can be batched, and differentiated implicitly, like any other data.
+    As leaves, those values can be batched and differentiated like other data. They are shared
+    by all agents, whatever their shape.
     """
 
     function: Callable[..., Any] = eqx.field(static=True)
     captured: tuple[Any, ...] = ()
+    # What `function` was when its problem was built, so that `jit` tells such problems apart.
+    built: Program | None = eqx.field(static=True, default=None)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.function(*self.captured, *arguments)
+        program = self.function
+        if not isinstance(program, Program):
+            return program(*unpacked(arguments))
 
-    def lift(self, *examples: Any) -> tuple["Closure", Any]:
-        """Trace on `examples`; returns the lifted closure and the shape of its result."""
-        traced, shape = jax.make_jaxpr(lambda *a: self(*a), return_shape=True)(*examples)
-        is_traced = [isinstance(value, jax.core.Tracer) for value in traced.consts]
-        if self.captured or not any(is_traced):
-            return self, shape
-        captured, constants = eqx.partition(list(traced.consts), is_traced)
-        program, count = traced.jaxpr, len(captured)
+        def call(inputs: Any) -> Any:
+            return program(*inputs)
 
-        def function(*arguments: Any) -> Any:
-            values = eqx.combine(list(arguments[:count]), constants)
-            return jax.core.eval_jaxpr(program, values, *jax.tree.leaves(arguments[count:]))[0]
+        if any(name.startswith("custom_vjp") for name in program.operations):
+            scalar = not jax.eval_shape(call, (self.captured, *arguments)).shape
+            return with_forward_mode(call, scalar)((self.captured, *arguments))
+        return program(self.captured, *arguments)
 
-        return Closure(function, tuple(captured)), shape
+    def __reduce__(self) -> Any:
+        return Closure, (self.function, self.captured)  # a program cannot be pickled
+
+    def examined(self, *examples: Any) -> tuple["Closure", Any]:
+        """As a problem keeps it, and the shape of its result."""
+        if isinstance(self.function, Program):
+            return self, jax.eval_shape(self.function.evaluate, self.captured, *examples)
+        program, captured, shape = trace(self, examples, lambda value: not is_concrete(value))
+        # A traced value dies with its transformation, so such a function cannot be read again.
+        return Closure(program, captured) if captured else Closure(
+            self.function, (), program
+        ), shape
+
+    def frozen(self, *examples: Any, read_again: bool) -> "Closure":
+        """As a run takes it: new values of its arrays then need no new compilation."""
+        if isinstance(self.function, Program):
+            return self
+        program = self.built
+        if read_again or program is None:
+            program = trace(self, examples, lambda _: False)[0]
+        if self.built not in (None, program):
+            name = getattr(self.function, "__name__", "a function")
+            warnings.warn(
+                f"{name} reads a value that has changed since its Problem was built, and the new "
+                "value is used. Build the Problem after the change, or pass the value as data",
+                stacklevel=1,
+            )
+        if not program.has_constants:
+            return Closure(program)
+        return Closure(*trace(lambda *values: program((), *values), examples, lambda _: True)[:2])
 
 
 def as_closure(function: Any) -> Closure:
     if not callable(function):
         raise ValueError(f"expected a function, got {function!r:.80}")
     return function if isinstance(function, Closure) else Closure(function)
-
-
-def as_data(tree: Any) -> Any:
-    def convert(leaf: Any) -> Any:
-        return np.asarray(leaf) if isinstance(leaf, int) else as_numbers(leaf)
-
-    return jax.tree.map(convert, tree)
 
 
 class _HasData:
@@ -78,6 +106,14 @@ class UserTerm(Term, _HasData):
     def map_data(self, change: Callable[[Any], Any]) -> Self:
         return dataclasses.replace(self, data=jax.tree.map(change, self.data))  # type: ignore[call-arg]
 
+    def for_all_agents(self) -> Self:
+        return dataclasses.replace(self, data=with_agent_axis(self.data))  # type: ignore[call-arg]
+
+    def agent_axes(self) -> Any:
+        leaves = len(jax.tree.leaves(self.data))  # `data` is the last field
+        structure = jax.tree.structure(self)
+        return structure.unflatten([None] * (structure.num_leaves - leaves) + [0] * leaves)
+
     def with_dtype(self, dtype: Any) -> Self:
         return self.map_data(lambda leaf: cast_floats(leaf, dtype))
 
@@ -88,20 +124,40 @@ class UserTerm(Term, _HasData):
         for leaf in filter(is_float, jax.tree.leaves(self.data)):
             yield xp.isnan(leaf), "data holds NaN"
 
-    def with_dimension(self, n: int, dtype: Any) -> Self:
+    def examples(self, name: str, n: int, dtype: Any) -> tuple[Any, ...]:
+        """The shapes of one agent's arguments to the function in this field."""
+
         def one_agent(leaf: Any) -> Any:
             kind = jax.dtypes.canonicalize_dtype(leaf.dtype)
             return jax.ShapeDtypeStruct(leaf.shape[1:], kind)
 
         point, step = jax.ShapeDtypeStruct((n,), dtype), jax.ShapeDtypeStruct((), dtype)
         extra = () if self.data is None else (jax.tree.map(one_agent, self.data),)
-        lifted: dict[str, Any] = {}
-        for name, (takes_step, gives_point) in self.signatures.items():
-            arguments = (point, step) if takes_step else (point,)
-            lifted[name], result = getattr(self, name).lift(*arguments, *extra)
+        return (point, *[step] * self.signatures[name][0], *extra)
+
+    def with_dimension(self, n: int, dtype: Any) -> Self:
+        examined: dict[str, Any] = {}
+        for name, (_, gives_point) in self.signatures.items():
+            examined[name], result = getattr(self, name).examined(*self.examples(name, n, dtype))
             expected = (n,) if gives_point else ()
             if getattr(result, "shape", None) != expected:
                 raise ValueError(
                     f"{self.name}.{name} must return an array of shape {expected}, not {result}"
                 )
-        return dataclasses.replace(self, **lifted)
+        return dataclasses.replace(self, **examined)
+
+    def guarded(self) -> Self:
+        """With a prox whose forward derivative is right even where JAX's is not."""
+        changed = self
+        for name, (takes_step, gives_point) in self.signatures.items():
+            if gives_point:
+                prox = GuardedProx(getattr(self, name), takes_step)
+                changed = eqx.tree_at(operator.attrgetter(name), changed, prox)
+        return changed
+
+    def frozen(self, n: int, dtype: Any, read_again: bool) -> Self:
+        closures = {
+            name: getattr(self, name).frozen(*self.examples(name, n, dtype), read_again=read_again)
+            for name in self.signatures
+        }
+        return dataclasses.replace(self, **closures)

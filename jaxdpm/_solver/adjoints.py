@@ -15,6 +15,7 @@ from jaxdpm._model.arrays import epsilon, is_float, norm, select
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.certificate import averaged, held_apart
+from jaxdpm._solver.kernel import as_kernel
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.metrics import View
 from jaxdpm._solver.minres import minres
@@ -47,7 +48,8 @@ class Implicit(eqx.Module):
 
     def solve(self, problem: Problem, request: Request) -> tuple[Solution, Loop]:
         fixed_problem, fixed_request = lax.stop_gradient((problem, request))
-        loop = Loop.of(Setup.of(fixed_problem), fixed_request)
+        setup = as_kernel(lambda: Setup.of(fixed_problem), request.tuned)
+        loop = Loop.of(setup, fixed_request)
         solution = loop.finish(loop.run())
         state, step = solution.state, loop.method.penalty_step()
         names = ("x", "mean", "objective", "disagreement", "violation", "error", "conflict")

@@ -2,18 +2,22 @@
 
 A small step says little, so the test ignores how the method moves. It takes the agents'
 points and subgradients, and asks Newton's method how far away the optimality conditions
-hold. That sees slow rings, small penalty weights and flat directions alike.
+hold. That sees slow rings, small penalty weights and flat directions alike. Before a run may
+pass, `directions` and `units` look for what variables of very different size could hide.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._model.arrays import epsilon, farthest, norm
 from jaxdpm._model.setup import Setup
+from jaxdpm._solver import units
+from jaxdpm._solver.directions import second_look
 from jaxdpm._solver.minres import minres
 
 _NEWTON_STEPS = 8
@@ -23,14 +27,16 @@ class _Newton(NamedTuple):
     z: Array
     first: Array  # the size of the first residual
     note: Array  # what `residual` reported at z
+    points: Array  # the output of the prox in `residual`, at z
     steps: Array
     found: Array
     failed: Array
 
 
 def _nearby_root(
-    residual: Callable[[Array], tuple[Array, Array]],
+    residual: Callable[[Array], tuple[Array, tuple[Array, Array]]],
     start: Array,
+    points: Array,
     noise: Array,
     radius: Array,
     wanted: Array,
@@ -43,7 +49,7 @@ def _nearby_root(
     eps = epsilon(start)
 
     def iterate(s: _Newton) -> _Newton:
-        r, jacobian, note = jax.linearize(residual, s.z, has_aux=True)
+        r, jacobian, (note, points) = jax.linearize(residual, s.z, has_aux=True)
         size = norm(r, None)
         found = (size <= noise) | (size <= 1e-3 * s.first)
         b = jnp.where(found, 0 if probe is None else probe, -r)
@@ -53,13 +59,13 @@ def _nearby_root(
         z, note = jnp.where(found, s.z, s.z + step.x), note + found * norm(step.x, None)
         failed = ~(step.residual <= goal) | ~(norm(z - start, None) <= radius)
         first = jnp.where(s.steps == 0, size, s.first)
-        return _Newton(z, first, note, s.steps + 1, found, failed)
+        return _Newton(z, first, note, points, s.steps + 1, found, failed)
 
     zero = jnp.zeros((), start.dtype)
     return lax.while_loop(
         lambda s: ~s.found & ~s.failed & (s.steps <= _NEWTON_STEPS),
         iterate,
-        _Newton(start, zero, zero, jnp.int32(0), jnp.asarray(False), ~wanted),
+        _Newton(start, zero, zero, points, jnp.int32(0), jnp.asarray(False), ~wanted),
     )
 
 
@@ -92,12 +98,12 @@ def _least_disagreement(setup: Setup, x: Array, tol: Array, wanted: Array) -> tu
     agents, network, rows = setup.agents, setup.network, len(x) ** 0.5
     cold, zero = agents.cold_start(x, "sets"), jnp.zeros((), x.dtype)
 
-    def residual(z: Array) -> tuple[Array, Array]:
+    def residual(z: Array) -> tuple[Array, tuple[Array, Array]]:
         projected, _, solved = agents.prox(averaged(setup, z), zero, cold, zero, "sets")
-        return averaged(setup, z - projected), jnp.where(solved, zero, jnp.inf)
+        return averaged(setup, z - projected), (jnp.where(solved, zero, jnp.inf), projected)
 
     noise = _rounding(x, cold)
-    root = _nearby_root(residual, x, noise * rows, tol * rows, wanted)
+    root = _nearby_root(residual, x, x, noise * rows, tol * rows, wanted)
     apart = spread(root.z) > 4 * farthest(root.z - x)
     # On a long ring, rounding alone can hide a smooth disagreement.
     hidden = noise * network.lambda_max / network.lambda_2 / 25
@@ -106,24 +112,30 @@ def _least_disagreement(setup: Setup, x: Array, tol: Array, wanted: Array) -> tu
 
 def _best_shift(
     setup: Setup, base: Array, subgradients: Array, warm: Any, tol: Array, wanted: Array
-) -> tuple[Array, Array]:
-    """The common shift of `base` that is optimal, and how far off that may be.
+) -> tuple[Array, Array, tuple[Array, Array]]:
+    """The optimal common shift of `base`, how far off it may be, and the prox's ends there.
 
     It minimizes the augmented Lagrangian, with the subgradients as multipliers.
     """
     v = base + setup.step * (subgradients - jnp.mean(subgradients, 0))
 
-    def residual(shift: Array) -> tuple[Array, Array]:
+    def residual(shift: Array) -> tuple[Array, tuple[Array, Array]]:
         x, _, solved = setup.agents.exact_prox(v + shift, setup.step, warm)
         gaps = base + shift - x
-        return jnp.mean(gaps, 0), jnp.where(solved, farthest(gaps), jnp.inf)
+        return jnp.mean(gaps, 0), (jnp.where(solved, farthest(gaps), jnp.inf), x)
 
     noise = _rounding(v, warm) + _rounding(base, ())
     # Along a nearly flat direction, a slope lost to rounding can hide a long way.
     probe = 2 + jnp.cos(jnp.arange(base.shape[1], dtype=base.dtype) ** 2)
     probe *= noise / (16 * norm(probe))
-    root = _nearby_root(residual, jnp.zeros_like(probe), noise, tol, wanted, probe)
-    return root.z, jnp.where(root.found, root.note + noise, jnp.inf)
+    root = _nearby_root(residual, jnp.zeros_like(probe), base, noise, tol, wanted, probe)
+    return root.z, jnp.where(root.found, root.note + noise, jnp.inf), (v + root.z, root.points)
+
+
+def _only_if(wanted: Array, test: Callable[[], Array]) -> Array:
+    """`wanted and test()`. Unlike `cond`, a loop is skipped under vmap if no lane wants it."""
+    no = jnp.asarray(False)
+    return lax.while_loop(lambda pair: pair[0], lambda _: (no, test()), (wanted, no))[1]
 
 
 def certify(
@@ -134,11 +146,12 @@ def certify(
     The minimizers of the penalty are common shifts of one another. So the test first finds
     one near x (the average, if the agents agree), and then the best shift of it.
     """
-    agents = setup.agents
-    agree = spread(x) <= tol
-    base, doubt = jnp.broadcast_to(jnp.mean(x, 0), x.shape), jnp.where(agree, 0, jnp.inf)
-    apart = jnp.asarray(False)
+    agents = setup.agents.guarded()
+    setup, mean = eqx.tree_at(lambda setup: setup.agents, setup, agents), jnp.mean(x, 0)
+    base, agree = jnp.broadcast_to(mean, x.shape), spread(x) <= tol
+    doubt, apart = jnp.where(agree, 0, jnp.inf), jnp.asarray(False)
     if agents.has_sets:
+        agree &= units.meets_sets(setup, mean, agents.project(base), tol)
         apart = ~agree & held_apart(setup, x)
         nearest, doubt_apart = _least_disagreement(setup, x, tol, wanted & apart)
         base, doubt = jnp.where(agree, base, nearest), jnp.where(agree, doubt, doubt_apart)
@@ -147,6 +160,23 @@ def certify(
         subgradients, needs_shift = jnp.zeros_like(x), agree
     else:
         needs_shift = jnp.asarray(True)
-    shift, doubt_shift = _best_shift(setup, base, subgradients, warm, tol, wanted & needs_shift)
+    shift, doubt_shift, ends = _best_shift(
+        setup, base, subgradients, warm, tol, wanted & needs_shift
+    )
     doubt += jnp.where(needs_shift, doubt_shift, 0)
-    return wanted & (farthest(x - base - shift) + doubt <= tol), apart
+    goal = base + shift
+    passed = wanted & (farthest(x - goal) + doubt <= tol)
+
+    def objective_agrees() -> Array:
+        look = second_look(setup, goal, *ends)
+        near = norm(look.step) + look.doubt <= tol
+        return near & units.objective_is_near(setup, x, goal + look.step, look, tol)
+
+    if agents.any_term(lambda term: term.uneven):
+        passed = _only_if(passed, objective_agrees)
+    if agents.has_sets:
+        by_sets_alone = passed & (apart | (not agents.has_objective))
+        passed &= ~_only_if(
+            by_sets_alone, lambda: units.sets_lean_faintly(setup, averaged(setup, base))
+        )
+    return passed, apart

@@ -228,6 +228,7 @@ class Loop(eqx.Module):
         first, (m, n) = self.begin(), self.setup.start.shape
         return as_kernel(
             lambda: lax.while_loop(lambda run: run.status == RUNNING, partial(self.advance), first),
+            self.request.tuned,
             agents_last=n <= m <= MOST_AGENTS_LAST,
         )
 

@@ -12,7 +12,9 @@ import numpy as np
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import Numbers, as_numbers, cast, cast_floats, is_concrete
 from jaxdpm._model.channel import Channel
-from jaxdpm._model.problem import Problem, has_objective
+from jaxdpm._model.problem import Problem, frozen, has_objective
+from jaxdpm._model.round import GENERATOR
+from jaxdpm._solver.kernel import is_tuned
 from jaxdpm._solver.solution import State
 
 DEFAULT_MAX_STEPS = 50_000
@@ -40,16 +42,18 @@ class Request(eqx.Module):
     recording: Recording | None
     # A plain tol=0 leaves the stopping test out of the program, which halves compile time.
     tests: bool = eqx.field(static=True)
+    tuned: bool = eqx.field(static=True)  # False runs the plain program; see `kernel`
 
 
-def with_dimension(problem: Problem, x0: Any) -> Problem:
+def ready(problem: Problem, x0: Any) -> Problem:
+    """With the number of variables known, and user code traced."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a jaxdpm.Problem, not {type(problem)}")
     if problem.n is not None:
-        return problem
+        return frozen(problem)
     if not np.ndim(x0):
         raise ValueError("the number of variables is unknown: pass Problem(..., n=), or an x0")
-    return problem.with_dimension(np.shape(x0)[-1])
+    return frozen(problem.with_dimension(np.shape(x0)[-1]), read_again=False)
 
 
 def _points(name: str, value: Any, problem: Problem) -> Any:
@@ -91,12 +95,23 @@ def key_data(key: Any) -> Any:
             raise ValueError(f"a seed must be from 0 to 2^32 - 1, not {key}")
         return np.array([0, key], np.uint32)
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        key = jax.random.key_data(key)
+        key = jax.random.key_data(key) if key.shape == () else None
     elif isinstance(key, jax.Array) and key.shape == () and key.dtype.kind in "iu":
         key = jnp.stack([jnp.zeros_like(key), key]).astype(jnp.uint32)
-    if getattr(key, "shape", None) != (2,) or key.dtype != np.uint32:
+    if not is_raw_key(key):
         raise ValueError("key must be an integer seed or one key from jax.random.key")
-    return key
+    if len(key) == 2:
+        return key
+    # Channels draw from Threefry, since other generators draw differently under vmap.
+    folded = jax.random.wrap_key_data(key[:2], impl=GENERATOR)
+    for word in key[2:]:
+        folded = jax.random.fold_in(folded, word)
+    return jax.random.key_data(folded)
+
+
+def is_raw_key(key: Any) -> bool:
+    """JAX's generators have keys of two or four words."""
+    return getattr(key, "shape", None) in ((2,), (4,)) and key.dtype == np.uint32
 
 
 def as_channels(channel: Any) -> tuple[Channel, ...]:
@@ -169,7 +184,7 @@ def make_request(
         raise ValueError("pass x0 to start afresh or state to continue, not both")
     tol, max_steps = _tolerance(tol, problem.dtype), _count("max_steps", max_steps, 0)
     return Request(
-        *cast_floats((method, channels), problem.dtype),
+        *cast_floats((method.frozen(), channels), problem.dtype),
         key=key_data(key) if random else None,
         x0=_points("x0", x0, problem),
         state=state,
@@ -178,4 +193,5 @@ def make_request(
         max_steps=max_steps,
         recording=_recording(history, history_every, max_steps, reference is not None),
         tests=tol is None or not is_concrete(tol) or bool(tol > 0),
+        tuned=is_tuned(),
     )

@@ -1,8 +1,7 @@
 """`solve`: one problem, one method."""
 
-import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,8 +12,9 @@ from jaxdpm._model.arrays import Numbers, is_concrete
 from jaxdpm._model.channel import Channel
 from jaxdpm._model.problem import Problem
 from jaxdpm._solver.adjoints import Implicit, Unrolled
+from jaxdpm._solver.executables import executable, is_tracing, lacks_small_loops
 from jaxdpm._solver.memory import device_memory, refuse_beyond
-from jaxdpm._solver.request import DEFAULT_MAX_STEPS, Request, make_request, with_dimension
+from jaxdpm._solver.request import DEFAULT_MAX_STEPS, Request, make_request, ready
 from jaxdpm._solver.solution import Solution, State
 
 
@@ -52,7 +52,7 @@ def solve(
     Raises:
         ValueError: for meaningless input. Under tracing the status is `INVALID` instead.
     """
-    problem = with_dimension(problem, state.x if isinstance(state, State) else x0)
+    problem = ready(problem, state.x if isinstance(state, State) else x0)
     request = make_request(
         problem,
         method,
@@ -68,19 +68,24 @@ def solve(
     )
     if not isinstance(adjoint, Implicit | Unrolled | None):
         raise ValueError(f"adjoint must be jaxdpm.Implicit() or jaxdpm.Unrolled(), not {adjoint!r}")
-    steps = None
-    if isinstance(adjoint, Unrolled):
-        if not is_concrete(max_steps):
-            raise ValueError("Unrolled() needs max_steps to be known before tracing")
-        steps = int(request.max_steps)
+    if isinstance(adjoint, Unrolled) and not is_concrete(max_steps):
+        raise ValueError("Unrolled() needs max_steps to be known before tracing")
     check_history_fits(problem, request)
-    solution, conditions = _solve(problem, request, adjoint or Implicit(), steps)
+    if isinstance(adjoint, Unrolled):
+        solution, conditions = _unrolled(problem, request, adjoint, int(request.max_steps))
+    else:
+        arguments = problem, request, adjoint or Implicit()
+        solution, conditions = _fastest(arguments, request.tuned)(*arguments)
+    warn_of_unmet(method, conditions)
+    return solution
+
+
+def warn_of_unmet(method: Method, conditions: dict[str, Array]) -> None:
     if is_concrete(conditions) and (unmet := [text for text, ok in conditions.items() if not ok]):
         warnings.warn(
             f"{method.name} is run outside its convergence theory, which needs: {'; '.join(unmet)}",
-            stacklevel=2,
+            stacklevel=3,
         )
-    return solution
 
 
 def check_history_fits(problem: Problem, request: Request) -> None:
@@ -95,11 +100,23 @@ def check_history_fits(problem: Problem, request: Request) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnames="steps")
 def _solve(
-    problem: Problem, request: Request, adjoint: Any, steps: int | None
+    problem: Problem, request: Request, adjoint: Any, *steps: int
 ) -> tuple[Solution, dict[str, Array]]:
     # By default a GPU or TPU would multiply float32 matrices at reduced precision.
     with jax.default_matmul_precision("highest"):
-        solution, loop = adjoint.solve(problem, request, *([] if steps is None else [steps]))
+        solution, loop = adjoint.solve(problem, request, *steps)
         return solution, loop.method.conditions(loop.setup)
+
+
+_implicit, _unrolled = jax.jit(_solve, keep_unused=True), jax.jit(_solve, static_argnums=3)
+
+
+def _fastest(arguments: Any, tuned: bool) -> Callable[..., Any]:
+    """Compiler options belong to the outermost call, so under a transformation there are none."""
+    if not (tuned and lacks_small_loops() and jax.device_count() == 1):
+        return _implicit
+    debugging = jax.config.values["jax_disable_jit"] or jax.config.values["jax_debug_nans"]
+    if debugging or is_tracing() or not is_concrete(arguments):
+        return _implicit
+    return executable(_implicit, *arguments, device=jax.devices()[0], tuned=tuned).run

@@ -9,11 +9,14 @@ from jax import Array, lax
 
 from jaxdpm._model.arrays import divide, norm
 from jaxdpm._model.terms import Function
-from jaxdpm._model.user_code import UserTerm, as_closure, as_data
+from jaxdpm._model.user_code import UserTerm, as_closure
+from jaxdpm._model.user_data import as_data
 
 
 class _UserFunction(UserTerm, Function):
     function: Any = eqx.field(converter=as_closure)
+
+    uneven: ClassVar[bool] = True
 
     def value(self, x: Array) -> Array:
         return self.call(self.function, x)

@@ -1,12 +1,13 @@
 """Distances to a point."""
 
+import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._model.arrays import Faults, Numbers, norm
-from jaxdpm._model.terms import Function, data
+from jaxdpm._model.terms import Function, Term, data
 
 
 class Weighted(Function):
@@ -37,8 +38,20 @@ def pull_toward(center: Array | float, v: Array, reach: Array) -> Array:
 class Distance(_Centered):
     """weight * |x - center|, the term of the Fermat-Weber (geometric median) problem."""
 
+    bounded_slope: ClassVar[bool] = True
+
     def value(self, x: Array) -> Array:
-        return self.weight * norm(x - self.center)
+        unit = self._unit()
+        return self.weight * unit * norm((x - self.center) / unit)
+
+    def _unit(self) -> Array:
+        """1, unless the centre is so far out that its square would overflow."""
+        limit = math.sqrt(jnp.finfo(self.center.dtype).max / self.center.size) / 4
+        return lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(self.center)) / limit, 1))
+
+    def prepare(self) -> Term:
+        # From that far, a centre pulls the same way when it is brought nearer.
+        return Distance(self.center / self._unit(), self.weight)
 
     def prox(self, v: Array, t: Array) -> Array:
         return pull_toward(self.center, v, t * self.weight)

@@ -13,6 +13,7 @@ from jaxdpm._model.terms import Function, data
 class _RowLoss(Function):
     a: Numbers = data("kn")
 
+    uneven: ClassVar[bool] = True
     smooth: ClassVar[bool] = True
     has_prox: ClassVar[bool] = False
     curvature: ClassVar[float]  # the largest second derivative of one row's loss

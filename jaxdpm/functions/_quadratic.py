@@ -14,6 +14,7 @@ class Linear(Function):
 
     c: Numbers = data("n")
 
+    uneven: ClassVar[bool] = True
     smooth: ClassVar[bool] = True
     isotropic: ClassVar[bool] = True
 
@@ -32,6 +33,8 @@ class Quadratic(Function):
 
     q: Numbers = data("nn")
     c: Numbers = data("n", default=0.0)
+
+    uneven: ClassVar[bool] = True
 
     def value(self, x: Array) -> Array:
         return x @ (0.5 * (self.q @ x) + self.c)
@@ -52,6 +55,8 @@ class LeastSquares(Function):
 
     a: Numbers = data("kn")
     b: Numbers = data("k")
+
+    uneven: ClassVar[bool] = True
 
     def value(self, x: Array) -> Array:
         return 0.5 * jnp.sum((self.a @ x - self.b) ** 2)

@@ -20,17 +20,35 @@ def count(name: str, value: Any) -> int:
 
 
 def from_edges(m: int, edges: Any, weights: Numbers = None) -> Network:
-    """A network on agents 0 to m - 1 from pairs (i, j), each edge listed once.
+    """A network on agents 0 to m - 1 from pairs (i, j). Parallel edges add their weights.
 
     `weights` is a scalar or one value per edge, and may be traced; 0 removes an edge.
     """
     m = count("m", m)
-    return _graph(range(m), edges, weights)
+    pairs = _checked_pairs(range(m), edges)
+    forward, backward = (np.unique(pairs[:, ends], axis=0) for ends in ([0, 1], [1, 0]))
+    if len(pairs) and np.array_equal(forward, backward):
+        raise ValueError(
+            f"edges: every pair is joined twice, once in each direction, as are {pairs[0, 0]} and "
+            f"{pairs[0, 1]}; edges are undirected, so list each once"
+        )
+    return _graph(range(m), pairs, weights)
 
 
-def _graph(names: Sequence[Any], edges: Any, weights: Numbers) -> Network:
+def _merged(pairs: np.ndarray, weights: Numbers) -> tuple[np.ndarray, Numbers]:
+    """Each pair once, where it first stood, with the sum of its weights."""
+    _, first, place = np.unique(np.sort(pairs, 1), axis=0, return_index=True, return_inverse=True)
+    if len(first) == len(pairs):
+        return pairs, weights
+    pairs, place = pairs[np.sort(first)], np.argsort(np.argsort(first))[place]
+    if isinstance(weights, np.ndarray):
+        return pairs, np.bincount(place, weights)
+    # A negative weight must not hide behind a parallel edge.
+    return pairs, jax.ops.segment_sum(jnp.where(weights < 0, jnp.nan, weights), place, len(pairs))
+
+
+def _graph(names: Sequence[Any], pairs: np.ndarray, weights: Numbers) -> Network:
     m = len(names)
-    pairs = _checked_pairs(names, edges)
     weights = as_numbers(1.0 if weights is None else weights)
     if np.shape(weights) not in ((), (len(pairs),)):
         raise ValueError(f"weights has shape {np.shape(weights)}, for {len(pairs)} edges")
@@ -46,6 +64,7 @@ def _graph(names: Sequence[Any], edges: Any, weights: Numbers) -> Network:
     else:
         weights = jnp.broadcast_to(weights * 1.0, len(pairs))
     _check_connected(names, linked)
+    pairs, weights = _merged(pairs, weights)
     return Graph.of(m, spectrum(m, pairs, weights), pairs, weights)
 
 
@@ -63,12 +82,6 @@ def _checked_pairs(names: Sequence[Any], edges: Any) -> np.ndarray:
     pairs = pairs.astype(np.int32)
     for i, _ in pairs[pairs[:, 0] == pairs[:, 1]][:1]:
         raise ValueError(f"edges: agent {names[i]!r} is joined to itself")
-    unique, times = np.unique(np.sort(pairs, axis=1), axis=0, return_counts=True)
-    for i, j in unique[times > 1][:1]:
-        raise ValueError(
-            f"edges: {names[i]!r} and {names[j]!r} are joined twice; edges are undirected, "
-            "so list each once"
-        )
     return pairs
 
 
@@ -125,11 +138,6 @@ def from_networkx(graph: Any, weight: str | None = "weight") -> Network:
     names = list(graph)
     count("the number of nodes", len(names))
     place = {name: i for i, name in enumerate(names)}
-    weights: dict[tuple[int, ...], float] = {}
-    for a, b, attributes in graph.edges(data=True):
-        if a != b:
-            pair = tuple(sorted((place[a], place[b])))
-            value, before = attributes.get(weight, 1.0), weights.get(pair, 0.0)
-            # A negative weight must not hide behind a parallel edge.
-            weights[pair] = min(value, before) if min(value, before) < 0 else value + before
-    return _graph(names, list(weights), list(weights.values()))
+    edges = [edge for edge in graph.edges(data=True) if edge[0] != edge[1]]
+    pairs = _checked_pairs(names, [sorted((place[a], place[b])) for a, b, _ in edges])
+    return _graph(names, pairs, [attributes.get(weight, 1.0) for _, _, attributes in edges])

@@ -6,7 +6,8 @@ import equinox as eqx
 from jax import Array
 
 from jaxdpm._model.terms import Set
-from jaxdpm._model.user_code import UserTerm, as_closure, as_data
+from jaxdpm._model.user_code import UserTerm, as_closure
+from jaxdpm._model.user_data import as_data
 
 
 class Custom(UserTerm, Set):

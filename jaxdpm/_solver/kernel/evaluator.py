@@ -1,4 +1,4 @@
-"""Walks a traced program, reversing its arrays and fusing its small loops."""
+"""Walks a traced program, reversing its arrays and unstacking its factorizations."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,15 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
+from jaxdpm._solver.kernel import STEPS
 from jaxdpm._solver.kernel.programs import (
     APART,
     CALLS,
     ELEMENTWISE,
+    FACTORIZATIONS,
     KERNEL,
     SOLVES,
-    STEPS,
-    as_one_function,
-    can_fuse,
     executed,
 )
 from jaxdpm._solver.kernel.reversal import Reversal, bind, can_reverse
@@ -24,7 +23,6 @@ from jaxdpm._solver.kernel.reversal import Reversal, bind, can_reverse
 
 class _Evaluator(NamedTuple):
     reversal: Reversal | None
-    fused: bool
 
     def stored(self, x: Any) -> Any:
         """To or from the layout in use; the change is its own inverse."""
@@ -74,47 +72,46 @@ class _Evaluator(NamedTuple):
             return [result]
         inputs = [self.stored(x) for x in inputs]
         if name == KERNEL:
-            return [self.stored(x) for x in evaluate_for_cpu(*inputs, **p, fused=self.fused)]
+            return [self.stored(x) for x in evaluate_for_cpu(*inputs, **p)]
+        if name in FACTORIZATIONS:
+            return [self.stored(x) for x in _one_matrix_at_a_time(equation, inputs)]
         return [self.stored(x) for x in bind(equation, inputs)]
 
     def loop(self, equation: Any, inputs: list[Any]) -> Sequence[Any]:
         p = equation.params
         tests, steps = p["cond_nconsts"], p["cond_nconsts"] + p["body_nconsts"]
-        fuse = not self.fused and can_fuse([equation])
-        inner = self._replace(fused=self.fused or fuse)
         hot = STEPS in str(equation.source_info.name_stack)
 
-        def loop(*inputs: Any) -> Sequence[Any]:
-            def test(carry: Any) -> Any:
-                return self.stored(inner.scope().call(p["cond_jaxpr"], *inputs[:tests], *carry)[0])
+        def test(carry: Any) -> Any:
+            return self.stored(self.scope().call(p["cond_jaxpr"], *inputs[:tests], *carry)[0])
 
-            def body(carry: Any) -> Any:
-                new = inner.scope(hot).call(p["body_jaxpr"], *inputs[tests:steps], *carry)
-                if p["cond_jaxpr"].out_avals[0].ndim:  # under vmap, finished lanes stand still
-                    active = test(carry)
-                    new = [self.where(active, a, b) for a, b in zip(new, carry, strict=True)]
-                return new
+        def body(carry: Any) -> Any:
+            new = self.scope(hot).call(p["body_jaxpr"], *inputs[tests:steps], *carry)
+            if p["cond_jaxpr"].out_avals[0].ndim:  # under vmap, finished lanes stand still
+                active = test(carry)
+                new = [self.where(active, a, b) for a, b in zip(new, carry, strict=True)]
+            return new
 
-            return lax.while_loop(lambda carry: jnp.any(test(carry)), body, list(inputs[steps:]))
-
-        return as_one_function(loop, inputs) if fuse else loop(*inputs)
+        return lax.while_loop(lambda carry: jnp.any(test(carry)), body, list(inputs[steps:]))
 
     def where(self, leading: Any, yes: Any, no: Any) -> Any:
         mask = lax.expand_dims(leading, range(leading.ndim, jnp.ndim(yes)))
         return jnp.where(self.stored(mask), yes, no)
 
 
-def evaluate_for_cpu(*inputs: Any, program: Any, agents_last: bool, fused: bool = False) -> Any:
+def _one_matrix_at_a_time(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:
+    """Given a stack, jaxlib 0.10 waits on its thread pool from inside it, which can deadlock."""
+    if jnp.ndim(inputs[0]) <= 2:
+        return bind(equation, inputs)
+    return lax.map(lambda matrices: _one_matrix_at_a_time(equation, matrices), inputs)
+
+
+def evaluate_for_cpu(*inputs: Any, program: Any, agents_last: bool) -> Any:
     if program.is_high:  # as JAX 0.12's custom solves are; the rules need what they expand to
         high = program
         low = jax.jit(lambda *xs: jax.core.eval_jaxpr(high, xs)).trace(*inputs).lojax.jaxpr
         program, inputs = low.jaxpr, (*low.consts, *inputs)
     reverse = agents_last and all(map(can_reverse, executed(program.eqns)))
-    fuse = not fused and can_fuse(program.eqns)
-    evaluator = _Evaluator(Reversal(hot=False) if reverse else None, fused or fuse)
-
-    def run(*inputs: Any) -> list[Any]:
-        results = evaluator.run(program, [evaluator.stored(x) for x in inputs])
-        return [evaluator.stored(x) for x in results]
-
-    return as_one_function(run, inputs) if fuse else run(*inputs)
+    evaluator = _Evaluator(Reversal(hot=False) if reverse else None)
+    results = evaluator.run(program, [evaluator.stored(x) for x in inputs])
+    return [evaluator.stored(x) for x in results]

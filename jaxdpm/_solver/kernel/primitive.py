@@ -4,6 +4,7 @@ A primitive, rather than a plain call, puts the choice off until lowering, when 
 the devices and any batch axes are known. A kernel has no derivative.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -20,8 +21,7 @@ _kernel = Primitive(KERNEL)
 _kernel.multiple_results = True
 
 
-def as_kernel(function: Callable[[], T], agents_last: bool) -> T:
-    """`function()`. With `agents_last`, the CPU stores arrays with their axes reversed."""
+def bind_kernel(function: Callable[[], T], agents_last: bool) -> T:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     is_traced = [isinstance(value, jax.core.Tracer) for value in traced.consts]
     if traced.effects or not any(is_traced):
@@ -36,14 +36,17 @@ def _plainly(*arguments: Any, program: Any, agents_last: bool) -> Any:
 
 
 def _lower_for_cpu(context: Any, *arguments: Any, **parameters: Any) -> Any:
-    alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
-    lower = mlir.lower_fun(evaluate_for_cpu if alone else _plainly, multiple_results=True)
-    return lower(context, *arguments, **parameters)
+    if getattr(context.module_context.axis_context, "num_devices", None) == 1:
+        try:
+            return mlir.lower_fun(evaluate_for_cpu)(context, *arguments, **parameters)
+        except Exception as error:  # a user's function may hold what no rule foresaw
+            warnings.warn(f"jaxdpm runs its plain, slower program: {error!r:.200}", stacklevel=1)
+    return mlir.lower_fun(_plainly)(context, *arguments, **parameters)
 
 
 def _batched(arguments: Any, axes: Any, *, program: Any, agents_last: bool) -> Any:
     mapped = jax.vmap(lambda *values: jax.core.eval_jaxpr(program, values), tuple(axes))
-    results = as_kernel(lambda: mapped(*arguments), agents_last)
+    results = bind_kernel(lambda: mapped(*arguments), agents_last)
     return results, [0] * len(results)
 
 

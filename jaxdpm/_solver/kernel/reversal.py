@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import lax
 
 SHORT_AXIS = 32  # a sum along one is written out term by term
-MOST_AGENTS_LAST = 4096  # with more, the rows that a sum reads no longer stay in cache
 
 REDUCTIONS: dict[str, Any] = {
     "reduce_sum": operator.add,

@@ -1,0 +1,188 @@
+"""The stopping test's second look: can the objective still fall, along any direction?
+
+The first look (`certificate`) sees the problem through a prox with one step for all variables.
+A direction that curves a hundred million times less than another is lost to it in rounding.
+This look takes the functions' own slopes and curvatures, one conjugate direction at a time.
+That does not depend on the variables' units, and measures each curvature on its own scale.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdpm._model.arrays import divide, epsilon, norm
+from jaxdpm._model.setup import Setup
+
+Operator = Callable[[Array], Array]
+
+_MOST_VARIABLES = 256  # each costs a few gradients; of more, the likeliest to hide a slope
+_NOISE_SAMPLES = 4
+_SIGNIFICANT = 8  # times its estimated noise, for a slope; a few samples can be that far off
+_ROUNDINGS = 30  # a generous count of the rounding errors in a computed direction
+
+
+class Look(NamedTuple):
+    step: Array  # Newton's, to the minimum along the directions that no set or kink holds
+    doubt: Array  # how far off that may be; infinite where the objective falls without curving
+    flattest: Array  # the least curvature that is not zero, or 0 if there is none
+    slopes: Array  # for each variable, the sum of the sizes of the agents' slopes
+
+
+def faint_level(x: Array) -> float:
+    """A curvature of a prox that the first look is sure to see."""
+    return max(100 * epsilon(x), 1e-7)
+
+
+def _repeat(count: Any, body: Callable[[Array, Any], Any], first: Any) -> Any:
+    """A `fori_loop` that is a `while` even for a fixed count, since the CPU's rules want one."""
+    return lax.while_loop(
+        lambda pair: pair[0] < count, lambda pair: (pair[0] + 1, body(*pair)), (jnp.int32(0), first)
+    )[1]
+
+
+def _pattern(seed: Any, like: Array) -> Array:
+    """Numbers in [-1, 1] with no relation to one another."""
+    places = jnp.arange(like.size, dtype=like.dtype).reshape(like.shape)
+    return jnp.sin((places % 251 + 1) ** 2 + places * (jnp.asarray(seed, like.dtype) + 1))
+
+
+def _free_directions(stiffness: Operator, basis: Array, unsettled: Array) -> Array:
+    """Rows that span the part of `basis` which `stiffness` does not resist; the rest are zero.
+
+    A variable whose forces are `unsettled` counts as free, since what holds it may yet let go.
+    """
+    level, held = faint_level(basis), basis * ~unsettled
+
+    def measure(i: Array, matrix: Array) -> Array:
+        return matrix.at[i].set(held @ stiffness(held[i]))
+
+    def eliminate(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, rows = pair
+        pivot = jnp.argmax(jnp.diagonal(matrix))
+        shares = (matrix[:, pivot] / matrix[pivot, pivot]).at[pivot].set(1)[:, None]
+        return matrix - shares * matrix[pivot], rows - shares * rows[pivot]
+
+    matrix = _repeat(len(basis), measure, jnp.zeros((len(basis),) * 2, basis.dtype))
+    return lax.while_loop(
+        lambda pair: jnp.max(jnp.diagonal(pair[0])) > level, eliminate, (matrix, basis)
+    )[1]
+
+
+class _Descent(NamedTuple):
+    directions: Array  # those found so far, each scaled to curvature 1
+    left: Array  # of each row's curvature, the part that they do not explain; -inf once used
+    gradient: Array  # after the step
+    step: Array
+    doubt: Array  # squared
+    flattest: Array
+
+
+def _descend(hessian: Operator, gradient: Array, rows: Array, noise: Array, floor: Array) -> Any:
+    """Minimize the quadratic model over the span of `rows`, by pivoted Gram-Schmidt.
+
+    `noise` holds samples of the gradient's rounding error; `floor` bounds what they cannot show.
+    """
+    eps, used = epsilon(gradient), jnp.any(rows != 0, 1)
+    own = _repeat(
+        len(rows),
+        lambda i, own: own.at[i].set(rows[i] @ hessian(rows[i])),
+        jnp.zeros_like(rows[:, 0]),
+    )
+
+    def take(k: Array, d: _Descent) -> _Descent:
+        pivot = jnp.argmax(jnp.where(d.left > -jnp.inf, divide(d.left, own), -jnp.inf))
+        # Where most of the curvature cancels, what remains must be found again, and again.
+        delicate = ~(d.left[pivot] > eps**0.5 * own[pivot])
+
+        def conjugate(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            p = pair[0] - (d.directions @ pair[1]) @ d.directions
+            return p, hessian(p)
+
+        first = rows[pivot], jnp.zeros_like(gradient)
+        p, bent = _repeat(jnp.where(delicate, 4, 2), conjugate, first)
+        curvature, slope = p @ bent, p @ d.gradient
+
+        def remeasure(i: Array, error: Array) -> Array:  # another length rounds differently
+            factor = 1.1 + 0.19 * i.astype(p.dtype)
+            return jnp.maximum(error, jnp.abs(p @ hessian(factor * p) / factor - curvature))
+
+        error = _repeat(_NOISE_SAMPLES * delicate, remeasure, jnp.zeros_like(curvature))
+        curved = curvature > _ROUNDINGS * (error + _ROUNDINGS * eps**2 * own[pivot])
+        inverse = jnp.where(curved, divide(1.0, curvature), 0)
+        blur = norm(noise @ p) / len(noise) ** 0.5
+        falls = ~(jnp.abs(slope) <= _SIGNIFICANT * blur + floor @ jnp.abs(p))
+        return _Descent(
+            d.directions.at[k].set(p * jnp.sqrt(inverse)),
+            (d.left - (rows @ bent * jnp.sqrt(inverse)) ** 2).at[pivot].set(-jnp.inf),
+            d.gradient - slope * inverse * bent,
+            d.step - slope * inverse * p,
+            d.doubt + jnp.where(~curved & falls, jnp.inf, (blur * inverse * norm(p)) ** 2),
+            jnp.where(curved, jnp.minimum(d.flattest, curvature / (p @ p)), d.flattest),
+        )
+
+    zero = jnp.zeros((), rows.dtype)
+    left, step = jnp.where(used, own, -jnp.inf), jnp.zeros_like(gradient)
+    first = _Descent(jnp.zeros_like(rows), left, gradient, step, zero, zero + jnp.inf)
+    end = _repeat(jnp.sum(used), take, first)
+    return end.step, jnp.sqrt(end.doubt), jnp.where(end.flattest < jnp.inf, end.flattest, 0)
+
+
+def _candidates(gradient: Array, hessian: Operator, stiffness: Operator | None) -> Array:
+    """Unit vectors for all variables, or for the free ones that seem furthest from a minimum."""
+    n = len(gradient)
+    if n <= _MOST_VARIABLES:
+        return jnp.eye(n, dtype=gradient.dtype)
+    probe = _pattern(0, gradient)
+    distances = jnp.abs(gradient) / (jnp.abs(hessian(probe)) + jnp.finfo(probe.dtype).tiny)
+    if stiffness is not None:
+        distances *= jnp.abs(stiffness(probe)) <= faint_level(probe)
+    return jax.nn.one_hot(lax.top_k(distances, _MOST_VARIABLES)[1], n, dtype=gradient.dtype)
+
+
+def _finite(x: Array) -> Array:
+    """A user's function may have a NaN slope at its kink, where the prox holds x anyway."""
+    return jnp.where(jnp.isnan(x), 0, x)
+
+
+def second_look(setup: Setup, goal: Array, inputs: Array, points: Array) -> Look:
+    """From `goal`, the first look's answer, where the prox took `inputs` to `points`."""
+    agents, eps = setup.agents, epsilon(points)
+    slopes, linear = jax.linearize(agents.slopes, points)
+    sizes = jnp.sum(jnp.abs(_finite(slopes)), 0)
+    gradient = jnp.sum(_finite(slopes) + _finite(linear(goal - points)), 0)
+
+    def hessian(p: Array) -> Array:
+        return jnp.sum(_finite(linear(jnp.broadcast_to(p, points.shape))), 0)
+
+    def sample(i: Array, noise: Array) -> Array:
+        # Far enough to round anew, and so near that a second difference holds nothing else.
+        nudge = (-1) ** (i % 2) * 256 * eps * points * _pattern(i // 2, points)
+        change = jnp.sum(_finite(agents.slopes(points + nudge) - slopes), 0)
+        return noise.at[i // 2].add(change / 6**0.5)  # (1, -2, 1) has six times the variance
+
+    noise = jnp.zeros((_NOISE_SAMPLES, len(gradient)), points.dtype)
+    noise = _repeat(2 * _NOISE_SAMPLES, sample, noise)
+
+    if agents.any_term(lambda term: not term.smooth):
+        cold, exactly = agents.cold_start(points, "rough"), jnp.zeros((), points.dtype)
+        _, rough = jax.linearize(
+            lambda v: agents.prox(v, setup.step, cold, exactly, "rough").x,
+            inputs - setup.step * agents.smooth_gradient(points),
+        )
+
+        def stiffness(p: Array) -> Array:
+            return jnp.mean(p - rough(jnp.broadcast_to(p, points.shape)), 0)
+
+        imbalance = jnp.abs(jnp.sum(goal - points, 0))
+        rounding = _ROUNDINGS * eps * jnp.sum(jnp.abs(inputs), 0)
+        unsettled = (sizes > 0) & (imbalance > 0.01 * setup.step * sizes + rounding)
+        rows = _free_directions(stiffness, _candidates(gradient, hessian, stiffness), unsettled)
+    else:
+        rows = _candidates(gradient, hessian, None)
+    # A row that mixes variables was computed, so it leans a little into what the sets resist.
+    computed = jnp.any(jnp.sum(rows != 0, 1) > 1)
+    floor = jnp.where(computed, _ROUNDINGS, 0.5) * eps * sizes
+    return Look(*_descend(hessian, gradient, rows, noise, floor), sizes)

@@ -1,0 +1,67 @@
+"""The stopping test's checks that a large variable hides nothing in a small one.
+
+`tol` is one distance for all variables. A variable that is far smaller than another can be
+within it and still be wholly wrong, so these checks hold each to its own size.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdpm._model.arrays import divide, epsilon, norm
+from jaxdpm._model.setup import Setup
+from jaxdpm._solver.directions import Look, faint_level
+
+_ALIKE = 10  # variables whose sizes are within this factor are all held to `tol` itself
+_ROUNDINGS = 100  # as in the default `tol`
+
+
+def _spreads(setup: Setup) -> Array:
+    """Of the agents' own points, in each variable; 0 where the data shows none."""
+    centre = jnp.mean(setup.start, 0)
+    spreads = jnp.mean(jnp.abs(setup.start - centre), 0)
+    return jnp.where(spreads > 8 * epsilon(centre) * jnp.abs(centre), spreads, 0)
+
+
+def _shares(sizes: Array, setup: Setup) -> Array:
+    return _ALIKE * sizes / jnp.maximum(jnp.max(sizes), setup.length / len(sizes) ** 0.5)
+
+
+def meets_sets(setup: Setup, point: Array, projections: Array, tol: Array) -> Array:
+    """Whether `point` is as near to every set as each variable's own size asks.
+
+    Sets that miss one another in a variable put the agents' own points apart in it.
+    """
+    spreads = _spreads(setup)
+    sizes = spreads + jnp.abs(point - jnp.mean(setup.start, 0))
+    rounding = _ROUNDINGS * epsilon(point) * (jnp.abs(point) + sizes)
+    near = jnp.max(jnp.abs(point - projections), 0) <= tol * _shares(sizes, setup) + rounding
+    return jnp.all(near | (spreads == 0))
+
+
+def objective_is_near(setup: Setup, x: Array, solution: Array, look: Look, tol: Array) -> Array:
+    """Whether the errors cost the objective no more than they would with variables alike."""
+    sizes = jnp.max(jnp.abs(solution), 0) + _spreads(setup)
+    errors = jnp.max(jnp.abs(x - solution), 0) - _ROUNDINGS * epsilon(x) * sizes
+    # A solution at 0 shows no sizes. What `tol` costs in the gentlest variable is always allowed.
+    least = jnp.min(jnp.where(look.slopes > 0, look.slopes, jnp.max(look.slopes)))
+    allowed = look.slopes @ _shares(sizes, setup) + _ALIKE * (least + _ALIKE * tol * look.flattest)
+    return look.slopes @ errors <= tol * allowed
+
+
+def sets_lean_faintly(setup: Setup, v: Array) -> Array:
+    """Whether the sets push `v` against one another, and barely depend on some variable.
+
+    A long way along that variable may then close the gap, and rounding hides it.
+    """
+    projections, linear = jax.linearize(setup.agents.project, v)
+    # Once more through the derivative, which restores the parts that v - projections rounds off.
+    pushes = (v - projections) - linear(v - projections)
+    pushing = norm(pushes) ** 2 > _ROUNDINGS * epsilon(v) * jnp.sum(jnp.abs(pushes * v), 1)
+    pushes = jnp.where(pushing[:, None], pushes, 0)
+    opposed = norm(jnp.sum(pushes, 0)) < 0.1 * jnp.sum(norm(pushes))
+    leans = jnp.max(jnp.abs(divide(pushes, norm(pushes)[:, None])), 0)
+    faint = (leans > 0) & (leans**2 < faint_level(v))
+    along = jnp.broadcast_to(faint.astype(v.dtype), v.shape)
+    curved = jnp.max(jnp.abs(along - linear(along)), 0) > faint_level(v)
+    return opposed & jnp.any(faint & ~curved)
