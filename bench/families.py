@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 from scipy.optimize import linprog
+from scipy.special import expit
 
 import jaxdpm as jd
 from tests import oracles
@@ -84,7 +85,13 @@ def _logistic(random: np.random.Generator, weight: float, units: np.ndarray) -> 
     # A weight of 100 already holds a coefficient at 0, and spares the reference its scale.
     penalty = np.minimum(M * weight / units, 100) @ cp.abs(z)
     z = oracles.minimize(z, losses + penalty, solver="SCS")
-    best, a = np.where(np.abs(z) < 1e-9, 0, z) / units, a * units
+    free, rows = np.abs(z) > 1e-6, (y[..., None] * a).reshape(-1, N)
+    z = np.where(free, z, 0)
+    for _ in range(5):  # Newton's method, for the digits that a small unit magnifies
+        wrong, used = expit(-rows @ z), rows[:, free]
+        slope = M * weight / units[free] * np.sign(z[free]) - wrong @ used
+        z[free] -= np.linalg.solve((used.T * wrong * (1 - wrong)) @ used, slope)
+    best, a = z / units, a * units
 
     def cost(x: np.ndarray) -> float:
         return np.logaddexp(0, -y * (a @ x[..., None])[..., 0]).sum() + weight * np.abs(x).sum()

@@ -8,6 +8,8 @@ import argparse
 import collections
 import dataclasses
 import itertools
+import sys
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -123,6 +125,8 @@ def main() -> None:
     promised = [family.__name__ for family in ORDINARY] + ["outliers"]
     runs, failures = [], 0
     for run in study(range(arguments.seeds), families, arguments.methods):
+        if not runs or runs[-1].family != run.family:
+            print(f"{time.strftime('%X')} {run.family}", file=sys.stderr)
         runs.append(run)
         owed = run.well_posed and run.family in promised and run[1:3] == (METHODS[0], "float64")
         if not run.ratio <= LIMIT or (owed and run.status > jd.Status.INCONSISTENT):

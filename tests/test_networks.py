@@ -71,7 +71,18 @@ def test_traced_weights_that_cut_the_graph_are_invalid():
     assert statuses.tolist() == [jd.Status.MAX_STEPS, jd.Status.INVALID, jd.Status.INVALID]
 
 
+def test_parallel_edges_add():
+    edges, weights = [(1, 2), (0, 1), (2, 1), (0, 1)], np.array([1.0, 2, 4, 8])
+    for build in (networks.from_edges, jax.jit(lambda m, e, w: networks.from_edges(3, edges, w))):
+        network = build(3, edges, weights)
+        assert (network.edges.tolist(), network.weights.tolist()) == ([[1, 2], [0, 1]], [5, 10])
+        assert network.lambda_2 == pytest.approx(
+            np.linalg.eigvalsh(oracles.laplacian(3, edges, weights))[1]
+        )
+
+
 REFUSED = {
+    "between 0 and 1 has -1": lambda: networks.from_edges(2, [(0, 1), (0, 1)], [2, -1]),
     "disconnected.*agent 0 to agent 2": lambda: networks.from_edges(4, [(0, 1), (2, 3)]),
     "falls into 2 pieces": lambda: networks.from_edges(2, [(0, 1)], [0.0]),
     "'a' to agent 'c'": lambda: networks.from_networkx(nx.Graph(["ab", "cd"])),

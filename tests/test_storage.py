@@ -147,6 +147,20 @@ def test_changed_code_is_another_sweep(tmp_path):
         version_1(tmp_path / "a.nc", problem(2))
 
 
+@pytest.mark.parametrize(
+    "attrs", [{"a": None}, {"a": {"b": 1}}, {3: 1}, {"a": [1, "b"]}, {"sweep": "x"}]
+)
+def test_bad_attributes_are_refused_before_any_work(tmp_path, attrs):
+    with pytest.raises(ValueError, match="attrs"):
+        noisy_sweep(out=tmp_path, attrs=attrs)
+    assert not list(tmp_path.iterdir())
+
+
+def test_true_is_stored_as_1(tmp_path):
+    noisy_sweep(out=tmp_path, attrs={"final": True})
+    assert store.load_result(tmp_path / "sweep.nc").attrs["final"] == 1
+
+
 def test_a_later_format_is_refused(tmp_path):
     out = shutil.copytree(ROOT / "tests/data/version1/interrupted", tmp_path / "out")
     manifest = out / "sweep.nc.parts/manifest.json"

@@ -115,6 +115,25 @@ def test_a_batch_of_closures():
     np.testing.assert_allclose(solutions.mean, A[:4, :2], atol=1e-9)
 
 
+def test_points_for_as_many_problems_as_agents():
+    points = np.random.default_rng(0).normal(size=(3, 3, 2))
+    problems, means = [jd.Problem(jd.functions.SquaredDistance(a)) for a in points], points.mean(1)
+
+    def errors(reference, **options):
+        return jd.solve_batch(
+            problems, jd.PDM(), tol=0, max_steps=300, reference=reference, **options
+        ).error
+
+    with pytest.raises(ValueError, match=r"two ways.*reference\[:, None\].*reference\[None\]"):
+        errors(means)
+    np.testing.assert_allclose(errors(means[:, None]), 0, atol=1e-12)
+    np.testing.assert_allclose(
+        errors(means[None]), [oracles.distance(means, mean) for mean in means]
+    )
+    with pytest.warns(UserWarning, match="x0 has shape.*two ways"):
+        errors(means[None], x0=means)
+
+
 HUGE = dict.fromkeys(GRID, np.linspace(0.1, 0.9, 1000))
 REFUSED = {
     "did you mean 'alpha'": lambda: jd.sweep(PROBLEM, jd.DPM(), {"alpah": [0.1]}),

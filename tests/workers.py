@@ -1,11 +1,13 @@
 """Programs that tests start as processes of their own: `python -m tests.workers NAME ...`."""
 
+import faulthandler
 import os
 import re
 import sys
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxdpm as jd
@@ -78,6 +80,30 @@ def devices():
                 sent = re.findall(r"= f64\[(\d+),5\]\S* collective-permute", text)
                 assert sent
                 assert max(map(int, sent)) <= (rows if network is graph else 1)
+
+
+def calling_out(calls):
+    """A projection that calls LAPACK on large stacks, or Python, on every core."""
+    faulthandler.dump_traceback_later(300, exit=True)
+    random = np.random.default_rng(0)
+    centers = random.normal(size=(20, 900))
+
+    def semidefinite(v):
+        values, vectors = jnp.linalg.eigh(v.reshape(30, 30))
+        return ((vectors * jnp.maximum(values, 0)) @ vectors.T).ravel()
+
+    def in_python(v):
+        return jax.pure_callback(lambda v: np.maximum(v, 0), v, v, vmap_method="expand_dims")
+
+    projection = {"lapack": semidefinite, "python": in_python}[calls]
+    problem = jd.Problem(jd.functions.SquaredDistance(centers), jd.sets.Custom(projection))
+    options = {"tol": 0, "max_steps": 20}
+    expected = jd.solve(problem, jd.PDM(0.5), **options).mean
+    table = jd.sweep(problem, jd.PDM(), {"alpha": [0.5] * 16}, **options)
+    batch = jd.solve_batch([problem] * 8, jd.PDM(0.5), path="wide", **options)
+    for found in (*table["mean"].values, *batch.mean):
+        np.testing.assert_allclose(found, expected, atol=1e-9)
+    print("finished")
 
 
 def host(port, rank, out, pause):

@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxdpm as jd
 from jaxdpm._app import config as schema
-from jaxdpm._app.tables import Dialect, read_table
+from jaxdpm._app.tables import Dialect, read_table, roles
 from jaxdpm._methods.base import Method
 from jaxdpm._model.channel import Channel
 from jaxdpm._model.hints import suggestion
@@ -74,6 +74,8 @@ class Builder:
         dialect = Dialect(source.header, source.delimiter, source.decimal, source.encoding)
         table = read_table(self._path(source.file), dialect)
         columns = table.choose(source.columns if source.column is None else [source.column])
+        if source.column is None and source.columns is None:
+            roles.refuse_identifiers(table, columns)
         rows = table.matrix(columns) if source.column is None else table.values(columns[0])
         for line in table.report(columns):
             self._say(line)

@@ -12,6 +12,7 @@ import typer
 from typer import Argument, Option
 
 import jaxdpm
+from jaxdpm._app import interrupts
 
 app = typer.Typer(
     add_completion=False,
@@ -35,12 +36,15 @@ class Kind(enum.StrEnum):
 def _command() -> Iterator[None]:
     """Sets JAX up, and turns a user's mistake into a message and exit code 2."""
     try:
+        own_process = "jax" not in sys.modules
         import jax
 
-        from jaxdpm._app.compiling import keep_compiled_code
+        from jaxdpm._app import compiling
 
         jax.config.update("jax_enable_x64", True)
-        keep_compiled_code()
+        compiling.keep_compiled_code()
+        if own_process:
+            compiling.fuse_small_loops()
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: typer.echo(
@@ -54,8 +58,8 @@ def _command() -> Iterator[None]:
         typer.echo(f"error: {message}", err=True)
         raise typer.Exit(2) from None
     except KeyboardInterrupt:
-        typer.echo("Interrupted. The same command continues a sweep.", err=True)
-        raise typer.Exit(130) from None
+        interrupts.say_interrupted()
+        raise typer.Exit(interrupts.EXIT_CODE) from None
 
 
 @app.callback(invoke_without_command=True)
@@ -122,7 +126,8 @@ def solve(
 ) -> None:
     """Solve a problem from a data file. Exits 0 if converged, 1 if not, 2 for bad input."""
     with _command():
-        from jaxdpm._app.solve_file import Choices, solve_file
+        from jaxdpm._app.posing import Choices
+        from jaxdpm._app.solve_file import solve_file
         from jaxdpm._app.tables import Dialect
 
         dialect = Dialect(header, delimiter, decimal, encoding)
@@ -184,4 +189,10 @@ def plot(
 
 def main() -> None:
     sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
-    app(prog_name="jaxdpm")
+    interrupts.watch()
+    try:
+        app(prog_name="jaxdpm")
+    except SystemExit as end:
+        if end.code == interrupts.EXIT_CODE:
+            interrupts.leave()
+        raise

@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 
-import jaxdpm as jd
 from jaxdpm._app import output, pictures
 from jaxdpm._app.config import Config
 from jaxdpm._app.job import jobs_by_seed
 from jaxdpm._app.output import say
+from jaxdpm._app.progress import solve_with_progress
 from jaxdpm._drivers import store
 
 
@@ -30,7 +30,9 @@ def compare(config: Config, path: Path, out: Path, attrs: dict[str, Any]) -> Non
     metric = "error" if "reference" in jobs[0].options else "disagreement"
 
     def runs(method: Any) -> Any:
-        solutions = [jd.solve(j.problem, method, **j.options, **j.history(metric)) for j in jobs]
+        solutions = [
+            solve_with_progress(j.problem, method, **j.options, **j.history(metric)) for j in jobs
+        ]
         each = [output.solution_dataset(solution, attrs) for solution in solutions]
         return xr.concat(each, xr.Variable("seed", seeds), data_vars="all")
 

@@ -9,6 +9,9 @@ from pathlib import Path
 
 import jax
 
+from jaxdpm._solver.executables import SMALL_LOOPS_FLAG, lacks_small_loops
+from jaxdpm._solver.kernel import is_tuned
+
 
 def keep_compiled_code() -> None:
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
@@ -18,6 +21,12 @@ def keep_compiled_code() -> None:
         cache.mkdir(parents=True, exist_ok=True)
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def fuse_small_loops() -> None:
+    """Before XLA starts. Given this way, the option leaves compiled code free to be kept."""
+    if is_tuned() and lacks_small_loops():
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {SMALL_LOOPS_FLAG}".strip()
 
 
 def load_writers_meanwhile() -> None:

@@ -11,6 +11,7 @@ from jaxdpm._app import compiling
 from jaxdpm._app.build import Builder
 from jaxdpm._app.config import Config
 from jaxdpm._app.output import say
+from jaxdpm._app.progress import solve_with_progress
 from jaxdpm._model.problem import has_objective
 
 REFERENCE_STEPS = 200_000
@@ -40,7 +41,9 @@ class Job:
             return  # every common point of the sets is as good as any other
         problem, x0 = self.problem, self.options["x0"]
         with compiling.quickly(problem.m * (problem.n or 1) <= 1000):
-            exact = jd.solve(problem, jd.MultiplierDPM(), x0=x0, max_steps=REFERENCE_STEPS)
+            exact = solve_with_progress(
+                problem, jd.MultiplierDPM(), x0=x0, max_steps=REFERENCE_STEPS
+            )
         if exact.converged:
             self.options["reference"] = np.asarray(exact.x)
         if not quiet:

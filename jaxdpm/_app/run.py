@@ -13,6 +13,7 @@ from jaxdpm._app.compare import compare
 from jaxdpm._app.config import Config, read_config
 from jaxdpm._app.job import Job
 from jaxdpm._app.output import say
+from jaxdpm._app.progress import solve_with_progress
 from jaxdpm._drivers import ranking, store
 from jaxdpm._drivers.grid import Grid
 
@@ -36,7 +37,7 @@ def _solve_one(job: Job, out: Path, attrs: dict[str, Any]) -> None:
     method = job.builder.method()
     out.mkdir(parents=True, exist_ok=True)
     history = job.history(*["x"] * (job.problem.n == 2 and job.problem.m <= 100))
-    solution = jd.solve(job.problem, method, **job.options, **history)
+    solution = solve_with_progress(job.problem, method, **job.options, **history)
     say(f"Device: {jax.default_backend()}. Method: {method.name}.")
     output.show_solution(solution)
     result = output.solution_dataset(solution, attrs)

@@ -19,6 +19,7 @@ from jaxdpm._model.programs import Program
 from jaxdpm._model.user_code import UserTerm
 from jaxdpm._solver.request import Request
 
+_JAX = jax.__version__
 _SIZES = np.outer([1, -1], 10.0 ** np.arange(-3, 10)).ravel()  # of the points that probe code
 
 
@@ -42,7 +43,7 @@ def _sampled(values: Any) -> str:
 def _code(program: Program, captured: Any, values: Any) -> dict[str, Any]:
     """Another JAX traces the same code to another program, so then only `values` can tell."""
     digest = [program.digest, *map(_plain, jax.tree.leaves(captured))]
-    return {"jax": jax.__version__, "program": digest, "values": np.ravel(values).tolist()}
+    return {"jax": _JAX, "program": digest, "values": np.ravel(values).tolist()}
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -224,10 +224,16 @@ class Loop(eqx.Module):
             status = jnp.where(holds, verdict.value, status)
         return watch, jnp.where(run.status == RUNNING, status, run.status)
 
-    def run(self) -> Run:
-        first, (m, n) = self.begin(), self.setup.start.shape
+    def run(self, first: Run | None = None, until: Array | None = None) -> Run:
+        """To the end, or to the end of the block that reaches step `until`."""
+        start, (m, n) = self.begin() if first is None else first, self.setup.start.shape
+
+        def unfinished(run: Run) -> Array:
+            running = run.status == RUNNING
+            return running if until is None else running & (run.state.steps < until)
+
         return as_kernel(
-            lambda: lax.while_loop(lambda run: run.status == RUNNING, partial(self.advance), first),
+            lambda: lax.while_loop(unfinished, partial(self.advance), start),
             self.request.tuned,
             agents_last=n <= m <= MOST_AGENTS_LAST,
         )

@@ -64,7 +64,7 @@ def _is_numbered_header(path: Path, number: int, rows: list[list[str]], numeric:
     if _counts_up(names) and len(rows) > 2 and all(re.search("[.,]", cell) for cell in below):
         raise ValueError(
             f"{path}, row {number}: {', '.join(names[:4])} may be column names or data; say "
-            "whether the file has a header"
+            "which with --header or --no-header"
         )
     return False
 
@@ -106,7 +106,7 @@ def arrange(path: Path, source: Rows, has_header: bool | None, notes: list[str])
             if len(above) < width and max(numeric) >= len(above):
                 raise ValueError(
                     f"{path}, row {sample[start - 1][0]}: {len(above)} names for {width} columns; "
-                    "if this row is a title, say that the file has no header"
+                    "if this row is a title, give --no-header"
                 )
     for number, row in sample[: start - (header is not None)]:
         notes.append(f"skipped row {number}, taken as a title: {' '.join(row).strip()[:40]!r}")

@@ -25,9 +25,36 @@ _CLEANERS = {
 _FROM_WORKBOOK = re.compile(r"-?\d\.\d{17}e.*")  # as `sources` spells its floats
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "-", "?", "inf", "-inf", "#n/a", "#div/0!"}
 
+_CODES = "USD|EUR|GBP|JPY|CNY|INR|CHF|CAD|AUD|NZD|NOK|SEK|DKK|PLN|CZK|BRL|MXN|ZAR|RUB|KRW"
+_CURRENCY = rf"[A-Z]{{0,2}}\$|[£¥\u20a0-\u20bf]|(?:{_CODES}|[Kk]r\.?|zł|Kč)"
+_AMOUNT = re.compile(
+    rf"(?P<sign>[-+\u2212]?)(?P<before>{_CURRENCY})?\s*(?P<digits>[-+\u2212\d.,{_GROUP}eE]*\d)"
+    rf"\s*(?P<after>{_CURRENCY}|%)?"
+)
+_COMMA_GROUPS = ("$", "US$", "£", "¥", "₹")  # after these, 1,234 is never a decimal
+
+
+def without_unit(cell: str) -> tuple[str, str]:
+    """The bare number in a sum of money or a percentage, and its symbol; else the cell and ""."""
+    if cell.isascii() and cell[:1].isdigit() and cell[-1].isdigit():
+        return cell, ""
+    # Accounts put a negative amount in brackets, with the symbol inside or before them.
+    owed = re.fullmatch(rf"({_CURRENCY})?\s*\((.+)\)", cell)
+    found = _AMOUNT.fullmatch(f"-{owed[1] or ''}{owed[2]}" if owed else cell)
+    if not found or bool(found["before"]) == bool(found["after"]):
+        return cell, ""
+    return found["sign"] + found["digits"].strip(), found["before"] or found["after"]
+
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+    bare, _ = without_unit(cell)
+    return any(pattern.fullmatch(bare) for pattern in _PATTERNS.values())
+
+
+def is_quantity(cell: str) -> bool:
+    """A number, or one with a mark or a short unit that is not read, as in "<0.5" or "12 kg"."""
+    found = re.fullmatch(r"[^\w#]{0,3}(\d[\d.,\s]*?)\s?[^\d\s]{0,5}[23]?", cell)
+    return is_number(cell) or bool(found and is_number(found[1]))
 
 
 def is_meant_as_number(cell: str) -> bool:
@@ -50,7 +77,7 @@ def decimal_mark(columns: Iterable[np.ndarray]) -> str | None:
     votes = dict.fromkeys(_PATTERNS, 0)
     for cells in columns:
         marked = (np.strings.find(cells, ",") >= 0) | (np.strings.find(cells, ".") >= 0)
-        for cell in cells[marked][:2000].tolist():
+        for cell, _ in map(without_unit, cells[marked][:2000].tolist()):
             fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
             if len(fits) == 1 and not _FROM_WORKBOOK.fullmatch(cell):
                 votes[fits[0]] += 1
@@ -61,17 +88,19 @@ def parse(cell: str, mark: str | None, stated: bool) -> float:
     """`mark` is the file's decimal mark, and `stated` whether the user gave it."""
     if not cell:
         raise ValueError("the cell is empty")
+    bare, unit = without_unit(cell)
     own = "." if _FROM_WORKBOOK.fullmatch(cell) else mark or "."
-    if not _PATTERNS[own].fullmatch(cell):
+    if not _PATTERNS[own].fullmatch(bare):
         other = f" with the decimal mark {own!r}" if is_number(cell) else ""
         raise ValueError(f"{cell[:40]!r} is not a number{other}")
     other_mark = "," if own == "." else "."
-    if not stated and other_mark in cell and _PATTERNS[other_mark].fullmatch(cell):
+    settled = stated or (own == "." and unit in _COMMA_GROUPS)
+    if not settled and other_mark in bare and _PATTERNS[other_mark].fullmatch(bare):
         raise ValueError(
             f"{cell!r} is ambiguous: {other_mark!r} may be a decimal mark or separate "
-            "thousands; give the decimal mark"
+            "thousands; give the decimal mark with --decimal"
         )
-    value = float(cell.translate(_CLEANERS[own]))
+    value = float(bare.translate(_CLEANERS[own]))
     if not np.isfinite(value):
         raise ValueError(f"{cell[:40]!r} is too large")
-    return value
+    return value / 100 if unit == "%" else value

@@ -9,6 +9,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from jaxdpm._app.tables.numbers import is_number
 
@@ -64,7 +65,7 @@ def decode(path: Path, raw: bytes, notes: list[str], encoding: str | None = None
             raise ValueError(f"{path} is not {encoding} text: {error}") from None
         # Digits are the same in every code page, so a wrong guess can only garble names.
         text = raw.decode("cp1252", "replace")
-        notes.append("not UTF-8, so read as Windows-1252; if names look wrong, give the encoding")
+        notes.append("not UTF-8, so read as Windows-1252; if names look wrong, give --encoding")
     if "\0" in text:
         raise ValueError(f"{path} is not a text file; use CSV, TSV, text, xlsx, npy or npz")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
@@ -98,7 +99,7 @@ def _delimiter(path: Path, lines: list[str]) -> str:
     if pairs and others and not any("," in line for line in others):
         raise ValueError(
             f"{path}: {pairs[0].strip()!r} may be two columns, or one number with a decimal "
-            "comma; give the delimiter as ',' for the first or ';' for the second"
+            "comma; give --delimiter as ',' for the first or ';' for the second"
         )
     return ","
 
@@ -130,17 +131,23 @@ def workbook_rows(path: Path, raw: bytes, notes: list[str]) -> Rows:
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and the like
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        sheets = [s for s in book.worksheets if any(map(any, s.iter_rows(values_only=True)))]
+        sheets = list(filter(_has_data, book.worksheets))
+        sheets.sort(key=lambda sheet: sheet.sheet_state != "visible")
         if len(sheets) > 1:
             notes.append(
                 f"read the sheet {sheets[0].title!r}, the first of {len(sheets)} with data"
             )
         for sheet in sheets[:1]:
-            sheet.reset_dimensions()  # some writers state them wrongly
             for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
                 yield number, [_cell_text(cell) for cell in row]
     except Exception as error:  # openpyxl passes on whatever its parsers raise
         raise ValueError(f"{path} is not a readable xlsx workbook: {error}") from None
+
+
+def _has_data(sheet: Any) -> bool:
+    sheet.reset_dimensions()  # some writers state them wrongly
+    rows = sheet.iter_rows(values_only=True)
+    return any(_cell_text(cell).strip() for row in rows for cell in row)
 
 
 def _cell_text(cell: object) -> str:

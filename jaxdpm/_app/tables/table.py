@@ -15,6 +15,9 @@ from jaxdpm._app.tables import numbers, sources
 from jaxdpm._app.tables.layout import Cells, arrange
 from jaxdpm._model.hints import suggestion
 
+# How networkx ends a line of an edge list: 0 1 {'weight': 4}
+_NETWORKX_WEIGHT = re.compile(r"\{[^{}\n]*'weight': ([^,{}\n]+)[^{}\n]*\}$", re.MULTILINE)
+
 
 class Dialect(NamedTuple):
     """What the user states of a file; None is worked out from it."""
@@ -25,8 +28,13 @@ class Dialect(NamedTuple):
     encoding: str | None = None
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _sample(cells: np.ndarray) -> list[str]:
+    filled = cells[cells != ""]
+    return filled[:: max(1, len(filled) // 1000)].tolist()
 
 
 class Table:
@@ -34,12 +42,13 @@ class Table:
 
     def __init__(self, path: Path, cells: Cells, decimal: str | None, notes: list[str]) -> None:
         self.path, self.notes, self._cells, self._decimal = path, notes, cells, decimal
+        self.rows = len(cells.rows)
         given = cells.header or [""] * len(cells.columns)
         self.names = [name or f"column {j + 1}" for j, name in enumerate(given)]
 
     def find(self, name: str | int) -> int:
         """By name in any letter case, or by position from 1."""
-        for same in (str, _folded):
+        for same in (str, folded):
             found = [j for j, own in enumerate(self.names) if same(own) == same(str(name))]
             if len(found) > 1:
                 raise ValueError(f"{self.path} has {len(found)} columns {name!r}; give a position")
@@ -54,15 +63,13 @@ class Table:
         cells, header = self._cells.columns[j], self._cells.header
         if cells.dtype.kind == "f":
             return "numbers"
-        filled = cells[cells != ""]
-        if not len(filled):
+        if not (sample := _sample(cells)):
             return "empty"
-        sample = filled[:: max(1, len(filled) // 1000)].tolist()
         if 2 * sum(map(numbers.is_meant_as_number, sample)) < len(sample):
             return "text"
         if header is None or any(self.kind(i) not in ("empty", "an index") for i in range(j)):
             return "numbers"
-        name, values = _folded(header[j]), numbers.plain(cells)
+        name, values = folded(header[j]), numbers.plain(cells)
         counter = values is not None and (values % 1 == 0).all() and len(set(values)) == len(values)
         named = re.fullmatch(r"|unnamed: \d+|index|idx|id|row|row ?id|no\.?|nr\.?|#", name)
         return "an index" if counter and named and j < len(header) - 1 else "numbers"
@@ -72,7 +79,7 @@ class Table:
         texts = [c for j, c in enumerate(self._cells.columns) if self.kind(j) == "numbers"]
         return self._decimal or numbers.decimal_mark(c for c in texts if c.dtype.kind != "f")
 
-    def _error(self, i: int, j: int, what: object) -> ValueError:
+    def error(self, i: int, j: int, what: object) -> ValueError:
         name = f" ({self.names[j]!r})" if self._cells.header else ""
         return ValueError(f"{self.path}, row {self._cells.rows[i]}, column {j + 1}{name}: {what}")
 
@@ -80,30 +87,42 @@ class Table:
         cells = self._cells.columns[j]
         if cells.dtype.kind == "f":
             for i in np.flatnonzero(~np.isfinite(cells))[:1]:
-                raise self._error(i, j, f"{cells[i]} is not a finite number")
+                raise self.error(i, j, f"{cells[i]} is not a finite number")
             return cells
         if self._mark != "," and (values := numbers.plain(cells)) is not None:
             return values
         values = np.empty(len(cells))
+        units: dict[str, int] = {}  # the first row with each
         for i, cell in enumerate(cells):
             try:
                 values[i] = numbers.parse(cell, self._mark, self._decimal is not None)
             except ValueError as error:
-                raise self._error(i, j, error) from None
+                raise self.error(i, j, error) from None
+            if values[i]:
+                units.setdefault(numbers.without_unit(cell)[1], i)
+        if "%" not in units:  # a currency is often written on the first row alone
+            units.pop("", None)
+        if len(units) > 1:
+            first, other = list(units.values())[:2]
+            raise self.error(other, j, f"{cells[other]!r} is not in the unit of {cells[first]!r}")
         return values
+
+    def texts(self, j: int) -> list[str]:
+        return list(map(str, self._cells.columns[j].tolist()))
 
     def labels(self, j: int) -> np.ndarray:
         """The column as classes: numbers if it holds numbers, else its text."""
         if self.kind(j) != "text":
             return self.values(j)
         for i in np.flatnonzero(self._cells.columns[j] == "")[:1]:
-            raise self._error(i, j, "the cell is empty")
+            raise self.error(i, j, "the cell is empty")
         return self._cells.columns[j]
 
     def choose(self, names: Sequence[str | int] | None, without: Sequence[int] = ()) -> list[int]:
         """The named columns, or every column of numbers."""
         if names is None:
             found = [j for j in range(len(self.names)) if self.kind(j) == "numbers"]
+            self._refuse_lost_numbers(without)
         else:
             found = [self.find(name) for name in names]
             if len(set(found)) < len(found):
@@ -112,6 +131,19 @@ class Table:
         if not chosen:
             raise ValueError(f"{self.path} has no column of numbers left to use")
         return chosen
+
+    def _refuse_lost_numbers(self, without: Sequence[int]) -> None:
+        for j, name in enumerate(self.names):
+            if j in without or self.kind(j) != "text":
+                continue
+            sample = _sample(self._cells.columns[j])
+            # Among names, a few that look like numbers are to be expected.
+            if 5 * sum(map(numbers.is_quantity, sample)) >= len(sample):
+                example = next(cell for cell in sample if not numbers.is_number(cell))
+                raise ValueError(
+                    f"{self.path}: column {name!r} seems to hold numbers, but {example[:40]!r} is "
+                    "not one. Correct its cells, or name the columns to use with --columns"
+                )
 
     def matrix(self, columns: Sequence[int]) -> np.ndarray:
         return np.stack([self.values(j) for j in columns], axis=1)
@@ -124,8 +156,14 @@ class Table:
             for j, reason in reasons.items()
         ]
         names = ", ".join(repr(self.names[j]) for j in used)
-        lines = [f"{len(self._cells.rows):,} rows; columns used: {names}"]
+        lines = [f"{self.rows:,} rows; columns used: {names}"]
         lines += [f"columns left out: {', '.join(left) or 'none'}", *self.notes]
+        lines += [
+            f"{self.names[j]!r} is in percent, so 5% was read as 0.05"
+            for j in used
+            if self._cells.columns[j].dtype.kind != "f"
+            and np.strings.endswith(self._cells.columns[j], "%").any()
+        ]
         return [f"{self.path.name}: {line}" for line in lines]
 
 
@@ -162,5 +200,6 @@ def read_table(path: Path, dialect: Dialect = Dialect()) -> Table:  # noqa: B008
         rows = sources.workbook_rows(path, raw, notes)
     else:
         text = sources.decode(path, raw, notes, dialect.encoding)
+        text = _NETWORKX_WEIGHT.sub(r"\1", text) if "'weight':" in text else text
         rows = sources.text_rows(path, text, dialect.delimiter)
     return Table(path, arrange(path, rows, dialect.header, notes), dialect.decimal, notes)

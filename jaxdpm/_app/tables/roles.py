@@ -1,0 +1,139 @@
+"""What each column is for. Where that changes the problem and the file does not say, ask."""
+
+import re
+import shlex
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxdpm._app.tables.table import Table, folded
+
+_IDENTIFIER = re.compile(r"^id\b|(\b(no|nr|number|id|idx|index|code|key|zip|postcode|sku)\.?|#)$")
+_COORDINATE = re.compile(r"\w\W?\d*|\d+|column \d+")  # x, y, x1, or no name to go by
+_LATITUDE, _LONGITUDE = re.compile(r"\blat(itude)?\b"), re.compile(r"\b(lon|long|lng|longitude)\b")
+_LEAST_COUNTER = 5  # fewer rows than this count up by chance
+
+# The sign that turns each row into a . x <= b; 0 for an equation.
+_SENSES = {
+    spelling: sign
+    for sign, spellings in {
+        1: "<= =< < ≤ ≦ ⩽ le leq l",
+        -1: ">= => > ≥ ≧ ⩾ ge geq g",
+        0: "= == eq e",
+    }.items()
+    for spelling in spellings.split()
+} | {"atmost": 1, "atleast": -1}
+_SENSE_NAME = re.compile(r"sense|relation|op|operator|sign|direction|comparison|inequality")
+
+
+def _words(name: str) -> str:
+    return folded(re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", name))
+
+
+def _is_identifier(table: Table, j: int) -> bool:
+    return bool(_IDENTIFIER.search(_words(table.names[j])) and (table.values(j) % 1 == 0).all())
+
+
+def _ask(table: Table, columns: Sequence[int], doubtful: Sequence[int], why: str) -> None:
+    if not doubtful or len(doubtful) == len(columns):
+        return
+    names = ", ".join(repr(table.names[j]) for j in doubtful)
+    rest = (table.names[j] for j in columns if j not in doubtful)
+    raise ValueError(
+        f"{table.path}: {names} {why}. Name the columns to use, as in "
+        f"--columns {shlex.quote(','.join(rest))}"
+    )
+
+
+def refuse_identifiers(table: Table, columns: Sequence[int], target: Sequence[int] = ()) -> None:
+    """Of columns that were chosen only because they hold numbers."""
+    doubtful = [j for j in columns if _is_identifier(table, j)]
+    _ask(table, [*columns, *target], doubtful, "may label the rows rather than measure them")
+
+
+def refuse_non_coordinates(table: Table, columns: Sequence[int]) -> None:
+    """Of such columns, where each row is a point."""
+    words = {j: _words(table.names[j]) for j in columns}
+    on_map = [[j for j in columns if name.search(words[j])] for name in (_LATITUDE, _LONGITUDE)]
+    if all(on_map):
+        others = [j for j in columns if not any(j in found for found in on_map)]
+        _ask(table, columns, others, "would be a coordinate beside latitude and longitude")
+    refuse_identifiers(table, columns)
+
+    def counts_rows(j: int) -> bool:
+        values = table.values(j)
+        return len(values) >= _LEAST_COUNTER and bool((np.diff(np.sort(values)) == 1).all())
+
+    counters = [j for j in columns if not _COORDINATE.fullmatch(words[j]) and counts_rows(j)]
+    _ask(table, columns, counters, "counts the rows, so it may not be a coordinate")
+
+
+def last_column(table: Table, takes_text: bool) -> int:
+    """The target when none is named. It never passes to another column."""
+    last = len(table.names) - 1
+    kind = table.kind(last)
+    if kind == "empty" or (kind == "text" and not takes_text):
+        holds = "nothing" if kind == "empty" else f"text such as {max(table.texts(last))[:40]!r}"
+    elif kind == "numbers" and _is_identifier(table, last) and not takes_text:
+        holds = "what may be labels of the rows"
+    else:
+        return last
+    raise ValueError(
+        f"{table.path}: the last column, {table.names[last]!r}, would be the target, but it holds "
+        f"{holds}. Name the target with --target"
+    )
+
+
+def _sense(cell: str) -> int | None:
+    return _SENSES.get(folded(cell).replace(" ", "").lstrip("'"))
+
+
+def sense_column(table: Table) -> int | None:
+    """The column that says which way each inequality goes, if there is one."""
+
+    def holds_senses(j: int) -> bool:
+        cells = set(table.texts(j)) - {""}
+        known = {cell for cell in cells if _sense(cell) is not None}
+        # A letter such as E may be one of the rows' labels.
+        symbols = any(not cell.isalpha() for cell in known)
+        return symbols or known == cells or bool(_SENSE_NAME.fullmatch(_words(table.names[j])))
+
+    found = [j for j in range(len(table.names)) if table.kind(j) == "text" and holds_senses(j)]
+    if len(found) > 1:
+        names = " and ".join(repr(table.names[j]) for j in found)
+        raise ValueError(
+            f"{table.path}: {names} both hold senses; give each limit a row of its own"
+        )
+    return found[0] if found else None
+
+
+def senses(table: Table, j: int) -> np.ndarray:
+    signs = list(map(_sense, cells := table.texts(j)))
+    if None in signs:
+        row = signs.index(None)
+        raise table.error(row, j, f"{cells[row][:40]!r} is not a sense; write <=, >= or =")
+    return np.array(signs, float)
+
+
+def limit_column(table: Table, sense: int | None) -> int:
+    """The right-hand side when none is named: it follows the sense, or else comes last."""
+    if sense is None:
+        return last_column(table, takes_text=False)
+    numeric = table.choose(None, without=[sense])
+    later = [j for j in numeric if j > sense]
+    if len(later) > 1 or (sense + 1 < len(table.names) and sense + 1 not in later):
+        raise ValueError(
+            f"{table.path}: the limits should be the one column of numbers after "
+            f"{table.names[sense]!r}. Name their column with --target"
+        )
+    return numeric[-1]
+
+
+def refuse_unread_senses(table: Table, columns: Sequence[int], limit: int) -> None:
+    """Text between a row's coefficients and its limit is most likely a sense, in other words."""
+    for j in range(max(columns) + 1, limit):
+        if table.kind(j) == "text":
+            raise ValueError(
+                f"{table.path}: {table.names[j]!r} stands where the senses would. Write <=, >= or "
+                "= in it, or leave it out with --columns if every row is a . x <= b"
+            )

@@ -1,0 +1,96 @@
+"""Every way to run a problem gives what the plain program gives, and none of them hangs."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxdpm as jd
+from jaxdpm._solver import executables, kernel
+from tests import oracles
+from tests.draws import draw
+
+
+def run(module, *arguments, **settings):
+    """In a process of its own, which can be ended if it hangs."""
+    done = subprocess.run(
+        [sys.executable, "-m", module, *map(str, arguments)],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | settings,
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("seed", [2, 3, 4, pytest.param(0, marks=pytest.mark.slow)])
+def test_a_draw(seed):
+    assert "1 passed" in run("tests.differential", seed, seed + 1)
+
+
+def test_the_draws_reach_every_corner():
+    labels = [draw(seed).label for seed in range(300)]
+    sizes = np.array([label.split(",")[0].split("x") for label in labels], int)
+    assert (sizes.min(0).tolist(), sizes.max(0).tolist()) == ([1, 1], [70, 40])
+    assert np.sum(sizes[:, 0] == sizes[:, 1]) > 30
+    for word in ("complete", "networkx", "own softmax", "own LAPACK", "float32", "channel"):
+        assert sum(word in label for label in labels) > 5, word
+
+
+@pytest.mark.parametrize(
+    ("calls", "plain"),
+    [
+        ("lapack", "0"),
+        pytest.param("lapack", "1", marks=pytest.mark.slow),
+        pytest.param("python", "0", marks=pytest.mark.slow),
+    ],
+)
+def test_no_driver_hangs(calls, plain):
+    settings = {"JAXDPM_PLAIN": plain, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    assert "finished" in run("tests.workers", "calling_out", calls, **settings)
+
+
+@pytest.mark.parametrize("cause", ["the switch", "an untested release", None])
+def test_the_plain_program_has_no_custom_lowering(cause, monkeypatch):
+    if cause == "the switch":
+        monkeypatch.setenv("JAXDPM_PLAIN", "1")
+    elif cause:
+        monkeypatch.setattr(kernel, "TESTED_RELEASES", {"0.0.1"})
+    traced = jax.make_jaxpr(lambda p: jd.solve(p, jd.DPM(), tol=0).x)(jd.examples.example3())
+    assert ("jaxdpm_kernel" in str(traced)) == (cause is None)
+
+
+def test_a_faster_form_that_fails_steps_aside(monkeypatch):
+    def fail(*_, **__):
+        raise NotImplementedError("no rule")
+
+    monkeypatch.setattr("jaxdpm._solver.kernel.primitive.evaluate_for_cpu", fail)
+    monkeypatch.setattr(executables, "_with_small_loops", fail)
+    with pytest.warns(UserWarning, match="plain, slower program.*no rule"):
+        solution = jd.solve(jd.examples.example3(5, 7), jd.DPM(), x0=5.0, tol=0, max_steps=9)
+    np.testing.assert_allclose(
+        solution.x, oracles.dpm(oracles.anchors(5, 7), 5.0, 9)[0], atol=1e-12
+    )
+
+
+@pytest.mark.skipif(not executables.lacks_small_loops(), reason="this JAX needs no option")
+def test_the_option_reaches_xla(monkeypatch):
+    """Its failure is silent by design, and would cost most of the speed."""
+    compile_, programs = executables._with_small_loops, []
+
+    def spy(*arguments):
+        programs.append(compile_(*arguments))
+        return programs[-1]
+
+    monkeypatch.setattr(executables, "_with_small_loops", spy)
+    jd.solve(jd.examples.example3(19, 7), jd.DPM(), tol=0, max_steps=1)
+    (loaded,) = (
+        c.cell_contents for c in programs[0].__closure__ if hasattr(c.cell_contents, "execute")
+    )
+    assert "small_call" in loaded.get_hlo_text()
