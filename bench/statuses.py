@@ -92,7 +92,7 @@ def study(
                 start, tol = x0, instance.scale * 10 ** -random.uniform(1, digits)
                 if family in RAW and random.random() < 0.5:  # as with no option given
                     start, tol = setup.start, float(default_tol(setup, method.relative_tol))
-                steps = 200_000 if careful and family in ORDINARY else 10_000
+                steps = 3_000 if family in RAW else 200_000 if careful else 10_000
                 with warnings.catch_warnings(action="ignore"):
                     solution = jd.solve(problem, method, x0=start, tol=tol, max_steps=steps)
                 yield Run(

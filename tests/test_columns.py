@@ -81,7 +81,7 @@ ASKED = [
     ("least-squares", "x,y\n1,2%\n3,4\n", "row 3.*'4' is not in the unit of '2%'"),
     ("least-squares", 'x,y\n1,"€1,234"\n3,€4\n', "ambiguous.*--decimal"),
     ("inequalities", PLAN.format("<=", "<>"), "row 3, column 4.*'<>' is not a sense"),
-    ("inequalities", "x,kind,b\n1,max,4\n2,min,1\n", "'kind' stands where the senses.*--columns"),
+    ("inequalities", "x,kind,b\n1,max,4\n2,min,1\n", "'kind' seems to hold the senses.*--columns"),
     ("inequalities", "op,b,x\n<=,4,1\n>=,1,2\n", "one column of numbers after 'op'.*--target"),
     ("inequalities", "lo,s,x,t,hi\n0,<=,1,<=,4\n1,<=,2,<=,5\n", "both hold senses"),
 ]
@@ -97,12 +97,14 @@ def test_the_flags_settle_it(posed):
     assert posed("median", ASKED[0][1], "Store No,lat").variables == ["Store No", "lat"]
     assert posed("least-squares", ASKED[6][1], target="y").variables == ["x"]
     assert posed("least-squares", "number of rooms,y\n1,2\n3,5\n").variables == ["number of rooms"]
+    assert posed("least-squares", "x,y,Remarks\n1,2,ok\n3,5,\n").variables == ["x"]
+    assert posed("inequalities", "x,b,rule\n1,2,wood\n3,5,glue\n2,2,time\n").variables == ["x"]
     assert posed("median", "name,u,x,y\n" + TOWNS).variables == ["u", "x", "y"]
 
 
 @pytest.mark.parametrize("trap", ["a wrong dimension", "zeros", "a hidden sheet"])
 def test_the_first_sheet_with_data_is_read(tmp_path, trap):
-    book, raw, values = openpyxl.Workbook(), io.BytesIO(), [[0, 0]] if trap == "zeros" else [[1, 2]]
+    book, raw, values = openpyxl.Workbook(), io.BytesIO(), [[0, 0]] if trap == "zeros" else [[7, 2]]
     book.active["B2"], book.active["C2"] = values[0]
     other = book.create_sheet("old", 0 if trap == "a hidden sheet" else 1)
     other.append([100, 200])

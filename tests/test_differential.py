@@ -29,7 +29,7 @@ def run(module, *arguments, **settings):
     return done.stdout
 
 
-@pytest.mark.parametrize("seed", [2, 3, 4, pytest.param(0, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [2, 3, 12, pytest.param(4, marks=pytest.mark.slow)])
 def test_a_draw(seed):
     assert "1 passed" in run("tests.differential", seed, seed + 1)
 

@@ -98,6 +98,7 @@ def test_a_schedule_is_read_anew(monkeypatch):
         np.testing.assert_allclose(x, oracles.dpm(a, 5.0, 99, q2=q2)[0], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_data_is_any_pytree():
     keys, matrices = (
         jax.random.split(jax.random.key(0), 3),

@@ -135,8 +135,8 @@ def solve_batch(
 
     Returns a `Solution` with a leading batch axis; each entry equals what `solve` gives, and
     a problem with bad data is `INVALID`. The arguments are those of `solve` and `sweep`.
-    `x0` and `reference` differ by problem if they have three axes, (batch, m or 1, n), and
-    `key` if it is an array of keys.
+    `x0` and `reference` differ by problem if they have three axes, (batch or 1, m or 1, n),
+    and `key` if it is an array of keys.
     """
     batch, total = stacked(problems)
     first = instance(batch, 0)

@@ -63,7 +63,7 @@ class StagedMethod(PenaltyMethod):
         number = jax.eval_shape(lambda: jnp.zeros((), int))
         program, captured, _ = trace(self.schedule, [number], lambda x: not is_concrete(x))
         # Traced values hold for this call alone, so no later one may take it for the same.
-        schedule = partial(program, captured) if captured else _Schedule(program)
+        schedule: Any = partial(program, captured) if captured else _Schedule(program)
         return dataclasses.replace(self, schedule=schedule)
 
     def _scheduled(self, number: Array) -> tuple[Array, Array]:

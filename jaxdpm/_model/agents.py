@@ -23,6 +23,7 @@ class Kind(NamedTuple):
     terms: tuple[Term, ...]
     size: int
     members: Array | None  # None: every agent, in order
+    dtype: Any
 
 
 class _Own(NamedTuple):
@@ -58,7 +59,8 @@ class _Group(eqx.Module):
         written, prepared = [], []
         for term in kind.terms:
             each = term.per_agent
-            term = term.expanded((kind.size,) if each else (), n)
+            # A problem keeps its scalars as Python floats, which stacking turns into float64.
+            term = term.expanded((kind.size,) if each else (), n).with_dtype(kind.dtype)
             written.append(term)
             mapped = each and type(term).prepare is not Term.prepare
             prepared.append(jax.vmap(type(term).prepare)(term) if mapped else term.prepare())

@@ -127,9 +127,9 @@ class Problem(eqx.Module):
 
     def kinds(self) -> list[Kind]:
         if self.members is None:
-            return [Kind(self._terms()[0], self.m, None)]
+            return [Kind(self._terms()[0], self.m, None, self.dtype)]
         pairs = zip(self._terms(), self.members, strict=True)
-        return [Kind(terms, members.shape[-1], members) for terms, members in pairs]
+        return [Kind(terms, members.shape[-1], members, self.dtype) for terms, members in pairs]
 
     def with_dimension(self, n: int) -> "Problem":
         return Problem(self.objective, self.constraint, self.network, n=n, _members=self.members)

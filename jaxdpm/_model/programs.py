@@ -102,7 +102,8 @@ def _derivative(function: Callable[..., Any], *arguments: Any) -> Any:
     def of_floats(floats: list[Any]) -> Any:
         given = dict(zip(places, floats, strict=True))
         values = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return list(filter(is_float, jax.tree.leaves(function(*structure.unflatten(values)))))
+        results = jax.tree.leaves(function(*jax.tree.unflatten(structure, values)))
+        return [result for result in results if is_float(result)]
 
     results, pull = jax.vjp(of_floats, [leaves[i] for i in places])
     return pull(list(map(jnp.asarray, results)))
@@ -117,7 +118,8 @@ def trace(
     """
     traced, shape = _traced(function, *examples)
     jaxpr, structure, is_open = traced.jaxpr, jax.tree.structure(shape), []
-    captured, fixed = [], []
+    captured: list[Any] = []
+    fixed: list[Any] = []
     for value in traced.consts:
         is_open.append(leave_open(value))
         if not isinstance(value, jax.Array):  # the user may yet write into a NumPy array

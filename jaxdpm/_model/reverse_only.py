@@ -43,6 +43,6 @@ def with_forward_mode(function: Callable[[Any], Array], scalar: bool) -> Callabl
         value, gradient = _by_transposition(value_and_gradient)(primals[0])
         moves = eqx.filter(tangents[0], jax.tree.map(is_float, primals[0]))
         products = jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, moves))
-        return value, sum(products).astype(value.dtype)
+        return value, jnp.asarray(sum(products), value.dtype)
 
     return wrapped

@@ -110,9 +110,8 @@ class UserTerm(Term, _HasData):
         return dataclasses.replace(self, data=with_agent_axis(self.data))  # type: ignore[call-arg]
 
     def agent_axes(self) -> Any:
-        leaves = len(jax.tree.leaves(self.data))  # `data` is the last field
-        structure = jax.tree.structure(self)
-        return structure.unflatten([None] * (structure.num_leaves - leaves) + [0] * leaves)
+        shared = jax.tree.map(lambda _: None, self)
+        return eqx.tree_at(lambda term: term.data, shared, 0, is_leaf=lambda x: x is None)
 
     def with_dtype(self, dtype: Any) -> Self:
         return self.map_data(lambda leaf: cast_floats(leaf, dtype))

@@ -185,4 +185,5 @@ def second_look(setup: Setup, goal: Array, inputs: Array, points: Array) -> Look
     # A row that mixes variables was computed, so it leans a little into what the sets resist.
     computed = jnp.any(jnp.sum(rows != 0, 1) > 1)
     floor = jnp.where(computed, _ROUNDINGS, 0.5) * eps * sizes
-    return Look(*_descend(hessian, gradient, rows, noise, floor), sizes)
+    step, doubt, flattest = _descend(hessian, gradient, rows, noise, floor)
+    return Look(step, doubt, flattest, sizes)

@@ -37,8 +37,9 @@ _ADVICE = {
     ),
     Status.LAST_STAGE: "The next sigma would be under sigma_min. Lower sigma_min to go on.",
     Status.STALLED: (
-        "No more progress is possible short of tol. Use float64 or a looser tol; check that "
-        "the parameters are admissible, and that an inner solver is not given ill-scaled data."
+        "No more progress is possible short of tol, or the precision cannot tell. Put the "
+        "variables on one scale, and centre columns that have a large offset; use float64 or a "
+        "looser tol; check that the parameters are admissible."
     ),
     Status.DIVERGED: "The iterates blew up. Take smaller steps, and check the problem is convex.",
     Status.INVALID: (

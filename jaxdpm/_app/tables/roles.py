@@ -6,11 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxdpm._app.tables.numbers import is_quantity
 from jaxdpm._app.tables.table import Table, folded
 
 _IDENTIFIER = re.compile(r"^id\b|(\b(no|nr|number|id|idx|index|code|key|zip|postcode|sku)\.?|#)$")
 _COORDINATE = re.compile(r"\w\W?\d*|\d+|column \d+")  # x, y, x1, or no name to go by
 _LATITUDE, _LONGITUDE = re.compile(r"\blat(itude)?\b"), re.compile(r"\b(lon|long|lng|longitude)\b")
+_REMARKS = re.compile(r"(remark|note|comment|description)s?")
 _LEAST_COUNTER = 5  # fewer rows than this count up by chance
 
 # The sign that turns each row into a . x <= b; 0 for an equation.
@@ -68,9 +70,17 @@ def refuse_non_coordinates(table: Table, columns: Sequence[int]) -> None:
     _ask(table, columns, counters, "counts the rows, so it may not be a coordinate")
 
 
-def last_column(table: Table, takes_text: bool) -> int:
-    """The target when none is named. It never passes to another column."""
-    last = len(table.names) - 1
+def last_column(table: Table, takes_text: bool, labelled: bool = False) -> int:
+    """The target when none is named. Only remarks, and the rows' labels, may stand after it."""
+
+    def is_aside(j: int) -> bool:
+        if table.kind(j) not in ("text", "empty"):
+            return False
+        cells = table.texts(j)
+        labels = labelled and len(set(cells)) == len(cells) > 2 and not any(map(is_quantity, cells))
+        return labels or bool(_REMARKS.fullmatch(_words(table.names[j])))
+
+    last = max(j for j in range(len(table.names)) if not (j and is_aside(j)))
     kind = table.kind(last)
     if kind == "empty" or (kind == "text" and not takes_text):
         holds = "nothing" if kind == "empty" else f"text such as {max(table.texts(last))[:40]!r}"
@@ -95,8 +105,7 @@ def sense_column(table: Table) -> int | None:
         cells = set(table.texts(j)) - {""}
         known = {cell for cell in cells if _sense(cell) is not None}
         # A letter such as E may be one of the rows' labels.
-        symbols = any(not cell.isalpha() for cell in known)
-        return symbols or known == cells or bool(_SENSE_NAME.fullmatch(_words(table.names[j])))
+        return known == cells or any(not cell.isalpha() for cell in known)
 
     found = [j for j in range(len(table.names)) if table.kind(j) == "text" and holds_senses(j)]
     if len(found) > 1:
@@ -118,7 +127,7 @@ def senses(table: Table, j: int) -> np.ndarray:
 def limit_column(table: Table, sense: int | None) -> int:
     """The right-hand side when none is named: it follows the sense, or else comes last."""
     if sense is None:
-        return last_column(table, takes_text=False)
+        return last_column(table, takes_text=False, labelled=True)
     numeric = table.choose(None, without=[sense])
     later = [j for j in numeric if j > sense]
     if len(later) > 1 or (sense + 1 < len(table.names) and sense + 1 not in later):
@@ -131,9 +140,10 @@ def limit_column(table: Table, sense: int | None) -> int:
 
 def refuse_unread_senses(table: Table, columns: Sequence[int], limit: int) -> None:
     """Text between a row's coefficients and its limit is most likely a sense, in other words."""
-    for j in range(max(columns) + 1, limit):
-        if table.kind(j) == "text":
+    for j, name in enumerate(table.names):
+        likely = max(columns) < j < limit or _SENSE_NAME.fullmatch(_words(name))
+        if likely and table.kind(j) == "text":
             raise ValueError(
-                f"{table.path}: {table.names[j]!r} stands where the senses would. Write <=, >= or "
+                f"{table.path}: {name!r} seems to hold the senses. Write <=, >= or "
                 "= in it, or leave it out with --columns if every row is a . x <= b"
             )
