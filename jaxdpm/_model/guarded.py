@@ -1,4 +1,4 @@
-"""A forward derivative for a user's prox that does not rest on JAX's alone.
+"""Derivatives of a user's prox and its function that do not rest on JAX's alone.
 
 A prox has a bounded derivative, but the code for one often has none: `eigh` gives NaN at a
 repeated eigenvalue, a bisection gives 0, and a callback raises. Differences then stand in.
@@ -9,11 +9,24 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdpm._model.arrays import divide, epsilon, norm
 
 _AGREEMENT = 0.01  # far above the error of a central difference, even in float32
+
+
+class FirstOrder(eqx.Module):
+    """Has a slope but no curvature: beside a kink, that of the user's code is noise."""
+
+    function: Any
+
+    def __call__(self, x: Array, *data: Any) -> Array:
+        at = lax.stop_gradient(x)
+        value, slope = jax.value_and_grad(lambda x: jnp.asarray(self.function(x, *data), x.dtype))(
+            at
+        )
+        return value + slope @ (x - at)
 
 
 class GuardedProx(eqx.Module):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdpm._model.arrays import Faults, cast_floats, is_concrete, is_float
-from jaxdpm._model.guarded import GuardedProx
+from jaxdpm._model.guarded import FirstOrder, GuardedProx
 from jaxdpm._model.programs import Program, trace
 from jaxdpm._model.reverse_only import with_forward_mode
 from jaxdpm._model.terms import Term
@@ -146,12 +146,11 @@ class UserTerm(Term, _HasData):
         return dataclasses.replace(self, **examined)
 
     def guarded(self) -> Self:
-        """With a prox whose forward derivative is right even where JAX's is not."""
         changed = self
-        for name, (takes_step, gives_point) in self.signatures.items():
-            if gives_point:
-                prox = GuardedProx(getattr(self, name), takes_step)
-                changed = eqx.tree_at(operator.attrgetter(name), changed, prox)
+        for name, (takes_step, gives_point) in () if self.smooth else self.signatures.items():
+            closure = getattr(self, name)
+            guard = GuardedProx(closure, takes_step) if gives_point else FirstOrder(closure)
+            changed = eqx.tree_at(operator.attrgetter(name), changed, guard)
         return changed
 
     def frozen(self, n: int, dtype: Any, read_again: bool) -> Self:

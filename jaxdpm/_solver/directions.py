@@ -49,8 +49,19 @@ def _pattern(seed: Any, like: Array) -> Array:
     return jnp.sin((places % 251 + 1) ** 2 + places * (jnp.asarray(seed, like.dtype) + 1))
 
 
-def _free_directions(stiffness: Operator, basis: Array, unsettled: Array) -> Array:
-    """Rows that span the part of `basis` which `stiffness` does not resist; the rest are zero.
+class _Free(NamedTuple):
+    """Directions that no set or kink resists; rows of zeros stand for the others.
+
+    They are computed, so p among them is off by about eps * (touch . |p|) * lean.
+    """
+
+    rows: Array
+    touch: Array  # how much the sets and kinks have to do with each variable
+    lean: Array
+
+
+def _free_directions(stiffness: Operator, basis: Array, unsettled: Array) -> _Free:
+    """The part of the span of `basis` that `stiffness` does not resist, by elimination.
 
     A variable whose forces are `unsettled` counts as free, since what holds it may yet let go.
     """
@@ -59,38 +70,49 @@ def _free_directions(stiffness: Operator, basis: Array, unsettled: Array) -> Arr
     def measure(i: Array, matrix: Array) -> Array:
         return matrix.at[i].set(held @ stiffness(held[i]))
 
-    def eliminate(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, rows = pair
+    matrix = _repeat(len(basis), measure, jnp.zeros((len(basis),) * 2, basis.dtype))
+    roots = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
+
+    def eliminate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix, rows, lean = carry
         pivot = jnp.argmax(jnp.diagonal(matrix))
         shares = (matrix[:, pivot] / matrix[pivot, pivot]).at[pivot].set(1)[:, None]
-        return matrix - shares * matrix[pivot], rows - shares * rows[pivot]
+        lean = jnp.hypot(lean, rows[pivot] * roots[pivot] / matrix[pivot, pivot])
+        return matrix - shares * matrix[pivot], rows - shares * rows[pivot], lean
 
-    matrix = _repeat(len(basis), measure, jnp.zeros((len(basis),) * 2, basis.dtype))
-    return lax.while_loop(
-        lambda pair: jnp.max(jnp.diagonal(pair[0])) > level, eliminate, (matrix, basis)
-    )[1]
+    _, rows, lean = lax.while_loop(
+        lambda carry: jnp.max(jnp.diagonal(carry[0])) > level,
+        eliminate,
+        (matrix, basis, jnp.zeros_like(basis[0])),
+    )
+    return _Free(rows, roots @ basis, lean)
 
 
 class _Descent(NamedTuple):
     directions: Array  # those found so far, each scaled to curvature 1
     left: Array  # of each row's curvature, the part that they do not explain; -inf once used
     gradient: Array  # after the step
+    removed: Array  # the sizes of what the step took from the gradient
     step: Array
     doubt: Array  # squared
     flattest: Array
 
 
-def _descend(hessian: Operator, gradient: Array, rows: Array, noise: Array, floor: Array) -> Any:
-    """Minimize the quadratic model over the span of `rows`, by pivoted Gram-Schmidt.
+def _descend(hessian: Operator, gradient: Array, free: _Free, noise: Array, sizes: Array) -> Any:
+    """Minimize the quadratic model over the `free` directions, by pivoted Gram-Schmidt.
 
-    `noise` holds samples of the gradient's rounding error; `floor` bounds what they cannot show.
+    `noise` holds samples of the gradient's rounding error, and `sizes` the terms that it sums.
     """
-    eps, used = epsilon(gradient), jnp.any(rows != 0, 1)
-    own = _repeat(
-        len(rows),
-        lambda i, own: own.at[i].set(rows[i] @ hessian(rows[i])),
-        jnp.zeros_like(rows[:, 0]),
+    eps, rows = epsilon(gradient), free.rows
+    used = jnp.any(rows != 0, 1)
+    probes = jnp.concatenate([rows, jnp.stack([free.lean, free.lean * _pattern(0, gradient)])])
+    measured = _repeat(
+        len(probes),
+        lambda i, measured: measured.at[i].set(probes[i] @ hessian(probes[i])),
+        jnp.zeros_like(probes[:, 0]),
     )
+    # The curvature by which each row's rounding errors are to be judged.
+    own = measured[:-2] + jnp.max(measured[-2:]) * (jnp.abs(rows) @ free.touch) ** 2
 
     def take(k: Array, d: _Descent) -> _Descent:
         pivot = jnp.argmax(jnp.where(d.left > -jnp.inf, divide(d.left, own), -jnp.inf))
@@ -113,19 +135,24 @@ def _descend(hessian: Operator, gradient: Array, rows: Array, noise: Array, floo
         curved = curvature > _ROUNDINGS * (error + _ROUNDINGS * eps**2 * own[pivot])
         inverse = jnp.where(curved, divide(1.0, curvature), 0)
         blur = norm(noise @ p) / len(noise) ** 0.5
-        falls = ~(jnp.abs(slope) <= _SIGNIFICANT * blur + floor @ jnp.abs(p))
+        leak = (free.touch * (free.lean @ jnp.abs(d.gradient)) + d.removed) @ jnp.abs(p)
+        falls = ~(
+            jnp.abs(slope)
+            <= _SIGNIFICANT * blur + eps * (sizes @ jnp.abs(p) / 2 + _ROUNDINGS * leak)
+        )
         return _Descent(
             d.directions.at[k].set(p * jnp.sqrt(inverse)),
             (d.left - (rows @ bent * jnp.sqrt(inverse)) ** 2).at[pivot].set(-jnp.inf),
             d.gradient - slope * inverse * bent,
+            d.removed + jnp.abs(slope * inverse * bent),
             d.step - slope * inverse * p,
             d.doubt + jnp.where(~curved & falls, jnp.inf, (blur * inverse * norm(p)) ** 2),
             jnp.where(curved, jnp.minimum(d.flattest, curvature / (p @ p)), d.flattest),
         )
 
     zero = jnp.zeros((), rows.dtype)
-    left, step = jnp.where(used, own, -jnp.inf), jnp.zeros_like(gradient)
-    first = _Descent(jnp.zeros_like(rows), left, gradient, step, zero, zero + jnp.inf)
+    left, zeros = jnp.where(used, measured[:-2], -jnp.inf), jnp.zeros_like(gradient)
+    first = _Descent(jnp.zeros_like(rows), left, gradient, zeros, zeros, zero, zero + jnp.inf)
     end = _repeat(jnp.sum(used), take, first)
     return end.step, jnp.sqrt(end.doubt), jnp.where(end.flattest < jnp.inf, end.flattest, 0)
 
@@ -152,10 +179,10 @@ def second_look(setup: Setup, goal: Array, inputs: Array, points: Array) -> Look
     agents, eps = setup.agents, epsilon(points)
     slopes, linear = jax.linearize(agents.slopes, points)
     sizes = jnp.sum(jnp.abs(_finite(slopes)), 0)
-    gradient = jnp.sum(_finite(slopes) + _finite(linear(goal - points)), 0)
+    gradient = _finite(jnp.sum(slopes + linear(goal - points), 0))
 
     def hessian(p: Array) -> Array:
-        return jnp.sum(_finite(linear(jnp.broadcast_to(p, points.shape))), 0)
+        return _finite(jnp.sum(linear(jnp.broadcast_to(p, points.shape)), 0))
 
     def sample(i: Array, noise: Array) -> Array:
         # Far enough to round anew, and so near that a second difference holds nothing else.
@@ -179,11 +206,9 @@ def second_look(setup: Setup, goal: Array, inputs: Array, points: Array) -> Look
         imbalance = jnp.abs(jnp.sum(goal - points, 0))
         rounding = _ROUNDINGS * eps * jnp.sum(jnp.abs(inputs), 0)
         unsettled = (sizes > 0) & (imbalance > 0.01 * setup.step * sizes + rounding)
-        rows = _free_directions(stiffness, _candidates(gradient, hessian, stiffness), unsettled)
+        free = _free_directions(stiffness, _candidates(gradient, hessian, stiffness), unsettled)
     else:
-        rows = _candidates(gradient, hessian, None)
-    # A row that mixes variables was computed, so it leans a little into what the sets resist.
-    computed = jnp.any(jnp.sum(rows != 0, 1) > 1)
-    floor = jnp.where(computed, _ROUNDINGS, 0.5) * eps * sizes
-    step, doubt, flattest = _descend(hessian, gradient, rows, noise, floor)
+        zeros = jnp.zeros_like(gradient)
+        free = _Free(_candidates(gradient, hessian, None), zeros, zeros)
+    step, doubt, flattest = _descend(hessian, gradient, free, noise, sizes)
     return Look(step, doubt, flattest, sizes)
