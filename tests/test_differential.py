@@ -4,12 +4,14 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 
 import jaxdpm as jd
+from jaxdpm._drivers import execute
 from jaxdpm._solver import executables, kernel
 from tests import oracles
 from tests.draws import draw
@@ -54,6 +56,14 @@ def test_the_draws_reach_every_corner():
 def test_no_driver_hangs(calls, plain):
     settings = {"JAXDPM_PLAIN": plain, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     assert "finished" in run("tests.workers", "calling_out", calls, **settings)
+
+
+def test_factorizations_alone_leave_every_core_in_use():
+    rows = np.random.default_rng(0).normal(size=(2, 4, 5, 3))
+    problems = [jd.Problem(jd.functions.LeastSquares(a, 1.0)) for a in rows]
+    with mock.patch.object(execute, "ThreadPoolExecutor", wraps=execute.ThreadPoolExecutor) as pool:
+        jd.solve_batch(problems, jd.PDM(), tol=0, max_steps=1)
+    pool.assert_called_once_with(execute.cores())
 
 
 @pytest.mark.parametrize("cause", ["the switch", "an untested release", None])

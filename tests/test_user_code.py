@@ -217,3 +217,20 @@ def test_a_version_1_sweep_of_own_code_resumes(tmp_path):
     out = shutil.copytree(Path(__file__).parent / "data/version1/own_code", tmp_path / "out")
     assert ".code" not in json.dumps((out / "sweep.nc.parts/manifest.json").read_text())
     np.testing.assert_allclose(stored(out, 5.0)["mean"], 5)
+
+
+def test_a_callback_is_known_by_its_function():
+    def ceiling(bound):
+        def project(v):
+            return jax.pure_callback(
+                lambda v: np.minimum(v, bound), v, v, vmap_method="expand_dims"
+            )
+
+        return S.Custom(project)
+
+    low = ceiling(1.0)
+    np.testing.assert_allclose(mean(F.SquaredDistance(C), low), 1)
+    with compilations() as seen:
+        mean(F.SquaredDistance(C), low)
+    assert not seen
+    np.testing.assert_allclose(mean(F.SquaredDistance(C), ceiling(2.0)), 2)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.gpm import PenaltyMethod
-from jaxdpm._model.arrays import Numbers, is_concrete
+from jaxdpm._model.arrays import Numbers, is_traced
 from jaxdpm._model.parameters import parameter
 from jaxdpm._model.programs import Program, trace
 from jaxdpm._model.setup import Setup
@@ -61,7 +61,7 @@ class StagedMethod(PenaltyMethod):
         if self.schedule is None or isinstance(self.schedule, _Schedule):
             return self
         number = jax.eval_shape(lambda: jnp.zeros((), int))
-        program, captured, _ = trace(self.schedule, [number], lambda x: not is_concrete(x))
+        program, captured, _ = trace(self.schedule, [number], is_traced, self.schedule)
         # Traced values hold for this call alone, so no later one may take it for the same.
         schedule: Any = partial(program, captured) if captured else _Schedule(program)
         return dataclasses.replace(self, schedule=schedule)

@@ -61,6 +61,10 @@ def is_concrete(tree: Any) -> bool:
     )
 
 
+def is_traced(tree: Any) -> bool:
+    return not is_concrete(tree)
+
+
 def is_float(leaf: Any) -> bool:
     return isinstance(leaf, float) or (
         hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)

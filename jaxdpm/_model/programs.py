@@ -36,7 +36,7 @@ class _Reading:
 
     def __init__(self) -> None:
         self.operations: set[str] = set()
-        self.callbacks: list[Any] = []
+        self.calls_python = False
 
     def words(self, program: Any) -> Iterator[str]:
         program = getattr(program, "jaxpr", program)
@@ -53,8 +53,7 @@ class _Reading:
             yield equation.primitive.name
             yield from map(word, [*equation.invars, *equation.outvars])
             for name, value in sorted(equation.params.items()):
-                if name == "callback":
-                    self.callbacks.append(value)
+                self.calls_python |= name == "callback"
                 if name not in _LABELS:
                     yield from self._parameter(value)
         yield from map(word, program.outvars)
@@ -79,7 +78,7 @@ class Program:
     """Called with the constants that were left open, and then the function's own arguments."""
 
     digest: str
-    callbacks: tuple[Any, ...]  # Python that runs outside the program is known only by identity
+    source: Any  # the function itself, if it runs Python that no trace shows; else None
     has_constants: bool
     operations: frozenset[str] = dataclasses.field(compare=False)
     evaluate: Callable[..., Any] = dataclasses.field(compare=False, repr=False)
@@ -110,11 +109,15 @@ def _derivative(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def trace(
-    function: Callable[..., Any], examples: Sequence[Any], leave_open: Callable[[Any], bool]
+    function: Callable[..., Any],
+    examples: Sequence[Any],
+    leave_open: Callable[[Any], bool],
+    source: Any,
 ) -> tuple[Program, tuple[Any, ...], Any]:
     """The program, the constants for which `leave_open` holds, and the shape of the result.
 
-    The other constants are part of the program, and of its identity.
+    The other constants are part of the program, and of its identity. `source` is the user's
+    own object behind `function`.
     """
     traced, shape = _traced(function, *examples)
     jaxpr, structure, is_open = traced.jaxpr, jax.tree.structure(shape), []
@@ -134,7 +137,6 @@ def trace(
 
     reading = _Reading()
     words = [str(is_open), *map(_constant, jax.tree.leaves(fixed)), *reading.words(jaxpr)]
-    callbacks = tuple(reading.callbacks)
     if any(name.startswith(("custom_jvp", "custom_vjp")) for name in reading.operations):
         # A derivative rule is Python that the program does not show, with constants of its own.
         shapes = jax.eval_shape(lambda: captured)
@@ -142,8 +144,8 @@ def trace(
             rules, _ = _traced(lambda *values: _derivative(evaluate, *values), shapes, *examples)
             words += [*map(_constant, rules.consts), *reading.words(rules)]
         except Exception:  # it has no reverse derivative, which a run may never need
-            callbacks += (function,)
-        callbacks += (function,) * (len(reading.callbacks) > len(callbacks))
+            reading.calls_python = True
     digest = hashlib.sha256(" ".join(words).encode()).hexdigest()[:24]
-    program = Program(digest, callbacks, bool(fixed), frozenset(reading.operations), evaluate)
+    source = source if reading.calls_python else None
+    program = Program(digest, source, bool(fixed), frozenset(reading.operations), evaluate)
     return program, tuple(captured), shape

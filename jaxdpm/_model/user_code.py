@@ -4,6 +4,7 @@ import dataclasses
 import operator
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdpm._model.arrays import Faults, cast_floats, is_concrete, is_float
+from jaxdpm._model.arrays import Faults, cast_floats, is_float, is_traced
 from jaxdpm._model.guarded import FirstOrder, GuardedProx
 from jaxdpm._model.programs import Program, trace
 from jaxdpm._model.reverse_only import with_forward_mode
@@ -51,11 +52,10 @@ class Closure(eqx.Module):
         """As a problem keeps it, and the shape of its result."""
         if isinstance(self.function, Program):
             return self, jax.eval_shape(self.function.evaluate, self.captured, *examples)
-        program, captured, shape = trace(self, examples, lambda value: not is_concrete(value))
-        # A traced value dies with its transformation, so such a function cannot be read again.
-        return Closure(program, captured) if captured else Closure(
-            self.function, (), program
-        ), shape
+        program, captured, shape = trace(self, examples, is_traced, self.function)
+        if captured:  # they die with their transformation, so the function cannot be read again
+            return Closure(program, captured), shape
+        return Closure(self.function, (), program), shape
 
     def frozen(self, *examples: Any, read_again: bool) -> "Closure":
         """As a run takes it: new values of its arrays then need no new compilation."""
@@ -63,7 +63,7 @@ class Closure(eqx.Module):
             return self
         program = self.built
         if read_again or program is None:
-            program = trace(self, examples, lambda _: False)[0]
+            program = trace(self, examples, lambda _: False, self.function)[0]
         if self.built not in (None, program):
             name = getattr(self.function, "__name__", "a function")
             warnings.warn(
@@ -73,7 +73,8 @@ class Closure(eqx.Module):
             )
         if not program.has_constants:
             return Closure(program)
-        return Closure(*trace(lambda *values: program((), *values), examples, lambda _: True)[:2])
+        opened, constants, _ = trace(partial(program, ()), examples, lambda _: True, self.function)
+        return Closure(opened, constants)
 
 
 def as_closure(function: Any) -> Closure:

@@ -17,11 +17,13 @@ import jaxlib
 # high enough, and 0.10 at 1 kB. Past this value a loop gains more from several cores.
 _SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold", str(2**25)
 SMALL_LOOPS_FLAG = "--xla_backend_extra_options={}={}".format(*_SMALL_LOOPS)
+# XLA's own marks and operations are custom calls too: Sharding, and names with a dot.
+_LIBRARY_CALL = re.compile(r"stablehlo\.(?:fft |custom_call @(?!Sharding)\w+\().*")
 
 
 class Executable(NamedTuple):
     run: Callable[..., Any]
-    # Whether it calls code that may wait for XLA's threads: Python, or LAPACK on a stack. With
+    # Whether it calls code that may wait for XLA's threads: Python, FFTs, LAPACK on a stack. With
     # one such program running on each of those threads, none would ever end.
     may_block: bool
 
@@ -52,7 +54,7 @@ def executable(
     known, key = _executables.setdefault(traced.jaxpr, {}), (device, tuned, quickly)
     if key not in known:
         lowered = traced.lower()
-        calls = re.findall(r"stablehlo\.custom_call @(?!Sharding).*", lowered.as_text())
+        calls = _LIBRARY_CALL.findall(lowered.as_text())
         may_block = any('num_batch_dims = "0"' not in call for call in calls)
         run = None
         if tuned and lacks_small_loops() and _is_simple(arguments, calls):
