@@ -16,6 +16,7 @@ from jaxdpm._model.arrays import divide, epsilon, norm, select
 from jaxdpm._model.terms import Term
 
 MAX_ITERATIONS = 3000
+_PATIENCE = 100  # iterations; a warm-started prox of well-scaled data takes about ten
 
 
 class Result(NamedTuple):
@@ -100,6 +101,10 @@ class ProxGradient(Solver):
             steep = ~jnp.isfinite(secant) | (measured & (t * secant > 1.1 * condition - 1))
             raised = jnp.fmin(1.5 * secant, 100 * divide(condition, t))
             lowered = jnp.where(measured, 0.98 * curvature, curvature)
+            # Too low a curvature can keep up a swing that is too small to be measured. A loop
+            # that has run this long takes the secant, noise and all.
+            swings = ~measured & (loop.iterations >= _PATIENCE)
+            lowered = jnp.where(swings, jnp.fmax(curvature, secant), lowered)
             root = jnp.sqrt(condition)
             momentum = jnp.where(steep | _overshoots(loop, new), 0, (root - 1) / (root + 1))
             close = (condition * move <= accuracy) | (move <= rounding)
