@@ -116,11 +116,12 @@ def _share(runs: list[Run], families: Sequence[Any], method: str, precision: str
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=15)
-    parser.add_argument("--families", nargs="+", default=[f.__name__ for f in FAMILIES])
+    known = {family.__name__: family for family in FAMILIES}
+    parser.add_argument("--families", nargs="+", default=list(known), choices=known)
     parser.add_argument("--methods", nargs="+", default=METHODS)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    families = [family for family in FAMILIES if family.__name__ in arguments.families]
+    families = [known[name] for name in arguments.families]
     # The recommended method must converge on ordinary data, and on a median with outliers.
     promised = [family.__name__ for family in ORDINARY] + ["outliers"]
     runs, failures = [], 0

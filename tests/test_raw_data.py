@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 
 import jaxdpm as jd
+from bench import families, statuses
 from jaxdpm import Status
 from tests import oracles
 
@@ -158,3 +159,9 @@ def test_sparse_matrices_and_blocks_of_no_rows():
     np.testing.assert_allclose(jd.solve(shared, jd.PDM(), **options).mean, ROWS[0].mean(0))
     each = jd.Problem(F.LeastSquares(list(map(scipy.sparse.csr_matrix, ROWS)), TARGETS))
     np.testing.assert_array_equal(each.objective.a, ROWS)
+
+
+@pytest.mark.slow
+def test_a_far_start_does_not_drown_a_slope_in_noise():
+    runs = statuses.study([2, 14], [families.offset_fit], ["DPM", "PDM"])
+    assert max(run.ratio for run in runs) <= statuses.LIMIT

@@ -20,8 +20,9 @@ Operator = Callable[[Array], Array]
 
 _MOST_VARIABLES = 256  # each costs a few gradients; of more, the likeliest to hide a slope
 _NOISE_SAMPLES = 4
-_SIGNIFICANT = 8  # times its estimated noise, for a slope; a few samples can be that far off
+_SIGNIFICANT = 8  # times its estimated noise; a few samples can be that far off
 _ROUNDINGS = 30  # a generous count of the rounding errors in a computed direction
+_DEPENDENT = 3  # roundings; columns this near to depending on one another are taken to
 
 
 class Look(NamedTuple):
@@ -29,6 +30,7 @@ class Look(NamedTuple):
     doubt: Array  # how far off that may be; infinite where the objective falls without curving
     flattest: Array  # the least curvature that is not zero, or 0 if there is none
     slopes: Array  # for each variable, the sum of the sizes of the agents' slopes
+    curvature: Operator  # along a move of each agent, or of all alike
 
 
 def faint_level(x: Array) -> float:
@@ -56,6 +58,7 @@ class _Free(NamedTuple):
     """
 
     rows: Array
+    basis: Array  # the unit vector that each row grew from
     touch: Array  # how much the sets and kinks have to do with each variable
     lean: Array
 
@@ -85,7 +88,7 @@ def _free_directions(stiffness: Operator, basis: Array, unsettled: Array) -> _Fr
         eliminate,
         (matrix, basis, jnp.zeros_like(basis[0])),
     )
-    return _Free(rows, roots @ basis, lean)
+    return _Free(rows, basis, roots @ basis, lean)
 
 
 class _Descent(NamedTuple):
@@ -111,8 +114,9 @@ def _descend(hessian: Operator, gradient: Array, free: _Free, noise: Array, size
         lambda i, measured: measured.at[i].set(probes[i] @ hessian(probes[i])),
         jnp.zeros_like(probes[:, 0]),
     )
+    leans = _ROUNDINGS * jnp.abs(rows) @ free.touch
     # The curvature by which each row's rounding errors are to be judged.
-    own = measured[:-2] + jnp.max(measured[-2:]) * (jnp.abs(rows) @ free.touch) ** 2
+    own = measured[:-2] + jnp.max(measured[-2:]) * (leans / _DEPENDENT) ** 2
 
     def take(k: Array, d: _Descent) -> _Descent:
         pivot = jnp.argmax(jnp.where(d.left > -jnp.inf, divide(d.left, own), -jnp.inf))
@@ -132,7 +136,10 @@ def _descend(hessian: Operator, gradient: Array, free: _Free, noise: Array, size
             return jnp.maximum(error, jnp.abs(p @ hessian(factor * p) / factor - curvature))
 
         error = _repeat(_NOISE_SAMPLES * delicate, remeasure, jnp.zeros_like(curvature))
-        curved = curvature > _ROUNDINGS * (error + _ROUNDINGS * eps**2 * own[pivot])
+        gross = own @ (free.basis @ p) ** 2  # the curvature if nothing cancelled
+        # x . Qx errs by about eps * gross, as Q itself does. |Ax|^2 errs far less.
+        margin = jnp.where(error > 1e-3 * eps * gross, _ROUNDINGS, _SIGNIFICANT)
+        curved = curvature > margin * error + (_DEPENDENT * eps) ** 2 * gross
         inverse = jnp.where(curved, divide(1.0, curvature), 0)
         blur = norm(noise @ p) / len(noise) ** 0.5
         leak = (free.touch * (free.lean @ jnp.abs(d.gradient)) + d.removed) @ jnp.abs(p)
@@ -209,6 +216,12 @@ def second_look(setup: Setup, goal: Array, inputs: Array, points: Array) -> Look
         free = _free_directions(stiffness, _candidates(gradient, hessian, stiffness), unsettled)
     else:
         zeros = jnp.zeros_like(gradient)
-        free = _Free(_candidates(gradient, hessian, None), zeros, zeros)
+        basis = _candidates(gradient, hessian, None)
+        free = _Free(basis, basis, zeros, zeros)
     step, doubt, flattest = _descend(hessian, gradient, free, noise, sizes)
-    return Look(step, doubt, flattest, sizes)
+
+    def curvature(moves: Array) -> Array:
+        moves = jnp.broadcast_to(moves, points.shape)
+        return jnp.sum(_finite(moves * linear(moves)))
+
+    return Look(step, doubt, flattest, sizes, curvature)

@@ -46,7 +46,10 @@ def objective_is_near(setup: Setup, x: Array, solution: Array, look: Look, tol: 
     # A solution at 0 shows no sizes. What `tol` costs in the gentlest variable is always allowed.
     least = jnp.min(jnp.where(look.slopes > 0, look.slopes, jnp.max(look.slopes)))
     allowed = look.slopes @ _shares(sizes, setup) + _ALIKE * (least + _ALIKE * tol * look.flattest)
-    return look.slopes @ errors <= tol * allowed
+    # With a large offset, variables cancel in the solution as they do not in its errors.
+    scale = look.curvature(solution) + look.curvature(_spreads(setup))
+    bend = _ALIKE * (divide(scale, jnp.max(sizes)) + _ALIKE * tol * look.flattest)
+    return (look.slopes @ errors <= tol * allowed) & (look.curvature(x - solution) <= tol * bend)
 
 
 def sets_lean_faintly(setup: Setup, v: Array) -> Array:
