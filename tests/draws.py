@@ -57,6 +57,7 @@ def _terms(random, m, n, dtype):
         )
         return jnp.clip(v, -top, top)
 
+    # A NumPy scalar sets no precision and a traced one does, so lone weights are JAX arrays.
     functions = {
         "Distance": lambda p: F.Distance(c + p),
         "SquaredDistance": lambda p: F.SquaredDistance(c - p),
@@ -65,8 +66,8 @@ def _terms(random, m, n, dtype):
         "LeastSquares": lambda p: F.LeastSquares(a, b + p[0]),
         "Logistic": lambda p: F.Logistic(a + p / 9, np.sign(b)),
         "Huber": lambda p: F.Huber(a, b + p[0]),
-        "L1": lambda p: F.L1(p[0] ** 2),
-        "NormPower": lambda p: F.NormPower(d, power, p[0] ** 2),
+        "L1": lambda p: F.L1(jnp.square(p[0])),
+        "NormPower": lambda p: F.NormPower(d, power, jnp.square(p[0])),
         "own product": lambda p: F.Smooth(lambda x, c: jnp.sum((w @ x - c) ** 2 + (p * x) ** 2), c),
         "own softmax": lambda p: F.Smooth(
             lambda x, data: softmax(x, p, data), {"rows": rows, "ridge": 0.5}
@@ -88,7 +89,7 @@ def _terms(random, m, n, dtype):
         "SecondOrderCone": lambda p: S.SecondOrderCone(-np.eye(n, dtype=dtype)[-1], 1 + p[0] ** 2),
         "own box": lambda p: S.Custom(lambda v: jnp.clip(turn @ v, -1 - p**2, 0.5) @ turn),
         "own LAPACK": lambda p: S.Custom(lambda v: spectral(v, p)),
-        "Simplex": lambda p: S.Simplex(1 + p[0] ** 2),  # the exception, so it is drawn alone
+        "Simplex": lambda p: S.Simplex(1 + jnp.square(p[0])),  # the exception, so it is drawn alone
     }
     return functions, sets
 

@@ -141,6 +141,12 @@ def test_a_run_in_stretches_is_the_same_run(monkeypatch):
     np.testing.assert_allclose(last.history["x"][-1], expected, atol=1e-10)
 
 
+# A suite that was started in the background ignores Ctrl-C, and so would its children.
+INTERRUPTIBLE = """
+import runpy, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+runpy.run_module("jaxdpm", run_name="__main__")
+"""
 ENDLESS = "[problem]\nexample = 1\n[solve]\ntol = 0\nmax_steps = 1000000000\n"
 
 
@@ -150,7 +156,12 @@ def test_ctrl_c_ends_a_long_run(tmp_path, job):
     (tmp_path / "c.toml").write_text(ENDLESS + "[sweep]\nalpha = [0.1]\n" * (job == "sweep"))
     path = written(tmp_path / "a.csv", "x,y", oracles.anchors(20, 2))
     solve = ["solve", "median", path, "--tol", "0", "--max-steps", "1000000000"]
-    command = [sys.executable, "-m", "jaxdpm", *(solve if job == "solve" else ["run", "c.toml"])]
+    command = [
+        sys.executable,
+        "-c",
+        INTERRUPTIBLE,
+        *(solve if job == "solve" else ["run", "c.toml"]),
+    ]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
         try:
             if job == "sweep":  # one cell that would take an hour, inside a single call
