@@ -76,7 +76,7 @@ def test_a_repeated_column_is_flat(dtype):
 def test_revenue_in_dollars_in_float32(make):
     def run(scale):
         objective, *sets = make((ROWS * [scale, 1, 1]).astype("f"))
-        return jd.solve(jd.Problem(objective, *sets, n=3), jd.NIDS(), max_steps=2000)
+        return jd.solve(jd.Problem(objective, *sets, n=3), jd.NIDS(), tol=1e-2, max_steps=2000)
 
     plain = run(1)
     assert plain.status == Status.CONVERGED

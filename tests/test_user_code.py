@@ -234,3 +234,12 @@ def test_a_callback_is_known_by_its_function():
         mean(F.SquaredDistance(C), low)
     assert not seen
     np.testing.assert_allclose(mean(F.SquaredDistance(C), ceiling(2.0)), 2)
+
+
+@pytest.mark.slow
+def test_a_projection_inside_an_inner_solver_needs_no_derivative():
+    centers = np.eye(2).ravel() * C[:, :1]
+    problem = jd.Problem(F.LeastSquares(np.eye(4), centers), S.Custom(semidefinite))
+    solution = jd.solve(problem, jd.PDM())
+    assert solution.status == Status.CONVERGED
+    assert oracles.distance(solution.x, centers.mean(0)) < 1e-5

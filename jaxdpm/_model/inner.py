@@ -39,7 +39,8 @@ def _with_derivative(update: Callable[[Array], Array], point: Array, singular: b
     """`point`, differentiated as a fixed point of `update`."""
 
     def solve(linear: Callable[[Array], Array], right: Array) -> Array:
-        matrix = jax.jacfwd(linear)(point)
+        # Applied, not differentiated, since the stopping test may have put differences in it.
+        matrix = jax.vmap(linear, out_axes=1)(jnp.eye(len(point), dtype=point.dtype))
         if singular:
             return jnp.linalg.pinv(matrix, rtol=epsilon(point) ** 0.75) @ right
         return jnp.linalg.inv(matrix) @ right
