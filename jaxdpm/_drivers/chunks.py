@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdpm._drivers.jobs import Common, Queue
-from jaxdpm._drivers.layout import Layout
 from jaxdpm._solver.executables import Executable, executable
+from jaxdpm._solver.layout import Layout
 from jaxdpm._solver.memory import tree_bytes
 
 _CHUNK_BYTES = 1 << 20

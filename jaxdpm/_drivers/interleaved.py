@@ -16,9 +16,10 @@ from jax import Array, lax
 
 from jaxdpm._drivers import chunks
 from jaxdpm._drivers.jobs import Arguments, Common, Deliver, Jobs, Queue, begin, finish
-from jaxdpm._drivers.layout import Layout
 from jaxdpm._model.arrays import select
+from jaxdpm._solver.executables import placed
 from jaxdpm._solver.kernel import MOST_AGENTS_LAST, as_kernel, lanes
+from jaxdpm._solver.layout import Layout
 from jaxdpm._solver.loop import Loop, Run
 from jaxdpm._solver.solution import RUNNING
 
@@ -128,7 +129,7 @@ class InterleavedWorker:
         ticket = jax.ShapeDtypeStruct((), np.int32)
         count = sum(leaf.size for leaf in jax.tree.leaves(own))
         settings = jax.ShapeDtypeStruct((count,), run.state.x.dtype)
-        self._common = jax.device_put(jobs.common, device)
+        self._common = placed(jobs.common, device)
         self._blank = chunks.zeros_on(device, (ticket, output), self._capacity)
         self._empty = chunks.zeros_on(device, lanes.shapes(_Lane(ticket, settings, run), width))
         examples = self._arguments(np.zeros(0, int), self._empty)

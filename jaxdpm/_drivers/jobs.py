@@ -9,10 +9,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxdpm._drivers.layout import Layout
 from jaxdpm._model.problem import Problem, frozen
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.kernel import as_kernel, is_tuned
+from jaxdpm._solver.layout import Layout
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Solution

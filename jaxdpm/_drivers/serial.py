@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxdpm._drivers import chunks
 from jaxdpm._drivers.jobs import Arguments, Common, Deliver, Jobs, Queue
+from jaxdpm._solver.executables import placed
 from jaxdpm._solver.kernel import as_kernel
 
 
@@ -34,7 +35,7 @@ class SerialWorker:
             workers,
             chunks.capacity_for((output, own)),
         )
-        self._common = jax.device_put(jobs.common, device)
+        self._common = placed(jobs.common, device)
         self._blank = chunks.zeros_on(device, output, self._capacity)
         self.program = chunks.compiled(_run_chunk, device, *self._arguments(np.zeros(0, int)))
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxdpm._drivers.jobs import Arguments, Common, Deliver, Jobs, Queue
 from jaxdpm._model.arrays import select
-from jaxdpm._solver.executables import executable
+from jaxdpm._solver.executables import executable, placed
 from jaxdpm._solver.loop import Loop, Run
 from jaxdpm._solver.memory import device_memory, tree_bytes
 from jaxdpm._solver.solution import RUNNING
@@ -59,7 +59,7 @@ def lane_count(jobs: Jobs, device: Any, workers: int) -> int:
 class WideWorker:
     def __init__(self, jobs: Jobs, device: Any, workers: int) -> None:
         self._jobs, self._device, self._width = jobs, device, lane_count(jobs, device, workers)
-        self._common = jax.device_put(jobs.common, device)
+        self._common = placed(jobs.common, device)
         own, flags = jobs.own(np.zeros(self._width, int)), np.zeros(self._width, bool)
         examples = self._common, own, self._blank(), flags, flags, np.int32(0)
         self.program = executable(advance_lanes, *examples, device=device, tuned=False)

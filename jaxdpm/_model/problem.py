@@ -139,7 +139,8 @@ def frozen(problem: Problem, read_again: bool = True) -> Problem:
     """`problem` as a run takes it: with user code traced, at the values that it reads now."""
     n, terms = problem.n, (problem.objective, problem.constraint)
     assert n is not None
-    if not any(isinstance(term, UserTerm) for kind in problem.kinds() for term in kind.terms):
+    nodes = jax.tree.leaves(terms, is_leaf=lambda node: isinstance(node, UserTerm))
+    if not any(isinstance(node, UserTerm) for node in nodes):
         return problem
     # A `jit` that takes the problem as an argument knows it by the code as it was built.
     read_again = read_again and is_concrete(problem.network)

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import jaxlib
 
+from jaxdpm._solver.layout import Layout
+
 # Run operation by operation, a short loop is 3 to 5 times slower than as one function. XLA
 # makes one function of a loop that reads fewer bytes than this option says. JAX 0.12 sets it
 # high enough, and 0.10 at 1 kB. Past this value a loop gains more from several cores.
@@ -29,8 +31,14 @@ class Executable(NamedTuple):
 
 
 _executables: weakref.WeakKeyDictionary[Any, dict[Any, Executable]] = weakref.WeakKeyDictionary()
+# Asking JAX for a trace that it already has takes milliseconds. Both end with JAX's own cache.
+_traces: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
 
 _to_device = jax.jit(lambda values: values)  # for many small values, far faster than device_put
+
+
+def placed(tree: Any, device: Any) -> Any:
+    return _to_device(tree) if jax.devices() == [device] else jax.device_put(tree, device)
 
 
 def is_tracing() -> bool:
@@ -47,11 +55,15 @@ def executable(
     jitted: Any, *arguments: Any, device: Any, tuned: bool, options: dict[str, Any] | None = None
 ) -> Executable:
     """`jitted`, compiled for arguments like these. It must have been made with `keep_unused`."""
-    traced, quickly = jitted.trace(*arguments), jax.config.read("jax_disable_most_optimizations")
+    quickly = jax.config.read("jax_disable_most_optimizations")
+    key, call = (device, tuned, quickly), (jitted, Layout.of(arguments), str(jax.config.values))
+    if (program := _traces.get(call)) is not None and key in _executables[program]:
+        return _executables[program][key]
+    traced = jitted.trace(*arguments)
+    known, _traces[call] = _executables.setdefault(traced.jaxpr, {}), traced.jaxpr
     options = dict(options or {}) if tuned and device.platform == "cpu" else {}
     if quickly:
         options.pop("xla_backend_optimization_level", None)
-    known, key = _executables.setdefault(traced.jaxpr, {}), (device, tuned, quickly)
     if key not in known:
         lowered = traced.lower()
         calls = _LIBRARY_CALL.findall(lowered.as_text())

@@ -3,6 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+
+
+def _type_of(leaf: Any) -> tuple[Any, Any, bool]:
+    if type(leaf) is np.ndarray:  # the common case, at a tenth of the cost
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
+    kind = jax.typeof(leaf)
+    return kind.shape, kind.dtype, kind.weak_type
 
 
 class Layout(NamedTuple):
@@ -12,9 +20,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, tree: Any) -> "Layout":
         leaves, structure = jax.tree.flatten(tree)
-        return cls(
-            structure, tuple((x.shape, x.dtype, x.weak_type) for x in map(jax.typeof, leaves))
-        )
+        return cls(structure, tuple(map(_type_of, leaves)))
 
     def tree(self) -> Any:
         leaves = [jax.ShapeDtypeStruct(*x, weak_type=weak) for *x, weak in self.leaves]
