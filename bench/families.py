@@ -44,6 +44,9 @@ class Instance(NamedTuple):
     loss: Callable[[np.ndarray], float] = lambda x: 0.0
     gap: float = 0.0  # by how much its sets miss, if the status must say so
     well_posed: bool = True  # it has a solution
+    best: Any = None  # the solution, if there is only one
+    scales: float = 1.0  # by what factor its variables' units differ
+    units: Any = None  # of each variable, if they differ
 
 
 # Data is rounded to float32 first, so that one reference serves both precisions.
@@ -61,7 +64,13 @@ def _solved(
     def loss(x: np.ndarray) -> float:
         return abs(cost(best + (x - best).mean(0)) - cost(best)) / size
 
-    return Instance(objective, constraint, lambda x: oracles.distance(x, best), scale, loss)
+    return Instance(
+        objective, constraint, lambda x: oracles.distance(x, best), scale, loss, best=best
+    )
+
+
+def _in_units(instance: Instance, units: Any) -> Instance:
+    return instance._replace(units=np.asarray(units), scales=np.max(units) / np.min(units))
 
 
 def _median(points: np.ndarray, best: np.ndarray, scale: float) -> Instance:
@@ -97,9 +106,8 @@ def _logistic(random: np.random.Generator, weight: float, units: np.ndarray) -> 
         return np.logaddexp(0, -y * (a @ x[..., None])[..., 0]).sum() + weight * np.abs(x).sum()
 
     objective = jd.functions.Logistic(a, y) + jd.functions.L1(weight)
-    return _solved(
-        objective, None, best, cost, 1 if (units == 1).all() else np.abs(best).max() or 1
-    )
+    scale = 1 if (units == 1).all() else np.abs(best).max() or 1
+    return _in_units(_solved(objective, None, best, cost, scale), 1 / units)
 
 
 def median(random: np.random.Generator, w: np.ndarray) -> Instance:
@@ -169,7 +177,7 @@ def scaled_fit(random: np.random.Generator, w: np.ndarray) -> Instance:
         a[:, 0, 1:] = a[:, 1, 0] = 0
     b = _exact(a @ random.normal(size=N) + 0.3 * random.normal(size=(M, 2)))
     best = np.linalg.lstsq(a.reshape(-1, N), b.ravel())[0] / units
-    return _fit(a * units, b, best, np.abs(best).max())
+    return _in_units(_fit(a * units, b, best, np.abs(best).max()), 1 / units)
 
 
 def offset_fit(random: np.random.Generator, w: np.ndarray) -> Instance:
@@ -182,7 +190,7 @@ def offset_fit(random: np.random.Generator, w: np.ndarray) -> Instance:
     centred = (a - [offset, 0, 0]) / [width, 1, 1]
     best = np.linalg.lstsq(centred.reshape(-1, N), b.ravel())[0] / [width, 1, 1]
     best[-1] -= offset * best[0]
-    return _fit(a, b, best, np.abs(best).max())
+    return _in_units(_fit(a, b, best, np.abs(best).max()), [1 / width, 1, offset / width])
 
 
 def scaled_logistic(random: np.random.Generator, w: np.ndarray) -> Instance:
@@ -195,7 +203,8 @@ def scaled_program(random: np.random.Generator, w: np.ndarray) -> Instance:
     c, units = _exact(-random.uniform(0, 1, (M, 1)) * a), _units(random)
     best = linprog(c.sum(0), a, b, bounds=(None, None)).x / units
     terms = jd.functions.Linear(c * units), jd.sets.Halfspace(a * units, b)
-    return _solved(*terms, best, lambda x: np.sum(c * units * x), np.abs(best).max())
+    instance = _solved(*terms, best, lambda x: np.sum(c * units * x), np.abs(best).max())
+    return _in_units(instance, 1 / units)
 
 
 def hidden_gap(random: np.random.Generator, w: np.ndarray) -> Instance:
@@ -209,7 +218,8 @@ def hidden_gap(random: np.random.Generator, w: np.ndarray) -> Instance:
     )
     best = np.c_[gap * line, np.tile(lowest, (M, 1))]
     terms = jd.functions.Linear(np.tile([0.0, 1, 1], (M, 1))), jd.sets.Halfspace(a, b)
-    return _solved(*terms, best, lambda x: x[:, 1:].sum(), size)._replace(gap=gap)
+    instance = _solved(*terms, best, lambda x: x[:, 1:].sum(), size)._replace(gap=gap)
+    return _in_units(instance, [gap, size, size])
 
 
 def far_meeting(random: np.random.Generator, w: np.ndarray) -> Instance:
@@ -220,7 +230,7 @@ def far_meeting(random: np.random.Generator, w: np.ndarray) -> Instance:
     def error(x: np.ndarray) -> float:
         return max(x[:, 1].max() + 1 / lean, 0)
 
-    return Instance(None, jd.sets.Halfspace(a, b), error)
+    return _in_units(Instance(None, jd.sets.Halfspace(a, b), error), [1, 1 / lean, 1])
 
 
 def outliers(random: np.random.Generator, w: np.ndarray) -> Instance:

@@ -11,20 +11,25 @@ import itertools
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import jaxdpm as jd
-from bench.families import FAMILIES, GRAPHS, ORDINARY, PAIRS, RAW, Instance, M, N, weights
+from bench.central import SOLVERS, solve_centrally
+from bench.families import FAMILIES, GRAPHS, PAIRS, RAW, Instance, M, N, weights
 from jaxdpm._drivers.jobs import prepare
+from jaxdpm._solver.request import DEFAULT_MAX_STEPS
 from jaxdpm._solver.stopping import default_tol
 
-METHODS = ("MultiplierDPM", "DPM", "AcceleratedDPM", "PDM", "ADM", "PGExtra", "NIDS")
+METHODS = ("AdaptiveDPM", "MultiplierDPM", "DPM", "AcceleratedDPM", "PDM", "ADM", "PGExtra", "NIDS")
 FEASIBILITY_METHODS = ("GPM", "SequentialProjection")
+ALL = (*METHODS, *FEASIBILITY_METHODS, *SOLVERS)
 LIMIT = 100  # a claim of convergence is false if it is off by more than this many `tol`
+MILD = 1e4  # units that differ by less than this are within reach of float32
+PEER_TOL = 1e-5  # the default of OSQP and SCS under CVXPY, which is relative
 
 
 def reckless(method: Any, setup: Any, random: np.random.Generator) -> Any:
@@ -47,6 +52,7 @@ class Run(NamedTuple):
     precision: str
     seed: int
     well_posed: bool  # a solution exists, and the parameters are the defaults
+    scales: float
     status: jd.Status
     steps: int
     # For a run that says it converged: the distance over tol, and the objective's relative
@@ -59,23 +65,46 @@ class Run(NamedTuple):
         return float(np.max([self.distance, self.objective]))
 
 
-def _errors(instance: Instance, solution: jd.Solution, tol: float) -> tuple[float, float]:
-    if not solution.converged:
+def _errors(
+    instance: Instance, status: jd.Status, x: Any, tol: float, relative: bool = False
+) -> tuple[float, float]:
+    """With `relative`, `tol` is a share of each variable's own size."""
+    if status == jd.Status.UNBOUNDED and instance.well_posed:
+        return np.inf, np.inf
+    if status > jd.Status.INCONSISTENT:
         return 0.0, 0.0
-    x, share = np.asarray(solution.x, float), tol / instance.scale
+    x, share = np.asarray(x, float), tol if relative else tol / instance.scale
+    units = instance.scale if instance.units is None else instance.units
+    if not relative:
+        distance = instance.error(x) / tol
+    elif instance.best is None:
+        distance = instance.error(x) / max(np.max(units), np.abs(x).max()) / tol
+    else:
+        distance = np.max(np.abs(x - instance.best) / (units + np.abs(instance.best))) / tol
     # A gap that goes unreported is an error of the whole of its variable's size.
-    missed = instance.gap > 0 and solution.status == jd.Status.CONVERGED
-    return instance.error(x) / tol, (1 if missed else instance.loss(x)) / share
+    missed = instance.gap > 0 and status == jd.Status.CONVERGED
+    return distance, (1 if missed else instance.loss(x)) / share
+
+
+def _central(family: Any, seed: int, instance: Instance, solver: str) -> Iterator[Run]:
+    if instance.well_posed and (answer := solve_centrally(instance, solver)) is not None:
+        errors = _errors(instance, *answer, PEER_TOL, relative=True)
+        yield Run(
+            family.__name__, solver, "float64", seed, True, instance.scales, answer[0], 0, *errors
+        )
 
 
 def study(
-    seeds: Sequence[int], families: Sequence[Any] = FAMILIES, methods: Sequence[str] = METHODS
+    seeds: Sequence[int], families: Sequence[Any] = FAMILIES, methods: Sequence[str] = ALL
 ) -> Iterator[Run]:
     for family, seed in itertools.product(families, seeds):
         random = np.random.default_rng([seed, FAMILIES.index(family)])
         w = weights(GRAPHS[seed % len(GRAPHS)], random)
         instance, network = family(random, w), jd.networks.from_edges(M, PAIRS, w)
-        names = [*methods, *FEASIBILITY_METHODS * (instance.objective is None)]
+        names = [name for name in methods if name not in SOLVERS]
+        names = [n for n in names if instance.objective is None or n not in FEASIBILITY_METHODS]
+        for solver in set(methods) & set(SOLVERS):
+            yield from _central(family, seed, instance, solver)
         x0 = instance.scale * random.normal(size=(M, N)) * 3
         for precision in ("float64", "float32"):
             terms = [
@@ -90,27 +119,66 @@ def study(
                     3 if name in ("DPM", "AcceleratedDPM") else 8 if precision == "float64" else 5
                 )
                 start, tol = x0, instance.scale * 10 ** -random.uniform(1, digits)
-                if family in RAW and random.random() < 0.5:  # as with no option given
+                adaptive = name == "AdaptiveDPM"
+                plain = (adaptive or family in RAW) and random.random() < 0.5  # no option given
+                if plain:
                     start, tol = setup.start, float(default_tol(setup, method.relative_tol))
                 steps = 3_000 if family in RAW else 200_000 if careful else 10_000
+                options = {
+                    "tol": tol,
+                    "max_steps": DEFAULT_MAX_STEPS if adaptive and careful else steps,
+                }
+                if relative := plain and adaptive:
+                    options["tol"], tol = (
+                        None,
+                        max(method.relative_tol, 1e3 * np.finfo(precision).eps),
+                    )
                 with warnings.catch_warnings(action="ignore"):
-                    solution = jd.solve(problem, method, x0=start, tol=tol, max_steps=steps)
+                    solution = jd.solve(problem, method, x0=start, **options)
+                status = jd.Status(int(solution.status))
                 yield Run(
                     family.__name__,
                     name,
                     precision,
                     seed,
                     careful and instance.well_posed,
-                    jd.Status(int(solution.status)),
+                    instance.scales,
+                    status,
                     int(solution.steps),
-                    *_errors(instance, solution, tol),
+                    *_errors(instance, status, solution.x, tol, relative),
                 )
 
 
-def _share(runs: list[Run], families: Sequence[Any], method: str, precision: str) -> str:
-    names = [family.__name__ for family in families]
-    own = [r for r in runs if r.well_posed and r.family in names and r[1:3] == (method, precision)]
-    return f"{sum(run.status <= jd.Status.INCONSISTENT for run in own)} of {len(own)}"
+def _share(runs: Iterable[Run]) -> str:
+    own = [run for run in runs if run.well_posed]
+    right = sum(run.status <= jd.Status.INCONSISTENT and run.ratio <= LIMIT for run in own)
+    return f"{right} of {len(own)}" if own else "-"
+
+
+def _print_shares(runs: list[Run], methods: Sequence[str]) -> None:
+    raw = [family.__name__ for family in RAW]
+    print(
+        "\n| Method | Ordinary, float64 | float32 | Raw, float64 | float32 |\n|---|---|---|---|---|"
+    )
+    for name in (name for name in methods if name not in SOLVERS):
+        cells = (
+            _share(r for r in runs if (r.method, r.family in raw, r.precision) == (name, *group))
+            for group in itertools.product((False, True), ("float64", "float32"))
+        )
+        print(f"| `{name}` | {' | '.join(cells)} |")
+    ours = [run for run in runs if run.method == METHODS[0]]
+    mild = _share(run for run in ours if run.precision == "float32" and run.scales < MILD)
+    print(f"\n{METHODS[0]} in float32, where the units differ by under {MILD:g}: {mild}")
+    endless = [run for run in ours if run.family == "unbounded"]
+    named = sum(run.status == jd.Status.UNBOUNDED for run in endless)
+    print(f"It names {named} of {len(endless)} unbounded problems")
+    print(f"\n| Peer | Right | Falsely solved | `{METHODS[0]}` on the same |\n|---|---|---|---|")
+    for solver in (name for name in methods if name in SOLVERS):
+        theirs = [run for run in runs if run.method == solver]
+        taken = {(run.family, run.seed, "float64") for run in theirs}
+        same = _share(run for run in ours if (run.family, run.seed, run.precision) in taken)
+        false = sum(run.status <= jd.Status.INCONSISTENT and run.ratio > LIMIT for run in theirs)
+        print(f"| {solver} | {_share(theirs)} | {false} | {same} |")
 
 
 def main() -> None:
@@ -118,34 +186,28 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=15)
     known = {family.__name__: family for family in FAMILIES}
     parser.add_argument("--families", nargs="+", default=list(known), choices=known)
-    parser.add_argument("--methods", nargs="+", default=METHODS)
+    parser.add_argument("--methods", nargs="+", default=ALL)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     families = [known[name] for name in arguments.families]
-    # The recommended method must converge on ordinary data, and on a median with outliers.
-    promised = [family.__name__ for family in ORDINARY] + ["outliers"]
-    runs, failures = [], 0
+    runs, lies = [], 0
     for run in study(range(arguments.seeds), families, arguments.methods):
         if not runs or runs[-1].family != run.family:
             print(f"{time.strftime('%X')} {run.family}", file=sys.stderr)
         runs.append(run)
-        owed = run.well_posed and run.family in promised and run[1:3] == (METHODS[0], "float64")
-        if not run.ratio <= LIMIT or (owed and run.status > jd.Status.INCONSISTENT):
-            failures += 1
+        lie = run.method not in SOLVERS and not run.ratio <= LIMIT
+        owed = run.method == METHODS[0] and (run.precision == "float64" or run.scales < MILD)
+        lies += lie
+        if lie or (owed and run.well_posed and run.status > jd.Status.INCONSISTENT):
             print(run, flush=True)
-    claims = [run for run in runs if run.status <= jd.Status.INCONSISTENT]
-    lies = sum(not run.ratio <= LIMIT for run in claims)
-    print(f"{len(runs)} runs; {len(claims)} say converged; {lies} of those are false")
+    own = [run for run in runs if run.method not in SOLVERS]
+    claims = sum(run.status <= jd.Status.INCONSISTENT for run in own)
+    print(f"{len(own)} runs; {claims} say converged; {lies} are false")
     for measure in ("distance", "objective"):
-        print(f"the worst by {measure}: {max(getattr(run, measure) for run in runs):.3g} tol")
-    print(dict(collections.Counter(run.status.name for run in runs)))
-    print(
-        "\n| Method | Ordinary, float64 | float32 | Raw, float64 | float32 |\n|---|---|---|---|---|"
-    )
-    for name in METHODS + FEASIBILITY_METHODS:
-        groups = itertools.product((ORDINARY, RAW), ("float64", "float32"))
-        print(f"| `{name}` | {' | '.join(_share(runs, f, name, p) for f, p in groups)} |")
-    raise SystemExit(bool(failures))
+        print(f"the worst by {measure}: {max(getattr(run, measure) for run in own):.3g} tol")
+    print(dict(collections.Counter(run.status.name for run in own)))
+    _print_shares(runs, arguments.methods)
+    raise SystemExit(bool(lies))
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxdpm._drivers.sweep import sweep
     from jaxdpm._drivers.tune import tune
     from jaxdpm._methods.accelerated import AcceleratedDPM
+    from jaxdpm._methods.adaptive.method import AdaptiveDPM
     from jaxdpm._methods.adm import ADM
     from jaxdpm._methods.dpm import DPM
     from jaxdpm._methods.gpm import GPM
@@ -30,6 +31,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "ADM": "_methods.adm",
     "AcceleratedDPM": "_methods.accelerated",
+    "AdaptiveDPM": "_methods.adaptive.method",
     "Agent": "_model.kinds",
     "DPM": "_methods.dpm",
     "GPM": "_methods.gpm",
@@ -58,6 +60,7 @@ __all__ = [
     "NIDS",
     "PDM",
     "AcceleratedDPM",
+    "AdaptiveDPM",
     "Agent",
     "Implicit",
     "MultiplierDPM",

@@ -27,7 +27,7 @@ def posed(tmp_path):
     def from_text(kind, text, columns=None, target=None):
         (tmp_path / "a.csv").write_text(text, encoding="utf-8")
         choices = Choices(kind, columns, target, 1 if kind[0] == "l" else None, False, "cycle")
-        return pose(read_table(tmp_path / "a.csv"), choices, print)
+        return pose(read_table(tmp_path / "a.csv"), choices, True, print)
 
     return from_text
 

@@ -109,7 +109,7 @@ def solve(
         int | None, Option(min=1, help="Agents sharing a fit's rows [default: 10].")
     ] = None,
     intercept: Annotated[bool, Option("--intercept", help="Fit a constant term too.")] = False,
-    method: Annotated[str, Option(help="A method's name.")] = "MultiplierDPM",
+    method: Annotated[str, Option(help="A method's name.")] = "AdaptiveDPM",
     network: Annotated[
         str, Option(help="cycle, chain, complete, star, torus, or an edge-list file.")
     ] = "cycle",

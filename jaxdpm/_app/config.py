@@ -10,6 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from jaxdpm._app.tables.sources import decode, read_bytes
 from jaxdpm._model.hints import suggestion
+from jaxdpm._solver.metrics import METRICS
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS
 
 Count = Annotated[int, Field(ge=1, le=10**7)]
@@ -116,6 +117,12 @@ class Config(Section):
         if self.compare and (self.sweep or "method" in self.model_fields_set):
             raise ValueError("[[compare]] cannot go with [method] or [sweep]")
         return self
+
+    def single_method(self) -> Named:
+        """For one solve. Sweeps, tuning and records of stages that name no method mean DPM."""
+        of_stages = set(self.solve.history or ()) - set(METRICS)
+        named = "method" in self.model_fields_set or of_stages
+        return self.method if named else Named(kind="AdaptiveDPM")
 
     def each_seed(self) -> list[int]:
         return self.seeds or [self.seed]

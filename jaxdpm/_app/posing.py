@@ -58,7 +58,7 @@ class Posed(NamedTuple):
 
 
 def _units(a: np.ndarray, say: Callable[[str], None]) -> np.ndarray:
-    """Columns of very different size slow every method down, and units do not alter a fit."""
+    """Columns of very different size slow the other methods down, and units do not alter a fit."""
     sizes = np.sqrt(np.mean(a * a, 0))
     sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
     if sizes.max() <= 10 * sizes.min():
@@ -134,7 +134,7 @@ def _inequalities(table: Table, choices: Choices, say: Callable[[str], None]) ->
     return Posed(problem, [table.names[j] for j in columns], np.ones(len(columns)))
 
 
-def _fit(table: Table, choices: Choices, say: Callable[[str], None]) -> Posed:
+def _fit(table: Table, choices: Choices, rescale: bool, say: Callable[[str], None]) -> Posed:
     logistic, rows = choices.kind == "logistic", np.arange(table.rows)
     m = min(_DEFAULT_AGENTS, len(rows)) if choices.agents is None else choices.agents
     shares = jd.split_rows(m, rows)
@@ -144,15 +144,16 @@ def _fit(table: Table, choices: Choices, say: Callable[[str], None]) -> Posed:
     b = _signs(table, target, say) if logistic else table.values(target)
     if choices.intercept:
         a, variables = np.column_stack([a, np.ones(len(a))]), [*variables, "intercept"]
-    loss, units = jd.functions.Logistic if logistic else jd.functions.LeastSquares, _units(a, say)
+    loss = jd.functions.Logistic if logistic else jd.functions.LeastSquares
+    units = _units(a, say) if rescale else np.ones(len(variables))
     agents = [jd.Agent(loss(a[own] / units, b[own])) for (own,) in shares]
     problem = jd.Problem.from_agents(agents, _network(choices.network, m, say))
     return Posed(problem, variables, units)
 
 
-def pose(table: Table, choices: Choices, say: Callable[[str], None]) -> Posed:
+def pose(table: Table, choices: Choices, rescale: bool, say: Callable[[str], None]) -> Posed:
     if choices.kind in ("least-squares", "logistic"):
-        return _fit(table, choices, say)
+        return _fit(table, choices, rescale, say)
     if choices.agents is not None or choices.intercept:
         raise ValueError(
             f"{choices.kind} has one agent per row, and takes no --agents or --intercept"

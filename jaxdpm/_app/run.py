@@ -34,7 +34,7 @@ def run(path: Path, out: Path) -> None:
 
 
 def _solve_one(job: Job, out: Path, attrs: dict[str, Any]) -> None:
-    method = job.builder.method()
+    method = job.builder.method(job.builder.config.single_method())
     out.mkdir(parents=True, exist_ok=True)
     history = job.history(*["x"] * (job.problem.n == 2 and job.problem.m <= 100))
     solution = solve_with_progress(job.problem, method, **job.options, **history)

@@ -44,7 +44,8 @@ def solve_file(
     """Returns whether the run converged."""
     say = output.say_aside if as_json else output.say
     method = lookup(jd, method_name, "--method")()
-    problem, variables, units = pose(read_table(path, dialect), choices, say)
+    rescale = not isinstance(method, jd.AdaptiveDPM)
+    problem, variables, units = pose(read_table(path, dialect), choices, rescale, say)
     if out is not None:
         if path.resolve() in [(out / name).resolve() for name in _OUTPUTS]:
             raise ValueError(f"--out {out} would overwrite {path}")

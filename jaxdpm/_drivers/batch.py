@@ -12,6 +12,7 @@ import numpy as np
 from jaxdpm._drivers.blocks import run_all
 from jaxdpm._drivers.execute import Executor
 from jaxdpm._drivers.jobs import Jobs
+from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import Numbers, as_numbers, cast, is_concrete
 from jaxdpm._model.channel import Channel
@@ -116,7 +117,7 @@ def _per_instance(problem: Problem, total: int, **options: Any) -> dict[str, Any
 
 def solve_batch(
     problems: Problem | Sequence[Problem],
-    method: Method,
+    method: Method | None = None,
     *,
     x0: Numbers = None,
     tol: Numbers = None,
@@ -146,7 +147,7 @@ def solve_batch(
     options |= jax.tree.map(lambda leaf: np.zeros_like(leaf[0]), own)
     request = make_request(
         first,
-        method,
+        AdaptiveDPM() if method is None else method,
         tol=tol,
         max_steps=max_steps,
         channel=channel,

@@ -13,9 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdpm._model.composed import Composed
 from jaxdpm._model.parameters import Parameters
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.programs import Program
+from jaxdpm._model.sparse import Sparse
+from jaxdpm._model.terms import Term
 from jaxdpm._model.user_code import UserTerm
 from jaxdpm._solver.request import Request
 
@@ -26,6 +29,8 @@ _SIZES = np.outer([1, -1], 10.0 ** np.arange(-3, 10)).ravel()  # of the points t
 def _plain(value: Any) -> Any:
     if value is None or isinstance(value, str):
         return value
+    if isinstance(value, Sparse):
+        return [list(value.shape), *map(_plain, jax.tree.leaves(value))]
     array = np.asarray(value)
     if array.dtype.kind == "c":
         array = np.stack([array.real, array.imag])
@@ -59,14 +64,14 @@ def _probes(term: UserTerm, name: str, points: Array) -> Array:
     return lax.map(lambda pair: size(*pair), (points, jnp.arange(len(points))))
 
 
-def _user_term(term: UserTerm, problem: Problem) -> dict[str, Any]:
+def _user_term(term: UserTerm, n: int, dtype: Any) -> dict[str, Any]:
     first = term.map_data(lambda leaf: jnp.asarray(leaf[0] if np.ndim(leaf) else leaf))
-    point = 3 * jnp.cos(jnp.arange(problem.n or 0, dtype=problem.dtype))
+    point = 3 * jnp.cos(jnp.arange(n, dtype=dtype))
     described: dict[str, Any] = {"data": [_plain(leaf) for leaf in jax.tree.leaves(term.data)]}
     for name, (takes_step, _) in term.signatures.items():
         closure = getattr(term, name)
         described[name] = _sampled(first.call(closure, point, *[point[0]] * takes_step))
-        values = _probes(term, name, np.outer(_SIZES, point).astype(problem.dtype))
+        values = _probes(term, name, np.outer(_SIZES, point).astype(dtype))
         described[f"{name}.code"] = _code(closure.function, closure.captured, values)
     return described
 
@@ -80,6 +85,13 @@ def _fields(thing: Any) -> dict[str, Any]:
             later = [list(map(np.sum, schedule(jnp.asarray(s)))) for s in (8, 16, 32, 64)]
             described[f"{name}.code"] = _code(schedule.program, (), later)
     return described
+
+
+def _term(term: Term, n: int, dtype: Any) -> dict[str, Any]:
+    if isinstance(term, Composed):
+        inner = _under("inner", _term(term.inner, term.rows, dtype))
+        return inner | {"a": _plain(term.a), "b": _plain(term.b)}
+    return _user_term(term, n, dtype) if isinstance(term, UserTerm) else _fields(term)
 
 
 def _roughly(points: Any, n: Any, length: float) -> dict[str, Any] | None:
@@ -117,7 +129,7 @@ def describe(
     }
     for k, kind in enumerate(kinds):
         for t, term in enumerate(kind.terms):
-            values = _user_term(term, problem) if isinstance(term, UserTerm) else _fields(term)
+            values = _term(term, problem.n or 0, problem.dtype)
             described |= _under(f"problem.{k}.{t}.{term.name}", values)
     owners: list[tuple[str, Parameters]] = [("method", request.method)]
     owners += [(f"channel.{i}", channel) for i, channel in enumerate(request.channels)]

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from jaxdpm._model.arrays import cast_floats
+from jaxdpm._model.composed import Composed
 from jaxdpm._model.network import Cycle, Network
 from jaxdpm._model.problem import Problem, map_terms
 from jaxdpm._model.sharded import AXIS, BY_AGENT, ShardedCycle, ShardedGraph
@@ -49,7 +50,11 @@ def shard(
     def place_term(term: Term) -> Term:
         if isinstance(term, UserTerm):
             return term.map_data(lambda leaf: place(leaf) if np.ndim(leaf) else leaf)
-        return term.map_fields(lambda axes, x: place(x) if np.ndim(x) > len(axes) else x)
+        if isinstance(term, Composed):
+            term = term.map_inner(place_term)
+        return term.map_fields(
+            lambda axes, x: jax.tree.map(place, x) if np.ndim(x) > len(axes) else x
+        )
 
     if isinstance(whole, Cycle):
         split: Network = ShardedCycle(m, whole.lambda_max, whole.lambda_2, mesh)

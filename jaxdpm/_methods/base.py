@@ -63,6 +63,10 @@ class Method(Parameters):
     def adapts(self) -> bool:
         return False
 
+    def is_due(self, state: Any, steps: Array) -> Array | None:
+        """Whether `adapt` has work to do after this block; None if it is cheap, and always runs."""
+        return None
+
     def adapt(self, state: Any, memory: Memory, steps: Array, setup: Setup) -> Any:
         """Called between blocks of steps if `adapts`; may use global information."""
         return state

@@ -10,11 +10,12 @@ from jax import Array
 
 from jaxdpm._model.arrays import any_fault, epsilon, norm
 from jaxdpm._model.inner import Result
+from jaxdpm._model.pieces import Piece
 from jaxdpm._model.prox import plan
 from jaxdpm._model.terms import Function, Set, Term
 
-# Which terms a prox covers: all, all but the smooth ones, or the sets alone.
-Part = Literal["all", "rough", "sets"]
+# Which terms a prox covers: all, all but the smooth ones, the sets alone, or none.
+Part = Literal["all", "rough", "sets", "none"]
 
 
 class Kind(NamedTuple):
@@ -37,9 +38,14 @@ class _Own(NamedTuple):
         return sum(values, jnp.zeros((), x.dtype))
 
     def part(self, part: Part) -> tuple[Term, ...]:
+        if part == "none":
+            return ()
         if part == "sets":
             return tuple(term for term in self.prepared if isinstance(term, Set))
         return tuple(term for term in self.prepared if part == "all" or not term.smooth)
+
+    def pieces(self, n: int) -> list[Piece]:
+        return [piece for term in self.written for piece in term.pieces(n)]
 
     def smooth(self) -> list[Any]:
         return [term for term in self.prepared if term.smooth]
@@ -49,10 +55,25 @@ class _Own(NamedTuple):
         return solver(v, zero, solver.cold_start(v), zero).x
 
 
+def _agent_axes(term: Term, per_agent: bool) -> Any:
+    return term.agent_axes() if per_agent else None
+
+
+def _prepare_each(term: Term) -> Term:
+    if term.pads:
+        return jax.vmap(type(term).prepare)(term)
+    # User code inside it keeps what it closes over as one copy, so the axes are found first.
+    axes = term.agent_axes()
+    shapes = jax.eval_shape(jax.vmap(type(term).prepare, (axes,)), term)
+    return jax.vmap(type(term).prepare, (axes,), shapes.agent_axes())(term)
+
+
 class _Group(eqx.Module):
     own: _Own
     members: Array | None
     per_agent: tuple[bool, ...] = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    n: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, kind: Kind, n: int) -> "_Group":
@@ -63,18 +84,17 @@ class _Group(eqx.Module):
             term = term.expanded((kind.size,) if each else (), n).with_dtype(kind.dtype)
             written.append(term)
             mapped = each and type(term).prepare is not Term.prepare
-            prepared.append(jax.vmap(type(term).prepare)(term) if mapped else term.prepare())
+            prepared.append(_prepare_each(term) if mapped else term.prepare())
         per_agent = tuple(term.per_agent for term in kind.terms)
-        return cls(_Own(tuple(written), tuple(prepared)), kind.members, per_agent)
+        return cls(_Own(tuple(written), tuple(prepared)), kind.members, per_agent, kind.size, n)
 
     def map(self, function: Callable[..., Any], rows: Sequence[Array], *kept: Any) -> Any:
         """`rows` has an entry for every agent of the problem, `kept` for these alone."""
         if self.members is not None:
             rows = [array[self.members] if array.ndim else array for array in rows]
         axes = [0 if array.ndim else None for array in rows] + [0] * len(kept)
-        pairs = zip(self.own.written, self.per_agent, strict=True)
-        own = tuple(term.agent_axes() if each else None for term, each in pairs)
-        return jax.vmap(function, (_Own(own, own), *axes))(self.own, *rows, *kept)
+        own = _Own(*(tuple(map(_agent_axes, terms, self.per_agent)) for terms in self.own))
+        return jax.vmap(function, (own, *axes), axis_size=self.size)(self.own, *rows, *kept)
 
 
 def has_faults(kinds: Sequence[Kind], n: int) -> Array:
@@ -128,6 +148,32 @@ class Agents(eqx.Module):
 
     def _map(self, function: Callable[..., Array], *rows: Array) -> Array:
         return self._merge([group.map(function, rows) for group in self.groups])
+
+    def each(self, function: Callable[..., Any], rows: Sequence[Array], *kept: Any) -> Any:
+        """`function(pieces, *rows, *kept)` for each agent, which returns new (rows, kept).
+
+        Rows have an entry for every agent. What is kept has a part for each kind of agent, since
+        its shapes differ.
+        """
+        results = []
+        for group, *own in zip(self.groups, *kept, strict=True):
+
+            def one(agent: _Own, *arguments: Any, n: int = group.n) -> Any:
+                return function(agent.pieces(n), *arguments)
+
+            results.append(group.map(one, rows, *own))
+        merged = jax.tree.map(lambda *parts: self._merge(parts), *(new for new, _ in results))
+        return merged, tuple(new for _, new in results)
+
+    def any_piece(self, flag: Callable[[Piece], bool]) -> bool:
+        """`flag` may look at a piece's kind and shapes, but not at its numbers."""
+        found: list[bool] = []
+
+        def look(agents: Agents) -> None:
+            agents.each(lambda pieces: (found.extend(map(flag, pieces)), None), [])
+
+        jax.eval_shape(look, self)
+        return any(found)
 
     def values(self, x: Array) -> Array:
         return self._map(_Own.value, x)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdpm._model.sparse import WIDE, Sparse
+
 T = TypeVar("T")
 
 # Anything array-like on the way in; a JAX array once it is inside a solve.
@@ -16,6 +18,8 @@ Numbers: TypeAlias = Any
 # Pairs of (where it is wrong, what is wrong). NumPy or jax.numpy computes the flags, so one
 # definition gives both the ValueError and, under tracing, Status.INVALID.
 Faults: TypeAlias = Iterator[tuple[Any, str]]
+
+_RAGGED = "rows of unequal length; for agents that differ in size use Problem.from_agents"
 
 
 def is_scipy_sparse(value: Any) -> bool:
@@ -45,12 +49,25 @@ def as_numbers(value: Any) -> Any:
     try:
         array = np.asarray(value)
     except ValueError as error:
-        raise ValueError(
-            "rows of unequal length; for agents that differ in size use Problem.from_agents"
-        ) from error
+        raise ValueError(_RAGGED) from error
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise ValueError(f"expected real numbers, got {value!r:.80}")
     return float(array) if array.ndim == 0 else array
+
+
+def as_matrix(value: Any) -> Any:
+    """As `as_numbers`, but a wide sparse matrix, or a list of one for each agent, stays sparse."""
+    if isinstance(value, Sparse):
+        return value
+    if _is_sparse(value) and value.ndim in (2, 3) and value.shape[-1] > WIDE:
+        return Sparse.of(value)
+    if isinstance(value, list | tuple) and value and all(map(_is_sparse, value)):
+        each = list(map(as_matrix, value))
+        if isinstance(each[0], Sparse) and len({matrix.shape for matrix in each}) == 1:
+            return Sparse.stack(each, np if is_concrete(each) else jnp)
+        if any(isinstance(matrix, Sparse) for matrix in each):
+            raise ValueError(_RAGGED)
+    return as_numbers(value)
 
 
 def is_concrete(tree: Any) -> bool:
@@ -73,6 +90,8 @@ def is_float(leaf: Any) -> bool:
 
 def cast(value: Any, dtype: Any) -> Any:
     """Cast where the value lives: NumPy input would otherwise cost a compilation."""
+    if isinstance(value, Sparse):
+        return value.with_values(cast(value.values, dtype))
     if isinstance(value, jax.Array):
         same = value.dtype == dtype and not value.weak_type
         return value if same else jax.lax.convert_element_type(value, dtype)
@@ -95,11 +114,15 @@ def epsilon(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
-def norm(x: Array, axis: int | None = -1) -> Array:
-    """The Euclidean norm, with derivative 0 at 0."""
-    square = jnp.sum(x * x, axis)
+def safe_sqrt(square: Array) -> Array:
+    """With derivative 0 at 0."""
     zero = square == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def norm(x: Array, axis: int | None = -1) -> Array:
+    """The Euclidean norm, with derivative 0 at 0."""
+    return safe_sqrt(jnp.sum(x * x, axis))
 
 
 def farthest(x: Array) -> Array:

@@ -11,8 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.sparse.linalg import bicgstab
 
 from jaxdpm._model.arrays import divide, epsilon, norm, select
+from jaxdpm._model.guarded import GuardedProx
+from jaxdpm._model.sparse import WIDE
 from jaxdpm._model.terms import Term
 
 MAX_ITERATIONS = 3000
@@ -35,10 +38,20 @@ class Solver(eqx.Module):
         raise NotImplementedError
 
 
-def _with_derivative(update: Callable[[Array], Array], point: Array, singular: bool) -> Array:
+def _is_guarded(node: Any) -> bool:
+    return isinstance(node, GuardedProx)
+
+
+def _with_derivative(
+    solver: Solver, update: Callable[[Array], Array], point: Array, singular: bool
+) -> Array:
     """`point`, differentiated as a fixed point of `update`."""
 
     def solve(linear: Callable[[Array], Array], right: Array) -> Array:
+        guarded = any(map(_is_guarded, jax.tree.leaves(solver, _is_guarded)))
+        if len(point) > WIDE and not guarded:  # JAX's iterations need a transpose
+            accuracy = epsilon(point) ** 0.75
+            return bicgstab(linear, right, tol=accuracy, maxiter=MAX_ITERATIONS)[0]
         # Applied, not differentiated, since the stopping test may have put differences in it.
         matrix = jax.vmap(linear, out_axes=1)(jnp.eye(len(point), dtype=point.dtype))
         if singular:
@@ -125,7 +138,10 @@ class ProxGradient(Solver):
         end = ProxGradient._run(*lax.stop_gradient((self, v, t, warm, accuracy)))
         (curvature, kept), exactly = end.extra, jnp.zeros_like(t)
         x = _with_derivative(
-            lambda x: self._update(x, v, t, curvature, kept, exactly).x, end.point, singular=False
+            self,
+            lambda x: self._update(x, v, t, curvature, kept, exactly).x,
+            end.point,
+            singular=False,
         )
         x = jnp.where(jnp.isfinite(norm(v + self._gradient(end.point))), x, jnp.nan)
         return Result(x, (end.point, *end.extra), end.solved)
@@ -174,5 +190,5 @@ class DualAscent(Solver):
 
     def __call__(self, v: Array, t: Array, warm: Any, accuracy: Array) -> Result:
         end = DualAscent._run(*lax.stop_gradient((self, v, t, warm, accuracy)))
-        y = _with_derivative(lambda y: self._update(y, v, t), end.point, singular=True)
+        y = _with_derivative(self, lambda y: self._update(y, v, t), end.point, singular=True)
         return Result(self._primal(y, v, t), end.point, end.solved)

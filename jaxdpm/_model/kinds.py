@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdpm._model.arrays import as_numbers, is_concrete
+from jaxdpm._model.arrays import as_numbers, cast, is_concrete, is_scipy_sparse
+from jaxdpm._model.composed import Composed
 from jaxdpm._model.shapes import agreed_length, precision_of, terms_of
+from jaxdpm._model.sparse import WIDE, Sparse
 from jaxdpm._model.terms import Function, Set, Term
 from jaxdpm._model.user_code import UserTerm
 
@@ -21,18 +23,23 @@ class Agent(eqx.Module):
     constraint: Set | None = None
 
 
+def _sliceable(array: Any) -> Any:
+    wide = is_scipy_sparse(array) and array.ndim == 2 and array.shape[1] > WIDE
+    return array.tocsr() if wide else as_numbers(array)
+
+
 def split_rows(agents: int | Sequence[int], *arrays: Any) -> list[tuple[Any, ...]]:
     """Deal out the rows of `arrays` in order; returns one tuple of pieces per agent.
 
     `agents` is how many share them as evenly as possible, or the number of rows of each.
     """
-    arrays = tuple(map(as_numbers, arrays))
+    arrays = tuple(map(_sliceable, arrays))
     counts = {np.shape(array)[:1] for array in arrays}
     if len(counts) != 1 or counts == {()}:
         raise ValueError(
             f"the arrays need equal numbers of rows, not {list(map(np.shape, arrays))}"
         )
-    rows, sizes = len(arrays[0]), np.asarray(agents)
+    rows, sizes = arrays[0].shape[0], np.asarray(agents)
     if sizes.dtype.kind in "iu" and sizes.ndim == 0 and 1 <= sizes <= rows:
         sizes = rows // sizes + (np.arange(int(sizes)) < rows % sizes)
     if sizes.dtype.kind not in "iu" or sizes.ndim != 1 or sizes.sum() != rows or sizes.min() < 1:
@@ -63,35 +70,59 @@ def _check_one_agent(i: int, agent: Agent) -> list[tuple[str, int, str]]:
     claims = []
     try:
         for term in terms_of(agent.objective, agent.constraint):
-            if isinstance(term, UserTerm):
-                continue
-            agreed_length("k", term.sizes())
-            if term.per_agent:
+            # One agent's `data` has no agent axis, and says nothing of the other axes.
+            sizes = [claim for claim in term.sizes() if not claim[2].endswith(".data")]
+            agreed_length("k", sizes)
+            if any(axis == "m" for axis, _, _ in sizes):
                 raise ValueError(f"{term.name} has an agent axis, but describes one agent")
-            claims += [(axis, size, f"{at} of agent {i}") for axis, size, at in term.sizes()]
+            claims += [(axis, size, f"{at} of agent {i}") for axis, size, at in sizes]
     except ValueError as error:
         raise ValueError(f"{error} (agent {i})") from None
     return claims
 
 
 def _kind_of(agent: Agent) -> Any:
-    # A user's data cannot be padded, since zero rows need not be neutral to their code.
-    own = [t for t in terms_of(agent.objective, agent.constraint) if isinstance(t, UserTerm)]
-    return jax.tree.structure(agent), tuple(map(np.shape, jax.tree.leaves(own)))
+    def shapes(term: Term) -> Any:
+        if isinstance(term, Composed):
+            return term.rows, isinstance(term.a, Sparse), shapes(term.inner)
+        if isinstance(term, UserTerm):
+            return tuple(map(np.shape, jax.tree.leaves(term)))
+        return tuple(isinstance(value, Sparse) for _, _, value in term.fields())
+
+    structure = jax.tree.structure(agent, is_leaf=_is_sparse)
+    return structure, tuple(map(shapes, terms_of(agent.objective, agent.constraint)))
+
+
+def _is_sparse(node: Any) -> bool:
+    return isinstance(node, Sparse)
 
 
 def _stack(agents: list[Agent], n: int | None, dtype: Any) -> Agent:
     xp = np if is_concrete(agents) else jnp
 
-    def stack(*terms: Any) -> Any:
+    def stack_field(*values: Any) -> Any:
+        return Sparse.stack(values, xp) if _is_sparse(values[0]) else xp.stack(values)
+
+    def stack(*terms: Any, n: Any = n) -> Any:
         first = terms[0]
         if isinstance(first, UserTerm):
             data = jax.tree.map(lambda *leaves: xp.stack(leaves), *(t.data for t in terms))
             return eqx.tree_at(lambda t: t.data, first, data, is_leaf=lambda x: x is None)
+        if isinstance(first, Composed):
+            inner = stack(*(term.inner for term in terms), n=first.rows)
+            a = stack_field(*(cast(term.a, dtype) for term in terms))
+            b = xp.stack([xp.broadcast_to(cast(term.b, dtype), (first.rows,)) for term in terms])
+            return type(first)(inner, a, b)
         if n is None and any("n" in axes for _, axes, _ in first.fields()):
             raise ValueError("the number of variables is unknown: pass n")
         rows = max(agreed_length("k", term.sizes()) or 0 for term in terms)
         padded = [term.with_dtype(dtype).expanded((), n, xp, rows) for term in terms]
-        return jax.tree.map(lambda *leaves: xp.stack(leaves), *padded)
+        return jax.tree.map(stack_field, *padded, is_leaf=_is_sparse)
 
-    return jax.tree.map(stack, *agents, is_leaf=lambda x: isinstance(x, Term) and x.parts()[0] is x)
+    structure = jax.tree.structure(agents[0], is_leaf=_is_single_term)
+    each = [jax.tree.leaves(agent, is_leaf=_is_single_term) for agent in agents]
+    return jax.tree.unflatten(structure, [stack(*terms) for terms in zip(*each, strict=True)])
+
+
+def _is_single_term(node: Any) -> bool:
+    return isinstance(node, Term) and node.parts()[0] is node

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._model.arrays import divide, epsilon
+from jaxdpm._model.arrays import divide, epsilon, select
 
 _MAX_TRIALS = 200
 
@@ -29,11 +29,13 @@ def find_root(
     guess: Array,
     size: Array | float,
     needed: Array | bool = True,
+    trials: int | None = None,
 ) -> Array:
     """Solve g = 0 to rounding, searching from `start` through `guess` and beyond.
 
     The search is regula falsi with Anderson-Björck damping. `at_start` is g(start), and
     `size` the magnitude of the terms in g. Where `needed` is false the result is `start`.
+    With `trials`, the search always runs for that long.
     """
     eps, one = epsilon(start), jnp.ones_like(start)
 
@@ -62,6 +64,8 @@ def find_root(
 
         done = ~(needed & (jnp.abs(at_start) > eps * size))
         first = _Search(start, at_start, start, at_start, guess, done & False, jnp.int32(0), done)
+        if trials:
+            return lax.fori_loop(0, trials, lambda _, s: select(s.done, s, refine(s)), first).b
         return lax.while_loop(lambda s: ~s.done, refine, first).b
 
     root = lax.custom_root(g, start, search, lambda slope, y: y * divide(1.0, slope(one)))

@@ -49,7 +49,7 @@ class Round:
         exact: bool,
     ) -> None:
         self.step = step
-        self._agents, self._network, self._x = setup.agents, setup.network, x
+        self.setup, self._network, self._x = setup, setup.network, x
         self._channels, self._part, self._exact = channels, part, exact
         self._kept, self._draws = memory.in_transit, 0
         self._key: Any = None
@@ -79,12 +79,26 @@ class Round:
             self.memory = self.memory._replace(in_transit=(*sent, kept))
         return messages.value, messages.delivered[:, None]
 
-    def laplacian(self, x: Array) -> Array:
-        """One round: each agent's weighted sum of differences from its neighbours."""
+    @property
+    def awake(self) -> Array | None:
+        """Which agents take part in this step, if not all."""
+        return self._awake
+
+    def laplacian(self, x: Array, remember: Array | None = None) -> Array:
+        """One round: each agent's weighted sum of differences from its neighbours.
+
+        While `remember` holds, a neighbour that is not heard counts with its last message.
+        """
         if not self._channels:
             return self._network.laplacian(x)
         tails, heads = self._network.ends(x)
-        (from_tails, from_heads), delivered = self._send(jnp.stack([tails, heads]), [0, 1])
+        heard, delivered = self._send(jnp.stack([tails, heads]), [0, 1])
+        if remember is not None:
+            sent = self.memory.in_transit or ()
+            heard = jnp.where(delivered, heard, 0 if self._kept is None else self._kept[len(sent)])
+            self.memory = self.memory._replace(in_transit=(*sent, heard))
+            delivered |= remember
+        from_tails, from_heads = heard
         weights = jnp.where(delivered, self._network.weights[:, None], 0)
         return self._network.collect(weights * (tails - from_heads), weights * (heads - from_tails))
 
@@ -114,12 +128,12 @@ class Round:
 
     def gradient(self, x: Array) -> Array:
         """The gradient of each agent's smooth terms."""
-        return self._agents.smooth_gradient(x)
+        return self.setup.agents.smooth_gradient(x)
 
     def prox(self, v: Array, t: Array, active: Array | None = None) -> Array:
         """Step (5.2), with step `t`. Agents asleep or not `active` stay where they are."""
         before = self.memory
-        x, warm, solved = self._agents.prox(v, t, before.warm, before.accuracy, self._part)
+        x, warm, solved = self.setup.agents.prox(v, t, before.warm, before.accuracy, self._part)
         accuracy = before.accuracy
         if jax.tree.leaves(warm) and not self._exact:
             accuracy = _INNER_ACCURACY * norm(x - self._x)

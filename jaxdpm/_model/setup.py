@@ -46,3 +46,9 @@ class Setup(eqx.Module):
         sound = connected & jnp.all(jnp.isfinite(network.weights) & (network.weights >= 0))
         invalid = has_faults(problem.kinds(), n) | jnp.any(empty) | ~sound
         return cls(agents, network, start, length, step, invalid)
+
+    def spreads(self) -> Array:
+        """Of the agents' own points, in each variable; 0 where the data shows none."""
+        centre = jnp.mean(self.start, 0)
+        spreads = jnp.mean(jnp.abs(self.start - centre), 0)
+        return jnp.where(spreads > 8 * epsilon(centre) * jnp.abs(centre), spreads, 0)

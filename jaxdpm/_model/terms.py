@@ -5,19 +5,27 @@ from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdpm._model.arrays import Faults, as_numbers, cast, norm
+from jaxdpm._model.arrays import Faults, as_matrix, as_numbers, cast, norm
+from jaxdpm._model.pieces import Form, Piece
+from jaxdpm._model.sparse import Sparse, entries
 
 Prox = Callable[[Array, Array], Array]
 
 
-def data(axes: str, *, unbounded: bool = False, **options: Any) -> Any:
+def data(axes: str, *, unbounded: bool = False, sparse: bool = False, **options: Any) -> Any:
     """Declare a numeric field by one agent's axes: `n` counts variables and `k` rows."""
     metadata = {"axes": axes, "unbounded": unbounded}
-    return eqx.field(converter=as_numbers, metadata=metadata, **options)
+    return eqx.field(converter=as_matrix if sparse else as_numbers, metadata=metadata, **options)
+
+
+def _far(d: Array) -> float:
+    """A distance beyond any data, whose square does not yet overflow."""
+    return float(jnp.finfo(d.dtype).max) ** 0.5 / 1e3
 
 
 class Term(eqx.Module):
@@ -34,6 +42,12 @@ class Term(eqx.Module):
     uneven: ClassVar[bool] = False  # a function that may weigh one variable far above another
     bounded_slope: ClassVar[bool] = False  # pulls toward its anchor no harder from afar
     may_be_empty: ClassVar[bool] = False  # in a way that `faults` cannot see
+    pads: ClassVar[bool] = True  # further rows of zeros change nothing
+    # Of a term that is the outer part of a `Piece`:
+    form: ClassVar[Form] = "prox"
+    typical_curvature: ClassVar[float | None] = None  # of a loss whose rows have natural units
+    strictly_convex: ClassVar[bool] = False  # a set whose boundary holds no line segment
+    descends: ClassVar[bool] = False  # it may keep falling along a ray
 
     @property
     def name(self) -> str:
@@ -106,6 +120,8 @@ class Term(eqx.Module):
         rows = rows or int(lengths.get("k") == 0)
 
         def expand(axes: str, value: Any) -> Any:
+            if isinstance(value, Sparse):
+                return value.expanded((*lead, rows or lengths["k"], n), xp)
             value = xp.broadcast_to(value, lead + tuple(lengths[axis] for axis in axes))
             if not rows or "k" not in axes:
                 return value
@@ -121,7 +137,7 @@ class Term(eqx.Module):
             if field.metadata.get("unbounded"):
                 yield xp.isnan(value), f"{field.name} holds NaN"
             elif "axes" in field.metadata:
-                yield ~xp.isfinite(value), f"{field.name} holds NaN or infinity"
+                yield ~xp.isfinite(entries(value)), f"{field.name} holds NaN or infinity"
 
     def prepare(self) -> "Term":
         """The term as steps use it, with its once-per-solve work done."""
@@ -151,6 +167,17 @@ class Term(eqx.Module):
         """A matrix K (None: the identity) and the prox of a g with term(x) = g(Kx)."""
         return None, self.prox
 
+    def pieces(self, n: int) -> tuple[Piece, ...]:
+        """The term, as it was written, as a sum of simple parts."""
+        return (Piece(self),)
+
+    def recession(self, d: Array, slack: float) -> Array:
+        """The slope far out along `d`, whose largest entry is about 1; infinite if it has no end.
+
+        A sum within `slack` of the sizes of its terms counts as 0.
+        """
+        raise NotImplementedError
+
 
 class _Combination(Term):
     terms: tuple[Any, ...]
@@ -167,6 +194,15 @@ class Function(Term):
 
     def value(self, x: Array) -> Array:
         raise NotImplementedError
+
+    def of(self, a: Any, b: Any = 0.0) -> "Function":
+        """The function of x whose value is this one's at Ax - b, for `a` of shape (k, n)."""
+        from jaxdpm._model.composed import ComposedFunction  # noqa: PLC0415 (a subclass)
+
+        return self.map_parts(lambda part: ComposedFunction(part, a, b))
+
+    def recession(self, d: Array, slack: float) -> Array:
+        return jax.grad(self.value)(_far(d) * d) @ d
 
     def __add__(self, other: "Function") -> "Function":
         if not isinstance(other, Function):
@@ -189,6 +225,16 @@ class Set(Term):
     def excess(self, x: Array) -> Array:
         """How far `x` breaks the constraint as written; by default, its distance."""
         return norm(x - self.project(x))
+
+    def of(self, a: Any, b: Any = 0.0) -> "Set":
+        """The set of x for which Ax - b is in this one, for `a` of shape (k, n)."""
+        from jaxdpm._model.composed import ComposedSet  # noqa: PLC0415 (a subclass)
+
+        return self.map_parts(lambda part: ComposedSet(part, a, b))
+
+    def recession(self, d: Array, slack: float) -> Array:
+        outside = jnp.abs(d - self.project(_far(d) * d) / _far(d))
+        return jnp.where(jnp.all((outside <= slack * norm(d)) | ~jnp.any(d != 0)), 0, jnp.inf)
 
     def __and__(self, other: "Set") -> "Set":
         if not isinstance(other, Set):

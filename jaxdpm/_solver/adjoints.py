@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdpm._methods.adaptive.state import AdaptiveState
 from jaxdpm._model.agents import Agents
-from jaxdpm._model.arrays import epsilon, is_float, norm, select
+from jaxdpm._model.arrays import epsilon, is_float, select
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
+from jaxdpm._solver import trees
 from jaxdpm._solver.certificate import averaged, held_apart
 from jaxdpm._solver.kernel import as_kernel
 from jaxdpm._solver.loop import Loop
@@ -21,6 +23,7 @@ from jaxdpm._solver.metrics import View
 from jaxdpm._solver.minres import minres
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import RUNNING, Solution, State, Status
+from jaxdpm._solver.split import derivative
 
 
 class _Answer(NamedTuple):
@@ -31,6 +34,7 @@ class _Answer(NamedTuple):
     subgradients: Array
     weights: Array | None  # for a penalty method: sigma * tau, for each agent
     status: Array
+    split: AdaptiveState | None
 
 
 class Implicit(eqx.Module):
@@ -59,16 +63,17 @@ class Implicit(eqx.Module):
             loop.subgradients(state),
             None if step is None else state.memory.t / step,
             solution.status,
+            state.method if isinstance(state.method, AdaptiveState) else None,
         )
         summary = _differentiable(self, problem, request.reference, answer)
         return type(solution)(**(vars(solution) | summary)), loop
 
-    def _root(self, residual: Callable[[Array], Array], point: Array) -> Array:
+    def _root(self, residual: Callable[[Any], Any], point: Any) -> Any:
         """`point`, differentiated as a root of a residual whose Jacobian is symmetric."""
-        eps = epsilon(point)
+        eps = epsilon(jax.tree.leaves(point)[0])
 
-        def linear_solve(operator: Callable[[Array], Array], b: Array) -> Array:
-            size = norm(b, None)
+        def linear_solve(operator: Callable[[Any], Any], b: Any) -> Any:
+            size = trees.norm(b)
             # At an inexact point a singular system is slightly inconsistent; `floor` stops
             # the iteration before it tries to resolve that.
             end = minres(
@@ -80,11 +85,13 @@ class Implicit(eqx.Module):
                 floor=4 * eps * size,
             )
             # The recurrence can claim more than rounding let it reach.
-            reached = norm(operator(end.x) - b, None) <= end.residual + eps**0.4 * size
+            reached = (
+                trees.norm(trees.add(operator(end.x), b, -1)) <= end.residual + eps**0.4 * size
+            )
             finished = end.singular | (end.residual <= eps**0.8 * size)
-            return jnp.where(finished & reached, end.x, jnp.nan)
+            return jax.tree.map(lambda x: jnp.where(finished & reached, x, jnp.nan), end.x)
 
-        def tangent_solve(operator: Callable[[Array], Array], b: Array) -> Array:
+        def tangent_solve(operator: Callable[[Any], Any], b: Any) -> Any:
             return lax.custom_linear_solve(operator, b, linear_solve, symmetric=True)
 
         return lax.custom_root(residual, point, lambda _, z: z, tangent_solve)
@@ -107,6 +114,9 @@ class Implicit(eqx.Module):
     def points(self, live: Setup, answer: _Answer) -> Array:
         """The agents' points as a function of the data in `live`."""
         fixed, x = answer.setup, answer.summary["x"]
+        if answer.split is not None:
+            gaps = functools.partial(self._penalized, live, answer)
+            return derivative.points(live.agents, fixed.agents, answer.split, self._root, gaps)
         if answer.weights is not None or not fixed.agents.has_objective:
             return self._penalized(live, answer, True)
         base = x

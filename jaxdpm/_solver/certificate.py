@@ -132,7 +132,7 @@ def _best_shift(
     return root.z, jnp.where(root.found, root.note + noise, jnp.inf), (v + root.z, root.points)
 
 
-def _only_if(wanted: Array, test: Callable[[], Array]) -> Array:
+def only_if(wanted: Array, test: Callable[[], Array]) -> Array:
     """`wanted and test()`. Unlike `cond`, a loop is skipped under vmap if no lane wants it."""
     no = jnp.asarray(False)
     return lax.while_loop(lambda pair: pair[0], lambda _: (no, test()), (wanted, no))[1]
@@ -173,10 +173,10 @@ def certify(
         return near & units.objective_is_near(setup, x, goal + look.step, look, tol)
 
     if agents.any_term(lambda term: term.uneven):
-        passed = _only_if(passed, objective_agrees)
+        passed = only_if(passed, objective_agrees)
     if agents.has_sets:
         by_sets_alone = passed & (apart | (not agents.has_objective))
-        passed &= ~_only_if(
+        passed &= ~only_if(
             by_sets_alone, lambda: units.sets_lean_faintly(setup, averaged(setup, base))
         )
     return passed, apart

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import any_fault, select
 from jaxdpm._model.hints import suggestion
@@ -19,6 +20,7 @@ from jaxdpm._solver.kernel import MOST_AGENTS_LAST, STEPS, as_kernel
 from jaxdpm._solver.metrics import METRICS, View
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import RUNNING, Solution, State, Status
+from jaxdpm._solver.split import verdict
 
 History = dict[str, Array] | None
 
@@ -151,12 +153,22 @@ class Loop(eqx.Module):
         within = state.steps - self._first_step < self.request.max_steps
         return within & jnp.logical_not(self.method.halted(state.method))
 
-    def adapted(self, state: State) -> State:
+    def adapted(self, state: State, wanted: Array | bool = True) -> State:
         if not self.method.adapts:
             return state
-        method = self.method.adapt(state.method, state.memory, state.steps, self.setup)
-        due = (state.steps % self.block == 0) & (state.steps > self._first_step)
-        return State(select(due, method, state.method), state.memory, state.steps)
+
+        def adapt(own: Any) -> Any:
+            return self.method.adapt(own, state.memory, state.steps, self.setup)
+
+        due = wanted & (state.steps % self.block == 0) & (state.steps > self._first_step)
+        if (own_due := self.method.is_due(state.method, state.steps)) is None:
+            method = select(due, adapt(state.method), state.method)
+        elif self.exact:
+            method = lax.cond(due & own_due, adapt, lambda own: own, state.method)
+        else:  # unlike `cond`, a loop is skipped under vmap if no lane wants it
+            first = due & own_due, state.method
+            _, method = lax.while_loop(lambda c: c[0], lambda c: (~c[0], adapt(c[1])), first)
+        return State(method, state.memory, state.steps)
 
     def goes_on(self, run: Run) -> Array:
         """Whether the block has another step."""
@@ -184,10 +196,11 @@ class Loop(eqx.Module):
 
     def review(self, run: Run, before: Array) -> Run:
         """End a block that began at the points `before`, and open the next."""
-        state = run.state
-        if self.method.adapts:
-            state = select(run.status == RUNNING, self.adapted(state), state)
-        return Run(state, run.history, *self.judge(run, before), self._block_end(state))
+        (watch, status), goes_on = self.judge(run, before), run.status == RUNNING
+        if isinstance(self.method, AdaptiveDPM):  # its derivative needs the state that passed
+            goes_on &= (status == RUNNING) | (status == Status.MAX_STEPS.value)
+        state = self.adapted(run.state, goes_on)
+        return Run(state, run.history, watch, status, self._block_end(state))
 
     def subgradients(self, state: State) -> Array:
         """A subgradient of f_i plus the indicator of X_i at each x_i."""
@@ -200,7 +213,13 @@ class Loop(eqx.Module):
         setup, state, watch, stalled = self.setup, run.state, run.watch, ~run.state.memory.solved
         last = ~self.may_step(state) | stalled
         converged = apart = jnp.asarray(False)
-        if watch is not None:
+        own: dict[Status, Any] = {}
+        if watch is not None and isinstance(self.method, AdaptiveDPM):
+            next_test, own = verdict.judge(
+                self.method, setup, state, before, watch.next_test, self.request.tol, last
+            )
+            watch = watch._replace(next_test=next_test)
+        elif watch is not None:
             tol = self.request.tol
             tol = stopping.default_tol(setup, self.method.relative_tol) if tol is None else tol
 
@@ -218,10 +237,10 @@ class Loop(eqx.Module):
             Status.CONVERGED: converged,
             Status.INCONSISTENT: converged & apart,
             Status.DIVERGED: stopping.overflowing(state.x),
-        }
+        } | own
         status = jnp.int32(RUNNING)
-        for verdict, holds in verdicts.items():
-            status = jnp.where(holds, verdict.value, status)
+        for name, holds in verdicts.items():
+            status = jnp.where(holds, name.value, status)
         return watch, jnp.where(run.status == RUNNING, status, run.status)
 
     def run(self, first: Run | None = None, until: Array | None = None) -> Run:

@@ -4,8 +4,10 @@ import enum
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdpm._model.arrays import is_concrete
 from jaxdpm._model.round import Memory
 
 
@@ -19,6 +21,7 @@ class Status(enum.IntEnum):
     STALLED = 4
     DIVERGED = 5
     INVALID = 6
+    UNBOUNDED = 7
 
     @property
     def advice(self) -> str:
@@ -32,19 +35,24 @@ _ADVICE = {
         "objective among such points; `conflict` shows which edges carry the gap."
     ),
     Status.MAX_STEPS: (
-        "Convergence was not shown in the steps allowed. Raise max_steps, loosen tol, put the "
-        "variables on one scale, or use MultiplierDPM; also check that a minimum exists."
+        "Convergence was not shown in the steps allowed. Raise max_steps or loosen tol. With a "
+        "method other than AdaptiveDPM, put the variables on one scale, and check that a "
+        "minimum exists."
     ),
     Status.LAST_STAGE: "The next sigma would be under sigma_min. Lower sigma_min to go on.",
     Status.STALLED: (
-        "No more progress is possible short of tol, or the precision cannot tell. Put the "
-        "variables on one scale, and centre columns that have a large offset; use float64 or a "
-        "looser tol; check that the parameters are admissible."
+        "No more progress is possible short of tol, or the precision cannot tell. Use float64 or a "
+        "looser tol, and centre columns that have a large offset. With a method other than "
+        "AdaptiveDPM, put the variables on one scale, and check that the parameters are admissible."
     ),
     Status.DIVERGED: "The iterates blew up. Take smaller steps, and check the problem is convex.",
     Status.INVALID: (
         "The data or a parameter is meaningless. Build the same problem and method outside "
         "jit or vmap for a message that names it."
+    ),
+    Status.UNBOUNDED: (
+        "No minimum exists: the objective keeps falling along a ray that no set blocks. Add a "
+        "bound or a penalty; a logistic fit needs one if a plane separates its classes."
     ),
 }
 
@@ -100,3 +108,22 @@ class Solution(eqx.Module):
     def converged(self) -> Bool[Array, ""]:
         """True for `CONVERGED` and `INCONSISTENT` alone."""
         return self.status <= int(Status.INCONSISTENT)
+
+    def __str__(self) -> str:
+        """A short report; of a batch, how many runs ended in each way."""
+        if not is_concrete((self.status, self.mean)):
+            return repr(self)
+        if np.ndim(self.status):
+            counts = zip(*np.unique(self.status, return_counts=True), strict=True)
+            lines = (f"{n:,} {Status(s).name}: {Status(s).advice}" for s, n in counts)
+            steps = f"{np.min(self.steps):,} to {np.max(self.steps):,} steps"
+            return "\n".join([f"{np.size(self.status):,} runs, of {steps}", *lines])
+        status = Status(int(self.status))
+        mean = np.array2string(np.asarray(self.mean), precision=6, threshold=12, max_line_width=90)
+        return (
+            f"{status.name} after {int(self.steps):,} steps, {int(self.rounds):,} rounds\n"
+            f"{status.advice}\n"
+            f"objective {float(self.objective):.10g}, disagreement {float(self.disagreement):.3g}, "
+            f"violation {float(self.violation):.3g}\n"
+            f"mean {mean}"
+        )

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import Numbers, is_concrete
 from jaxdpm._model.channel import Channel
@@ -20,7 +21,7 @@ from jaxdpm._solver.solution import Solution, State
 
 def solve(
     problem: Problem,
-    method: Method,
+    method: Method | None = None,
     *,
     x0: Numbers = None,
     tol: Numbers = None,
@@ -36,10 +37,12 @@ def solve(
     """Run `method` on `problem`. A pure function, for `jit`, `vmap` and `grad`.
 
     Args:
+        method: omitted, `AdaptiveDPM()`.
         x0: the start, used as given: a scalar, (n,) or (m, n). Omitted, each agent starts
             from its own data.
         tol: converged means every agent is within about this distance of a solution. 0 turns
             the test off; omitted, it follows the method, the precision and the data's spread.
+            `AdaptiveDPM` then holds each variable to its own size.
         max_steps: the most iterations that this call takes.
         channel: imperfect links, one or a list from `jaxdpm.channels`.
         key: a seed or a JAX key, for random channels.
@@ -52,6 +55,7 @@ def solve(
     Raises:
         ValueError: for meaningless input. Under tracing the status is `INVALID` instead.
     """
+    method = AdaptiveDPM() if method is None else method
     problem = ready(problem, state.x if isinstance(state, State) else x0)
     request = make_request(
         problem,

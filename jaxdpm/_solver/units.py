@@ -16,13 +16,6 @@ _ALIKE = 10  # variables whose sizes are within this factor are all held to `tol
 _ROUNDINGS = 100  # as in the default `tol`
 
 
-def _spreads(setup: Setup) -> Array:
-    """Of the agents' own points, in each variable; 0 where the data shows none."""
-    centre = jnp.mean(setup.start, 0)
-    spreads = jnp.mean(jnp.abs(setup.start - centre), 0)
-    return jnp.where(spreads > 8 * epsilon(centre) * jnp.abs(centre), spreads, 0)
-
-
 def _shares(sizes: Array, setup: Setup) -> Array:
     return _ALIKE * sizes / jnp.maximum(jnp.max(sizes), setup.length / len(sizes) ** 0.5)
 
@@ -32,7 +25,7 @@ def meets_sets(setup: Setup, point: Array, projections: Array, tol: Array) -> Ar
 
     Sets that miss one another in a variable put the agents' own points apart in it.
     """
-    spreads = _spreads(setup)
+    spreads = setup.spreads()
     sizes = spreads + jnp.abs(point - jnp.mean(setup.start, 0))
     rounding = _ROUNDINGS * epsilon(point) * (jnp.abs(point) + sizes)
     near = jnp.max(jnp.abs(point - projections), 0) <= tol * _shares(sizes, setup) + rounding
@@ -41,13 +34,13 @@ def meets_sets(setup: Setup, point: Array, projections: Array, tol: Array) -> Ar
 
 def objective_is_near(setup: Setup, x: Array, solution: Array, look: Look, tol: Array) -> Array:
     """Whether the errors cost the objective no more than they would with variables alike."""
-    sizes = jnp.max(jnp.abs(solution), 0) + _spreads(setup)
+    sizes = jnp.max(jnp.abs(solution), 0) + setup.spreads()
     errors = jnp.max(jnp.abs(x - solution), 0) - _ROUNDINGS * epsilon(x) * sizes
     # A solution at 0 shows no sizes. What `tol` costs in the gentlest variable is always allowed.
     least = jnp.min(jnp.where(look.slopes > 0, look.slopes, jnp.max(look.slopes)))
     allowed = look.slopes @ _shares(sizes, setup) + _ALIKE * (least + _ALIKE * tol * look.flattest)
     # With a large offset, variables cancel in the solution as they do not in its errors.
-    scale = look.curvature(solution) + look.curvature(_spreads(setup))
+    scale = look.curvature(solution) + look.curvature(setup.spreads())
     bend = _ALIKE * (divide(scale, jnp.max(sizes)) + _ALIKE * tol * look.flattest)
     return (look.slopes @ errors <= tol * allowed) & (look.curvature(x - solution) <= tol * bend)
 

@@ -2,7 +2,7 @@
 
 from jaxdpm.functions._custom import Custom, Smooth
 from jaxdpm.functions._distance import Distance, SquaredDistance
-from jaxdpm.functions._losses import Huber, Logistic
+from jaxdpm.functions._losses import Hinge, Huber, Logistic
 from jaxdpm.functions._norms import L1, NormPower
 from jaxdpm.functions._quadratic import LeastSquares, Linear, Quadratic
 
@@ -10,6 +10,7 @@ __all__ = [
     "L1",
     "Custom",
     "Distance",
+    "Hinge",
     "Huber",
     "LeastSquares",
     "Linear",

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._model.arrays import divide, norm
+from jaxdpm._model.pieces import Form
 from jaxdpm._model.terms import Function
 from jaxdpm._model.user_code import UserTerm, as_closure
 from jaxdpm._model.user_data import as_data
@@ -17,6 +18,7 @@ class _UserFunction(UserTerm, Function):
     function: Any = eqx.field(converter=as_closure)
 
     uneven: ClassVar[bool] = True
+    descends: ClassVar[bool] = True
 
     def value(self, x: Array) -> Array:
         return self.call(self.function, x)
@@ -32,6 +34,7 @@ class Smooth(_UserFunction):
 
     smooth: ClassVar[bool] = True
     has_prox: ClassVar[bool] = False
+    form: ClassVar[Form] = "smooth"
     signatures: ClassVar[dict[str, tuple[bool, bool]]] = {"function": (False, False)}
 
     def lipschitz(self, x: Array) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._model.arrays import Faults, Numbers, norm
+from jaxdpm._model.pieces import Form, Piece
 from jaxdpm._model.terms import Function, Term, data
 
 
@@ -56,12 +57,19 @@ class Distance(_Centered):
     def prox(self, v: Array, t: Array) -> Array:
         return pull_toward(self.center, v, t * self.weight)
 
+    def pieces(self, n: int) -> tuple[Piece, ...]:
+        return (Piece(self.prepare()),)
+
+    def recession(self, d: Array, slack: float) -> Array:
+        return self.weight * norm(d)
+
 
 class SquaredDistance(_Centered):
     """weight * |x - center|^2 / 2."""
 
     smooth: ClassVar[bool] = True
     isotropic: ClassVar[bool] = True
+    form: ClassVar[Form] = "square"
 
     def value(self, x: Array) -> Array:
         return 0.5 * self.weight * jnp.sum((x - self.center) ** 2)
@@ -72,3 +80,6 @@ class SquaredDistance(_Centered):
     def absorb(self, v: Array, t: Array) -> tuple[Array, Array]:
         t = t / (1 + t * self.weight)
         return v - t * self.weight * (v - self.center), t
+
+    def recession(self, d: Array, slack: float) -> Array:
+        return jnp.where((self.weight > 0) & jnp.any(d != 0), jnp.inf, 0)

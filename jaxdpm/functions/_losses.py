@@ -1,4 +1,4 @@
-"""Smooth losses summed over rows of data."""
+"""Losses summed over rows of data."""
 
 from typing import Any, ClassVar
 
@@ -7,11 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._model.arrays import Faults, Numbers, divide
-from jaxdpm._model.terms import Function, data
+from jaxdpm._model.composed import ComposedFunction
+from jaxdpm._model.pieces import Piece
+from jaxdpm._model.sparse import entries, squared_norm, zero_rows
+from jaxdpm._model.terms import Function, Term, data
+from jaxdpm.functions._rows import HingeRows, HuberRows, LogisticRows
 
 
 class _RowLoss(Function):
-    a: Numbers = data("kn")
+    a: Numbers = data("kn", sparse=True)
 
     uneven: ClassVar[bool] = True
     smooth: ClassVar[bool] = True
@@ -19,29 +23,49 @@ class _RowLoss(Function):
     curvature: ClassVar[float]  # the largest second derivative of one row's loss
 
     def lipschitz(self, x: Array) -> Array:
-        return self.curvature * jnp.linalg.eigvalsh(self.a.T @ self.a)[-1]
+        return self.curvature * squared_norm(self.a)
 
     def anchor(self) -> Array:
         # One short gradient step from 0 has the units of the solution.
-        slope = jax.grad(self.value)(jnp.zeros_like(self.a[0]))
-        return -divide(slope, self.curvature * jnp.sum(self.a * self.a))
+        a = entries(self.a)
+        slope = jax.grad(self.value)(jnp.zeros(self.a.shape[-1], a.dtype))
+        return -divide(slope, self.curvature * jnp.sum(a * a))
 
 
-class Logistic(_RowLoss):
-    """The sum over rows of log(1 + exp(-y * a . x)), for labels y = -1 or 1."""
-
+class _Classifier(_RowLoss):
     y: Numbers = data("k")
+
+    def faults(self, xp: Any) -> Faults:
+        yield from super().faults(xp)
+        padding = (self.y == 0) & zero_rows(self.a, xp)
+        yield (xp.abs(self.y) != 1) & ~padding, "y must be -1 or 1 (for 0/1 labels pass 2*y - 1)"
+
+
+class Logistic(_Classifier):
+    """The sum over rows of log(1 + exp(-y * a . x)), for labels y = -1 or 1."""
 
     curvature: ClassVar[float] = 0.25
 
     def value(self, x: Array) -> Array:
-        losses = jax.nn.softplus(-self.y * (self.a @ x))
-        return jnp.sum(jnp.where(self.y == 0, 0, losses))  # padding rows are all zero
+        return LogisticRows(self.y).value(self.a @ x)
 
-    def faults(self, xp: Any) -> Faults:
-        yield from super().faults(xp)
-        padding = (self.y == 0) & xp.all(self.a == 0, axis=-1)
-        yield (xp.abs(self.y) != 1) & ~padding, "y must be -1 or 1 (for 0/1 labels pass 2*y - 1)"
+    def pieces(self, n: int) -> tuple[Piece, ...]:
+        return (Piece(LogisticRows(self.y), self.a),)
+
+
+class Hinge(_Classifier):
+    """The sum over rows of max(0, 1 - y * a . x), for labels y = -1 or 1."""
+
+    smooth: ClassVar[bool] = False
+
+    def value(self, x: Array) -> Array:
+        return HingeRows(self.y).value(self.a @ x)
+
+    def prepare(self) -> Term:
+        return ComposedFunction(HingeRows(self.y), self.a, jnp.zeros_like(self.y)).prepare()
+
+    def pieces(self, n: int) -> tuple[Piece, ...]:
+        return (Piece(HingeRows(self.y), self.a),)
 
 
 class Huber(_RowLoss):
@@ -53,9 +77,10 @@ class Huber(_RowLoss):
     curvature: ClassVar[float] = 1.0
 
     def value(self, x: Array) -> Array:
-        r = self.a @ x - self.b
-        outer = self.delta * (jnp.abs(r) - 0.5 * self.delta)
-        return jnp.sum(jnp.where(jnp.abs(r) <= self.delta, 0.5 * r * r, outer))
+        return HuberRows(self.delta).value(self.a @ x - self.b)
+
+    def pieces(self, n: int) -> tuple[Piece, ...]:
+        return (Piece(HuberRows(self.delta), self.a, self.b),)
 
     def faults(self, xp: Any) -> Faults:
         yield from super().faults(xp)

@@ -1,7 +1,7 @@
 """Norms and their powers, the regularizers of section 6."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._model.arrays import Numbers, divide, norm, positive_part, shrink, water_level
+from jaxdpm._model.pieces import Piece
 from jaxdpm._model.roots import find_root
 from jaxdpm._model.terms import Term, data
 from jaxdpm.functions._distance import SquaredDistance, Weighted, pull_toward
@@ -26,6 +27,9 @@ class L1(Weighted):
 
     def prox(self, v: Array, t: Array) -> Array:
         return shrink(v, t * self.weight)
+
+    def recession(self, d: Array, slack: float) -> Array:
+        return self.value(d)
 
 
 def _power(u: Array, p: float) -> Array:
@@ -57,6 +61,8 @@ class NormPower(Weighted):
     b: float = eqx.field(static=True, converter=float, default=2.0)
     weight: Numbers = data("", default=1.0)
 
+    trials: ClassVar[int | None] = None  # of each search; None: as many as it takes
+
     def __check_init__(self) -> None:
         if not self.d >= 1:
             raise ValueError(f"NormPower.d must be in [1, inf], not {self.d}")
@@ -72,6 +78,17 @@ class NormPower(Weighted):
         if self.d == self.b == 2:
             return _Ridge(jnp.zeros_like(self.weight), self.weight)
         return self
+
+    def pieces(self, n: int) -> tuple[Piece, ...]:
+        simple = self.prepare()
+        return (Piece(_FixedWork(self.d, self.b, self.weight) if simple is self else simple),)
+
+    def recession(self, d: Array, slack: float) -> Array:
+        value = self.value(d)
+        return value if self.b == 1 else jnp.where((self.weight > 0) & jnp.any(d != 0), jnp.inf, 0)
+
+    def _root(self, *arguments: Any) -> Array:
+        return find_root(*arguments, trials=self.trials)  # type: ignore[misc]
 
     def prox(self, v: Array, t: Array) -> Array:
         off = t * self.weight == 0
@@ -92,13 +109,13 @@ class NormPower(Weighted):
             return self._force(jnp.sum(positive_part(sizes - level)), c) - level
 
         top = jnp.max(sizes)
-        return shrink(v, find_root(balance, top, -top, 0 * top, top))
+        return shrink(v, self._root(balance, top, -top, 0 * top, top))
 
     def _prox_2(self, v: Array, c: Array) -> Array:
         if self.b == 1:
             return pull_toward(0.0, v, c)
         size = norm(v)
-        radius = find_root(lambda r: size - r - self._force(r, c), 0 * size, size, size, size)
+        radius = self._root(lambda r: size - r - self._force(r, c), 0 * size, size, size, size)
         return v * divide(radius, size, float(self.b > 2))
 
     def _prox_inf(self, v: Array, c: Array) -> Array:
@@ -113,7 +130,7 @@ class NormPower(Weighted):
             radius = water_level(sizes, 0.0, c)
         else:
             total = jnp.sum(sizes)
-            radius = find_root(balance, 0 * total, total, jnp.max(sizes), total)
+            radius = self._root(balance, 0 * total, total, jnp.max(sizes), total)
         return jnp.where((sizes <= radius) & (radius > 0), v, jnp.sign(v) * radius)
 
     def _prox_any(self, v: Array, c: Array) -> Array:
@@ -131,7 +148,7 @@ class NormPower(Weighted):
                 top = jnp.minimum(divide(size, r, 2.0), divide(size, force, 2.0) ** exponent)
                 top = lax.stop_gradient(jnp.minimum(2 * top, 2))
                 beyond = balance(top) > 0
-                return jnp.where(beyond, top, find_root(balance, zero, size, top, size, ~beyond))
+                return jnp.where(beyond, top, self._root(balance, zero, size, top, size, ~beyond))
 
             return jax.vmap(coordinate)(sizes)
 
@@ -142,8 +159,14 @@ class NormPower(Weighted):
         dual = _norm(v, self.d * exponent)
         nonzero = dual > (c if self.b == 1 else 0)
         # surplus(0) is positive exactly when x is not 0; the search needs only its sign.
-        radius = find_root(surplus, zero, zero + 1, _norm(v, self.d), 4.0, nonzero)
+        radius = self._root(surplus, zero, zero + 1, _norm(v, self.d), 4.0, nonzero)
         return radius * jnp.where(v < 0, -1, 1) * direction(jnp.where(nonzero, radius, 1))
+
+
+class _FixedWork(NormPower):
+    """With searches of a fixed length, about twice what they usually need."""
+
+    trials: ClassVar[int | None] = 32
 
 
 class _Ridge(SquaredDistance):

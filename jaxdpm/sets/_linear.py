@@ -5,9 +5,12 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._model.arrays import Faults, Numbers, divide, norm, positive_part
+from jaxdpm._model.arrays import Faults, Numbers, divide, norm, positive_part, safe_sqrt
+from jaxdpm._model.pieces import Piece
 from jaxdpm._model.roots import find_root
+from jaxdpm._model.sparse import Sparse, squared_norm, zero_rows
 from jaxdpm._model.terms import Prox, Set, Term, data
+from jaxdpm.sets._simple import Box
 
 
 class _Rows(Set):
@@ -19,7 +22,8 @@ class _Rows(Set):
     equality: ClassVar[bool] = False
 
     def residual(self, x: Array) -> Array:
-        difference = jnp.sum(self.a * x, -1) - self.b
+        products = self.a @ x if isinstance(self.a, Sparse) else jnp.sum(self.a * x, -1)
+        difference = products - self.b
         return difference if self.equality else positive_part(difference)
 
     def excess(self, x: Array) -> Array:
@@ -28,16 +32,30 @@ class _Rows(Set):
     def faults(self, xp: Any) -> Faults:
         yield from super().faults(xp)
         unmet = self.b != 0 if self.equality else self.b < 0
-        yield xp.all(self.a == 0, axis=-1) & unmet, "a is zero and b excludes 0: the set is empty"
+        yield zero_rows(self.a, xp) & unmet, "a is zero and b excludes 0: the set is empty"
         yield self.b == -xp.inf, "b is -inf: the set is empty"
 
-    def unit_rows(self) -> tuple[Array, Array]:
-        # Scaling by the largest entry first keeps the squares within range.
-        largest = lax.stop_gradient(jnp.max(jnp.abs(self.a), -1))
-        length = largest * norm(divide(self.a, largest[..., None]))
+    def unit_rows(self) -> tuple[Any, Array]:
+        if isinstance(self.a, Sparse):
+            length = safe_sqrt(self.a**2 @ jnp.ones(self.a.shape[-1], self.b.dtype))
+            a: Any = self.a.with_values(divide(self.a.values, length[self.a.rows]))
+        else:
+            # Scaling by the largest entry first keeps the squares within range.
+            largest = lax.stop_gradient(jnp.max(jnp.abs(self.a), -1))
+            length = largest * norm(divide(self.a, largest[..., None]))
+            a = divide(self.a, length[..., None])
         finite = jnp.isfinite(self.b)
-        b = jnp.where(finite, divide(jnp.where(finite, self.b, 0), length), jnp.inf)
-        return divide(self.a, length[..., None]), b
+        return a, jnp.where(finite, divide(jnp.where(finite, self.b, 0), length), jnp.inf)
+
+    def scaled_rows(self) -> tuple[Any, Array]:
+        """With a matrix of norm 1 the dual solver needs no step size of its own."""
+        a, b = self.unit_rows()
+        size = jnp.sqrt(jnp.maximum(squared_norm(lax.stop_gradient(a)), 1))
+        return a / size, b / size
+
+    def pieces(self, n: int) -> tuple[Piece, ...]:
+        a, b = (self.a, self.b) if self.b.ndim else (self.a[None], self.b[None])
+        return (Piece(Box(b if self.equality else jnp.full_like(b, -jnp.inf), b), a),)
 
     def prepare(self) -> Term:
         return type(self)(*self.unit_rows())
@@ -83,18 +101,14 @@ class Hyperplane(_OneRow):
 class Polyhedron(_Rows):
     """A x <= b, for `a` of shape (k, n)."""
 
-    a: Numbers = data("kn")
+    a: Numbers = data("kn", sparse=True)
     b: Numbers = data("k", unbounded=True)
 
     has_prox: ClassVar[bool] = False
     may_be_empty: ClassVar[bool] = True
 
     def prepare(self) -> Term:
-        # With a matrix of norm 1 the dual solver needs no step size of its own.
-        a, b = self.unit_rows()
-        fixed = lax.stop_gradient(a)
-        size = jnp.sqrt(jnp.maximum(jnp.linalg.eigvalsh(fixed.T @ fixed)[-1], 1))
-        return Polyhedron(a / size, b / size)
+        return Polyhedron(*self.scaled_rows())
 
     def lifted(self) -> tuple[Array, Prox]:
         return self.a, lambda u, _: jnp.where(u > self.b, self.b, u)
@@ -103,15 +117,26 @@ class Polyhedron(_Rows):
 class Affine(_Rows):
     """A x = b, for `a` of shape (k, n). Rows may repeat or depend on one another."""
 
-    a: Numbers = data("kn")
+    a: Numbers = data("kn", sparse=True)
     b: Numbers = data("k")
 
     equality: ClassVar[bool] = True
     may_be_empty: ClassVar[bool] = True
 
     def prepare(self) -> Term:
+        if isinstance(self.a, Sparse):
+            return _SparseAffine(*self.scaled_rows())
         a, b = self.unit_rows()
         return _InvertedAffine(a, b, jnp.linalg.pinv(a))
+
+
+class _SparseAffine(Affine):
+    """An inverse would be dense, so its projection is left to the inner solver."""
+
+    has_prox: ClassVar[bool] = False
+
+    def lifted(self) -> tuple[Array, Prox]:
+        return self.a, lambda u, _: self.b
 
 
 class _InvertedAffine(Affine):

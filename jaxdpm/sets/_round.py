@@ -21,6 +21,9 @@ class NormBall(Set):
         yield from super().faults(xp)
         yield self.radius < 0, "radius is negative: the set is empty"
 
+    def recession(self, d: Array, slack: float) -> Array:
+        return jnp.where((self.radius < jnp.inf) & jnp.any(d != 0), jnp.inf, 0)
+
     def outside(self, length: Array) -> tuple[Array, Array]:
         """Whether a point this far out must move, and a radius that is finite."""
         moves = (length > self.radius) | (self.radius == 0)
@@ -31,6 +34,7 @@ class Ball(NormBall):
     """|x - center| <= radius"""
 
     searchable: ClassVar[bool] = True
+    strictly_convex: ClassVar[bool] = True
 
     def project(self, v: Array) -> Array:
         length = norm(v - self.center)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._model.arrays import Faults, Numbers, positive_part, shrink, water_level
+from jaxdpm._model.pieces import Piece
 from jaxdpm._model.terms import Set, data
 from jaxdpm.sets._round import NormBall
 
@@ -25,6 +26,10 @@ class Box(Set):
 
     def project(self, v: Array) -> Array:
         return jnp.where(v < self.lower, self.lower, jnp.where(v > self.upper, self.upper, v))
+
+    def recession(self, d: Array, slack: float) -> Array:
+        blocked = ((d < 0) & (self.lower > -jnp.inf)) | ((d > 0) & (self.upper < jnp.inf))
+        return jnp.where(jnp.any(blocked), jnp.inf, 0)
 
 
 class L1Ball(NormBall):
@@ -48,3 +53,8 @@ class Simplex(Set):
 
     def project(self, v: Array) -> Array:
         return positive_part(v - water_level(v, self.total))
+
+    def pieces(self, n: int) -> tuple[Piece, ...]:
+        """As rows, which need no sort and can each have a penalty."""
+        zeros, total = jnp.zeros(n, self.total.dtype), self.total[None]
+        return Piece(Box(zeros, zeros + jnp.inf)), Piece(Box(total, total), (zeros + 1)[None])

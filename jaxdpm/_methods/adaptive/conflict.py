@@ -1,0 +1,140 @@
+"""Sets that do not meet.
+
+Left alone, the agents would disagree least in the fitted metric, but (3.4a) asks for the plain
+one. So a run has up to three phases:
+
+    MEETING         as if the sets met, until the multipliers keep showing that they do not
+    MEASURING_GAPS  minimize the penalty alone. Its minimizers are common shifts of one another.
+    APART           minimize the objective over those shifts
+
+If the second phase finds no gap after all, the first resumes, and is slower to give up.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdpm._methods.adaptive.penalties import ROUNDINGS
+from jaxdpm._methods.adaptive.splits import Split, Splits, is_set, prox, row_rounding
+from jaxdpm._methods.adaptive.state import APART, MEASURING_GAPS, MEETING, AdaptiveState, Conflict
+from jaxdpm._model.arrays import divide, epsilon, norm, select
+from jaxdpm._model.pieces import Piece
+from jaxdpm._model.setup import Setup
+
+_FIRST_PATIENCE = 3  # refits
+# A sign of conflict: any common point is this many times further off than the sets are.
+_SUSPICIOUS = 10
+_CANCELS = 0.01  # of the sizes of the sets' pushes on a variable, what their sum may keep
+# The second phase gives up after this many times the steps before it, as it must on noisy links.
+_MOST_EFFORT = 30
+
+
+def no_conflict(x: Array) -> Conflict:
+    zero, zeros = jnp.int32(0), jnp.zeros_like(x)
+    return Conflict(
+        zero + MEETING, zero, zero, zero + _FIRST_PATIENCE, zeros[0, 0], zeros, zeros[0]
+    )
+
+
+class _Farkas(NamedTuple):
+    """The sets' multipliers λ, at the agents' mean p. Any common point q has push . (p - q) >= gap."""
+
+    gap: Array  # the sum of λ . (Kp - b - z)
+    gap_rounding: Array
+    violation: Array  # the sum of r |Kp - b - z|^2
+    push: Array  # the sum of K'λ
+    push_allowed: Array
+    broken: Array  # how many rows p breaks by more than their own variables can explain
+
+
+def _farkas(setup: Setup, state: AdaptiveState, steps: Array) -> _Farkas:
+    mean, spreads, eps = jnp.mean(state.x, 0), setup.spreads(), epsilon(state.x)
+    # Sets that miss one another in a variable put the agents' own points apart in it.
+    way = jnp.where(
+        spreads > 0, spreads + jnp.abs(mean - jnp.mean(setup.start, 0)), jnp.max(spreads)
+    )
+    moves = jnp.max(jnp.abs(state.x - state.interval.start), 0)
+    near = eps ** (1 / 3) * way + ROUNDINGS * (moves + ROUNDINGS * eps * jnp.abs(mean))
+
+    def own(pieces: list[Piece], x: Array, splits: Splits) -> Any:
+        zeros = jnp.zeros_like(x)
+        total = _Farkas(zeros[0], zeros[0], zeros[0], zeros, zeros, zeros[0])
+        for piece, split in zip(pieces, splits, strict=True):
+            if not is_set(piece):
+                continue
+            outside, sizes = piece.at(mean) - split.z, jnp.abs(split.multiplier)
+            noise = ROUNDINGS * row_rounding(piece, split, x)
+            unsure = jnp.sqrt(steps * split.turned) + (sizes > 0) * split.penalty * noise
+            part = _Farkas(
+                split.multiplier @ outside,
+                sizes @ noise,
+                jnp.sum(split.penalty * outside**2),
+                piece.back(split.multiplier),
+                piece.absolute().back(_CANCELS * sizes + unsure),
+                jnp.sum(
+                    (sizes > 0) & (jnp.abs(outside) > piece.absolute().linear(near) + noise),
+                    dtype=x.dtype,
+                ),
+            )
+            total = jax.tree.map(jnp.add, total, part)
+        return total, None
+
+    return jax.tree.map(lambda x: jnp.sum(x, 0), setup.agents.each(own, [state.x], state.splits)[0])
+
+
+def next_phase(setup: Setup, state: AdaptiveState, steps: Array, still: Array) -> Conflict:
+    """`still` says that nothing moved by more than rounding since the last refit."""
+    old, m = state.conflict, len(state.x)
+    assert old is not None
+    farkas = _farkas(setup, state, (steps - state.interval.began).astype(state.x.dtype))
+    real = farkas.gap > ROUNDINGS * farkas.gap_rounding
+    nearest = farkas.gap / (norm(state.metric.whitened(farkas.push)) / m**0.5)
+    suspect = real & (nearest > _SUSPICIOUS * jnp.sqrt(farkas.violation))
+    suspect |= still & (farkas.broken > 0)  # a gap in a small variable, beside large ones
+    signs = jnp.where(suspect & (old.phase == MEETING), old.signs + 1, 0)
+
+    measuring = old.phase == MEASURING_GAPS
+    # A variable that the sets all push one way may yet close the gap, however faintly they lean.
+    apart = measuring & still & real & jnp.all(jnp.abs(farkas.push) <= farkas.push_allowed)
+    resumes = measuring & ~apart & ((still & ~real) | (steps // _MOST_EFFORT > old.since))
+    phase = jnp.where(signs >= old.patience, MEASURING_GAPS, old.phase)
+    phase = jnp.where(apart, APART, jnp.where(resumes, MEETING, phase)).astype(jnp.int32)
+    offsets = state.x - jnp.mean(state.x, 0)
+    before = state.interval.start - jnp.mean(state.interval.start, 0)
+    return Conflict(
+        phase,
+        jnp.where(phase == old.phase, old.since, steps),
+        signs,
+        jnp.where(resumes, 2 * old.patience, old.patience),
+        old.leak,
+        jnp.where(apart, offsets, old.offsets),
+        jnp.where(apart, jnp.max(jnp.abs(offsets - before), 0), old.doubt),
+    )
+
+
+def _tilt(piece: Piece, split: Split, x: Array) -> Array:
+    """A push that holds z on the face of a curved set that the other sets press against.
+
+    Two balls that only touch have no multipliers, so without it they would converge slowly.
+    """
+    eps, outward = epsilon(x), split.u - split.z
+    size = norm(outward) + norm(split.z)
+    tilt = divide(outward, norm(outward)) * size * eps**-0.25  # costs a quarter of the digits
+    nudge = 0.01 * norm(outward) * jnp.cos(jnp.arange(len(outward), dtype=x.dtype) ** 2 + 1)
+    near, far = (piece.outer.project(split.u + nudge + push) for push in (0, tilt))
+    pressed = norm(outward) > eps**0.5 * size
+    return jnp.where(pressed & (norm(far - near) > ROUNDINGS * eps * norm(tilt)), tilt, 0)
+
+
+def restarted(piece: Piece, split: Split, x: Array, phase: Array) -> Split:
+    """The split as a phase begins: with multiplier 0."""
+    u = piece.at(x)
+    if is_set(piece):
+        if split.tilt is not None:
+            split = split._replace(tilt=jnp.where(phase == APART, _tilt(piece, split, x), 0))
+        # What little the point still breaks its set by is forgiven, so that the shifts include 0.
+        z = prox(piece, split, split.z)
+        split, u = select(phase == APART, (split._replace(slack=u - z), z), (split, u))
+    return split._replace(u=u, z=u)

@@ -1,0 +1,138 @@
+"""The penalty method with multipliers, in a metric that the agents fit to their data."""
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdpm._methods.adaptive import splits as each_split
+from jaxdpm._methods.adaptive.conflict import no_conflict
+from jaxdpm._methods.adaptive.metric import Dense, Diagonal, diagonals, filled, is_dense
+from jaxdpm._methods.adaptive.penalties import first_splits
+from jaxdpm._methods.adaptive.refit import refitted
+from jaxdpm._methods.adaptive.smooth import shortened
+from jaxdpm._methods.adaptive.splits import Splits
+from jaxdpm._methods.adaptive.state import AdaptiveState, Interval
+from jaxdpm._methods.base import Method
+from jaxdpm._model.agents import Part
+from jaxdpm._model.arrays import Numbers, select
+from jaxdpm._model.parameters import parameter
+from jaxdpm._model.pieces import Piece
+from jaxdpm._model.round import Memory, Round
+from jaxdpm._model.setup import Setup
+
+_PERIOD = 10  # the network's slowest swing lasts about this many steps, over the damping
+
+
+class AdaptiveDPM(Method):
+    """The default method. It needs no tuning, and does not depend on the data's units.
+
+    Each term is written g(Kx - b), and split off by ADMM with a penalty for each row. With C_i
+    the curvature of agent i's augmented Lagrangian φ_i, and M a multiple of their mean,
+
+        y <- y + alpha M Lx,     x <- x - (C_i + M)^-1 (∇φ_i(x) + y + alpha M Lx)
+
+    and then each g takes one prox. A step is one round. Every few dozen steps the penalties and
+    M are refitted, by sums of n x n numbers over the whole network.
+
+    Args:
+        alpha: the step; omitted, 0.99 / lambda_max.
+    """
+
+    alpha: Numbers = parameter(default=None)
+
+    part: ClassVar[Part] = "none"
+
+    def resolve(self, setup: Setup) -> Self:
+        return self.with_defaults(alpha=0.99 / setup.network.lambda_max)
+
+    def conditions(self, setup: Setup) -> dict[str, Array]:
+        return {"alpha lambda_max <= 1": self.alpha * setup.network.lambda_max <= 1}
+
+    def damping(self, setup: Setup) -> Array:
+        """The ratio of curvature to M at which the network's slowest mode dies out fastest."""
+        return lax.stop_gradient(1.6 * jnp.sqrt(self.alpha * setup.network.lambda_2))
+
+    def init(self, x: Array, setup: Setup) -> AdaptiveState:
+        fixed, damping = lax.stop_gradient(setup), self.damping(setup)
+        dense = is_dense(setup.agents, *x.shape)
+        splits = first_splits(fixed, dense)
+        parts = fixed.agents, splits, fixed.start, None
+        metric = (Dense if dense else Diagonal).fit(*parts, damping)
+
+        def start(piece: Piece, split: Any, x: Array) -> Any:
+            if piece.form != "prox":
+                return split
+            return split._replace(u=(u := piece.at(x)), z=each_split.prox(piece, split, u))
+
+        def own(pieces: list[Piece], x: Array, splits: Splits) -> Any:
+            return None, [start(*pair, x) for pair in zip(pieces, splits, strict=True)]
+
+        return AdaptiveState(
+            x,
+            jnp.zeros_like(x),
+            setup.agents.each(own, [x], splits)[1],
+            metric,
+            filled(jnp.mean(diagonals(*parts)[:, 0], 0)),
+            Interval.at(jnp.int32(0), _PERIOD / damping, x),
+            jnp.int32(0),
+            jnp.full_like(x[0], jnp.inf),
+            no_conflict(x) if setup.agents.has_sets else None,
+        )
+
+    def step(self, state: AdaptiveState, agents: Round) -> AdaptiveState:
+        interval, private, objective = state.interval, agents.setup.agents, state.objective
+        x = jnp.where(agents.step == interval.began, interval.start, state.x)
+        pull = self.alpha * agents.laplacian(
+            state.aligned(x), None if objective is None else ~objective
+        )
+        if state.conflict is not None:  # with a leak, y settles at a multiple of the pull
+            pull -= state.conflict.leak * state.y
+        pull = state.metric.times(pull) / self.damping(agents.setup)
+        y = state.y + pull
+
+        def gradient(pieces: list[Piece], x: Array, splits: Splits) -> Any:
+            return each_split.gradient(pieces, splits, x, objective), None
+
+        force = private.each(gradient, [x], state.splits)[0] + y + pull
+        move = -state.metric.solve(private, force)
+
+        def own(pieces: list[Piece], x: Array, move: Array, force: Array, *rest: Any) -> Any:
+            *awake, old = rest
+            move, splits = shortened(pieces, old, x, move, -force @ move, objective)
+            move = jnp.where(awake[0], move, 0) if awake else move
+            splits = [
+                each_split.advanced(piece, split, x + move) if piece.form == "prox" else split
+                for piece, split in zip(pieces, splits, strict=True)
+            ]
+            if awake:
+                splits = select(awake[0], splits, list(map(_rested, old)))
+            return (x + move, -force @ move), splits
+
+        awake = [] if agents.awake is None else [agents.awake]
+        (x, energy), splits = private.each(own, [x, move, force, *awake], state.splits)
+        interval = interval._replace(
+            x_sum=interval.x_sum + (x - interval.start),
+            energy=interval.energy + energy,
+            latest=energy,
+        )
+        return state._replace(x=x, y=y, splits=splits, interval=interval)
+
+    @property
+    def adapts(self) -> bool:
+        return True
+
+    def is_due(self, state: AdaptiveState, steps: Array) -> Array:
+        return steps - state.interval.began >= state.interval.length
+
+    def adapt(
+        self, state: AdaptiveState, memory: Memory, steps: Array, setup: Setup
+    ) -> AdaptiveState:
+        return refitted(setup, state, steps, self.damping(setup))
+
+
+def _rested(split: Any) -> Any:
+    """After a step that its agent slept through."""
+    return (
+        split if split is None or split.u is None else split._replace(u_sum=split.u_sum + split.u)
+    )

@@ -1,0 +1,170 @@
+"""Is every agent near a solution? Newton's method finds one, from the run's own multipliers."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdpm._methods.adaptive.refit import noise
+from jaxdpm._methods.adaptive.splits import (
+    Split,
+    Splits,
+    curvature,
+    image,
+    is_set,
+    prox,
+    rounding,
+    row_rounding,
+    slope,
+)
+from jaxdpm._methods.adaptive.state import AdaptiveState
+from jaxdpm._model.agents import Agents
+from jaxdpm._model.arrays import epsilon, norm, select
+from jaxdpm._model.pieces import Piece
+from jaxdpm._model.setup import Setup
+from jaxdpm._solver import trees
+from jaxdpm._solver.minres import minres
+from jaxdpm._solver.split import conditions
+from jaxdpm._solver.split.conditions import Point, Unknowns
+from jaxdpm._solver.split.sizes import ALIKE, ROUNDINGS, Sizes
+
+_NEWTON_STEPS = 6  # near a solution it takes one or two, and one for each kink that it crosses
+_MOST_ITERATIONS = 1000  # of a linear solve; in a fitted metric it takes a few dozen
+_MOST_SHARE = 1e-3  # however loose `tol` is, the root itself must be a good one
+_PROBE_ACCURACY = 0.01
+_NOISE = 4  # roundings; a residual this small is a root
+
+
+class _Newton(NamedTuple):
+    unknowns: Unknowns
+    point: Point
+    enough: Array  # the residual that counts as a root
+    blur: Unknowns  # how far the root would move if the residual were off by rounding
+    steps: Array
+    probes: Array  # the linear solves since the root was found
+    failed: Array
+
+
+def _signs(like: Array, seed: Array) -> Array:
+    """1 or -1, with no pattern that data would share."""
+    places = jnp.arange(like.size, dtype=like.dtype)
+    return jnp.where(jnp.sin((places % 251 + 1) ** 2 + (places + 1) * (seed + 1)) < 0, -1, 1)
+
+
+def _sample_of_rounding(agents: Agents, state: AdaptiveState) -> Unknowns:
+    """An error of the kind that rounding makes in the residual."""
+
+    def own(pieces: list[Piece], x: Array, seed: Array, splits: Splits) -> Any:
+        force, gaps = rounding(pieces, splits, x, None)[1] * _signs(x, seed), []
+        for piece, split in zip(pieces, splits, strict=True):
+            error = row_rounding(piece, split, x)
+            error *= _signs(error, seed + 0.5) / 2  # at most half a unit in the last place
+            gaps.append(jnp.sqrt(split.penalty) * error if piece.form == "prox" else None)
+            if piece.form == "square":
+                force += piece.back(piece.outer.weight * error)
+            elif piece.form == "smooth":
+                force += split.penalty * error
+        return force, gaps
+
+    seeds = jnp.arange(len(state.x), dtype=state.x.dtype) % 1009
+    forces, gaps = agents.each(own, [state.x, seeds], state.splits)
+    return Unknowns(state.metric.whitened(jnp.sum(forces, 0)) / len(forces) ** 0.5, gaps)
+
+
+def _nearest_root(agents: Agents, state: AdaptiveState, noise: Array) -> _Newton:
+    """One loop takes Newton's steps and then probes the root, so that MINRES compiles once."""
+    base, start = conditions.common(state), conditions.no_change(agents, state)
+    fixed, eps = conditions.images(agents, state.splits, base), epsilon(base)
+
+    def iterate(s: _Newton) -> _Newton:
+        r, jacobian, point = jax.linearize(
+            lambda z: conditions.residual(agents, state, base, fixed, z), s.unknowns, has_aux=True
+        )
+        size = trees.norm(r)
+        enough = jnp.where(s.steps == 0, _NOISE * noise + eps**0.5 * size, s.enough)
+        found = size <= enough
+        # Where the solution is not unique, the first probe strays along the flat directions.
+        # The second solves for its image, which has no part in them.
+        probe = select(s.probes == 0, s.blur, jacobian(s.blur))
+        b = select(found, probe, trees.scaled(-1, r))
+        goal = jnp.where(found, _PROBE_ACCURACY * trees.norm(b), enough / 2)
+        null_level = jnp.where(found, min(eps**0.5, 1e-6), 4 * eps)
+        step = minres(jacobian, b, goal, null_level, _MOST_ITERATIONS)
+        moved = trees.add(s.unknowns, step.x), s.blur
+        unknowns, blur = select(found, (s.unknowns, step.x), moved)
+        failed = ~found & (~(step.residual <= size / 2) | (s.steps >= _NEWTON_STEPS))
+        return _Newton(unknowns, point, enough, blur, s.steps + 1, s.probes + found, failed)
+
+    zero, sample = jnp.int32(0), _sample_of_rounding(agents, state)
+    first = _Newton(start, Point(base, state.splits), noise, sample, zero, zero, zero > 0)
+    return lax.while_loop(lambda s: (s.probes < 2) & ~s.failed, iterate, first)
+
+
+def _z_sizes(piece: Piece, split: Split) -> Array:
+    """Of the terms in z. A clip is exact, however large the multiplier in its input is."""
+    return jnp.abs(split.z) if piece.outer.separable else norm(split.u) + norm(split.tilt)
+
+
+def _holds_in_each(setup: Setup, x: Array, root: _Newton, sizes: Sizes) -> Array:
+    """Checks row by row and variable by variable, for what one norm of the residual can hide."""
+    # Sets that miss one another in a variable put the agents' own points apart in it.
+    agents, spreads = setup.agents.guarded(), setup.spreads()
+    way = spreads + jnp.abs(jnp.mean(root.point.x - setup.start, 0))
+    share = jnp.minimum(ALIKE * sizes.share, _MOST_SHARE)
+    near = share * jnp.where(spreads > 0, way, sizes.natural)
+
+    def own(pieces: list[Piece], x: Array, best: Array, splits: Splits) -> Any:
+        met, force, allowed = jnp.asarray(True), jnp.zeros_like(x), jnp.zeros_like(x)
+        fits = jnp.zeros(2, x.dtype)
+        for piece, split in zip(pieces, splits, strict=True):
+            whole = piece.absolute()
+            lost = ROUNDINGS * epsilon(x) * whole.at(jnp.abs(best))
+            if is_set(piece):
+                gaps = jnp.abs(image(piece, split, best) - split.z)
+                lost += ROUNDINGS * epsilon(x) * _z_sizes(piece, split)
+                shared = epsilon(x) ** 0.5 * whole.linear(sizes.coupled)
+                lost += jnp.minimum(shared, root.enough / jnp.sqrt(split.penalty))
+                met &= jnp.all(gaps <= lost + whole.linear(near))
+                if split.tilt is not None:  # z must be where the other sets press
+                    off = norm(prox(piece, split, split.z) - split.z)
+                    met &= off <= norm(whole.linear(sizes.allowed))
+            elif piece.matrix is not None:  # with an offset, errors need not cancel as x does
+                scale = jnp.abs(piece.linear(best)) + whole.linear(sizes.natural)
+                limit = ALIKE * sizes.share * scale + lost
+                fits += jnp.stack([norm(piece.linear(x - best)), norm(limit)])
+            pushes, (weights, matrix) = (
+                slope(piece, split, best),
+                curvature(piece, split, best, None),
+            )
+            unsure = share * jnp.abs(pushes)
+            if weights is not None:
+                unsure += jnp.where(
+                    (pushes != 0) | (piece.form != "prox"), jnp.sqrt(weights) * root.enough, 0
+                )
+            if matrix is not None:
+                unsure += jnp.sqrt(jnp.abs(jnp.diagonal(matrix))) * root.enough
+            force, allowed = force + piece.back(pushes), allowed + whole.back(unsure)
+        return (met, fits, force, allowed), None
+
+    (met, fits, forces, allowed), _ = agents.each(own, [x, root.point.x], root.point.splits)
+    balanced = jnp.all(jnp.abs(jnp.sum(forces, 0)) <= _NOISE * jnp.sum(allowed, 0))
+    return jnp.stack([jnp.all(met), balanced, jnp.sum(fits[:, 0]) <= jnp.sum(fits[:, 1])])
+
+
+def is_within(errors: Array, sizes: Sizes, tol: Array | None) -> Array:
+    within = jnp.all(errors <= sizes.allowed)
+    return within if tol is None else within & (jnp.max(norm(errors)) <= tol)
+
+
+def certify(setup: Setup, state: AdaptiveState, sizes: Sizes, tol: Array | None) -> Array:
+    agents = setup.agents.guarded()
+    root = _nearest_root(agents, state, noise(agents, state))
+    doubt = jnp.abs(state.metric.unwhitened(root.blur.shift)) / len(state.x) ** 0.5
+    if state.conflict is not None:
+        doubt += state.conflict.doubt
+    near = is_within(jnp.abs(state.x - root.point.x) + doubt, sizes, tol)
+    sound = jnp.logical_not(state.metric.blurred) & jnp.all(
+        _holds_in_each(setup, state.x, root, sizes)
+    )
+    return ~root.failed & near & sound

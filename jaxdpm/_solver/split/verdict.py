@@ -1,0 +1,48 @@
+"""When to test a run of AdaptiveDPM, and what to say of it."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdpm._methods.adaptive.method import AdaptiveDPM
+from jaxdpm._methods.adaptive.state import APART
+from jaxdpm._model.setup import Setup
+from jaxdpm._solver.certificate import only_if
+from jaxdpm._solver.solution import State, Status
+from jaxdpm._solver.split import sizes as own_sizes
+from jaxdpm._solver.split.certificate import certify, is_within
+from jaxdpm._solver.split.conditions import common
+from jaxdpm._solver.split.rays import has_no_minimum
+
+_QUIET_REFITS = 4  # with no move above rounding, after which a run has stalled
+_LAST_BLOCK = 100  # a block that moves x by this many times the allowed error is not the last
+
+
+def judge(
+    method: AdaptiveDPM,
+    setup: Setup,
+    state: State,
+    before: Array,
+    next_test: Array,
+    tol: Array | None,
+    last: Array,
+) -> tuple[Array, dict[Status, Array]]:
+    """After a block of steps from `before`: the step of the next test, and the verdicts."""
+    own, on = state.method, jnp.asarray(True) if tol is None else tol > 0
+    sizes = own_sizes.measure(setup, own, tol, method.relative_tol)
+    stalled = on & (own.quiet >= _QUIET_REFITS)
+    # The test costs many steps, so it waits for cheap signs, and backs off on failure.
+    signs = jnp.maximum(jnp.abs(own.x - common(own)), jnp.abs(own.x - before) / _LAST_BLOCK)
+    likely = is_within(signs, sizes, tol) & (state.steps >= next_test)
+    wanted = on & (likely | stalled | last)
+    if own.objective is not None:
+        wanted &= own.objective
+    looks = wanted | (on & method.is_due(own, state.steps))
+    unbounded = lax.cond(looks, lambda: has_no_minimum(setup, own), lambda: jnp.asarray(False))
+    converged = only_if(wanted & ~unbounded, lambda: certify(setup, own, sizes, tol))
+    apart = own.conflict is not None and own.conflict.phase == APART
+    return jnp.where(wanted, state.steps + state.steps // 32, next_test), {
+        Status.STALLED: stalled,
+        Status.CONVERGED: converged,
+        Status.INCONSISTENT: converged & apart,
+        Status.UNBOUNDED: unbounded,
+    }
