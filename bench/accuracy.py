@@ -1,5 +1,6 @@
 """Rounds to accuracy for each method, each stage protocol's error, and what tuning gains."""
 
+import math
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from bench import measure
 from tests import oracles
 
 STEPS = 100_000
-METHODS = ("DPM", "AcceleratedDPM", "MultiplierDPM", "PDM", "ADM", "PGExtra", "NIDS")
+METHODS = ("AdaptiveDPM", "DPM", "AcceleratedDPM", "MultiplierDPM", "PDM", "ADM", "PGExtra", "NIDS")
 
 
 def errors(points: np.ndarray, method: Any, x0: float | None, steps: int = STEPS) -> jd.Solution:
@@ -28,6 +29,29 @@ def rounds_to(solution: jd.Solution, level: float) -> int | str:
     return int(solution.history["rounds"][reached[0]]) if len(reached) else "-"
 
 
+def sums(name: str, steps: int, network: Any) -> int:
+    """How many sums over the whole network, one after another, a median takes in `steps`."""
+    if name in ("DPM", "AcceleratedDPM"):  # the test (4.4)
+        return steps
+    count, step, length = 0, 0, 0.0
+    if name == "MultiplierDPM":  # one in each refit of sigma
+        while (step := 16 * max(1 + step // 16, math.ceil((step + step // 4) / 16))) < steps:
+            count += 1
+    if name == "AdaptiveDPM":  # with a diagonal metric: nine to begin, and two in each refit
+        count, length = 9, 10 / (1.5 * math.sqrt(0.99 * network.lambda_2 / network.lambda_max))
+        while (step := 16 * math.ceil((step + length) / 16)) < steps:
+            count, length = count + 2, 1.03 * length
+    return count
+
+
+def charged(name: str, solution: jd.Solution, level: float) -> int | str:
+    """Rounds, with each sum over the network charged at the cycle's diameter."""
+    if isinstance(rounds := rounds_to(solution, level), str):
+        return rounds
+    m = len(solution.x)
+    return rounds + m // 2 * sums(name, rounds, jd.networks.cycle(m))
+
+
 def methods(picture: Path) -> None:
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     cases = {
@@ -38,7 +62,9 @@ def methods(picture: Path) -> None:
     for (title, (points, x0)), ax in zip(cases.items(), figure.subplots(1, 2), strict=True):
         for name, row in zip(METHODS, rows, strict=True):
             solution = errors(points, getattr(jd, name)(), x0)
-            row += [rounds_to(solution, level) for level in (1e-2, 1e-4, 1e-6)]
+            for level in 1e-2, 1e-4, 1e-6:
+                plain, full = rounds_to(solution, level), charged(name, solution, level)
+                row.append(plain if plain == full else f"{plain:,} ({full:,})")
             jd.plot.convergence(solution, ax=ax, label=name)
         ax.set(title=title, ylim=(1e-8, 30), xlim=(0, STEPS))
     header = ["Method", "Example 3: 1e-2", "1e-4", "1e-6", "Iris: 1e-2", "1e-4", "1e-6"]
@@ -52,11 +78,11 @@ def sizes() -> None:
         [f"{m} x {n}"]
         + [
             rounds_to(errors(oracles.anchors(m, n), method, 5.0, 3000), 1e-6)
-            for method in (jd.MultiplierDPM(), jd.PDM())
+            for method in (jd.AdaptiveDPM(), jd.MultiplierDPM(), jd.PDM())
         ]
         for m, n in ((20, 10), (50, 10), (100, 10), (100, 20), (100, 50))
     ]
-    measure.print_table(["Example 3", "`MultiplierDPM`", "`PDM`"], rows)
+    measure.print_table(["Example 3", "`AdaptiveDPM`", "`MultiplierDPM`", "`PDM`"], rows)
 
 
 def protocols() -> None:

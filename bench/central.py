@@ -38,7 +38,7 @@ def _sets_meet(instance: Instance) -> bool:
 
 
 def solve_centrally(instance: Instance, solver: str) -> tuple[jd.Status, np.ndarray] | None:
-    """None if the solver does not take this kind of problem. Neither takes sets that do not meet."""
+    """None if the solver does not take such a problem. Neither takes sets that do not meet."""
     terms = () if instance.objective is None else instance.objective.parts()
     if not _sets_meet(instance) or (
         solver == "OSQP" and any(t.name not in _QUADRATIC for t in terms)

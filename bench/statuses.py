@@ -106,6 +106,7 @@ def study(
         for solver in set(methods) & set(SOLVERS):
             yield from _central(family, seed, instance, solver)
         x0 = instance.scale * random.normal(size=(M, N)) * 3
+        shared_random, (own_random,) = random, random.spawn(1)  # so that it can be run alone
         for precision in ("float64", "float32"):
             terms = [
                 t and t.map_parts(lambda p, d=precision: p.with_dtype(d)) for t in instance[:2]
@@ -113,13 +114,13 @@ def study(
             problem = jd.Problem(*terms, network)
             setup = prepare(problem)
             for name, careful in itertools.product(names, (True, False)):
-                method = getattr(jd, name)().resolve(setup)
+                adaptive, method = name == "AdaptiveDPM", getattr(jd, name)().resolve(setup)
+                random = own_random if adaptive else shared_random
                 method = method if careful else reckless(method, setup, random)
                 digits = (
                     3 if name in ("DPM", "AcceleratedDPM") else 8 if precision == "float64" else 5
                 )
                 start, tol = x0, instance.scale * 10 ** -random.uniform(1, digits)
-                adaptive = name == "AdaptiveDPM"
                 plain = (adaptive or family in RAW) and random.random() < 0.5  # no option given
                 if plain:
                     start, tol = setup.start, float(default_tol(setup, method.relative_tol))

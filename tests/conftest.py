@@ -26,3 +26,9 @@ settings.load_profile("seeded")
 def _x64():
     """A command that ran in this process may have turned it off."""
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def trust_the_sets(monkeypatch):
+    """The search for a point of each set is tested elsewhere, and costs a compilation."""
+    monkeypatch.setattr("jaxdpm._model.problem.may_be_empty", lambda terms: False)

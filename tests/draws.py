@@ -103,12 +103,14 @@ class Draw(NamedTuple):
 
 
 def draw(seed):
+    """From seed 1,000 on, the method is the default one."""
     random = np.random.default_rng(seed)
     m, n = (int(np.ceil(random.uniform(0, most**0.5) ** 2)) for most in (70, 40))
     m = n if random.random() < 0.15 else m
     dtype = [np.float32, np.float64][random.integers(2)]
     (graph, network), (functions, sets) = _network(random, m), _terms(random, m, n, dtype)
     name = random.choice(["MultiplierDPM", "DPM"] * 2 + [*METHODS])
+    name = "AdaptiveDPM" if seed >= 1000 else name
     objective = random.choice([*functions], 0 if name == "GPM" else 1 + (random.random() < 0.2))
     constraint = random.choice([*sets], random.choice([0, 1, 2], p=[0.55, 0.38, 0.07]))
     constraint = random.choice([*sets], 1) if name == "GPM" else constraint

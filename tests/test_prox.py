@@ -42,12 +42,6 @@ def prox(objective, constraint, v=V, t=T):
     return np.asarray(x), np.asarray(values)
 
 
-@pytest.fixture
-def _trust_the_sets(monkeypatch):
-    """The search for a point of each set is tested elsewhere, and costs a compilation."""
-    monkeypatch.setattr("jaxdpm._model.problem.may_be_empty", lambda terms: False)
-
-
 def check(functions, sets):
     objective = functools.reduce(operator.add, map(zoo.term, functions)) if functions else None
     constraint = functools.reduce(operator.and_, map(zoo.term, sets)) if sets else None
@@ -73,7 +67,7 @@ def check(functions, sets):
     assert ((moves * shifts).sum(-1) - (moves**2).sum(-1)).min() > -1e-8  # firmly non-expansive
 
 
-@pytest.mark.usefixtures("_trust_the_sets")
+@pytest.mark.usefixtures("trust_the_sets")
 @pytest.mark.parametrize(("objective", "constraint"), PAIRS)
 def test_every_function_over_every_set(objective, constraint):
     check(
@@ -105,14 +99,14 @@ def test_sums(names):
     check([zoo.FUNCTIONS[name] for name in names], [])
 
 
-@pytest.mark.usefixtures("_trust_the_sets")
+@pytest.mark.usefixtures("trust_the_sets")
 @pytest.mark.parametrize("names", _in_turn(zoo.SETS), ids="&".join)
 @pytest.mark.slow
 def test_intersections(names):
     check([], [zoo.SETS[name] for name in names])
 
 
-@pytest.mark.usefixtures("_trust_the_sets")
+@pytest.mark.usefixtures("trust_the_sets")
 def test_a_sum_of_every_sort_over_an_intersection():
     functions = [zoo.FUNCTIONS[name] for name in ("Logistic", "L1", "Linear", "Distance")]
     check(functions, [zoo.SETS["Ball"], zoo.SETS["Polyhedron"]])

@@ -56,6 +56,7 @@ def devices():
         (jd.networks.cycle(m), jd.DPM(), 0, (1, 3)),
         (jd.networks.cycle(m), jd.MultiplierDPM(), 1e-6, (4,)),
         (graph, jd.PDM(), 0, (3, 4)),
+        (graph, jd.AdaptiveDPM(), 1e-6, (4,)),
         (jd.networks.cycle(10), jd.DPM(), 0, (3,)),
         (jd.networks.star(10), jd.DPM(), 0, (4,)),
     ]

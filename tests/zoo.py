@@ -37,6 +37,16 @@ FUNCTIONS = {
     ),
     "Huber": ((A, B, 0.5), f.Huber, lambda x, a, b, d: cp.sum(cp.huber(a @ x - b, d)) / 2),
     "L1": ((0.6,), f.L1, lambda x, w: w * cp.norm1(x)),
+    "Hinge": (
+        (A,),
+        lambda a: f.Hinge(a, Y),
+        lambda x, a: cp.sum(cp.pos(1 - cp.multiply(Y, a @ x))),
+    ),
+    "L1.of": (
+        (A[:3], B[:3], 0.4),
+        lambda a, b, w: f.L1(w).of(a, b),
+        lambda x, a, b, w: w * cp.norm1(a @ x - b),
+    ),
     "NormPower": _power(3, 1.5),
     "Smooth": (
         (C,),
@@ -63,6 +73,11 @@ SETS = {
     "Simplex": ((1.0,), s.Simplex, lambda x, total: [x >= 0, cp.sum(x) == total]),
     "Affine": ((A[2:4], A[2:4] @ INSIDE), s.Affine, lambda x, a, b: [a @ x == b]),
     "Polyhedron": ((A, A @ INSIDE + 0.2), s.Polyhedron, lambda x, a, b: [a @ x <= b]),
+    "Ball.of": (
+        (A[:3], A[:3] @ INSIDE + 0.1, 0.5),
+        lambda a, b, r: s.Ball(radius=r).of(a, b),
+        lambda x, a, b, r: [cp.norm(a @ x - b) <= r],
+    ),
     "SecondOrderCone": (
         (0.02 * C, 0.8),
         s.SecondOrderCone,

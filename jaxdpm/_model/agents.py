@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._model.arrays import any_fault, epsilon, norm
+from jaxdpm._model.arrays import any_fault
+from jaxdpm._model.emptiness import is_empty, may_be_empty, project
 from jaxdpm._model.inner import Result
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.prox import plan
@@ -51,8 +52,7 @@ class _Own(NamedTuple):
         return [term for term in self.prepared if term.smooth]
 
     def project(self, v: Array) -> Array:
-        solver, zero = plan(self.part("sets")), jnp.zeros((), v.dtype)
-        return solver(v, zero, solver.cold_start(v), zero).x
+        return project(self.part("sets"), v)
 
 
 def _agent_axes(term: Term, per_agent: bool) -> Any:
@@ -104,12 +104,6 @@ def has_faults(kinds: Sequence[Kind], n: int) -> Array:
             lead = (kind.size if term.per_agent else 1,)
             found |= any_fault(term.expanded(lead, n).faults(jnp))
     return found
-
-
-def may_be_empty(terms: Sequence[Term]) -> bool:
-    """Whether only a search for a point can tell."""
-    sets = [term for term in terms if isinstance(term, Set)]
-    return len(sets) > 1 or any(term.may_be_empty for term in sets)
 
 
 class Agents(eqx.Module):
@@ -169,10 +163,11 @@ class Agents(eqx.Module):
         """`flag` may look at a piece's kind and shapes, but not at its numbers."""
         found: list[bool] = []
 
-        def look(agents: Agents) -> None:
-            agents.each(lambda pieces: (found.extend(map(flag, pieces)), None), [])
+        def look(pieces: list[Piece]) -> tuple[None, None]:
+            found.extend(map(flag, pieces))
+            return None, None
 
-        jax.eval_shape(look, self)
+        jax.eval_shape(lambda agents: agents.each(look, []), self)
         return any(found)
 
     def values(self, x: Array) -> Array:
@@ -218,8 +213,8 @@ class Agents(eqx.Module):
         def missed(own: _Own, v: Array, x: Array) -> Array:
             if not may_be_empty(own.written):
                 return jnp.asarray(False)
-            gap = jnp.max(jnp.stack([term.excess(x) for term in own.part("sets")]))  # type: ignore[attr-defined]
-            return ~(gap <= 1e-4 * norm(x - v) + 1e3 * epsilon(x) * (norm(x) + norm(v)))
+            pieces = [piece for piece in own.pieces(len(x)) if isinstance(piece.outer, Set)]
+            return is_empty(own.part("sets"), pieces, v, x)
 
         suggested = self._map(suggest, zeros)
         points = self.project(suggested)

@@ -1,9 +1,12 @@
 """A term as a sum of pieces g(Kx - b), where each g is simple. `AdaptiveDPM` works on these."""
 
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+
+from jaxdpm._model.sparse import Sparse
 
 # What g is, and so how a step treats it:
 #   "prox"       anything with a cheap prox; it is split off, with a penalty
@@ -35,14 +38,19 @@ class Piece(NamedTuple):
         """The transpose of `linear`."""
         return v if self.matrix is None else v @ self.matrix
 
+    def mapped(self, change: Callable[[Array], Array]) -> "Piece":
+        """With each entry of the matrix changed, by a function that keeps 0."""
+        if isinstance(self.matrix, Sparse):
+            return Piece(self.outer, self.matrix.with_values(change(self.matrix.values)))
+        return Piece(self.outer, None if self.matrix is None else change(self.matrix))
+
     def squared(self) -> "Piece":
-        """With each entry of the matrix squared."""
-        return Piece(self.outer, None if self.matrix is None else self.matrix**2)
+        return self.mapped(jnp.square)
 
     def absolute(self) -> "Piece":
         """Whose `at(abs(x))` adds up the sizes of the terms in `at(x)`."""
-        matrix = None if self.matrix is None else abs(self.matrix)
-        return Piece(self.outer, matrix, None if self.offset is None else -jnp.abs(self.offset))
+        offset = None if self.offset is None else -jnp.abs(self.offset)
+        return self.mapped(jnp.abs)._replace(offset=offset)
 
     def tied(self, values: Array) -> Array:
         """A value for each row, or their mean where the rows must share one penalty."""

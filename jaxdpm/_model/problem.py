@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdpm._model.agents import Agents, Kind, may_be_empty
+from jaxdpm._model.agents import Agents, Kind
 from jaxdpm._model.arrays import cast_floats, is_concrete
+from jaxdpm._model.emptiness import may_be_empty
 from jaxdpm._model.kinds import Agent, stack_kinds
 from jaxdpm._model.network import Cycle, Network
 from jaxdpm._model.shapes import agreed_length, precision_of, terms_of

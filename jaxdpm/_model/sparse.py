@@ -32,15 +32,14 @@ class Sparse(eqx.Module):
         if hasattr(matrix, "tocoo"):
             entries = matrix.tocsr().tocoo(copy=True)
             entries.sum_duplicates()
-            places = (np.asarray(index, np.int32) for index in entries.coords)
-            return cls(entries.data * 1.0, *places, matrix.shape)  # type: ignore[call-arg]
+            rows, columns = (np.asarray(index, np.int32) for index in entries.coords)
+            return cls(entries.data * 1.0, rows, columns, matrix.shape)
         matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
         if matrix.n_sparse != 2 or matrix.n_dense:
             matrix = matrix.update_layout(n_batch=matrix.ndim - 2, n_dense=0, on_inefficient=None)
         (k, n), (rows, columns) = matrix.shape[-2:], jnp.moveaxis(matrix.indices, -1, 0)
         real = (rows < k) & (columns < n)  # BCOO pads with places past the end
-        parts = (jnp.where(real, part, 0) for part in (matrix.data * 1.0, rows, columns))
-        return cls(*parts, (k, n))  # type: ignore[call-arg]
+        return cls(matrix.data * 1.0 * real, rows * real, columns * real, (k, n))
 
     @classmethod
     def stack(cls, matrices: Sequence["Sparse"], xp: Any) -> "Sparse":
@@ -68,8 +67,8 @@ class Sparse(eqx.Module):
     def expanded(self, shape: tuple[int, ...], xp: Any) -> "Sparse":
         """With these leading axes, and with rows of zeros up to this number."""
         full = (*shape[:-2], self.values.shape[-1])
-        parts = (xp.broadcast_to(part, full) for part in (self.values, self.rows, self.columns))
-        return Sparse(*parts, shape[-2:])  # type: ignore[call-arg]
+        values, rows, columns = (xp.broadcast_to(part, full) for part in jax.tree.leaves(self))
+        return Sparse(values, rows, columns, (shape[-2], shape[-1]))
 
     def __matmul__(self, x: Array) -> Array:
         products = self.values * jnp.asarray(x)[self.columns]

@@ -58,7 +58,7 @@ class Quadratic(Function):
         yield values[:, 0] < -rounding, "q has a negative eigenvalue, so it is not convex"
 
     def prepare(self) -> Term:
-        return _Factorized.of(0.5 * (self.q + self.q.T), self.c)
+        return _Factorized.build(0.5 * (self.q + self.q.T), self.c)
 
     def recession(self, d: Array, slack: float) -> Array:
         q = self.q + self.q.T
@@ -81,8 +81,8 @@ class LeastSquares(Function):
         if isinstance(self.a, Sparse):
             return _SparseRows(self.a, self.b, squared_norm(self.a))
         if is_wide(self.a):
-            return _FewRows.of(self.a, self.b)
-        return _Factorized.of(self.a.T @ self.a, -(self.b @ self.a))
+            return _FewRows.build(self.a, self.b)
+        return _Factorized.build(self.a.T @ self.a, -(self.b @ self.a))
 
     def pieces(self, n: int) -> tuple[Piece, ...]:
         if isinstance(self.a, Sparse):  # no step solves for such rows, so a split does better
@@ -114,8 +114,8 @@ class _FewRows(LeastSquares):
     smooth: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, a: Array, b: Array) -> "_FewRows":
-        return cls(a, b, _Factorized.of(a @ a.T, -b))
+    def build(cls, a: Array, b: Array) -> "_FewRows":
+        return cls(a, b, _Factorized.build(a @ a.T, -b))
 
     def prox(self, v: Array, t: Array) -> Array:
         return v - t * (self.gram.solve(1.0, t, self.a @ v - self.b) @ self.a)
@@ -136,7 +136,7 @@ class _Factorized(Quadratic):
     smooth: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, q: Array, c: Array) -> "_Factorized":
+    def build(cls, q: Array, c: Array) -> "_Factorized":
         # Eigenvectors have no derivative at repeated eigenvalues; `solve` needs none.
         values, vectors = jnp.linalg.eigh(lax.stop_gradient(q))
         return cls(q, c, positive_part(values), vectors)

@@ -27,19 +27,27 @@ _FIRST_PATIENCE = 3  # refits
 # A sign of conflict: any common point is this many times further off than the sets are.
 _SUSPICIOUS = 10
 _CANCELS = 0.01  # of the sizes of the sets' pushes on a variable, what their sum may keep
-# The second phase gives up after this many times the steps before it, as it must on noisy links.
-_MOST_EFFORT = 30
+# The second phase gives up, as it must on noisy links, if its moves have not halved while the
+# run grew this many times longer.
+_MOST_EFFORT = 10
 
 
 def no_conflict(x: Array) -> Conflict:
     zero, zeros = jnp.int32(0), jnp.zeros_like(x)
     return Conflict(
-        zero + MEETING, zero, zero, zero + _FIRST_PATIENCE, zeros[0, 0], zeros, zeros[0]
+        zero + MEETING,
+        zero,
+        zero,
+        zero + _FIRST_PATIENCE,
+        zeros[0, 0],
+        zeros[0, 0],
+        zeros,
+        zeros[0],
     )
 
 
 class _Farkas(NamedTuple):
-    """The sets' multipliers λ, at the agents' mean p. Any common point q has push . (p - q) >= gap."""
+    """From the sets' multipliers λ, at the agents' mean p: push . (p - q) >= gap for common q."""
 
     gap: Array  # the sum of λ . (Kp - b - z)
     gap_rounding: Array
@@ -103,14 +111,17 @@ def next_phase(setup: Setup, state: AdaptiveState, steps: Array, still: Array) -
     phase = jnp.where(apart, APART, jnp.where(resumes, MEETING, phase)).astype(jnp.int32)
     offsets = state.x - jnp.mean(state.x, 0)
     before = state.interval.start - jnp.mean(state.interval.start, 0)
+    moves = jnp.max(jnp.abs(offsets - before), 0)
+    gains = (phase != old.phase) | (measuring & (jnp.max(moves) < old.least_move / 2))
     return Conflict(
         phase,
-        jnp.where(phase == old.phase, old.since, steps),
+        jnp.where(gains, steps, old.since),
         signs,
         jnp.where(resumes, 2 * old.patience, old.patience),
+        jnp.where(measuring, jnp.where(gains, jnp.max(moves), old.least_move), jnp.inf),
         old.leak,
         jnp.where(apart, offsets, old.offsets),
-        jnp.where(apart, jnp.max(jnp.abs(offsets - before), 0), old.doubt),
+        jnp.where(apart, moves, old.doubt),
     )
 
 

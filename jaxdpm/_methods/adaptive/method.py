@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._methods.adaptive import splits as each_split
+from jaxdpm._methods.adaptive.balance import first_splits
 from jaxdpm._methods.adaptive.conflict import no_conflict
 from jaxdpm._methods.adaptive.metric import Dense, Diagonal, diagonals, filled, is_dense
-from jaxdpm._methods.adaptive.penalties import first_splits
 from jaxdpm._methods.adaptive.refit import refitted
 from jaxdpm._methods.adaptive.smooth import shortened
 from jaxdpm._methods.adaptive.splits import Splits
@@ -51,7 +51,7 @@ class AdaptiveDPM(Method):
 
     def damping(self, setup: Setup) -> Array:
         """The ratio of curvature to M at which the network's slowest mode dies out fastest."""
-        return lax.stop_gradient(1.6 * jnp.sqrt(self.alpha * setup.network.lambda_2))
+        return lax.stop_gradient(1.5 * jnp.sqrt(self.alpha * setup.network.lambda_2))
 
     def init(self, x: Array, setup: Setup) -> AdaptiveState:
         fixed, damping = lax.stop_gradient(setup), self.damping(setup)

@@ -128,10 +128,6 @@ class Dense(eqx.Module):
         inverses = jax.vmap(_inverse)(own + jnp.eye(n, dtype=x.dtype) / damping)
         return cls(root, basis, basis @ inverses, jnp.any(flat & faint))
 
-    @property
-    def excess(self) -> Array:
-        return jnp.zeros_like(self.solvers[:, 0, 0])
-
     def times(self, x: Array) -> Array:
         """Cx, for each row."""
         return (x @ self.root.T) @ self.root

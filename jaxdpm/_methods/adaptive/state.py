@@ -29,9 +29,10 @@ class Interval(NamedTuple):
 
 class Conflict(NamedTuple):
     phase: Array
-    since: Array  # the step at which it began
+    since: Array  # the step at which it began, or last halved `least_move`
     signs: Array  # refits in a row at which the sets seemed not to meet
     patience: Array  # how many of those it takes
+    least_move: Array  # of the gaps in one interval, while they are measured
     leak: Array  # 1 / the weight on the penalty while the gaps are measured, and otherwise 0
     offsets: Array  # (m, n): each agent's place beside the others, once APART
     doubt: Array  # (n,): how far off those may be

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._methods.adaptive.refit import noise
+from jaxdpm._methods.adaptive.progress import noise
 from jaxdpm._methods.adaptive.splits import (
     Split,
     Splits,

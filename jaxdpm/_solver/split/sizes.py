@@ -51,7 +51,9 @@ def measure(setup: Setup, state: AdaptiveState, tol: Array | None, relative: flo
     own_size = jnp.minimum(jnp.abs(x), jnp.abs(x - centre) + spread)
     (slopes, beside), _ = setup.agents.each(own, [state.x], state.splits)
     coupled = jnp.abs(jnp.mean(beside, 0)) / state.units
-    level = 2 * _typical(slopes / roots) + _LEAST_SHARE * _typical(roots * (own_size + spread))
+    pulls, typical = 2 * _typical(slopes / roots), _typical(roots * (own_size + spread))
+    # Bounded slopes can pull much further than any variable is large.
+    level = jnp.clip(2 * typical, _LEAST_SHARE * pulls, pulls) + _LEAST_SHARE * typical
     natural = jnp.where(level > 0, level / roots, setup.length)
     if not setup.agents.has_objective:
         natural += spread
@@ -66,7 +68,7 @@ def measure(setup: Setup, state: AdaptiveState, tol: Array | None, relative: flo
     share = jnp.asarray(max(relative, _LEAST_DEFAULT * eps), x.dtype)
     # A quarter, so that a share of 1e-6 gives six whole digits.
     allowed = jnp.maximum(share * natural, max(relative / 4, _LEAST_DEFAULT * eps) * own_size)
-    # Columns that nearly depend on one another magnify rounding, and float32's default allows for that.
+    # Columns that nearly depend on one another magnify rounding. Float32's default allows it.
     magnified = _MAGNIFIED * eps * (jnp.abs(x) + coupled) * roots * state.metric.reach()
     rounding = jnp.maximum(rounding, jnp.minimum(magnified, (share > relative) * ALIKE * allowed))
     return Sizes(natural, coupled, share, allowed + rounding)
