@@ -184,6 +184,31 @@ def test_the_report_names_the_status_and_gives_advice():
 
 
 @slow
+def test_a_start_on_the_boundary_is_not_taken_for_the_answer():
+    """All agents start at one point of a shared set, so the data suggests no distance."""
+    a, b = datasets.load_diabetes(return_X_y=True, scaled=False)
+    a, z = with_intercept(a), cp.Variable(11)
+    best = oracles.minimize(z, cp.norm1(z), [cp.norm(a @ z - b) <= 1200])
+    problem = jd.Problem(f.L1(), s.Ball(radius=1200.0).of(a, b), jd.networks.complete(3))
+    first = jd.solve(problem, max_steps=0).state
+    check(jd.solve(problem, state=first), best, atol=1e-4)
+    # Under penalties this high the objective's slope is lost to rounding, and nothing moves.
+    own = first.method
+    stiff = [split._replace(penalty=1e15 * split.penalty, u=split.z) for split in own.splits[0]]
+    metric = type(own.metric)(
+        *(
+            x * k
+            for x, k in zip(
+                jax.tree.leaves(own.metric)[:3], 1e15 ** np.array([0.5, -0.5, -0.5]), strict=True
+            )
+        ),
+        own.metric.blurred,
+    )
+    frozen = type(first)(own._replace(splits=(stiff,), metric=metric), first.memory, first.steps)
+    check(jd.solve(problem, state=frozen), best, atol=1e-4)
+
+
+@slow
 def test_balls_that_miss():
     centers, radii = np.array([[0.0, 0], [5, 0]]), np.array([1.0, 2])
 

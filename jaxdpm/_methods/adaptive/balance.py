@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxdpm._methods.adaptive.metric import diagonals, filled
 from jaxdpm._methods.adaptive.splits import Split, Splits, hessian, is_set, opened
-from jaxdpm._model.arrays import divide, norm
+from jaxdpm._model.arrays import divide, epsilon, norm
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.setup import Setup
 
@@ -16,6 +16,8 @@ _PASSES = 6  # of each of the two balancing iterations; refits correct what they
 # The share of the curvature that penalties begin with, beside a loss that has its own. More
 # slows a lasso, and less a problem that its constraints decide.
 _SHARE = 0.25
+_MEAN_TO_RMS = 1.25  # of normal deviations
+_ALIKE_SHARE = 0.1  # of a start that all agents share: the guess at how far off the answer is
 _FIRST_FRICTION = 1e-3  # of a smooth piece, beside its Hessian's diagonal
 
 
@@ -74,8 +76,11 @@ def _level(setup: Setup, diagonal: Array, share: Array) -> Array:
             ):
                 slope += piece.back(jnp.nan_to_num(jax.grad(piece.outer.value)(piece.at(centre))))
             if _needs_balance(piece):
-                far = jnp.sqrt(share * _balanced(piece, diagonal)) * _distances(piece, centre)
-                known = (far > 0) & jnp.isfinite(far)
+                far = _distances(piece, centre)
+                # The start is a projection, so some rows are met but for what it left.
+                known = far > epsilon(far) ** (1 / 3) * piece.absolute().linear(jnp.abs(centre))
+                far *= jnp.sqrt(share * _balanced(piece, diagonal))
+                known &= (far > 0) & jnp.isfinite(far)
                 logs += jnp.stack([jnp.log(jnp.where(known, far, 1)), known]).sum(1)
         return (slope, logs), None
 
@@ -83,7 +88,8 @@ def _level(setup: Setup, diagonal: Array, share: Array) -> Array:
     total, count = jnp.mean(logs, 0)
     # A geometric mean, so that a bound of 1e20 that stands for none does not decide.
     rows = jnp.sqrt(count) * jnp.exp(divide(total, count))
-    spread = norm(jnp.sqrt(diagonal) * (setup.start - centre), None) / len(slopes) ** 0.5
+    spread = norm(jnp.sqrt(diagonal) * setup.spreads()) * _MEAN_TO_RMS
+    spread = jnp.where(spread > 0, spread, _ALIKE_SHARE * norm(jnp.sqrt(diagonal) * centre))
     slope = norm(slopes / jnp.sqrt(diagonal), None) / len(slopes) ** 0.5
     level = divide(slope, jnp.hypot(rows, spread))
     return jnp.where((level > 0) & jnp.isfinite(level), level, 1)

@@ -23,6 +23,7 @@ class Motion(NamedTuple):
     steps: Array
     drift: Array  # (n,): how far their mean went
     energy: Array  # of their moves, for one agent and one variable
+    drowned: Array  # whether the penalties were too high for the objective to move them
 
 
 def plain(piece: Piece, x: Array) -> Array:
@@ -60,4 +61,5 @@ def refitted(piece: Piece, split: Split, x: Array, motion: Motion, excess: Array
     most = _most_rise(piece, split, noise) if piece.form == "prox" else MOST_CHANGE
     limit = jnp.finfo(x.dtype).max ** 0.8  # leaves room for sums
     new = r * jnp.clip(factor, jnp.maximum(least, 1 / MOST_CHANGE), most)
+    new = jnp.where(motion.drowned, r / MOST_CHANGE, new)
     return jnp.where((new > 1 / limit) & (new < limit), new, r)

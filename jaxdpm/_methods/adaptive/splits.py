@@ -125,21 +125,28 @@ def row_rounding(piece: Piece, split: Any, x: Array) -> Array:
     sizes = piece.absolute().at(jnp.abs(x))
     if piece.form == "square":
         sizes += jnp.abs(piece.outer.center)
-    for part in () if split is None else (split.u, split.tilt):
-        sizes += 0 if part is None else jnp.abs(part)
+    if piece.form == "prox":
+        sizes += jnp.abs(split.u)
+        if split.tilt is not None and not piece.outer.strictly_convex:  # a ball only scales it
+            sizes += jnp.abs(split.tilt)
     return epsilon(x) * sizes
 
 
 def rounding(
     pieces: list[Piece], splits: Splits, x: Array, objective: Array | None
 ) -> tuple[Array, Array]:
-    """One rounding error in the agent's gradient: the energy of that in its rows, and the rest."""
-    energy, sizes = jnp.zeros((), x.dtype), jnp.zeros_like(x)
+    """One rounding error in the agent's gradient.
+
+    That in its rows is given as two energies, of the split pieces and of the others. The rest
+    is given variable by variable.
+    """
+    energies, sizes = [jnp.zeros((), x.dtype)] * 2, jnp.zeros_like(x)
     for piece, split in zip(pieces, splits, strict=True):
         weights, matrix = curvature(piece, split, x, objective)
         if weights is not None:
-            energy += jnp.sum((jnp.sqrt(weights) * row_rounding(piece, split, x)) ** 2)
+            errors = jnp.sqrt(weights) * row_rounding(piece, split, x)
+            energies[piece.form != "prox"] += jnp.sum(errors**2)
         if matrix is not None:
             sizes += jnp.abs(matrix) @ jnp.abs(x)
         sizes += piece.absolute().back(counted(piece, jnp.abs(slope(piece, split, x)), objective))
-    return energy, epsilon(x) * sizes
+    return jnp.stack(energies), epsilon(x) * sizes

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._methods.adaptive.progress import noise
+from jaxdpm._methods.adaptive.progress import levels
 from jaxdpm._methods.adaptive.splits import (
     Split,
     Splits,
@@ -41,6 +41,7 @@ class _Newton(NamedTuple):
     point: Point
     enough: Array  # the residual that counts as a root
     blur: Unknowns  # how far the root would move if the residual were off by rounding
+    unseen: Array  # the slope that rounding could hide along a direction that is flat
     steps: Array
     probes: Array  # the linear solves since the root was found
     failed: Array
@@ -76,6 +77,7 @@ def _nearest_root(agents: Agents, state: AdaptiveState, noise: Array) -> _Newton
     """One loop takes Newton's steps and then probes the root, so that MINRES compiles once."""
     base, start = conditions.common(state), conditions.no_change(agents, state)
     fixed, eps = conditions.images(agents, state.splits, base), epsilon(base)
+    sample = _sample_of_rounding(agents, state)
 
     def iterate(s: _Newton) -> _Newton:
         r, jacobian, point = jax.linearize(
@@ -86,18 +88,28 @@ def _nearest_root(agents: Agents, state: AdaptiveState, noise: Array) -> _Newton
         found = size <= enough
         # Where the solution is not unique, the first probe strays along the flat directions.
         # The second solves for its image, which has no part in them.
-        probe = select(s.probes == 0, s.blur, jacobian(s.blur))
+        errors, explained = trees.add(sample, r), jacobian(s.blur)
+        probe = select(s.probes == 0, errors, explained)
         b = select(found, probe, trees.scaled(-1, r))
         goal = jnp.where(found, _PROBE_ACCURACY * trees.norm(b), enough / 2)
-        null_level = jnp.where(found, min(eps**0.5, 1e-6), 4 * eps)
+        null_level = jnp.where(found, min(8 * eps**0.5, 1e-3), 4 * eps)
         step = minres(jacobian, b, goal, null_level, _MOST_ITERATIONS)
         moved = trees.add(s.unknowns, step.x), s.blur
         unknowns, blur = select(found, (s.unknowns, step.x), moved)
         failed = ~found & (~(step.residual <= size / 2) | (s.steps >= _NEWTON_STEPS))
-        return _Newton(unknowns, point, enough, blur, s.steps + 1, s.probes + found, failed)
+        return _Newton(
+            unknowns,
+            point,
+            enough,
+            blur,
+            norm(errors.shift - explained.shift),
+            s.steps + 1,
+            s.probes + found,
+            failed,
+        )
 
-    zero, sample = jnp.int32(0), _sample_of_rounding(agents, state)
-    first = _Newton(start, Point(base, state.splits), noise, sample, zero, zero, zero > 0)
+    zero = jnp.int32(0)
+    first = _Newton(start, Point(base, state.splits), noise, start, noise, zero, zero, zero > 0)
     return lax.while_loop(lambda s: (s.probes < 2) & ~s.failed, iterate, first)
 
 
@@ -149,7 +161,7 @@ def _holds_in_each(setup: Setup, x: Array, root: _Newton, sizes: Sizes) -> Array
 
     (met, fits, forces, allowed), _ = agents.each(own, [x, root.point.x], root.point.splits)
     balanced = jnp.all(jnp.abs(jnp.sum(forces, 0)) <= _NOISE * jnp.sum(allowed, 0))
-    return jnp.stack([jnp.all(met), balanced, jnp.sum(fits[:, 0]) <= jnp.sum(fits[:, 1])])
+    return jnp.all(met) & balanced & (jnp.sum(fits[:, 0]) <= jnp.sum(fits[:, 1]))
 
 
 def is_within(errors: Array, sizes: Sizes, tol: Array | None) -> Array:
@@ -159,12 +171,12 @@ def is_within(errors: Array, sizes: Sizes, tol: Array | None) -> Array:
 
 def certify(setup: Setup, state: AdaptiveState, sizes: Sizes, tol: Array | None) -> Array:
     agents = setup.agents.guarded()
-    root = _nearest_root(agents, state, noise(agents, state))
+    level = levels(agents, state)
+    root = _nearest_root(agents, state, level.noise)
     doubt = jnp.abs(state.metric.unwhitened(root.blur.shift)) / len(state.x) ** 0.5
     if state.conflict is not None:
         doubt += state.conflict.doubt
     near = is_within(jnp.abs(state.x - root.point.x) + doubt, sizes, tol)
-    sound = jnp.logical_not(state.metric.blurred) & jnp.all(
-        _holds_in_each(setup, state.x, root, sizes)
-    )
+    sound = jnp.logical_not(state.metric.blurred) & _holds_in_each(setup, state.x, root, sizes)
+    sound &= ~level.drowned & (root.unseen <= level.negligible)
     return ~root.failed & near & sound
