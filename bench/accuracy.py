@@ -38,7 +38,7 @@ def sums(name: str, steps: int, network: Any) -> int:
         while (step := 16 * max(1 + step // 16, math.ceil((step + step // 4) / 16))) < steps:
             count += 1
     if name == "AdaptiveDPM":  # with a diagonal metric: nine to begin, and two in each refit
-        count, length = 9, 10 / (1.5 * math.sqrt(0.99 * network.lambda_2 / network.lambda_max))
+        count, length = 9, 10 / (1.6 * math.sqrt(0.99 * network.lambda_2 / network.lambda_max))
         while (step := 16 * math.ceil((step + length) / 16)) < steps:
             count, length = count + 2, 1.03 * length
     return count

@@ -78,7 +78,7 @@ def test_its_first_steps_follow_its_equations():
     )
     own = rows.transpose(0, 2, 1) @ rows + r[:, None] * np.eye(11)
     alpha = 0.99 / 4
-    metric = own.mean(0) / (1.5 * np.sqrt(alpha * np.linalg.eigvalsh(lap)[1]))
+    metric = own.mean(0) / (1.6 * np.sqrt(alpha * np.linalg.eigvalsh(lap)[1]))
     u, y = x, 0 * x
     for _ in range(12):
         z, pull = u - np.clip(u, -30 / r, 30 / r), alpha * lap @ x @ metric
@@ -86,7 +86,7 @@ def test_its_first_steps_follow_its_equations():
         errors = np.einsum("ikn,in->ik", rows, x) - targets
         force = np.einsum("ik,ikn->in", errors, rows) + r * (u - 2 * z + x) + y + pull
         x = x - np.linalg.solve(own + metric, force[..., None])[..., 0]
-        u = u + 1.6 * (x - z)
+        u = u + 1.8 * (x - z)
     np.testing.assert_allclose(jd.solve(problem, max_steps=12).x, x, rtol=1e-8, atol=1e-8)
 
 

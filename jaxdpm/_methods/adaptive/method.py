@@ -51,7 +51,7 @@ class AdaptiveDPM(Method):
 
     def damping(self, setup: Setup) -> Array:
         """The ratio of curvature to M at which the network's slowest mode dies out fastest."""
-        return lax.stop_gradient(1.5 * jnp.sqrt(self.alpha * setup.network.lambda_2))
+        return lax.stop_gradient(1.6 * jnp.sqrt(self.alpha * setup.network.lambda_2))
 
     def init(self, x: Array, setup: Setup) -> AdaptiveState:
         fixed, damping = lax.stop_gradient(setup), self.damping(setup)

@@ -14,8 +14,8 @@ from jaxdpm._model.arrays import epsilon
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.terms import Set
 
-# Over-relaxation of the splits. Any value under 2 converges; this is OSQP's.
-_RELAXATION = 1.6
+# Over-relaxation of the splits. Any value under 2 converges, and near 2 a smooth g lags least.
+_RELAXATION = 1.8
 
 
 class Split(NamedTuple):
