@@ -1,6 +1,5 @@
 """The study's problems, pooled and given to OSQP and SCS through CVXPY, at its defaults."""
 
-import contextlib
 import warnings
 from typing import Any
 
@@ -48,7 +47,7 @@ def solve_centrally(instance: Instance, solver: str) -> tuple[jd.Status, np.ndar
     objective = cp.Minimize(sum(_twin(term, x) for term in terms))
     problem = cp.Problem(objective, [] if sets is None else [sets.a @ x <= sets.b])
     try:
-        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(None):
+        with warnings.catch_warnings(action="ignore"):
             problem.solve(solver=solver)
     except (cp.SolverError, ValueError):
         return jd.Status.STALLED, np.zeros((M, N))
