@@ -16,13 +16,9 @@ import jaxdpm as jd
 AGENTS, TIMED_STEPS = 10, 64
 CASES = (
     ("lasso", 3_000, "AdaptiveDPM"),
-    ("lasso", 10_000, "AdaptiveDPM"),
     ("lasso", 30_000, "AdaptiveDPM"),
     ("sparse-ridge", 50_000, "AdaptiveDPM"),
-    ("sparse-l1", 50_000, "AdaptiveDPM"),
-    ("lasso", 3_000, "NIDS"),
     ("lasso", 30_000, "NIDS"),
-    ("sparse-ridge", 50_000, "NIDS"),
 )
 
 

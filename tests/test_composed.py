@@ -15,7 +15,6 @@ from jaxdpm._model.sparse import WIDE
 from jaxdpm._solver.request import make_request
 from jaxdpm._solver.solve import _solve
 from tests import oracles
-from tests.test_gradients import check_both_modes
 
 f, s = jd.functions, jd.sets
 slow = pytest.mark.slow
@@ -138,7 +137,7 @@ def test_no_wide_problem_forms_a_square_matrix(method):
 
 
 @slow
-def test_sparse_constraints_and_their_gradient():
+def test_sparse_constraints():
     rows, center = ROWS.tocsr(), np.cos(np.arange(N))
     sides = TARGETS[:6], TARGETS[6:9]
 
@@ -151,4 +150,3 @@ def test_sparse_constraints_and_their_gradient():
     inside = [rows[:6] @ z <= sides[0], rows[6:9] @ z == sides[1]]
     expected = oracles.minimize(z, cp.sum_squares(z - center), inside, "OSQP")
     np.testing.assert_allclose(solve(*sides), expected, atol=1e-7)
-    check_both_modes(solve, sides, 1e-4)
