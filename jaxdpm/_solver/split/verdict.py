@@ -33,7 +33,9 @@ def judge(
     # The test costs many steps, so it waits for cheap signs, and backs off on failure.
     signs = jnp.maximum(jnp.abs(own.x - common(own)), jnp.abs(own.x - before) / _LAST_BLOCK)
     likely = is_within(signs, sizes, tol) & (state.steps >= next_test)
-    wanted = on & (likely | stalled | last)
+    # Agents near one point are near their mean. Far from it, Newton's method would take long.
+    possible = is_within(jnp.abs(own.x - common(own)) / 2, sizes, tol)
+    wanted = on & (likely | (possible & (stalled | last)))
     if own.objective is not None:
         wanted &= own.objective
     looks = wanted | (on & method.is_due(own, state.steps))
