@@ -50,8 +50,8 @@ def counted(piece: Piece, value: Array, objective: Array | None) -> Array:
     return value if objective is None or is_set(piece) else jnp.where(objective, value, 0)
 
 
-def image(piece: Piece, split: Split | None, x: Array) -> Array:
-    return piece.at(x) if split is None or split.slack is None else piece.at(x) - split.slack
+def image(piece: Piece, split: Split, x: Array) -> Array:
+    return piece.at(x) if split.slack is None else piece.at(x) - split.slack
 
 
 def prox(piece: Piece, split: Split, u: Array) -> Array:

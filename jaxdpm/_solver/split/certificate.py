@@ -27,7 +27,8 @@ from jaxdpm._solver import trees
 from jaxdpm._solver.minres import minres
 from jaxdpm._solver.split import conditions
 from jaxdpm._solver.split.conditions import Point, Unknowns
-from jaxdpm._solver.split.sizes import ALIKE, ROUNDINGS, Sizes
+from jaxdpm._solver.split.sizes import Sizes
+from jaxdpm._solver.units import ALIKE, ROUNDINGS
 
 _NEWTON_STEPS = 6  # near a solution it takes one or two, and one for each kink that it crosses
 _MOST_ITERATIONS = 1000  # of a linear solve; in a fitted metric it takes a few dozen

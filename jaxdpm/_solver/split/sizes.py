@@ -10,9 +10,8 @@ from jaxdpm._methods.adaptive.state import AdaptiveState
 from jaxdpm._model.arrays import epsilon, norm
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.setup import Setup
+from jaxdpm._solver.units import ALIKE, ROUNDINGS
 
-ALIKE = 10  # with a given `tol`, variables within this factor of the largest are held to it alone
-ROUNDINGS = 100  # no variable is asked to be nearer than this many
 _LEAST_DEFAULT = 1e3  # roundings, as in the other methods' default `tol`
 _MAGNIFIED = 10  # roundings
 _LEAST_SHARE = 1e-4  # a variable that is 0 in an exact fit counts as this share of the others

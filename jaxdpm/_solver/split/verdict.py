@@ -31,10 +31,11 @@ def judge(
     sizes = own_sizes.measure(setup, own, tol, method.relative_tol)
     stalled = on & (own.quiet >= _QUIET_REFITS)
     # The test costs many steps, so it waits for cheap signs, and backs off on failure.
-    signs = jnp.maximum(jnp.abs(own.x - common(own)), jnp.abs(own.x - before) / _LAST_BLOCK)
+    off_mean = jnp.abs(own.x - common(own))
+    signs = jnp.maximum(off_mean, jnp.abs(own.x - before) / _LAST_BLOCK)
     likely = is_within(signs, sizes, tol) & (state.steps >= next_test)
     # Agents near one point are near their mean. Far from it, Newton's method would take long.
-    possible = is_within(jnp.abs(own.x - common(own)) / 2, sizes, tol)
+    possible = is_within(off_mean / 2, sizes, tol)
     wanted = on & (likely | (possible & (stalled | last)))
     if own.objective is not None:
         wanted &= own.objective
