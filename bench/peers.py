@@ -5,6 +5,7 @@ A builder raises ImportError, or FileNotFoundError for the C compiler, if its pe
 
 import ctypes
 import functools
+import platform
 import subprocess
 import tempfile
 from collections.abc import Callable
@@ -30,11 +31,12 @@ Runner = Callable[[], Answer]
 
 
 @functools.cache
-def _c_library(m: int, n: int, dtype: np.dtype) -> ctypes.CDLL:
+def _c_library(name: str, m: int, n: int, dtype: np.dtype) -> ctypes.CDLL:
     flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp", "-fPIC"]
+    flags += ["-mprefer-vector-width=512"] * (name == "lanes" and platform.machine() == "x86_64")
     sizes = [f"-DM={m}", f"-DN={n}", f"-DREAL={'double' if dtype == np.float64 else 'float'}"]
     with tempfile.TemporaryDirectory() as folder:
-        source = Path(__file__).with_name("plain.c")
+        source = Path(__file__).with_name(f"{name}.c")
         subprocess.run(["cc", *flags, *sizes, "-c", source, "-o", f"{folder}/c.o"], check=True)
         # Linked without -ffast-math, which would change rounding for the whole process.
         subprocess.run(
@@ -48,8 +50,8 @@ def _address(array: np.ndarray) -> ctypes.c_void_p:
     return array.ctypes.data_as(ctypes.c_void_p)
 
 
-def c_dpm(a: np.ndarray, settings: np.ndarray, sigma_min: float, steps: int) -> Runner:
-    library, data = _c_library(*a.shape, a.dtype), np.ascontiguousarray(a.T)
+def c_dpm(a: np.ndarray, settings: np.ndarray, sigma_min: float, steps: int, loop: str) -> Runner:
+    library, data = _c_library(loop, *a.shape, a.dtype), np.ascontiguousarray(a.T)
     least = np.ctypeslib.as_ctypes_type(a.dtype)(sigma_min)
 
     def run() -> Answer:
@@ -65,7 +67,7 @@ def c_dpm(a: np.ndarray, settings: np.ndarray, sigma_min: float, steps: int) -> 
 
 
 def c_gpm(a: np.ndarray, b: np.ndarray, settings: np.ndarray, steps: int) -> Runner:
-    library, lengths = _c_library(*a.shape, a.dtype), np.linalg.norm(a, axis=1)
+    library, lengths = _c_library("plain", *a.shape, a.dtype), np.linalg.norm(a, axis=1)
     data = [settings, np.ascontiguousarray(a.T / lengths), b / lengths]
 
     def run() -> Answer:

@@ -1,9 +1,11 @@
 """Holds every way to run a problem to the plain program.
 
 `python -m tests.differential FIRST STOP [WAYS]` takes the draws from FIRST up to STOP. Each way
-costs a compilation, so with WAYS a draw takes only that many of the five, in turn.
+costs a compilation, so with WAYS a draw takes only that many of the five, in turn. Three
+draws in four run their batches in lanes, whether or not those are the faster.
 """
 
+import contextlib
 import dataclasses
 import faulthandler
 import os
@@ -98,6 +100,16 @@ def by_sweep(case, problems):
 WAYS = (by_solve, by_sweep, by_jit, by_solve_batch, by_vmap)
 
 
+@contextlib.contextmanager
+def in_lanes(width):
+    """Whatever the problem, and so few that they are refilled. With 0, the jobs run in turn."""
+    with (
+        mock.patch.object(kernel, "LANES", width),
+        mock.patch.object(kernel.Sizes, "suit_lanes", lambda *_: width > 0),
+    ):
+        yield
+
+
 def check(case, ways):
     problems = list(map(case.build, case.vectors))
     if by_sweep in ways:  # a given step, so that one plain program serves all
@@ -122,7 +134,8 @@ def main(first, stop, count=5):
         # Float32 is drawn both as JAX's default, and as the data's own precision.
         with jax.enable_x64(case.vectors.dtype == np.float64 or seed % 4 == 0):
             try:
-                check(case, ways)
+                with in_lanes((2, 4, 2, 0)[seed // len(WAYS) % 4]):
+                    check(case, ways)
             except Exception:
                 failures, verdict = failures + 1, f"FAILED\n{traceback.format_exc()}"
         print(f"{time.perf_counter() - began:.0f} s, {verdict}", flush=True)

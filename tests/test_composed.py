@@ -150,3 +150,11 @@ def test_sparse_constraints():
     inside = [rows[:6] @ z <= sides[0], rows[6:9] @ z == sides[1]]
     expected = oracles.minimize(z, cp.sum_squares(z - center), inside, "OSQP")
     np.testing.assert_allclose(solve(*sides), expected, atol=1e-7)
+
+
+@slow
+def test_a_composed_function_that_keeps_falling_is_unbounded():
+    """(x + y)^2 / 2 + (x - y)"""
+    term = f.Quadratic(np.diag([1.0, 0]), [0, 1.0]).of([[1, 1], [1, -1.0]])
+    solution = jd.solve(jd.Problem(term, None, jd.networks.cycle(3)), max_steps=3000)
+    assert solution.status == jd.Status.UNBOUNDED

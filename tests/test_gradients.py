@@ -87,6 +87,17 @@ def test_through_searches_and_inner_solvers(name):
     check_both_modes(lambda c, *d: exactly(jd.Problem(f.Distance(c), make(*d))), (OUTSIDE, *data))
 
 
+@pytest.mark.slow
+def test_data_that_no_constraint_depends_on():
+    rows, normals = np.cos(np.arange(48.0) ** 2).reshape(4, 4, 3), oracles.anchors(4, 3)
+
+    def fit(targets):
+        problem = jd.Problem(f.LeastSquares(rows, targets), s.Halfspace(normals, 0.5))
+        return jd.solve(problem, tol=1e-11).mean
+
+    check_both_modes(fit, (rows.sum(-1),))
+
+
 def test_the_median_in_any_order_of_transformations():
     batch = np.stack([A, A**2])
     expected = np.stack(list(map(median_jacobian, batch)))

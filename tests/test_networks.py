@@ -10,6 +10,8 @@ from tests import oracles
 
 _weighted = nx.connected_watts_strogatz_graph(20, 4, 0.3, seed=0)
 nx.set_edge_attributes(_weighted, {e: 1 + sum(e) % 3 for e in _weighted.edges}, "weight")
+_many = nx.connected_watts_strogatz_graph(600, 4, 0.3, seed=0)
+nx.set_edge_attributes(_many, {e: 1 + sum(e) % 3 for e in _many.edges}, "weight")
 GRAPHS = {
     "chain": (networks.chain(7), nx.path_graph(7)),
     "dense": (networks.complete(40), nx.complete_graph(40)),
@@ -17,6 +19,7 @@ GRAPHS = {
     "pair": (networks.star(2), nx.path_graph(2)),
     "torus": (networks.torus(3, 4), nx.grid_2d_graph(3, 4, periodic=True)),
     "thin torus": (networks.torus(2, 5), nx.grid_2d_graph(2, 5, periodic=True)),
+    "many agents": (networks.from_networkx(_many), _many),
     "labels": (networks.from_networkx(nx.relabel_nodes(_weighted, "n{}".format)), _weighted),
     "adjacency": (networks.from_adjacency(nx.to_numpy_array(_weighted)), _weighted),
     "sparse": (networks.from_adjacency(nx.to_scipy_sparse_array(_weighted)), _weighted),

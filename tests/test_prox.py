@@ -148,9 +148,27 @@ DEGENERATE = {
     "rank one": (f.LeastSquares([[1, 0], [1, 0]], [0, 0]), None, [[1, -4], [0, 0]]),
     "at the kink": (f.Distance([0, 0]), None, [[2.4, -3.2], [0, 0]]),
     "zero weight": (f.Distance([0, 0], 0), None, W),
+    "a centre on the plane": (f.Distance([0, 0]), s.Hyperplane([1, 0], 0), [[0, -3], [0, 0]]),
+    "held at a centre on the plane": (f.Distance([0, 0], 5), s.Halfspace([1, 0], 0), 0 * W),
+    "no pull within the plane": (f.Distance([0, 0], 0), s.Hyperplane([1, 0], 1), [[1, -4], [1, 0]]),
+    "no plane": (f.Distance([0, 0]), s.Hyperplane([0, 0], 0), [[2.4, -3.2], [0, 0]]),
+    "a plane at infinity": (f.Distance([0, 0]), s.Halfspace([1, 1], inf), [[2.4, -3.2], [0, 0]]),
     "power at zero": (f.NormPower(1.5, 1, 100), None, [[0, 0], [0, 0]]),
     "apex": (None, s.SecondOrderCone(), [[0, 0], [0, 0]]),
 }
+
+
+def test_a_distance_on_a_plane_meets_its_optimality_condition_at_any_scale():
+    random = np.random.default_rng(0)
+    v, c, a = random.normal(size=(3, 400, 3))
+    gaps, t = 10.0 ** random.uniform(-5, 3, 400), 10.0 ** random.uniform(-6, 3, 400)
+    a /= np.linalg.norm(a, axis=1, keepdims=True)
+    b = np.sum(a * c, 1) + gaps
+    x, _ = prox(f.Distance(c), s.Hyperplane(a, b), v, t)
+    force = x - v + t[:, None] * (x - c) / np.linalg.norm(x - c, axis=1, keepdims=True)
+    along = force - a * np.sum(a * force, 1, keepdims=True)
+    np.testing.assert_allclose(np.sum(a * x, 1), b, atol=1e-12)
+    assert np.all(np.abs(along).max(1) <= 1e-14 * (1 + gaps + t / gaps) * 10)
 
 
 @pytest.mark.parametrize("name", DEGENERATE)

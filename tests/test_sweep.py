@@ -36,6 +36,7 @@ def test_a_ragged_sweep_equals_the_transcription(path):
 
 
 def test_new_values_axes_and_sizes_do_not_compile():
+    """Of the sweeps that are large enough for lanes."""
     jd.sweep(PROBLEM, jd.DPM(0.4), GRID, **RAGGED)
     with compilations() as seen:
         problem = jd.Problem(jd.functions.Distance(2 * A))

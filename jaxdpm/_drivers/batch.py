@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -157,6 +158,8 @@ def solve_batch(
     )
     own = {name: value for name, value in own.items() if getattr(request, name) is not None}
     problem_readers, own_readers = jax.tree.map(lambda leaf: leaf.__getitem__, (batch, own))
+    if all((leaf == leaf[0]).all() for leaf in jax.tree.leaves(batch.network)):
+        problem_readers = eqx.tree_at(lambda p: p.network, problem_readers, first.network)
     readers = (problem_readers, dataclasses.replace(request, **own_readers))
     jobs = Jobs.of((first, request), total, readers)
     executor = Executor(jobs, devices, path, "split the batch, or raise history_every")

@@ -11,21 +11,10 @@ import jax
 import numpy as np
 
 from jaxdpm._drivers.jobs import Jobs, Queue
-from jaxdpm._drivers.serial import SerialWorker
-from jaxdpm._drivers.wide import WideWorker
+from jaxdpm._drivers.worker import Worker, worker_for
 from jaxdpm._solver.memory import host_memory, refuse_beyond, tree_bytes
 
-
-def _serial_worker(jobs: Jobs, device: Any, workers: int) -> Any:
-    if jobs.common.tuned and device.platform == "cpu":
-        from jaxdpm._drivers.interleaved import interleaved_worker  # noqa: PLC0415 (see `kernel`)
-
-        if worker := interleaved_worker(jobs, device, workers):
-            return worker
-    return SerialWorker(jobs, device, workers)
-
-
-_PATHS: dict[str, Any] = {"serial": _serial_worker, "wide": WideWorker}
+_PATHS = ("serial", "wide")
 
 
 def cores() -> int:
@@ -56,13 +45,13 @@ class Executor:
             raise ValueError(f"path must be one of {list(_PATHS)} or None, not {path!r}")
         self.jobs, self.devices = jobs, choose_devices(devices)
         on_cpu = self.devices[0].platform == "cpu"
-        self._kind = _PATHS[path or ("serial" if on_cpu else "wide")]
+        self._wide = path == "wide" if path else not on_cpu
         self._threads = max(len(self.devices), cores() if on_cpu else 1)
         output, _ = jobs.shapes
         size = jobs.total * tree_bytes(output)
         refuse_beyond(host_memory(), size, f"the results of {jobs.total:,} runs", advice)
         self.results = jax.tree.map(lambda x: np.zeros((jobs.total, *x.shape), x.dtype), output)
-        self._workers: list[Any] = []
+        self._workers: list[Worker] = []
 
     def description(self) -> str:
         device = self.devices[0]
@@ -79,7 +68,9 @@ class Executor:
         if not queue.remaining:
             return
         if not self._workers:
-            self._workers = [self._kind(self.jobs, d, self._threads) for d in self.devices]
+            self._workers = [
+                worker_for(self.jobs, d, self._threads, self._wide) for d in self.devices
+            ]
             if self.devices[0].platform == "cpu" and self._workers[0].program.may_block:
                 self._threads = 1
 

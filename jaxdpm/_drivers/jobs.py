@@ -1,5 +1,6 @@
 """Many runs that differ in a few leaves, and the queue that hands them out."""
 
+import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Iterable
@@ -13,12 +14,21 @@ from jaxdpm._model.problem import Problem, frozen
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.kernel import as_kernel, is_tuned
 from jaxdpm._solver.layout import Layout
-from jaxdpm._solver.loop import Loop
+from jaxdpm._solver.loop import Loop, Run
 from jaxdpm._solver.request import Request
-from jaxdpm._solver.solution import Solution
+from jaxdpm._solver.scheduler import Task
+from jaxdpm._solver.solution import RUNNING, Solution
 
 Arguments = tuple[Problem, Request]
 Deliver = Callable[[np.ndarray, Any], None]  # job numbers, and their stacked outputs
+
+
+class Held(NamedTuple):
+    """All that is a job's own while it runs."""
+
+    own: Arguments
+    setup: Setup | None
+    run: Run
 
 
 class Common(eqx.Module):
@@ -35,6 +45,31 @@ class Common(eqx.Module):
     def loop(self, own: Arguments) -> Loop:
         problem, request = eqx.combine(self.arguments, own)
         return Loop.of(self.setup or Setup.of(problem), request)
+
+    def alone(self, own: Arguments) -> Any:
+        return self.keep(self.loop(own).solve())
+
+    def task(self, lockstep: bool = False) -> Task:
+        def loop_of(held: Held) -> Loop:
+            problem, request = eqx.combine(self.arguments, held.own)
+            setup: Any = self.setup or held.setup
+            if setup.network is None:
+                setup = dataclasses.replace(setup, network=problem.network.prepare())
+            return Loop.of(setup, request)
+
+        def start(own: Arguments) -> Held:
+            loop = self.loop(own)
+            setup: Any = None if self.setup else loop.setup
+            if setup and not jax.tree.leaves(own[0].network):  # lanes then share its tables
+                setup = dataclasses.replace(setup, network=None)
+            return Held(own, setup, begin(loop))
+
+        return Task(
+            start,
+            lambda held: held._replace(run=loop_of(held).advance(held.run, lockstep)),
+            lambda held: held.run.status == RUNNING,
+            lambda held: self.keep(finish(loop_of(held), held.run)),
+        )
 
     def keep(self, solution: Solution) -> Any:
         if self.fields is None:
@@ -71,7 +106,7 @@ class Jobs(NamedTuple):
     total: int
     own: Callable[[np.ndarray], Arguments]  # the varying leaves of these jobs, stacked
     layout: Layout  # of `common`, and one job's own leaves
-    shapes: tuple[Any, Any]  # of one job's output, and of all that it holds while it runs
+    shapes: tuple[Any, Held]  # of one job's output, and of all that it holds while it runs
 
     @classmethod
     def of(
@@ -100,9 +135,9 @@ class Jobs(NamedTuple):
 @functools.lru_cache(64)
 def _shapes(layout: Layout, x64: bool) -> tuple[Any, Any]:
     def shapes(common: Common, own: Arguments) -> tuple[Any, Any]:
-        loop = common.loop(own)
-        run = begin(loop)
-        return common.keep(finish(loop, run)), (own, run, None if common.setup else loop.setup)
+        task = common.task()
+        held = task.begin(own)
+        return task.finish(held), held
 
     with jax.default_matmul_precision("highest"):
         return jax.eval_shape(shapes, *layout.tree())

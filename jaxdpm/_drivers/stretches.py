@@ -15,6 +15,7 @@ from jaxdpm._model.arrays import select
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.executables import executable
+from jaxdpm._solver.kernel import as_kernel
 from jaxdpm._solver.loop import Loop, Run
 from jaxdpm._solver.request import Request, make_request, ready
 from jaxdpm._solver.solution import RUNNING, Solution
@@ -28,7 +29,8 @@ _MOST_GROWTH = 4  # from one stretch to the next, since a step's cost can change
 def _stretch(setup: Setup, request: Request, run: Run, fresh: Array, until: Array) -> Any:
     with jax.default_matmul_precision("highest"):
         loop = Loop.of(setup, request)
-        run = loop.run(select(fresh, begin(loop), run), until)
+        first = select(fresh, begin(loop), run)
+        run = as_kernel(lambda: loop.run(first, until), request.tuned, loop.sizes)
         return run, finish(loop, run), loop.method.conditions(setup)
 
 

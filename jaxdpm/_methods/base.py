@@ -18,6 +18,7 @@ class Method(Parameters):
     part: ClassVar[Part] = "all"  # the terms that its prox steps cover
     relative_tol: ClassVar[float] = 1e-6  # the default `tol`, as a share of the data's spread
     takes_objective: ClassVar[bool] = True
+    plain_steps: ClassVar[bool] = True  # False if it spends long between steps, as in refits
     needs: ClassVar[str | None] = None  # any traffic that is not between neighbours
 
     def check_shapes(self, m: int) -> None:

@@ -38,6 +38,10 @@ class Composed(Term):
         return self.inner.form
 
     @property
+    def descends(self) -> bool:  # type: ignore[override]
+        return self.inner.descends
+
+    @property
     def rows(self) -> int:
         return self.a.shape[-2]
 

@@ -1,5 +1,6 @@
 """How values move along the edges of a connected, undirected, weighted graph."""
 
+import functools
 import math
 from typing import Any
 
@@ -9,6 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxdpm._model.arrays import Numbers, norm
+
+# A sum written out slot by slot takes longer to compile. It pays from this many agents on...
+_MANY_AGENTS = 512
+_FEW_NEIGHBOURS = 32  # ...and up to this many slots
 
 
 class _HasEdges:
@@ -140,7 +145,16 @@ class _TabledGraph(Graph):
     pulls: Array
 
     def laplacian(self, x: Array) -> Array:
-        return jnp.sum(self.pulls[..., None] * (x[:, None] - x[self.neighbours]), 1)
+        def pull(slots: Any) -> Array:
+            places = x.at[self.neighbours[:, slots]]
+            others = places.get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return self.pulls[:, slots, None] * (x[:, None] - others)
+
+        degree = self.pulls.shape[1]
+        if self.size < _MANY_AGENTS or degree > _FEW_NEIGHBOURS:
+            return jnp.sum(pull(slice(None)), 1)
+        # Slot by slot, the neighbours' rows are added as they are read, and never stored.
+        return functools.reduce(jnp.add, (pull(slice(k, k + 1))[:, 0] for k in range(degree)))
 
 
 class _DenseGraph(Graph):

@@ -21,7 +21,11 @@ class Exact(Solver):
                 v = term.prox(v, t)
             return v
 
-        return self.searched.search(closed_form, v, t) if self.searched else closed_form(v, t)
+        if self.searched is None:
+            return closed_form(v, t)
+        if len(self.chain) == 1:
+            return self.searched.restricted(self.chain[0], v, t)
+        return self.searched.search(closed_form, v, t)
 
     def __call__(self, v: Array, t: Array, warm: Any, accuracy: Array) -> Result:
         return Result(self.prox(v, t), warm, True)

@@ -39,6 +39,7 @@ class Term(eqx.Module):
     smooth: ClassVar[bool] = False  # has `lipschitz`, and a gradient that it bounds
     isotropic: ClassVar[bool] = False  # has `absorb`
     searchable: ClassVar[bool] = False  # has `search`
+    fits_planes: ClassVar[bool] = False  # has `prox_on_plane`
     uneven: ClassVar[bool] = False  # a function that may weigh one variable far above another
     bounded_slope: ClassVar[bool] = False  # pulls toward its anchor no harder from afar
     may_be_empty: ClassVar[bool] = False  # in a way that `faults` cannot see
@@ -154,6 +155,14 @@ class Term(eqx.Module):
     def absorb(self, v: Array, t: Array) -> tuple[Array, Array]:
         """The (v, t) at which the prox of the other terms equals the prox of the sum."""
         raise NotImplementedError
+
+    def prox_on_plane(self, a: Array, b: Array, v: Array, t: Array) -> Array:
+        """`prox` among the points with a . x = b, where `a` has length 1 or is zero."""
+        raise NotImplementedError
+
+    def restricted(self, term: "Term", v: Array, t: Array) -> Array:
+        """As `search`, for the prox of one term, which a set may know a shorter way to."""
+        return self.search(term.prox, v, t)
 
     def search(self, prox: Prox, v: Array, t: Array) -> Array:
         """`prox` restricted to this set, by a search over its one multiplier."""

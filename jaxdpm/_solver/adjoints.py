@@ -17,7 +17,7 @@ from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver import trees
 from jaxdpm._solver.certificate import averaged, held_apart
-from jaxdpm._solver.kernel import as_kernel
+from jaxdpm._solver.kernel import Sizes, as_kernel, is_tuned
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.metrics import View
 from jaxdpm._solver.minres import minres
@@ -52,9 +52,10 @@ class Implicit(eqx.Module):
 
     def solve(self, problem: Problem, request: Request) -> tuple[Solution, Loop]:
         fixed_problem, fixed_request = lax.stop_gradient((problem, request))
-        setup = as_kernel(lambda: Setup.of(fixed_problem), request.tuned)
+        sizes = Sizes(problem.m, problem.n or 0)
+        setup = as_kernel(lambda: Setup.of(fixed_problem), request.tuned, sizes)
         loop = Loop.of(setup, fixed_request)
-        solution = loop.finish(loop.run())
+        solution = loop.solve()
         state, step = solution.state, loop.method.penalty_step()
         names = ("x", "mean", "objective", "disagreement", "violation", "error", "conflict")
         answer = _Answer(
@@ -68,7 +69,7 @@ class Implicit(eqx.Module):
         summary = _differentiable(self, problem, request.reference, answer)
         return type(solution)(**(vars(solution) | summary)), loop
 
-    def _root(self, residual: Callable[[Any], Any], point: Any) -> Any:
+    def _root(self, sizes: Sizes, residual: Callable[[Any], Any], point: Any) -> Any:
         """`point`, differentiated as a root of a residual whose Jacobian is symmetric."""
         eps = epsilon(jax.tree.leaves(point)[0])
 
@@ -91,8 +92,14 @@ class Implicit(eqx.Module):
             finished = end.singular | (end.residual <= eps**0.8 * size)
             return jax.tree.map(lambda x: jnp.where(finished & reached, x, jnp.nan), end.x)
 
+        def in_kernel(operator: Callable[[Any], Any], b: Any) -> Any:
+            return as_kernel(lambda: linear_solve(operator, b), is_tuned(), sizes)
+
         def tangent_solve(operator: Callable[[Any], Any], b: Any) -> Any:
-            return lax.custom_linear_solve(operator, b, linear_solve, symmetric=True)
+            # JAX cannot transpose a solve unless every part of b depends on the tangents.
+            tie = 0 * sum(jnp.sum(part) for part in jax.tree.leaves(b))
+            b = jax.tree.map(lambda part: part + tie, b)
+            return lax.custom_linear_solve(operator, b, in_kernel, symmetric=True)
 
         return lax.custom_root(residual, point, lambda _, z: z, tangent_solve)
 
@@ -109,14 +116,15 @@ class Implicit(eqx.Module):
                 new = live.agents.exact_prox(v, t).x
             return jnp.where(used, averaged(fixed, z - new), z - x)
 
-        return self._root(residual, x)
+        return self._root(Sizes(*x.shape), residual, x)
 
     def points(self, live: Setup, answer: _Answer) -> Array:
         """The agents' points as a function of the data in `live`."""
         fixed, x = answer.setup, answer.summary["x"]
+        root = functools.partial(self._root, Sizes(*x.shape))
         if answer.split is not None:
             gaps = functools.partial(self._penalized, live, answer)
-            return derivative.points(live.agents, fixed.agents, answer.split, self._root, gaps)
+            return derivative.points(live.agents, fixed.agents, answer.split, root, gaps)
         if answer.weights is not None or not fixed.agents.has_objective:
             return self._penalized(live, answer, True)
         base = x
@@ -130,7 +138,7 @@ class Implicit(eqx.Module):
         # Zero exactly when prox(v) is a common shift of `base` and the subgradients sum to 0.
         # The graph does not appear, so a slow ring does not slow the linear solve.
         v = x + fixed.step * answer.subgradients
-        return prox(self._root(lambda v: prox(v) - base - jnp.mean(v - base, 0), v))
+        return prox(root(lambda v: prox(v) - base - jnp.mean(v - base, 0), v))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -191,7 +199,7 @@ class Unrolled(eqx.Module):
         if recording and history is not None:
             kept = slice(recording.every - 1, steps, recording.every)
             history = {
-                name: values.at[1:].set(entries[name].reshape(-1, *values.shape[1:])[kept])
+                name: values.at[1:-1].set(entries[name].reshape(-1, *values.shape[1:])[kept])
                 for name, values in history.items()
             }
         last = first._replace(state=state, history=history)

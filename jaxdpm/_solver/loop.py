@@ -16,7 +16,7 @@ from jaxdpm._model.round import Memory, Round
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver import stopping
 from jaxdpm._solver.certificate import certify
-from jaxdpm._solver.kernel import MOST_AGENTS_LAST, STEPS, as_kernel
+from jaxdpm._solver.kernel import BLOCKS, STEPS, Sizes, as_kernel
 from jaxdpm._solver.metrics import METRICS, View
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import RUNNING, Solution, State, Status
@@ -49,6 +49,11 @@ class Loop(eqx.Module):
     def block(self) -> int:
         """Blocks end at multiples of this, so that a continued run repeats a whole one."""
         return 16 if self.request.tests or self.method.adapts else 128
+
+    @property
+    def sizes(self) -> Sizes:
+        m, n = self.setup.start.shape
+        return Sizes(m, n, self.method.plain_steps)
 
     @property
     def _first_step(self) -> Array | int:
@@ -111,26 +116,24 @@ class Loop(eqx.Module):
         recording = self.request.recording
         if recording is None or history is None:
             return None
-        place, rest = jnp.divmod(state.steps - self._first_step, recording.every)
+        # Between two records NaN is written where the later one will go, so nothing is read.
+        since = state.steps - self._first_step
+        place = lax.div(since + (recording.every - 1), jnp.int32(recording.every))
 
-        def old() -> dict[str, Array]:
-            return {
-                name: lax.dynamic_index_in_dim(x, place, 0, False) for name, x in history.items()
-            }
+        def blank() -> dict[str, Array]:
+            return {name: jnp.full(x.shape[1:], jnp.nan, x.dtype) for name, x in history.items()}
 
         if recording.every == 1:
             entry = self.measure(state)
         else:
-            entry = lax.cond(rest == 0, lambda: self.measure(state), old)
-        return {
-            name: lax.dynamic_update_index_in_dim(values, entry[name], place, 0)
-            for name, values in history.items()
-        }
+            entry = lax.cond(place * recording.every == since, lambda: self.measure(state), blank)
+        write = partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+        return {name: write(values, entry[name], place, 0) for name, values in history.items()}
 
     def begin(self) -> Run:
         request, state, history = self.request, self.first_state(), None
         if request.recording:
-            later = request.recording.length - 1
+            later = request.recording.length  # one more than is kept; see `_record`
             history = {
                 name: jnp.concatenate([x[None], jnp.full((later, *x.shape), jnp.nan, x.dtype)])
                 for name, x in self.measure(state).items()
@@ -211,7 +214,8 @@ class Loop(eqx.Module):
 
     def judge(self, run: Run, before: Array) -> tuple[stopping.Watch | None, Array]:
         setup, state, watch, stalled = self.setup, run.state, run.watch, ~run.state.memory.solved
-        last = ~self.may_step(state) | stalled
+        # A lane that has ended stays until it is refilled, and must not ask for more tests.
+        last = (~self.may_step(state) | stalled) & (run.status == RUNNING)
         converged = apart = jnp.asarray(False)
         own: dict[Status, Any] = {}
         if watch is not None and isinstance(self.method, AdaptiveDPM):
@@ -243,19 +247,21 @@ class Loop(eqx.Module):
             status = jnp.where(holds, name.value, status)
         return watch, jnp.where(run.status == RUNNING, status, run.status)
 
-    def run(self, first: Run | None = None, until: Array | None = None) -> Run:
+    def run(self, first: Run, until: Array | None = None) -> Run:
         """To the end, or to the end of the block that reaches step `until`."""
-        start, (m, n) = self.begin() if first is None else first, self.setup.start.shape
 
         def unfinished(run: Run) -> Array:
             running = run.status == RUNNING
             return running if until is None else running & (run.state.steps < until)
 
-        return as_kernel(
-            lambda: lax.while_loop(unfinished, partial(self.advance), start),
-            self.request.tuned,
-            agents_last=n <= m <= MOST_AGENTS_LAST,
-        )
+        with jax.named_scope(BLOCKS):
+            return lax.while_loop(unfinished, partial(self.advance), first)
+
+    def solve(self) -> Solution:
+        def whole() -> Solution:
+            return self.finish(self.run(self.begin()))
+
+        return as_kernel(whole, self.request.tuned, self.sizes)
 
     def finish(self, run: Run) -> Solution:
         state, status, history = run.state, run.status, run.history
@@ -272,7 +278,8 @@ class Loop(eqx.Module):
 
         if (recording := self.request.recording) and history is not None:
             steps = self._first_step + recording.every * jnp.arange(recording.length, dtype="i4")
-            history = history | {"steps": steps, "rounds": rounds(steps)}
+            history = {name: values[:-1] for name, values in history.items()}
+            history |= {"steps": steps, "rounds": rounds(steps)}
         return Solution(
             **summary,
             steps=state.steps,

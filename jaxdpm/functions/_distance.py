@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._model.arrays import Faults, Numbers, norm
+from jaxdpm._model.arrays import Faults, Numbers, divide, epsilon, norm
 from jaxdpm._model.pieces import Form, Piece
 from jaxdpm._model.terms import Function, Term, data
 
@@ -30,16 +30,50 @@ class _Centered(Weighted):
 def pull_toward(center: Array | float, v: Array, reach: Array) -> Array:
     """Move `v` toward `center` by `reach`, stopping there."""
     offset = v - center
-    square = jnp.sum(offset * offset)
-    arrives = (square <= reach * reach) & (reach > 0)
-    share = reach * lax.rsqrt(jnp.where(arrives | (square == 0), 1, square))
-    return jnp.where(arrives, center, v - share * offset)
+    # Not `rsqrt`, which XLA leaves scalar on processors without AVX-512.
+    length = norm(offset)
+    arrives = (length <= reach) & (reach > 0)
+    share = jnp.where(arrives, 1, reach) / jnp.where(arrives | (length == 0), 1, length)
+    return jnp.where(share == 1, center, v - share * offset)
+
+
+def _distance_left(off: Array, along: Array, reach: Array) -> Array:
+    """The r at which off / r^2 + along / (r + reach)^2 = 1, for squared lengths off and along.
+
+    One over the root of the left side is concave and nearly straight in r. So Newton's method on
+    it rises to the answer from any lower bound, within a few steps.
+    """
+
+    def parts(r: Array) -> tuple[Array, Array]:
+        return divide(off, r * r), divide(along, (r + reach) ** 2)
+
+    def rise(r: Array) -> Array:
+        near, far = parts(r)
+        total, slope = near + far, divide(near, r) + divide(far, r + reach)
+        return divide(total * (jnp.sqrt(total) - 1), slope)
+
+    def solve(_: Any, first: Array) -> Array:
+        def step(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            change = jnp.maximum(rise(pair[0]), 0)
+            return pair[0] + change, change
+
+        # A change this small is rounding; NaN ends the search too.
+        start = first, jnp.full_like(first, jnp.inf)
+        return lax.while_loop(lambda s: s[1] > 8 * epsilon(first) * (s[0] + reach), step, start)[0]
+
+    def excess(r: Array) -> Array:
+        return jnp.where(r == 0, r, sum(parts(r)) - 1)
+
+    first = lax.stop_gradient(jnp.maximum(jnp.sqrt(off), jnp.sqrt(off + along) - reach))
+    one = jnp.ones_like(first)
+    return lax.custom_root(excess, first, solve, lambda slope, y: y * divide(1.0, slope(one)))
 
 
 class Distance(_Centered):
     """weight * |x - center|, the term of the Fermat-Weber (geometric median) problem."""
 
     bounded_slope: ClassVar[bool] = True
+    fits_planes: ClassVar[bool] = True
 
     def value(self, x: Array) -> Array:
         unit = self._unit()
@@ -56,6 +90,13 @@ class Distance(_Centered):
 
     def prox(self, v: Array, t: Array) -> Array:
         return pull_toward(self.center, v, t * self.weight)
+
+    def prox_on_plane(self, a: Array, b: Array, v: Array, t: Array) -> Array:
+        """The answer lies between the shadows that v and the centre cast on the plane."""
+        offset, reach = v - self.center, t * self.weight
+        along = offset - jnp.sum(a * offset) * a
+        r = _distance_left((jnp.sum(a * self.center) - b) ** 2, jnp.sum(along * along), reach)
+        return v - (jnp.sum(a * v) - b) * a - divide(reach, r + reach) * along
 
     def pieces(self, n: int) -> tuple[Piece, ...]:
         return (Piece(self.prepare()),)

@@ -67,6 +67,13 @@ class _OneRow(_Rows):
     def project(self, v: Array) -> Array:
         return v - self.residual(v) * self.a
 
+    def restricted(self, term: Term, v: Array, t: Array) -> Array:
+        if not term.fits_planes:
+            return super().restricted(term, v, t)
+        b, free = jnp.where(jnp.isfinite(self.b), self.b, 0), term.prox(v, t)
+        binds = self.equality | (self.residual(free) > 0)
+        return jnp.where(binds, term.prox_on_plane(self.a, b, v, t), free)
+
     def search(self, prox: Prox, v: Array, t: Array) -> Array:
         b = jnp.where(jnp.isfinite(self.b), self.b, 0)
         free = prox(v, t)

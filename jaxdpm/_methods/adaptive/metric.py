@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxdpm._methods.adaptive.splits import Splits, curvature
 from jaxdpm._model.agents import Agents
-from jaxdpm._model.arrays import epsilon, norm, select
+from jaxdpm._model.arrays import epsilon, norm
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.sparse import WIDE, Sparse, dense, largest_eigenvalue
 
@@ -109,17 +109,21 @@ class Dense(eqx.Module):
             return count * eps * (count * eps * diagonal + of_hessians) @ directions**2
 
         def whiten(stage: Array, carry: Any) -> Any:
-            """The first stage resolves curvatures down to eps, and the second down to eps^2."""
             root, basis, _, flat = carry
-            own = in_basis(basis)
+            own, same = in_basis(basis), (root, basis, flat)
+            # The last stage only measures.
+            new = lax.cond(stage < 2, lambda: whitened(stage, root, basis, own), lambda: same)
+            return *new[:2], own, new[2]
+
+        def whitened(stage: Array, root: Array, basis: Array, own: Array) -> Any:
+            """The first stage resolves curvatures down to eps, and the second down to eps^2."""
             values, vectors = jnp.linalg.eigh(jnp.mean(own, 0))
             directions = basis @ vectors
             floor = rounding(directions, _UNRESOLVED) + _UNRESOLVED * eps * values[-1]
             # Rounding would push x a long way along a flat direction, unless it is made stiff.
             instead = jnp.where(stage == 0, floor, diagonal @ directions**2)
             scales = jnp.sqrt(jnp.where(values > floor, values, instead))
-            new = scales[:, None] * (vectors.T @ root), directions / scales, own, values <= floor
-            return select(stage < 2, new, (root, basis, own, flat))  # the last only measures
+            return scales[:, None] * (vectors.T @ root), directions / scales, values <= floor
 
         scales = jnp.sqrt(diagonal)
         first = jnp.diag(scales), jnp.diag(1 / scales), jnp.zeros((m, n, n), x.dtype), scales < 0

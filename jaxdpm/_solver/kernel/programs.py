@@ -1,20 +1,20 @@
-"""What a traced program holds, and the way to tell XLA where not to fuse it."""
+"""What a traced program holds."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
+
+Values = Sequence[Any]
 
 KERNEL = "jaxdpm_kernel"
-APART = "jaxdpm_apart"  # the name of a call that must not be inlined
 
 ELEMENTWISE = frozenset(
     """abs add add_any and ceil clamp convert_element_type copy cos div eq erf_inv exp exp2
     expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or
-    pow rem round rsqrt select_n sign sin sqrt square stop_gradient sub tanh xor""".split()  # noqa: SIM905
+    pow rem round rsqrt select_n shift_left shift_right_logical sign sin sqrt
+    square sub tanh xor""".split()  # noqa: SIM905
 )
 # On a CPU these call LAPACK, on a stack of matrices if their first operand is one.
 FACTORIZATIONS = frozenset(
@@ -30,6 +30,10 @@ CALLS = {
 SOLVES = frozenset({"custom_root", "custom_linear_solve"})
 
 
+class CallsOutError(Exception):
+    """A program cannot run in lanes, because it `calls_out`."""
+
+
 def executed(equations: Sequence[Any]) -> Iterator[Any]:
     for equation in equations:
         yield equation
@@ -41,10 +45,58 @@ def executed(equations: Sequence[Any]) -> Iterator[Any]:
             yield from executed(program.eqns)
 
 
-def apart(function: Callable[..., Array], *inputs: Array) -> Array:
-    """`function(*inputs)`, which XLA fuses with nothing before or after it."""
+def bind(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:
+    parameters = equation.primitive.get_bind_params(equation.params)
+    results = equation.primitive.bind(*inputs, **parameters)
+    return results if equation.primitive.multiple_results else [results]
 
-    def jaxdpm_apart(*inputs: Array) -> Array:
-        return function(*inputs)
 
-    return set_xla_metadata(jax.jit(jaxdpm_apart)(*inputs), inlineable="false")
+def interpret(
+    apply: Callable[[Any, list[Any]], Values],
+    equations: Sequence[Any],
+    known: dict[Any, Any],
+    wanted: Values,
+    stored: Callable[[Any], Any] = lambda x: x,
+) -> list[Any]:
+    """The `wanted` variables, from those `known`. Literals are converted by `stored`."""
+    values = dict(known)
+
+    def read(atom: Any) -> Any:
+        return stored(atom.val) if isinstance(atom, Literal) else values[atom]
+
+    for equation in equations:
+        with equation.ctx.manager:
+            results = apply(equation, list(map(read, equation.invars)))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, wanted))
+
+
+def variables(atoms: Iterable[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def dependents(equations: Sequence[Any], sources: Iterable[Any]) -> set[Any]:
+    """The sources, and all that these equations may compute from them."""
+    found = set(sources)
+    for equation in equations:
+        if found.intersection(variables(equation.invars)):
+            found.update(equation.outvars)
+    return found
+
+
+def calls_out(program: Any) -> bool:
+    """Whether it calls Python or a foreign library, which should see each job once."""
+    names = (equation.primitive.name for equation in executed(program.eqns))
+    return any("callback" in name or name == "ffi_call" for name in names)
+
+
+def expanded(program: Any, constants: Sequence[Any], like: Sequence[Any] = ()) -> tuple[Any, Any]:
+    """Without high-level operations, such as JAX 0.12's custom solves, which no rule knows.
+
+    The values that come with it are for its first inputs; the rest are `like` these.
+    """
+    if not program.is_high:
+        return program, constants
+    function = jax.jit(lambda constants, xs: jax.core.eval_jaxpr(program, constants, *xs))
+    low = function.trace(constants, like).lojax.jaxpr
+    return low.jaxpr, (*low.consts, *constants)
