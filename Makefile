@@ -17,6 +17,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy jaxdpm
 
 bench: $(VENV)/.has-bench
+	$(BIN)/python -m bench.everyday
 	$(BIN)/python -m bench.speed
 
 $(BIN)/python:

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from bench import measure
 from tests import oracles
 
 
@@ -64,6 +65,12 @@ def c_dpm(a: np.ndarray, settings: np.ndarray, sigma_min: float, steps: int, loo
         return answer
 
     return run
+
+
+def faster_c_dpm(*arguments: Any) -> Runner:
+    """Of the loop with agents in a vector, and that with instances."""
+    runners = [c_dpm(*arguments, loop) for loop in ("plain", "lanes")]
+    return runners[np.argmin(measure.in_turns(runners)[:, 1])]
 
 
 def c_gpm(a: np.ndarray, b: np.ndarray, settings: np.ndarray, steps: int) -> Runner:
@@ -178,39 +185,3 @@ def decent_bench_nids(q: np.ndarray, c: np.ndarray, alpha: float, steps: int) ->
         return Answer(np.mean([interoperability.to_numpy(agent.x) for agent in team], 0)[None])
 
     return run
-
-
-def _clarabel(problem: Any, z: Any, parameters: list[Any], batches: list[np.ndarray]) -> Runner:
-    """The problem is compiled once, and its tolerances are set to reach an error near 1e-6."""
-
-    def one(values: tuple[np.ndarray, ...]) -> np.ndarray:
-        for parameter, value in zip(parameters, values, strict=True):
-            parameter.value = value
-        problem.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, warm_start=False)
-        return z.value
-
-    return lambda: Answer(np.array([one(values) for values in zip(*batches, strict=True)]))
-
-
-def median_model(m: int, n: int) -> tuple[Any, Any, Any]:
-    import cvxpy as cp
-
-    z, a = cp.Variable(n), cp.Parameter((m, n))
-    return cp.Problem(cp.Minimize(cp.sum(cp.norm(a - cp.outer(np.ones(m), z), axis=1)))), z, a
-
-
-def cvxpy_median(anchors: np.ndarray) -> Runner:
-    problem, z, a = median_model(*anchors.shape[1:])
-    return _clarabel(problem, z, [a], [anchors])
-
-
-def cvxpy_least_squares(a: np.ndarray, b: np.ndarray, normals: np.ndarray, bound: float) -> Runner:
-    import cvxpy as cp
-
-    batches = [a.reshape(len(a), -1, a.shape[-1]), b.reshape(len(b), -1), normals]
-    z, (rows, targets, sides) = (
-        cp.Variable(a.shape[-1]),
-        (cp.Parameter(x.shape[1:]) for x in batches),
-    )
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(rows @ z - targets)), [sides @ z <= bound])
-    return _clarabel(problem, z, [rows, targets, sides], batches)

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import tracemalloc
 from functools import partial
 from pathlib import Path
@@ -31,12 +32,15 @@ def agents() -> None:
             anchors, steps = np.random.default_rng(0).normal(size=(m, 10)), 2_000_000 // m
             problem = jax.device_put(jd.Problem(jd.functions.Distance(anchors), None, network(m)))
             run = jax.jit(lambda p, k: jd.solve(p, jd.DPM(), tol=0, max_steps=k).x)
+            began = time.perf_counter()
             compiled = run.lower(problem, steps).compile()
+            first = time.perf_counter() - began
             none, some = measure.in_turns([partial(compiled, problem, k) for k in (0, steps)])[:, 1]
             use = compiled.memory_analysis()
             size = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
-            rows.append([name, m, 1e9 * (some - none) / steps / m, size // m])
-    measure.print_table(["Network", "Agents", "ns per agent and step", "Bytes per agent"], rows)
+            rows.append([name, m, 1e9 * (some - none) / steps / m, size // m, first])
+    header = ["Network", "Agents", "ns per agent and step", "Bytes per agent", "Compiling, s"]
+    measure.print_table(header, rows)
 
 
 def grid() -> None:

@@ -31,7 +31,7 @@ def compare(ours: Answer, theirs: Answer, instances: slice, limit: float, exact:
 
 def rows_of(workload: Workload, exact: bool) -> list[dict[str, Any]]:
     rows, runners, ours = [], [], None
-    for entry in workload.entries:
+    for entry in workload:
         try:
             runner = entry.build()
         except (ImportError, FileNotFoundError) as error:
@@ -39,12 +39,9 @@ def rows_of(workload: Workload, exact: bool) -> list[dict[str, Any]]:
             continue
         peak, (first, answer) = measure.peak_growth(lambda run=runner: measure.timed(run))
         ours = ours or answer
-        share = compare(ours, answer, entry.instances, workload.agreement if exact else 2e-3, exact)
+        share = compare(ours, answer, entry.instances, 1e-9 if exact else 2e-3, exact)
         row = {"by": entry.name, "first_s": first, "instances": share * len(ours.mean)}
         row["peak_mb"] = peak
-        if workload.truth is not None:
-            errors = np.asarray(answer.mean)[: len(workload.truth)] - workload.truth
-            row["error"] = float(np.linalg.norm(errors, axis=1).max())
         rows.append(row)
         runners.append(runner)
     ran = [row for row in rows if "skipped" not in row]
@@ -81,7 +78,7 @@ def main() -> None:
             found = rows_of(WORKLOADS[name](np.dtype(precision)), precision == "float64")
             rows += [{"workload": name, "precision": precision} | row for row in found]
     columns = ["workload", "precision", "by", "ratio", "median_us", "least_us", "most_us"]
-    columns += ["compile_s", "peak_mb", "error", "skipped"]
+    columns += ["compile_s", "peak_mb", "skipped"]
     table = measure.print_table(columns, [[row.get(key, "") for key in columns] for row in rows])
     arguments.out.mkdir(parents=True, exist_ok=True)
     report = {"hardware": measure.hardware(), "rows": rows}

@@ -22,10 +22,7 @@ class Entry(NamedTuple):
     instances: slice = ALL  # a slow peer runs an even sample of them
 
 
-class Workload(NamedTuple):
-    entries: list[Entry]
-    truth: np.ndarray | None = None  # the solutions of the first few instances
-    agreement: float = 1e-9  # in float64
+Workload = list[Entry]
 
 
 def _swept(problem: jd.Problem, method: Any, grid: dict[str, Any], x0: float, steps: int) -> Entry:
@@ -36,26 +33,28 @@ def _swept(problem: jd.Problem, method: Any, grid: dict[str, Any], x0: float, st
     return Entry("jaxdpm", lambda: run)
 
 
-def _settings(grid: dict[str, Any], dtype: Any) -> np.ndarray:
+def settings_of(grid: dict[str, Any], dtype: Any) -> np.ndarray:
     return np.array(list(itertools.product(*grid.values())), dtype)
+
+
+def dpm_grid(*sides: int) -> dict[str, np.ndarray]:
+    spans = {"alpha": (0.1, 0.45), "tau": (1, 2), "q1": (0.1, 0.4), "q2": (0.45, 0.8)}
+    return {name: np.linspace(*spans[name], side) for name, side in zip(spans, sides, strict=True)}
 
 
 def dpm_sweep(m: int, n: int, ragged: bool, dtype: Any) -> Workload:
     """Ragged: each run goes on until sigma < 0.1, or 3,000 steps. Otherwise, 200 steps."""
     a, side = oracles.anchors(m, n).astype(dtype), 5 if m == 20 else 4
-    spans = {"alpha": (0.1, 0.45), "tau": (1, 2), "q1": (0.1, 0.4), "q2": (0.45, 0.8)}
-    grid = {name: np.linspace(*span, side) for name, span in spans.items()}
-    settings, (least, steps) = _settings(grid, dtype), (0.1, 3000) if ragged else (0.0, 200)
+    grid = dpm_grid(*[side] * 4)
+    settings, (least, steps) = settings_of(grid, dtype), (0.1, 3000) if ragged else (0.0, 200)
     few, some = slice(None, None, 97), ALL if m == 20 else slice(None, None, 17)
     entries = [
         _swept(jd.Problem(jd.functions.Distance(a)), jd.DPM(sigma_min=least), grid, 5.0, steps),
-        Entry("C", partial(peers.c_dpm, a, settings, least, steps)),
+        Entry("C", partial(peers.faster_c_dpm, a, settings, least, steps)),
         Entry("nested vmap", partial(peers.nested_vmap, a, settings[some], least, steps), some),
         Entry("NumPy", partial(peers.numpy_dpm, a, settings[few], least, steps), few),
     ]
-    return Workload(
-        entries + [Entry("JAXopt", partial(peers.jaxopt_dpm, a, settings, steps))] * (not ragged)
-    )
+    return entries + [Entry("JAXopt", partial(peers.jaxopt_dpm, a, settings, steps))] * (not ragged)
 
 
 def gpm_sweep(dtype: Any) -> Workload:
@@ -63,7 +62,7 @@ def gpm_sweep(dtype: Any) -> Workload:
     a, b = sets.a.astype(dtype), sets.b.astype(dtype)
     grid = {"alpha": np.linspace(0.05, 0.45, 32), "tau": np.linspace(1, 4, 32)}
     ours = _swept(jd.Problem(None, jd.sets.Halfspace(a, b)), jd.GPM(), grid, 5.0, 1000)
-    return Workload([ours, Entry("C", partial(peers.c_gpm, a, b, _settings(grid, dtype), 1000))])
+    return [ours, Entry("C", partial(peers.c_gpm, a, b, settings_of(grid, dtype), 1000))]
 
 
 def baseline_sweep(name: str, dtype: Any) -> Workload:
@@ -82,47 +81,7 @@ def baseline_sweep(name: str, dtype: Any) -> Workload:
         "PGExtra": ("tvopt", peers.tvopt_pg_extra),
         "NIDS": ("decent-bench", peers.decent_bench_nids),
     }[name]
-    return Workload(
-        [ours, Entry(label, partial(peer, q.astype(float), c.astype(float), 0.1, 200), slice(1))]
-    )
-
-
-def _batched(problems: jd.Problem) -> Entry:
-    def run() -> Answer:
-        solutions = jd.solve_batch(
-            problems, jd.MultiplierDPM(), tol=1e-6 if problems.dtype == "float64" else 1e-4
-        )
-        assert solutions.converged.all()
-        return Answer(solutions.mean)
-
-    return Entry("jaxdpm", lambda: run)
-
-
-def median_batch(dtype: Any) -> Workload:
-    anchors = (2.5 * np.random.default_rng(0).normal(size=(2048, 20, 10))).astype(dtype)
-    problems, first = (
-        jax.vmap(lambda a: jd.Problem(jd.functions.Distance(a)))(anchors),
-        anchors[:64].astype(float),
-    )
-    entries = [_batched(problems), Entry("CVXPY", partial(peers.cvxpy_median, first), slice(64))]
-    return Workload(entries, np.array(list(map(oracles.median, first))), 1e-3)
-
-
-def least_squares_batch(dtype: Any) -> Workload:
-    """Each of 20 agents has 5 rows in 10 variables, and a halfspace of its own."""
-    random = np.random.default_rng(0)
-    a, normals = (
-        random.normal(size=shape).astype(dtype) for shape in ((256, 20, 5, 10), (256, 20, 10))
-    )
-    b = (a.sum(-1) / 3 + random.normal(size=a.shape[:-1])).astype(dtype)
-
-    def problem(a: Any, b: Any, normals: Any) -> jd.Problem:
-        return jd.Problem(jd.functions.LeastSquares(a, b), jd.sets.Halfspace(normals, 1.0))
-
-    peer = partial(peers.cvxpy_least_squares, a[:64], b[:64], normals[:64], 1.0)
-    return Workload(
-        [_batched(jax.vmap(problem)(a, b, normals)), Entry("CVXPY", peer, slice(64))], None, 1e-4
-    )
+    return [ours, Entry(label, partial(peer, q.astype(float), c.astype(float), 0.1, 200), slice(1))]
 
 
 def one_instance(m: int, steps: int, dtype: Any) -> Workload:
@@ -139,9 +98,8 @@ def one_instance(m: int, steps: int, dtype: Any) -> Workload:
         Entry("jaxdpm", lambda: run),
         Entry("NumPy", partial(peers.numpy_dpm, a, settings, 0.0, steps)),
     ]
-    return Workload(
-        entries + [Entry("C", partial(peers.c_dpm, a, settings, 0.0, steps))] * (m <= 1000)
-    )
+    in_c = Entry("C", partial(peers.c_dpm, a, settings, 0.0, steps, "plain"))
+    return entries + [in_c] * (m <= 1000)
 
 
 WORKLOADS: dict[str, Callable[[Any], Workload]] = {
@@ -152,8 +110,6 @@ WORKLOADS: dict[str, Callable[[Any], Workload]] = {
     "GPM, Example 2": gpm_sweep,
     "PG-EXTRA": partial(baseline_sweep, "PGExtra"),
     "NIDS": partial(baseline_sweep, "NIDS"),
-    "Fermat-Weber batch": median_batch,
-    "least-squares batch": least_squares_batch,
     "one instance": partial(one_instance, 20, 2000),
     "100,000 agents": partial(one_instance, 100_000, 50),
 }

@@ -23,7 +23,8 @@ from jaxdpm._solver.scheduler import EMPTY, Pool
 _CHUNK_BYTES = 1 << 20
 _MOST_JOBS = 256  # in a chunk, unless there are more lanes
 _CHUNK_SECONDS = (0.02, 0.1)  # long enough to hide the call, short enough to report progress
-_BLOCKS_PER_CALL = 512  # keeps progress and Ctrl-C responsive when jobs are long
+_FIRST_BLOCKS = 64  # in the first call; later ones take as many as fit in their time
+_MOST_GROWTH = 16  # of a chunk from one call to the next
 _MOST_LANES = 1 << 16
 _WORKING_COPIES = 16  # of a lane's state: temporaries, and the stopping test's vectors
 # LLVM's higher levels compile a quarter slower, and gain a tenth at most.
@@ -84,7 +85,7 @@ def _run_on(
     """Jobs that an earlier call began write to the rows after those of this call's own."""
     width, total = len(pool.rows), len(jax.tree.leaves(pool.outputs)[0])
     rows = jnp.where(pool.rows == EMPTY, EMPTY, jnp.arange(total - width, total, dtype="i4"))
-    pool = pool._replace(rows=rows, begun=jnp.int32(0), blocks=jnp.int32(_BLOCKS_PER_CALL))
+    pool = pool._replace(rows=rows, begun=jnp.int32(0))
     with jax.default_matmul_precision("highest"):
         values = functools.partial(scheduler.rows_of, own)
         return scheduler.run_in_lanes(task, each, values, count, pool, drain)
@@ -106,8 +107,11 @@ class Worker:
         fitting = np.clip(_CHUNK_BYTES // tree_bytes((output, held.own)), 1, _MOST_JOBS)
         self._jobs, self._workers, self._common = jobs, workers, placed(jobs.common, device)
         self.width, self._capacity = width, max(int(fitting), width)
-        self._empty = _empty_pool(Layout.of(jobs.shapes), device, width, self._capacity + width)
-        examples = self._arguments(np.zeros(0, int), self._empty, False)
+        # A large pool is not worth the memory that the cache would hold on to.
+        small = (width + 1) * tree_bytes(jobs.shapes) <= 4 * _CHUNK_BYTES
+        empty = _empty_pool if small else _empty_pool.__wrapped__
+        self._empty = empty(Layout.of(jobs.shapes), device, width, self._capacity + width)
+        examples = self._arguments(np.zeros(0, int), self._empty, 0, False)
         tuned = jobs.common.tuned and program is not under_vmap
         self.program = executable(
             program, *examples, device=device, tuned=tuned, options=_CPU_OPTIONS
@@ -116,13 +120,14 @@ class Worker:
     def _padded(self, numbers: np.ndarray) -> np.ndarray:
         return np.concatenate([numbers, np.full(self._capacity - len(numbers), EMPTY)])
 
-    def _arguments(self, numbers: np.ndarray, pool: Pool, drain: bool) -> tuple[Any, ...]:
+    def _arguments(self, numbers: np.ndarray, pool: Pool, blocks: int, drain: bool) -> Any:
         own = self._jobs.own(np.maximum(self._padded(numbers), 0))
+        pool = pool._replace(blocks=np.int32(blocks))  # type: ignore[arg-type]
         return self._common, own, np.int32(len(numbers)), pool, np.bool_(drain)
 
     def __call__(self, queue: Queue, deliver: Deliver) -> None:
         pool, waiting, in_flight = self._empty, np.zeros(0, int), np.full(self.width, EMPTY)
-        least, size = max(self.width, 1), 4 * max(self.width, 1)
+        least, size, blocks = max(self.width, 1), 4 * max(self.width, 1), _FIRST_BLOCKS
         while not queue.closed:
             share = queue.remaining // (2 * self._workers)  # so that the cores end together
             wanted = min(size, max(share, least), self._capacity) - len(waiting)
@@ -130,13 +135,14 @@ class Worker:
             if not len(waiting) and (in_flight == EMPTY).all():
                 return
             began = time.perf_counter()
-            pool = self.program.run(*self._arguments(waiting, pool, not queue.remaining))
+            pool = self.program.run(*self._arguments(waiting, pool, blocks, not queue.remaining))
             begun, rows = int(pool.begun), np.asarray(pool.rows)
             numbers = np.concatenate([self._padded(waiting[:begun]), in_flight])  # of each row
             waiting, in_flight = waiting[begun:], np.where(rows == EMPTY, EMPTY, numbers[rows])
             if (ended := (numbers != EMPTY) & ~np.isin(numbers, in_flight)).any():
                 outputs = jax.tree.map(lambda x, ended=ended: np.asarray(x)[ended], pool.outputs)
                 deliver(numbers[ended], outputs)
-            pace = begun / (time.perf_counter() - began)
-            least, most = (max(int(seconds * pace) + 1, self.width) for seconds in _CHUNK_SECONDS)
-            size = min(16 * size, most)
+            shortest, longest = (limit / (time.perf_counter() - began) for limit in _CHUNK_SECONDS)
+            growth, taken = min(longest, _MOST_GROWTH), blocks - int(pool.blocks)
+            least, size = (max(int(begun * f) + 1, self.width) for f in (shortest, growth))
+            blocks = int(taken * longest) + 1

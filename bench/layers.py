@@ -1,0 +1,109 @@
+"""Batches of small problems and their gradients, posed for jaxdpm and for its fastest peers."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxdpm as jd
+from tests import oracles
+
+COUNT, M, N = 256, 20, 10
+_CHECKED = 32  # problems whose answers are compared with the truth
+
+
+class Contest(NamedTuple):
+    name: str
+    truth: np.ndarray  # for the first few problems
+    runners: dict[str, Callable[[], Any]]  # the peer's comes first
+
+
+def _contests(
+    name: str,
+    data: tuple[np.ndarray, ...],
+    truth: Callable[..., tuple[np.ndarray, np.ndarray]],
+    peer: tuple[str, Callable[..., jax.Array]],
+    problem: Callable[..., jd.Problem],
+    **options: Any,
+) -> list[Contest]:
+    """The answers, and the gradient of their sum by `data[0]`. The peer takes a whole batch."""
+    answers, gradients = map(np.array, zip(*map(truth, *(x[:_CHECKED] for x in data)), strict=True))
+    ours = jax.vmap(lambda *one: jd.solve(problem(*one), **options).mean)
+    problems, on_device = jax.vmap(problem)(*data), jax.device_put(data)
+    functions = dict([peer, ("`jit(vmap(solve))`", ours)])
+    forward = {by: partial(jax.jit(f), *on_device) for by, f in functions.items()}
+    backward = {
+        by: partial(jax.jit(jax.grad(lambda *batch, f=f: f(*batch).sum())), *on_device)
+        for by, f in functions.items()
+    }
+    in_batch = {"`solve_batch`": lambda: jd.solve_batch(problems, **options).mean}
+    return [
+        Contest(name, answers, forward | in_batch),
+        Contest("with gradients", gradients, backward),
+    ]
+
+
+def _median(anchors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By differentiating sum((z - a_i) / |z - a_i|) = 0."""
+    offsets = (z := oracles.median(anchors)) - anchors
+    lengths = np.linalg.norm(offsets, axis=1)[:, None, None]
+    hessians = np.eye(N) / lengths - offsets[:, :, None] * offsets[:, None] / lengths**3
+    return z, hessians @ np.linalg.solve(hessians.sum(0), np.ones(N))
+
+
+def medians() -> list[Contest]:
+    import cvxpy as cp
+    import moreau  # noqa: F401
+    from cvxpylayers.jax import CvxpyLayer
+
+    z, a = cp.Variable(N), cp.Parameter((M, N))
+    model = cp.Problem(cp.Minimize(cp.sum(cp.norm(a - cp.outer(np.ones(M), z), axis=1))))
+    # At its default of 1e-8 it is hardly faster, and its error is 3e-4.
+    tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
+    layer = CvxpyLayer(model, [a], [z], solver="MOREAU", solver_args={"ipm_settings": tight})
+    return _contests(
+        "medians",
+        (2.5 * np.random.default_rng(0).normal(size=(COUNT, M, N)),),
+        _median,
+        ("Moreau", lambda anchors: layer(anchors)[0]),
+        lambda anchors: jd.Problem(jd.functions.Distance(anchors)),
+        method=jd.MultiplierDPM(),
+        tol=1e-6,
+    )
+
+
+def _fit(b: np.ndarray, a: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """CVXPY finds the halfspaces that bind; with those the answer is linear in b."""
+    import cvxpy as cp
+
+    rows, z = a.reshape(-1, N), cp.Variable(N)
+    inside = normals @ z <= 1
+    cp.Problem(cp.Minimize(cp.sum_squares(rows @ z - b.ravel())), [inside]).solve("CLARABEL")
+    binding = normals[inside.dual_value > 1 - normals @ z.value]
+    system = np.block([[rows.T @ rows, binding.T], [binding, np.zeros((len(binding),) * 2)]])
+    inverse = np.linalg.inv(system)[:N]
+    answer = inverse @ np.r_[rows.T @ b.ravel(), np.ones(len(binding))]
+    return answer, (rows @ inverse[:, :N].sum(0)).reshape(b.shape)
+
+
+def least_squares() -> list[Contest]:
+    """Each agent has 5 rows and a halfspace. qpax gets all of them at once."""
+    import qpax
+
+    def pooled(b: jax.Array, a: jax.Array, normals: jax.Array) -> jax.Array:
+        rows, no_equations = a.reshape(-1, N), (jnp.zeros((0, N)), jnp.zeros(0))
+        quadratic = rows.T @ rows, -rows.T @ b.ravel()
+        # The loosest settings at which its errors are near jaxdpm's.
+        accuracy = {"solver_tol": 1e-7, "target_kappa": 1e-7}
+        return qpax.solve_qp_primal(*quadratic, *no_equations, normals, jnp.ones(M), **accuracy)
+
+    def problem(b: Any, a: Any, normals: Any) -> jd.Problem:
+        return jd.Problem(jd.functions.LeastSquares(a, b), jd.sets.Halfspace(normals, 1.0))
+
+    random = np.random.default_rng(0)
+    a, normals = random.normal(size=(COUNT, M, 5, N)), random.normal(size=(COUNT, M, N))
+    data = a.sum(-1) / 3 + random.normal(size=a.shape[:-1]), a, normals
+    return _contests("least squares", data, _fit, ("qpax", jax.vmap(pooled)), problem)
