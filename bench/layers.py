@@ -75,7 +75,18 @@ def medians() -> list[Contest]:
     )
 
 
-def _fit(b: np.ndarray, a: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def rows_in_halfspaces(count: int) -> tuple[np.ndarray, ...]:
+    """Each agent has 5 targets and rows, and the normal of a halfspace."""
+    random = np.random.default_rng(0)
+    a, normals = random.normal(size=(count, M, 5, N)), random.normal(size=(count, M, N))
+    return a.sum(-1) / 3 + random.normal(size=a.shape[:-1]), a, normals
+
+
+def in_halfspaces(b: Any, a: Any, normals: Any) -> jd.Problem:
+    return jd.Problem(jd.functions.LeastSquares(a, b), jd.sets.Halfspace(normals, 1.0))
+
+
+def exact_fit(b: np.ndarray, a: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """CVXPY finds the halfspaces that bind; with those the answer is linear in b."""
     import cvxpy as cp
 
@@ -90,7 +101,7 @@ def _fit(b: np.ndarray, a: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray,
 
 
 def least_squares() -> list[Contest]:
-    """Each agent has 5 rows and a halfspace. qpax gets all of them at once."""
+    """qpax gets the data of all the agents at once."""
     import qpax
 
     def pooled(b: jax.Array, a: jax.Array, normals: jax.Array) -> jax.Array:
@@ -100,10 +111,5 @@ def least_squares() -> list[Contest]:
         accuracy = {"solver_tol": 1e-7, "target_kappa": 1e-7}
         return qpax.solve_qp_primal(*quadratic, *no_equations, normals, jnp.ones(M), **accuracy)
 
-    def problem(b: Any, a: Any, normals: Any) -> jd.Problem:
-        return jd.Problem(jd.functions.LeastSquares(a, b), jd.sets.Halfspace(normals, 1.0))
-
-    random = np.random.default_rng(0)
-    a, normals = random.normal(size=(COUNT, M, 5, N)), random.normal(size=(COUNT, M, N))
-    data = a.sum(-1) / 3 + random.normal(size=a.shape[:-1]), a, normals
-    return _contests("least squares", data, _fit, ("qpax", jax.vmap(pooled)), problem)
+    data = rows_in_halfspaces(COUNT)
+    return _contests("least squares", data, exact_fit, ("qpax", jax.vmap(pooled)), in_halfspaces)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxdpm as jd
+from bench import layers
 from tests import oracles, zoo
 from tests.marks import quick_only
 
@@ -87,15 +88,15 @@ def test_through_searches_and_inner_solvers(name):
     check_both_modes(lambda c, *d: exactly(jd.Problem(f.Distance(c), make(*d))), (OUTSIDE, *data))
 
 
-@pytest.mark.slow
-def test_data_that_no_constraint_depends_on():
-    rows, normals = np.cos(np.arange(48.0) ** 2).reshape(4, 4, 3), oracles.anchors(4, 3)
+def test_halfspaces_that_bind_under_stiff_penalties():
+    """By the targets alone, on which no constraint depends. Many of these runs end just inside."""
+    data = layers.rows_in_halfspaces(12)
 
-    def fit(targets):
-        problem = jd.Problem(f.LeastSquares(rows, targets), s.Halfspace(normals, 0.5))
-        return jd.solve(problem, tol=1e-11).mean
+    def total(*one):
+        return jd.solve(layers.in_halfspaces(*one)).mean.sum()
 
-    check_both_modes(fit, (rows.sum(-1),))
+    expected = [layers.exact_fit(*one)[1] for one in zip(*data, strict=True)]
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(total)))(*data), expected, atol=1e-9)
 
 
 def test_the_median_in_any_order_of_transformations():

@@ -74,7 +74,9 @@ def _sample_of_rounding(agents: Agents, state: AdaptiveState) -> Unknowns:
     return Unknowns(state.metric.whitened(jnp.sum(forces, 0)) / len(forces) ** 0.5, gaps)
 
 
-def _nearest_root(agents: Agents, state: AdaptiveState, noise: Array) -> _Newton:
+def _nearest_root(
+    agents: Agents, state: AdaptiveState, noise: Array, probed: bool = True
+) -> _Newton:
     """One loop takes Newton's steps and then probes the root, so that MINRES compiles once."""
     base, start = conditions.common(state), conditions.no_change(agents, state)
     fixed, eps = conditions.images(agents, state.splits, base), epsilon(base)
@@ -90,7 +92,7 @@ def _nearest_root(agents: Agents, state: AdaptiveState, noise: Array) -> _Newton
         # Where the solution is not unique, the first probe strays along the flat directions.
         # The second solves for its image, which has no part in them.
         errors, explained = trees.add(sample, r), jacobian(s.blur)
-        probe = select(s.probes == 0, errors, explained)
+        probe = select(s.probes == 0, errors, explained) if probed else start
         b = select(found, probe, trees.scaled(-1, r))
         goal = jnp.where(found, _PROBE_ACCURACY * trees.norm(b), enough / 2)
         null_level = jnp.where(found, min(8 * eps**0.5, 1e-3), 4 * eps)
@@ -111,7 +113,14 @@ def _nearest_root(agents: Agents, state: AdaptiveState, noise: Array) -> _Newton
 
     zero = jnp.int32(0)
     first = _Newton(start, Point(base, state.splits), noise, start, noise, zero, zero, zero > 0)
-    return lax.while_loop(lambda s: (s.probes < 2) & ~s.failed, iterate, first)
+    return lax.while_loop(lambda s: (s.probes <= probed) & ~s.failed, iterate, first)
+
+
+def change_to_root(agents: Agents, state: AdaptiveState) -> Unknowns:
+    """From where the run ended to a solution; no change if Newton's method finds none."""
+    agents = agents.guarded()
+    root = _nearest_root(agents, state, levels(agents, state).noise, probed=False)
+    return select(root.failed, conditions.no_change(agents, state), root.unknowns)
 
 
 def _z_sizes(piece: Piece, split: Split) -> Array:

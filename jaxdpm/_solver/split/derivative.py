@@ -11,7 +11,9 @@ from jaxdpm._methods.adaptive.state import APART, AdaptiveState
 from jaxdpm._model.agents import Agents
 from jaxdpm._model.arrays import select
 from jaxdpm._model.pieces import Piece
+from jaxdpm._solver.kernel import Sizes, as_kernel, is_tuned
 from jaxdpm._solver.split import conditions
+from jaxdpm._solver.split.certificate import change_to_root
 
 
 def _pressed(agents: Agents, state: AdaptiveState) -> tuple[Array, Array]:
@@ -38,7 +40,10 @@ def points(
 ) -> Array:
     """`root` differentiates a root implicitly; `least_disagreement` a minimizer of the penalty."""
     base = conditions.common(state)
-    images, start = conditions.images(fixed, state.splits, base), conditions.no_change(fixed, state)
+    images = conditions.images(fixed, state.splits, base)
+    # Under a stiff penalty, a row that binds can look slack at a point well within `tol`.
+    sizes = Sizes(len(base), base.shape[1], plain_steps=False)
+    start = as_kernel(lambda: change_to_root(fixed, state), is_tuned(), sizes)
     if state.conflict is not None:
         apart = state.conflict.phase == APART
         gaps = lax.cond(apart, lambda: least_disagreement(apart), lambda: base)
