@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -89,9 +88,11 @@ class Grid:
             return leaf if value.ndim else lambda numbers: np.full(len(numbers), value)
 
         owners = jax.tree.map(constant, [request.method, *request.channels])
-        for name, (place, field) in self._targets.items():
-            reader = self._reader(name, cast(self.axes[name], dtype))
-            owners[place] = eqx.tree_at(operator.attrgetter(field), owners[place], reader)
+        owners = eqx.tree_at(
+            lambda owners: [getattr(owners[at], field) for at, field in self._targets.values()],
+            owners,
+            [self._reader(name, cast(self.axes[name], dtype)) for name in self._targets],
+        )
         changes = {"method": owners[0], "channels": tuple(owners[1:])}
         if "seed" in self.axes:
             changes["key"] = self._reader("seed", np.stack(list(map(key_data, self.axes["seed"]))))

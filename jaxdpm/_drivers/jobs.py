@@ -119,9 +119,11 @@ class Jobs(NamedTuple):
         """`readers` is `arguments` with, for each varying leaf, a function of job numbers."""
         if hasattr(arguments[0].network, "mesh"):
             raise ValueError("a problem whose agents are split over devices is for solve alone")
-        varies = jax.tree.map(callable, readers)
-        readers, shared = eqx.filter(readers, varies), eqx.filter(arguments, varies, inverse=True)
-        setup = None if any(jax.tree.leaves(varies[0])) else prepare(arguments[0])
+        leaves, whole = jax.tree.flatten(arguments)
+        pairs = list(zip(leaves, whole.flatten_up_to(readers), strict=True))
+        shared = whole.unflatten(None if callable(read) else leaf for leaf, read in pairs)
+        readers = whole.unflatten(read if callable(read) else None for _, read in pairs)
+        setup = None if jax.tree.leaves(readers[0]) else prepare(arguments[0])
         functions, structure = jax.tree.flatten(readers)
 
         def own(numbers: np.ndarray) -> Arguments:

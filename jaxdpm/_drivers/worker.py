@@ -139,7 +139,8 @@ class Worker:
             begun, rows = int(pool.begun), np.asarray(pool.rows)
             numbers = np.concatenate([self._padded(waiting[:begun]), in_flight])  # of each row
             waiting, in_flight = waiting[begun:], np.where(rows == EMPTY, EMPTY, numbers[rows])
-            if (ended := (numbers != EMPTY) & ~np.isin(numbers, in_flight)).any():
+            numbers[rows[rows != EMPTY]] = EMPTY
+            if (ended := np.flatnonzero(numbers != EMPTY)).size:
                 outputs = jax.tree.map(lambda x, ended=ended: np.asarray(x)[ended], pool.outputs)
                 deliver(numbers[ended], outputs)
             shortest, longest = (limit / (time.perf_counter() - began) for limit in _CHUNK_SECONDS)

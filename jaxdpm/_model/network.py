@@ -82,7 +82,8 @@ class Cycle(Network):
 
     @property
     def weights(self) -> Numbers:  # type: ignore[override]
-        return jnp.ones(self.size, self.lambda_max.dtype)
+        xp = np if isinstance(self.lambda_max, np.ndarray) else jnp  # spares the host a device call
+        return xp.ones(self.size, self.lambda_max.dtype)
 
     def roll(self, x: Array, shift: int) -> Array:
         return jnp.roll(x, shift, 0)

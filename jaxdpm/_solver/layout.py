@@ -9,7 +9,7 @@ import numpy as np
 def _type_of(leaf: Any) -> tuple[Any, Any, bool]:
     if type(leaf) is np.ndarray:  # the common case, at a tenth of the cost
         return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
-    kind = jax.typeof(leaf)
+    kind = leaf if hasattr(leaf, "weak_type") else jax.typeof(leaf)
     return kind.shape, kind.dtype, kind.weak_type
 
 
