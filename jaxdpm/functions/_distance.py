@@ -44,25 +44,25 @@ def _distance_left(off: Array, along: Array, reach: Array) -> Array:
     it rises to the answer from any lower bound, within a few steps.
     """
 
-    def parts(r: Array) -> tuple[Array, Array]:
-        return divide(off, r * r), divide(along, (r + reach) ** 2)
-
-    def rise(r: Array) -> Array:
-        near, far = parts(r)
-        total, slope = near + far, divide(near, r) + divide(far, r + reach)
-        return divide(total * (jnp.sqrt(total) - 1), slope)
+    eps, tiny = epsilon(off), jnp.finfo(off.dtype).tiny
 
     def solve(_: Any, first: Array) -> Array:
         def step(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            change = jnp.maximum(rise(pair[0]), 0)
-            return pair[0] + change, change
+            r = pair[0]
+            short, long = 1 / jnp.maximum(r, tiny), 1 / jnp.maximum(r + reach, tiny)
+            near, far = off * short * short, along * long * long
+            total, slope = near + far, near * short + far * long
+            change = jnp.maximum(total * (jnp.sqrt(total) - 1), 0) / jnp.maximum(slope, tiny)
+            return r + change, change
 
-        # A change this small is rounding; NaN ends the search too.
-        start = first, jnp.full_like(first, jnp.inf)
-        return lax.while_loop(lambda s: s[1] > 8 * epsilon(first) * (s[0] + reach), step, start)[0]
+        def unfinished(pair: tuple[Array, Array]) -> Array:
+            """The next change would be about the square of this one, or it is rounding."""
+            return pair[1] > eps**0.5 / 4 * pair[0] + 8 * eps * reach
+
+        return lax.while_loop(unfinished, step, (first, jnp.full_like(first, jnp.inf)))[0]
 
     def excess(r: Array) -> Array:
-        return jnp.where(r == 0, r, sum(parts(r)) - 1)
+        return jnp.where(r == 0, r, divide(off, r * r) + divide(along, (r + reach) ** 2) - 1)
 
     first = lax.stop_gradient(jnp.maximum(jnp.sqrt(off), jnp.sqrt(off + along) - reach))
     one = jnp.ones_like(first)

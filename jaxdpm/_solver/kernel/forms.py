@@ -56,7 +56,7 @@ def _with_axes(x: Any, places: Sequence[int], rank: int) -> Any:
 
 
 def _once(total: Any) -> Any:
-    """XLA would redo a sum of slices for every element that reads it, but never a division."""
+    """XLA would redo cheap work for every element that reads it, but never a division."""
     if not jnp.issubdtype(total.dtype, jnp.floating):
         return total
     return total / lax.optimization_barrier(jnp.ones_like(total))
@@ -68,7 +68,7 @@ class Form:
     def __init__(self, width: int, reverse: bool, hot: bool = False) -> None:
         self.width, self.reverse, self.hot = width, reverse, hot
         # Keyed by id; each entry holds its value, so that the id is not reused.
-        self._slices: dict[int, tuple[Any, Any, Any]] = {}
+        self._sources: dict[int, tuple[Any, Any, list[Any]]] = {}
 
     def stored(self, x: Any) -> Any:
         """A shared value, to or from this form; the change is its own inverse."""
@@ -98,9 +98,12 @@ class Form:
             result = self._rearranged(equation, inputs, laned)
         else:
             return None
-        if equation.primitive.name == "slice":
-            self._slices[id(result)] = result, equation, inputs[0]
+        if equation.primitive.name in ("slice", "mul", "sub", "select_n"):
+            self._sources[id(result)] = result, equation, inputs
         return None if result is None else [result]
+
+    def _maker(self, x: Any) -> str | None:
+        return self._sources[id(x)][1].primitive.name if id(x) in self._sources else None
 
     def _aligned(self, equation: Any, inputs: list[Any]) -> list[Any]:
         shape = (*equation.outvars[0].aval.shape, self.width)
@@ -108,6 +111,8 @@ class Form:
 
         def aligned(x: Any, variable: Any) -> Any:
             places = [*range(variable.aval.ndim), len(shape) - 1][: jnp.ndim(x)]
+            if self.hot and self._maker(x) == "select_n" and x.size < math.prod(shape):
+                x = _once(x)  # such as the weights of the links that work
             if whole:
                 return lax.broadcast_in_dim(x, shape, places)
             return _with_axes(x, places, len(shape)) if 0 < len(places) < len(shape) else x
@@ -170,21 +175,39 @@ class Form:
         return worth and axis < x.ndim - 1 and 0 < x.shape[axis] <= SHORT_AXIS
 
     def _reduce(self, name: str, x: Any, axes: Sequence[int]) -> Any:
-        """By halves, which takes few operations and so compiles quickly. `axes` ascend."""
+        """`axes` ascend."""
         if not axes or not self._is_written_out(x, axes[0]) or x.dtype == bool:
             return getattr(lax, name)(x, tuple(axes))
-        axis, later, odd = axes[0], [axis - 1 for axis in axes[1:]], []
-        while half := x.shape[axis] // 2:
-            cut = functools.partial(lax.slice_in_dim, x, axis=axis)
-            odd += [cut(2 * half, None)] * (x.shape[axis] % 2)
-            x = _REDUCTIONS[name](cut(0, half), cut(half, 2 * half))
-        x = lax.squeeze(functools.reduce(_REDUCTIONS[name], odd, x), [axis])
+        axis, later, join = axes[0], [axis - 1 for axis in axes[1:]], _REDUCTIONS[name]
+        if self.hot and x.shape[axis] <= SHORT_AXIS:
+            rows = [self._row(x, i, axis) for i in range(x.shape[axis])]
+        else:  # by halves, which takes fewer operations and so compiles sooner
+            rows = []
+            while half := x.shape[axis] // 2:
+                cut = functools.partial(lax.slice_in_dim, x, axis=axis)
+                rows += [cut(2 * half, None)] if x.shape[axis] % 2 else []
+                x = join(cut(0, half), cut(half, 2 * half))
+            rows.append(x)
+        x = lax.squeeze(functools.reduce(join, rows), [axis])
         return self._reduce(name, x, later) if later else _once(x)
+
+    def _row(self, x: Any, i: int, axis: int, depth: int = 2) -> Any:
+        """A slice of x. That of a product is formed from slices, so x is never stored."""
+        if not jnp.ndim(x) or x.shape[axis] == 1:
+            return x
+        if not depth or self._maker(x) not in ("mul", "sub"):
+            return lax.index_in_dim(x, i, axis)
+        _, equation, inputs = self._sources[id(x)]
+        distinct = {id(y): y for y in inputs}
+        rows = {key: self._row(y, i, axis, depth - 1) for key, y in distinct.items()}
+        return bind(equation, [rows[id(y)] for y in inputs])[0]
 
     def _cut(self, piece: Any, axis: int) -> tuple[Any, int] | None:
         """The array that `piece` is a run of along `axis`, and where the run starts."""
-        _, equation, x = self._slices.get(id(piece), (piece, None, piece))
-        if equation is None or set(equation.params["strides"] or [1]) != {1}:
+        if self._maker(piece) != "slice":
+            return None
+        _, equation, (x,) = self._sources[id(piece)]
+        if set(equation.params["strides"] or [1]) != {1}:
             return None
         whole = [a == b for a, b in zip(piece.shape, x.shape, strict=True)]
         start = self._ordered(equation.params["start_indices"])[axis]
@@ -231,4 +254,7 @@ class Form:
             order = [places[axis] for axis in range(variable.aval.ndim)]
             order = self._ordered(order, *[rank - 1] * laned[side])
             factors.append(_with_axes(inputs[side], order, rank).astype(result.dtype))
-        return self._reduce("reduce_sum", factors[0] * factors[1], range(count))
+        if not (self.hot and count == 1 and 0 < _summed_length(equation) <= SHORT_AXIS):
+            return self._reduce("reduce_sum", factors[0] * factors[1], range(count))
+        rows = ([self._row(factor, i, 0) for factor in factors] for i in range(len(factors[0])))
+        return _once(functools.reduce(operator.add, (a * b for a, b in rows))[0])
