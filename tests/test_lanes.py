@@ -8,9 +8,13 @@ from jax import lax
 
 import jaxdpm as jd
 from jaxdpm._drivers import worker
+from jaxdpm._drivers.jobs import prepare
 from jaxdpm._solver import scheduler
 from jaxdpm._solver.kernel import LANES, STEPS
 from jaxdpm._solver.kernel.batches import lanes_last
+from jaxdpm._solver.kernel.programs import executed
+from jaxdpm._solver.loop import Loop
+from jaxdpm._solver.request import make_request
 from tests import oracles
 
 F, S = jd.functions, jd.sets
@@ -152,6 +156,16 @@ def test_the_scheduler_fills_a_lane_as_soon_as_that_pays(each):
     assert first.blocks - pool.blocks < 200
 
 
+def test_a_block_of_steps_never_copies_the_history():
+    """That would make a run's time grow with the square of its length."""
+    request = make_request(RING, jd.DPM(), max_steps=997, history=True)
+    loop = Loop.of(prepare(RING), jax.device_put(request))
+    runs = jax.tree.map(lambda x: np.zeros((*x.shape, 4), x.dtype), jax.eval_shape(loop.begin))
+    program = jax.make_jaxpr(lanes_last(loop.advance))(runs)
+    whole = (e for e in executed(program.eqns) for v in e.outvars if v.aval.shape == (999, 4))
+    assert {equation.primitive.name for equation in whole} == {"while", "dynamic_update_slice"}
+
+
 def halved(x, t):
     return lax.while_loop(lambda x: jnp.sum(x * x) > t * t, lambda x: x / 2, x)
 
@@ -188,6 +202,7 @@ RULES = {
         lax.cond(t > 0, jnp.sin, lambda x: x, x)
         + lax.switch(jnp.argmax(x[0]), [jnp.cos, jnp.abs, jnp.tanh], x)
     ),
+    "a gradient": lambda x, t: jax.grad(lambda x: jnp.sum(x * A[:5, :3] + jnp.sin(t * x)))(x),
     "a loop": halved,
     "a loop for each agent": lambda x, t: jax.vmap(halved, (0, None))(x, t),
     "a loop that comes to differ": lambda x, t: lax.fori_loop(

@@ -107,7 +107,11 @@ class Form:
 
     def _aligned(self, equation: Any, inputs: list[Any]) -> list[Any]:
         shape = (*equation.outvars[0].aval.shape, self.width)
-        whole = equation.primitive.name in ("select_n", "clamp")  # these do not broadcast
+        whole = equation.primitive.name in (
+            "select_n",
+            "clamp",
+            "add_any",
+        )  # these do not broadcast
 
         def aligned(x: Any, variable: Any) -> Any:
             places = [*range(variable.aval.ndim), len(shape) - 1][: jnp.ndim(x)]

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdpm._model.arrays import is_float
 from jaxdpm._solver.kernel import STEPS
 from jaxdpm._solver.kernel.forms import has_lanes
 from jaxdpm._solver.kernel.programs import Values, dependents, variables
@@ -88,21 +89,35 @@ def run_while(evaluator: Any, loop: Any, inputs: Values) -> Values:
     return lax.while_loop(lambda pair: jnp.any(pair[0]), masked, start)[1]
 
 
+def _written_into(program: Any, result: Any) -> Any:
+    """The variable that `result` is, but for slices that were written into it."""
+    maker = next((e for e in program.eqns if any(v is result for v in e.outvars)), None)
+    if maker is not None and maker.primitive.name == "dynamic_update_slice":
+        return _written_into(program, maker.invars[0])
+    if maker is not None and maker.primitive.name == "jit":
+        inner = maker.params["jaxpr"].jaxpr
+        source = _written_into(inner, inner.outvars[maker.outvars.index(result)])
+        for outside, inside in zip(maker.invars, inner.invars, strict=True):
+            if inside is source:
+                return _written_into(program, outside)
+    return result
+
+
 def _running_on(
     body: Any, test: Callable[..., Array], trip: Callable[..., Values], lanes: Array, first: Values
 ) -> Values:
     """A mask would add a pass to every trip. So lanes run on, and their ends are set aside."""
-    made_by = {v: equation for equation in body.eqns for v in equation.outvars}
-    meet = {frozenset(variables(equation.invars)) for equation in body.eqns}
-    aside, compared = [], set()
-    for i, (old, new) in enumerate(_carried(body)):
-        maker: Any = made_by.get(new) if variables([new]) else None
-        # `Evaluator.write` leaves the other lanes alone, and a history is too long to copy.
-        written = maker and maker.primitive.name == "dynamic_update_slice"
-        if new is not old and not (written and maker.invars[0] is old):
-            aside.append(i)
-        if maker and frozenset([old, new]) in meet and jnp.issubdtype(old.aval.dtype, jnp.floating):
-            compared.add(i)
+    pairs, meet = _carried(body), {frozenset(variables(e.invars)) for e in body.eqns}
+    # `Evaluator.write` leaves the other lanes alone, and a history is too long to copy.
+    aside = [i for i, (old, new) in enumerate(pairs) if _written_into(body, new) is not old]
+    compared = [
+        i
+        for i, (old, new) in enumerate(pairs)
+        if variables([new])
+        and frozenset([old, new]) in meet
+        and old.aval.ndim
+        and is_float(old.aval)
+    ]
     always = lax.optimization_barrier(jnp.asarray(True))
 
     def until_one_ends(state: Any) -> Any:
