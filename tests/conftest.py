@@ -29,6 +29,12 @@ def _x64():
 
 
 @pytest.fixture
+def two_cores(monkeypatch):
+    """Whether a sweep runs in lanes depends on its jobs for each core."""
+    monkeypatch.setattr("jaxdpm._drivers.execute.cores", lambda: 2)
+
+
+@pytest.fixture
 def trust_the_sets(monkeypatch):
     """The search for a point of each set is tested elsewhere, and costs a compilation."""
     monkeypatch.setattr("jaxdpm._model.problem.may_be_empty", lambda terms: False)

@@ -23,7 +23,7 @@ ALPHAS = np.linspace(0.05, 0.24, 19)
 
 
 @pytest.fixture
-def widths(monkeypatch):
+def widths(monkeypatch, two_cores):
     """Of the workers that ran; 0 is in turn."""
     seen, call = set(), worker.Worker.__call__
 

@@ -120,9 +120,9 @@ class Jobs(NamedTuple):
         if hasattr(arguments[0].network, "mesh"):
             raise ValueError("a problem whose agents are split over devices is for solve alone")
         leaves, whole = jax.tree.flatten(arguments)
-        pairs = list(zip(leaves, whole.flatten_up_to(readers), strict=True))
-        shared = whole.unflatten(None if callable(read) else leaf for leaf, read in pairs)
-        readers = whole.unflatten(read if callable(read) else None for _, read in pairs)
+        pairs = list(zip(leaves, jax.tree.leaves(readers), strict=True))
+        shared = jax.tree.unflatten(whole, [None if callable(read) else x for x, read in pairs])
+        readers = jax.tree.unflatten(whole, [read if callable(read) else None for _, read in pairs])
         setup = None if jax.tree.leaves(readers[0]) else prepare(arguments[0])
         functions, structure = jax.tree.flatten(readers)
 

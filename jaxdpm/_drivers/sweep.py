@@ -62,7 +62,8 @@ def sweep(
             and the same call continues from them.
         attrs: more attributes for the Dataset. With `out`, True and False become 1 and 0.
         devices: a count or a list; omitted, all of this process's.
-        path: "serial" or "wide"; omitted, the first on a CPU and the second elsewhere.
+        path: "serial", a few runs at a time on each core, or "wide", all under one `vmap`;
+            omitted, the first on a CPU and the second elsewhere.
         progress: show a progress bar.
     """
     if not is_concrete((problem, method, x0)):

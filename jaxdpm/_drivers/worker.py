@@ -32,6 +32,7 @@ _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_le
 
 
 def worker_for(jobs: Jobs, device: Any, workers: int, wide: bool) -> "Worker":
+    """Under `vmap` if `wide`; else in the CPU's lanes where they are faster; else in turn."""
     held = jobs.shapes[1]
     fits = device_memory(device) / 2 / (_WORKING_COPIES * tree_bytes(jobs.shapes))
     if wide:  # a power of two, so that sweeps of about one size share a compilation
@@ -42,7 +43,7 @@ def worker_for(jobs: Jobs, device: Any, workers: int, wide: bool) -> "Worker":
     tuned = jobs.common.tuned and device.platform == "cpu" and fits >= workers * kernel.LANES
     m, n = held.run.state.x.shape
     sizes = kernel.Sizes(m, n, jobs.common.arguments[1].method.plain_steps)
-    if tuned and sizes.suit_lanes(jobs.total, (held.own, held.setup, held.run.state)):
+    if tuned and sizes.suit_lanes(jobs.total // workers, (held.own, held.setup, held.run.state)):
         from jaxdpm._solver.kernel.programs import CallsOutError  # noqa: PLC0415 (see `kernel`)
 
         try:
@@ -143,6 +144,7 @@ class Worker:
             if (ended := np.flatnonzero(numbers != EMPTY)).size:
                 outputs = jax.tree.map(lambda x, ended=ended: np.asarray(x)[ended], pool.outputs)
                 deliver(numbers[ended], outputs)
+            # The next call's size follows this one's pace.
             shortest, longest = (limit / (time.perf_counter() - began) for limit in _CHUNK_SECONDS)
             growth, taken = min(longest, _MOST_GROWTH), blocks - int(pool.blocks)
             least, size = (max(int(begun * f) + 1, self.width) for f in (shortest, growth))

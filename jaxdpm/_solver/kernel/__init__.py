@@ -43,7 +43,7 @@ class Sizes(NamedTuple):
         return self.n <= self.m <= _MOST_AGENTS_LAST
 
     def suit_lanes(self, jobs: int, own: Any) -> bool:
-        """Otherwise the jobs run in turn. `own` has the shapes of one job's own arrays."""
+        """Whether one core should run these jobs in lanes. `own` is what each has to itself."""
         size, largest = self.m * self.n, max((x.size for x in jax.tree.leaves(own)), default=0)
         small = size <= _MOST_IN_LANE and largest <= _MOST_BESIDE_X * max(size, LANES)
         # Empty lanes cost as much as full ones.

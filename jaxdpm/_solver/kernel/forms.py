@@ -21,6 +21,7 @@ SHORT_AXIS = 32  # a sum or a product along one is written out in slices
 # XLA hands a sum of this many numbers to a library, whose threads cost more than the sum.
 _LARGE_SUM = 1024
 
+_NEED_ONE_SHAPE = ("select_n", "clamp", "add_any")  # the other elementwise operations broadcast
 _REDUCTIONS: dict[str, Any] = {
     "reduce_sum": operator.add,
     "reduce_max": jnp.maximum,
@@ -55,11 +56,11 @@ def _with_axes(x: Any, places: Sequence[int], rank: int) -> Any:
     return lax.broadcast_in_dim(x, [sizes.get(axis, 1) for axis in range(rank)], sorted(places))
 
 
-def _once(total: Any) -> Any:
+def _once(x: Any) -> Any:
     """XLA would redo cheap work for every element that reads it, but never a division."""
-    if not jnp.issubdtype(total.dtype, jnp.floating):
-        return total
-    return total / lax.optimization_barrier(jnp.ones_like(total))
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return x
+    return x / lax.optimization_barrier(jnp.ones_like(x))
 
 
 class Form:
@@ -76,10 +77,9 @@ class Form:
 
     def in_lanes(self, x: Any, variable: Any) -> Any:
         """x with lanes, even if they share it."""
-        return x if has_lanes(x, variable) else self._spread(x, variable.aval.shape)
-
-    def _spread(self, x: Any, shape: Sequence[int]) -> Any:
-        return lax.broadcast_in_dim(x, (*shape, self.width), range(jnp.ndim(x)))
+        if has_lanes(x, variable):
+            return x
+        return lax.broadcast_in_dim(x, (*jnp.shape(x), self.width), range(jnp.ndim(x)))
 
     def _ordered(self, values: Sequence[Any], *last: Any) -> list[Any]:
         """A value for each axis, as they are stored; `last` is that for the lanes."""
@@ -107,16 +107,12 @@ class Form:
 
     def _aligned(self, equation: Any, inputs: list[Any]) -> list[Any]:
         shape = (*equation.outvars[0].aval.shape, self.width)
-        whole = equation.primitive.name in (
-            "select_n",
-            "clamp",
-            "add_any",
-        )  # these do not broadcast
+        whole = equation.primitive.name in _NEED_ONE_SHAPE
 
         def aligned(x: Any, variable: Any) -> Any:
             places = [*range(variable.aval.ndim), len(shape) - 1][: jnp.ndim(x)]
             if self.hot and self._maker(x) == "select_n" and x.size < math.prod(shape):
-                x = _once(x)  # such as the weights of the links that work
+                x = _once(x)  # a choice for each edge, say, is not made again for each variable
             if whole:
                 return lax.broadcast_in_dim(x, shape, places)
             return _with_axes(x, places, len(shape)) if 0 < len(places) < len(shape) else x
