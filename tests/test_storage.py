@@ -50,7 +50,7 @@ def kill_and_resume(folder, kills):
         process.communicate()
     for kill in range(kills):
         before = blocks(out)
-        with start("slow_sweep", out, 0.05, **options) as process:
+        with start("slow_sweep", out, 0.1, **options) as process:
             assert process.stdout.readline()
             time.sleep(random.uniform(0, 0.1) * random.integers(2))  # half strike during a write
             process.send_signal(signal.SIGKILL if kill else signal.SIGINT)

@@ -53,7 +53,7 @@ def to_dataset(
         else:
             variables[name] = ((*axes, *own), values.reshape(shape + values.shape[1:]))
     dataset = xr.Dataset(variables, coords, provenance() | attrs)
-    dataset["status"].attrs = {
+    dataset.variables["status"].attrs = {
         "flag_values": np.array(list(Status), np.int32),
         "flag_meanings": " ".join(status.name for status in Status),
     }

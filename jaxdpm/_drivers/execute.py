@@ -83,9 +83,10 @@ class Executor:
             with jax.enable_x64(x64):  # the caller's setting may be local to its thread
                 self._workers[thread % len(self._workers)](queue, deliver)
 
+        needed = min(self._threads, -(-queue.remaining // max(self._workers[0].width, 1)))
         with ThreadPoolExecutor(self._threads) as pool:
             try:
-                futures = [pool.submit(work, thread) for thread in range(self._threads)]
+                futures = [pool.submit(work, thread) for thread in range(needed)]
                 for future in wait(futures, return_when=FIRST_EXCEPTION).done:
                     future.result()
             finally:

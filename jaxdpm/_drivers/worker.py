@@ -22,7 +22,7 @@ from jaxdpm._solver.scheduler import EMPTY, Pool
 
 _CHUNK_BYTES = 1 << 20
 _MOST_JOBS = 256  # in a chunk, unless there are more lanes
-_CHUNK_SECONDS = (0.02, 0.1)  # long enough to hide the call, short enough to report progress
+_CHUNK_SECONDS = (0.005, 0.1)  # long enough to hide the call; short enough to report progress
 _FIRST_BLOCKS = 64  # in the first call; later ones take as many as fit in their time
 _MOST_GROWTH = 16  # of a chunk from one call to the next
 _MOST_LANES = 1 << 16
