@@ -69,6 +69,7 @@ class Common(eqx.Module):
             lambda held: held._replace(run=loop_of(held).advance(held.run, lockstep)),
             lambda held: held.run.status == RUNNING,
             lambda held: self.keep(finish(loop_of(held), held.run)),
+            refill_blocks=2 if self.arguments[1].tests else 0.25,  # either way, about 32 steps
         )
 
     def keep(self, solution: Solution) -> Any:

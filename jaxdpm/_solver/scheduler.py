@@ -14,10 +14,6 @@ from jax import Array, lax
 Each = Callable[[Callable[..., Any]], Callable[..., Any]]
 EMPTY = -1
 
-# A refill costs every lane about this many blocks. Waiting until as many have been lost to empty
-# lanes is never more than twice the best that hindsight could do.
-_REFILL_BLOCKS = 2
-
 
 class Task(NamedTuple):
     """A job in parts. `held` is all that it carries from one block of steps to the next."""
@@ -26,6 +22,9 @@ class Task(NamedTuple):
     advance: Callable[[Any], Any]  # held -> held, by one block; no change once it has ended
     running: Callable[[Any], Array]
     finish: Callable[[Any], Any]  # held -> output
+    # A refill costs every lane about this many blocks. Waiting until as many have been lost to
+    # empty lanes is never more than twice the best that hindsight could do.
+    refill_blocks: float = 2
 
 
 class Pool(NamedTuple):
@@ -75,7 +74,7 @@ def run_in_lanes(
 
         def goes_on(carry: tuple[Any, Array, Array]) -> Array:
             held, lost, blocks = carry
-            patient = ~more | (lost < _REFILL_BLOCKS * width)
+            patient = ~more | (lost < task.refill_blocks * width)
             return jnp.any(used & running(held)) & patient & (blocks > 0)
 
         def block(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:

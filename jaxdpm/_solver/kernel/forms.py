@@ -198,6 +198,8 @@ class Form:
         if not depth or self._maker(x) not in ("mul", "sub"):
             return lax.index_in_dim(x, i, axis)
         _, equation, inputs = self._sources[id(x)]
+        if depth == 1 and "mul" in map(self._maker, inputs):  # a whole update is cheaper to store
+            return lax.index_in_dim(x, i, axis)
         distinct = {id(y): y for y in inputs}
         rows = {key: self._row(y, i, axis, depth - 1) for key, y in distinct.items()}
         return bind(equation, [rows[id(y)] for y in inputs])[0]
