@@ -26,7 +26,9 @@ STEPS = "jaxdpm_steps"  # that of a loop which runs so often that longer code pa
 TESTED_RELEASES = {"0.10.2", "0.12.1"}
 
 LANES = 16  # LLVM leaves much of a shorter row scalar, and longer ones fall out of the cache
-_MOST_IN_LANE = 1 << 14  # numbers in x; past this, one run's own rows are long enough
+# Numbers in x. Past this a run alone is the faster, since it stays in cache; JAX 0.10, though,
+# leaves its rows scalar until they are far longer.
+_MOST_IN_LANE = 16_384 if jaxlib.__version__ == "0.10.2" else 512
 _MOST_BESIDE_X = 4  # times x's size; a matrix that large for each lane would not stay in cache
 _MOST_AGENTS_LAST = 4096  # with more, the rows that a sum reads no longer stay in cache
 
