@@ -48,7 +48,7 @@ def grid() -> None:
         axes = {"alpha": np.linspace(0.1, 0.45, side), "q1": np.linspace(0.1, 0.4, side)}
         return jd.sweep(jd.examples.example3(), jd.DPM(), axes, x0=5.0, tol=0, max_steps=50)
 
-    run(2)
+    run(100)  # a far smaller grid would compile another program
     rows = []
     for side in (100, 1000, 100):
         peak, (seconds, table) = measure.peak_growth(partial(measure.timed, partial(run, side)))

@@ -87,9 +87,8 @@ def test_a_batch_equals_solve_and_isolates_a_bad_problem(path):
     for i in (1, 35, 69):
         alone = jd.solve(jd.Problem(jd.functions.Distance(points[i])), jd.MultiplierDPM(), tol=1e-6)
         assert solutions.steps[i] == alone.steps
-        np.testing.assert_allclose(
-            solutions.x[i], alone.x, atol=1e-12 if path == "serial" else 1e-7
-        )
+        # Lanes sum in another order, and an adapting sigma enlarges the rounding.
+        np.testing.assert_allclose(solutions.x[i], alone.x, atol=1e-7)
         assert oracles.distance(solutions.x[i], oracles.median(points[i])) <= 1e-5
 
 

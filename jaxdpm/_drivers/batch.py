@@ -135,8 +135,9 @@ def solve_batch(
 ) -> Solution:
     """Solve problems of one shape, given as a list or built under `jax.vmap`.
 
-    Returns a `Solution` with a leading batch axis; each entry equals what `solve` gives, and
-    a problem with bad data is `INVALID`. The arguments are those of `solve` and `sweep`.
+    Returns a `Solution` with a leading batch axis; each entry equals what `solve` gives, to
+    rounding, and a problem with bad data is `INVALID`. The arguments are those of `solve` and
+    `sweep`.
     `x0` and `reference` differ by problem if they have three axes, (batch or 1, m or 1, n),
     and `key` if it is an array of keys.
     """

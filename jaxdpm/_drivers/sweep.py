@@ -52,7 +52,7 @@ def sweep(
     """Solve `problem` at every combination of the values in `grid`.
 
     Returns a Dataset with a dimension for each key of `grid`. Arguments not listed here are
-    those of `solve`, and each cell equals what `solve` gives.
+    those of `solve`, and each cell equals what `solve` gives, to rounding.
 
     Args:
         grid: values for numeric fields of the method, of a channel ("drop.probability"), or
