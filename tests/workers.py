@@ -1,7 +1,6 @@
 """Programs that tests start as processes of their own: `python -m tests.workers NAME ...`."""
 
 import faulthandler
-import os
 import re
 import sys
 import time
@@ -83,6 +82,33 @@ def devices():
                 assert max(map(int, sent)) <= (rows if network is graph else 1)
 
 
+def shares():
+    """Agents of several kinds, in numbers that do not divide by the four devices."""
+    jax.config.update("jax_num_cpu_devices", 4)
+    m, f = 23, jd.functions
+    a = anchors(m, 5)
+    for network, is_square in (
+        (jd.networks.cycle(m), np.arange(m) % 3 == 0),
+        (jd.networks.chain(m), np.arange(m) < 6),
+        (jd.networks.star(m), np.zeros(m, bool)),
+    ):
+        terms = [
+            (f.SquaredDistance if s else f.Distance)(c) for s, c in zip(is_square, a, strict=True)
+        ]
+        problem = jd.Problem.from_agents(list(map(jd.Agent, terms)), network)
+        split = jd.shard(problem, 4)
+        rows = [x for x in jax.tree.leaves(split.objective) if x.shape[1:] == (5,)]
+        assert sum(x.addressable_shards[0].data.shape[0] for x in rows) <= m // 4 + 2
+        for method, tol in ((jd.DPM(), 0), (jd.AdaptiveDPM(), 1e-6))[: 1 + is_square[3]]:
+            found, expected = (
+                jd.solve(p, method, x0=5.0, tol=tol, max_steps=2000 if tol else 50)
+                for p in (split, problem)
+            )
+            np.testing.assert_allclose(found.x, expected.x, atol=1e-10)
+            np.testing.assert_allclose(found.objective, expected.objective, rtol=1e-10)
+            assert (found.status, found.steps) == (expected.status, expected.steps)
+
+
 def calling_out(calls):
     """A projection that calls LAPACK on large stacks, or Python, on every core."""
     faulthandler.dump_traceback_later(300, exit=True)
@@ -108,12 +134,12 @@ def calling_out(calls):
 
 
 def host(port, rank, out, pause):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     address, rank = f"127.0.0.1:{port}", int(rank)
     jax.distributed.initialize(
         address,
         2,
         rank,
+        cluster_detection_method="deactivate",
         heartbeat_timeout_seconds=10,
         shutdown_timeout_seconds=10,
         coordinator_bind_address=address,

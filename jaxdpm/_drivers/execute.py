@@ -11,10 +11,9 @@ import jax
 import numpy as np
 
 from jaxdpm._drivers.jobs import Jobs, Queue
-from jaxdpm._drivers.worker import Worker, worker_for
+from jaxdpm._drivers.paths import PATHS, worker_for
+from jaxdpm._drivers.worker import Worker
 from jaxdpm._solver.memory import host_memory, refuse_beyond, tree_bytes
-
-_PATHS = ("serial", "wide")
 
 
 def cores() -> int:
@@ -41,11 +40,11 @@ class Executor:
     """Holds the results of all jobs, stacked in `results`."""
 
     def __init__(self, jobs: Jobs, devices: Any, path: str | None, advice: str) -> None:
-        if path not in (None, *_PATHS):
-            raise ValueError(f"path must be one of {list(_PATHS)} or None, not {path!r}")
+        if path not in (None, *PATHS):
+            raise ValueError(f"path must be one of {list(PATHS)} or None, not {path!r}")
         self.jobs, self.devices = jobs, choose_devices(devices)
         on_cpu = self.devices[0].platform == "cpu"
-        self._wide = path == "wide" if path else not on_cpu
+        self._path = path
         self._threads = max(len(self.devices), cores() if on_cpu else 1)
         output, _ = jobs.shapes
         size = jobs.total * tree_bytes(output)
@@ -59,6 +58,10 @@ class Executor:
             return f"cpu ({self._threads} threads)"
         return f"{device.platform} ({len(self.devices)} x {device.device_kind})"
 
+    def path(self) -> str | None:
+        """The one that ran, if any job did."""
+        return self._workers[0].path if self._workers else None
+
     def write(self, numbers: Any, outputs: Any) -> None:
         jax.tree.map(lambda all_, new: all_.__setitem__(numbers, new), self.results, outputs)
 
@@ -69,7 +72,7 @@ class Executor:
             return
         if not self._workers:
             self._workers = [
-                worker_for(self.jobs, d, self._threads, self._wide) for d in self.devices
+                worker_for(self.jobs, d, self._threads, self._path) for d in self.devices
             ]
             if self.devices[0].platform == "cpu" and self._workers[0].program.may_block:
                 self._threads = 1

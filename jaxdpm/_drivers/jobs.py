@@ -49,14 +49,14 @@ class Common(eqx.Module):
     def alone(self, own: Arguments) -> Any:
         return self.keep(self.loop(own).solve())
 
-    def task(self, lockstep: bool = False) -> Task:
-        def loop_of(held: Held) -> Loop:
-            problem, request = eqx.combine(self.arguments, held.own)
-            setup: Any = self.setup or held.setup
-            if setup.network is None:
-                setup = dataclasses.replace(setup, network=problem.network.prepare())
-            return Loop.of(setup, request)
+    def loop_of(self, held: Held) -> Loop:
+        problem, request = eqx.combine(self.arguments, held.own)
+        setup: Any = self.setup or held.setup
+        if setup.network is None:
+            setup = dataclasses.replace(setup, network=problem.network.prepare())
+        return Loop.of(setup, request)
 
+    def task(self) -> Task:
         def start(own: Arguments) -> Held:
             loop = self.loop(own)
             setup: Any = None if self.setup else loop.setup
@@ -66,9 +66,9 @@ class Common(eqx.Module):
 
         return Task(
             start,
-            lambda held: held._replace(run=loop_of(held).advance(held.run, lockstep)),
+            lambda held: held._replace(run=self.loop_of(held).advance(held.run)),
             lambda held: held.run.status == RUNNING,
-            lambda held: self.keep(finish(loop_of(held), held.run)),
+            lambda held: self.keep(finish(self.loop_of(held), held.run)),
             refill_blocks=2 if self.arguments[1].tests else 0.25,  # either way, about 32 steps
         )
 

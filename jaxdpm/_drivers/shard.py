@@ -1,6 +1,7 @@
 """`shard`: one large problem with its agents split over devices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,12 +9,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from jaxdpm._model.arrays import cast_floats
-from jaxdpm._model.composed import Composed
 from jaxdpm._model.network import Cycle, Network
 from jaxdpm._model.problem import Problem, map_terms
-from jaxdpm._model.sharded import AXIS, BY_AGENT, ShardedCycle, ShardedGraph
-from jaxdpm._model.terms import Term
-from jaxdpm._model.user_code import UserTerm
+from jaxdpm._model.sharded import ShardedCycle, ShardedGraph
+from jaxdpm._model.shares import AXIS, BY_AGENT, Route, Shares, map_agent_rows, run_length
 
 
 def shard(
@@ -24,41 +23,52 @@ def shard(
     Args:
         devices: a count or a list; omitted, every device of every process.
         network: under `jax.distributed`, the whole network. `problem` then holds only this
-            process's agents, and the processes hold equally many, in order.
+            process's agents. They must be of one kind, and equally many on every device.
     """
     if isinstance(devices, int) and not 1 <= devices <= jax.device_count():
         raise ValueError(f"devices={devices}, but there are {jax.device_count()}")
     chosen = jax.devices()[:devices] if isinstance(devices, int | None) else list(devices)
     mesh = Mesh(np.array(chosen), (AXIS,))
-    if problem.members is not None:
-        raise ValueError("only agents of one kind can be split over devices")
     whole = cast_floats(network or problem.network, problem.dtype)
     m, processes = whole.size, len({device.process_index for device in chosen})
     if m != problem.m and (m != problem.m * processes or m % mesh.size):
         raise ValueError(
             f"the network's {m} agents must divide evenly among {mesh.size} devices and be "
-            f"{processes} processes' shares of {problem.m} each"
+            f"{processes} processes' shares of {problem.m} each; or give every process the "
+            "whole problem"
         )
+    if m != problem.m and problem.members is not None:
+        raise ValueError("with agents of several kinds, give every process the whole problem")
 
-    def place(rows: Any) -> Any:
-        if m % mesh.size:  # JAX splits an array unevenly only inside a computation
-            return rows
-        rows = np.asarray(rows)
-        sharding = NamedSharding(mesh, BY_AGENT)
-        return jax.make_array_from_process_local_data(sharding, rows, (m, *rows.shape[1:]))
+    def place(rows: Any, size: int, length: int) -> Any:
+        rows = np.asarray(rows)[:size]
+        rows = np.pad(rows, [(0, length - size)] + [(0, 0)] * (rows.ndim - 1))
+        sharding, shape = NamedSharding(mesh, BY_AGENT), (length, *rows.shape[1:])
+        return jax.make_array_from_process_local_data(sharding, rows, shape)
 
-    def place_term(term: Term) -> Term:
-        if isinstance(term, UserTerm):
-            return term.map_data(lambda leaf: place(leaf) if np.ndim(leaf) else leaf)
-        if isinstance(term, Composed):
-            term = term.map_inner(place_term)
-        return term.map_fields(
-            lambda axes, x: jax.tree.map(place, x) if np.ndim(x) > len(axes) else x
-        )
+    return split_over(mesh, problem, whole, place)
 
-    if isinstance(whole, Cycle):
-        split: Network = ShardedCycle(m, whole.lambda_max, whole.lambda_2, mesh)
+
+def split_over(mesh: Mesh, problem: Problem, whole: Network, place: Callable[..., Any]) -> Problem:
+    """`place(rows, size, length)` pads the data of `size` agents, and puts it on the devices."""
+
+    def length(size: int) -> int:
+        return mesh.size * run_length(size, mesh)
+
+    def placed(terms: Any, size: int) -> Any:
+        change = partial(place, size=size, length=length(size))
+        return map_terms(partial(map_agent_rows, change), terms)
+
+    m, members = whole.size, problem.members
+    data: tuple[Any, ...] = problem.objective, problem.constraint
+    routes = tuple(Route.of(np.asarray(own), m, mesh) for own in members or ())
+    shares = Shares(routes, length(m)) if routes or length(m) != m else None
+    if members is None:
+        data = placed(data, m)
     else:
-        split = ShardedGraph.of(whole, mesh)
-    objective, constraint = map_terms(place_term, (problem.objective, problem.constraint))
-    return Problem(objective, constraint, split, n=problem.n)
+        data = tuple(tuple(map(placed, kinds, map(len, members))) for kinds in data)
+    if isinstance(whole, Cycle):
+        split: Network = ShardedCycle(m, whole.lambda_max, whole.lambda_2, mesh, shares)
+    else:
+        split = ShardedGraph.of(whole, mesh, shares)
+    return Problem(data[0], data[1], split, n=problem.n, _members=members)

@@ -62,8 +62,9 @@ def sweep(
             and the same call continues from them.
         attrs: more attributes for the Dataset. With `out`, True and False become 1 and 0.
         devices: a count or a list; omitted, all of this process's.
-        path: "serial", a few runs at a time on each core, or "wide", all under one `vmap`;
-            omitted, the first on a CPU and the second elsewhere.
+        path: "serial", a few runs at a time on each core; "wide", thousands under one `vmap`;
+            or "resident", which is "wide" with its steps in a TPU kernel where that can take
+            them. Omitted, these are for a CPU, a GPU and a TPU. `attrs["path"]` says which ran.
         progress: show a progress bar.
     """
     if not is_concrete((problem, method, x0)):
@@ -110,6 +111,7 @@ def sweep(
             return store.result
         run_all(executor, progress, store)
         about: dict[str, Any] = {"sweep": json.dumps(description), "device": executor.description()}
+        about |= {"path": executor.path()} if executor.path() else {}
         about |= {"seed": key} if isinstance(key, numbers.Integral) else {}
         dataset = to_dataset(executor.results, points.axes, about | attrs)
         if store and store.result is None:

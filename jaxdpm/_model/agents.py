@@ -26,6 +26,7 @@ class Kind(NamedTuple):
     size: int
     members: Array | None  # None: every agent, in order
     dtype: Any
+    route: Any = None  # how their points reach them, if they are split over devices
 
 
 class _Own(NamedTuple):
@@ -71,6 +72,7 @@ def _prepare_each(term: Term) -> Term:
 class _Group(eqx.Module):
     own: _Own
     members: Array | None
+    route: Any
     per_agent: tuple[bool, ...] = eqx.field(static=True)
     size: int = eqx.field(static=True)
     n: int = eqx.field(static=True)
@@ -86,12 +88,16 @@ class _Group(eqx.Module):
             mapped = each and type(term).prepare is not Term.prepare
             prepared.append(_prepare_each(term) if mapped else term.prepare())
         per_agent = tuple(term.per_agent for term in kind.terms)
-        return cls(_Own(tuple(written), tuple(prepared)), kind.members, per_agent, kind.size, n)
+        own = _Own(tuple(written), tuple(prepared))
+        return cls(own, kind.members, kind.route, per_agent, kind.size, n)
+
+    def _rows_of(self, array: Array) -> Array:
+        return array[self.members] if self.route is None else self.route.there(array)[: self.size]
 
     def map(self, function: Callable[..., Any], rows: Sequence[Array], *kept: Any) -> Any:
         """`rows` has an entry for every agent of the problem, `kept` for these alone."""
         if self.members is not None:
-            rows = [array[self.members] if array.ndim else array for array in rows]
+            rows = [self._rows_of(array) if array.ndim else array for array in rows]
         axes = [0 if array.ndim else None for array in rows] + [0] * len(kept)
         own = _Own(*(tuple(map(_agent_axes, terms, self.per_agent)) for terms in self.own))
         return jax.vmap(function, (own, *axes), axis_size=self.size)(self.own, *rows, *kept)
@@ -114,7 +120,7 @@ class Agents(eqx.Module):
 
     @classmethod
     def of(cls, kinds: Sequence[Kind], n: int) -> "Agents":
-        members = [kind.members for kind in kinds if kind.members is not None]
+        members = [kind.members for kind in kinds if kind.members is not None and not kind.route]
         order = jnp.argsort(jnp.concatenate(members)) if members else None
         return cls(tuple(_Group.of(kind, n) for kind in kinds), order)
 
@@ -138,6 +144,11 @@ class Agents(eqx.Module):
         )
 
     def _merge(self, pieces: Sequence[Array]) -> Array:
+        if self.groups[0].route:
+            whole: Any = 0
+            for group, own in zip(self.groups, pieces, strict=True):
+                whole = group.route.written(own, whole)
+            return whole
         return pieces[0] if self.order is None else jnp.concatenate(pieces)[self.order]
 
     def _map(self, function: Callable[..., Array], *rows: Array) -> Array:
@@ -241,7 +252,7 @@ class Agents(eqx.Module):
         warm = tuple(result.warm for result in results)
         solved: Array | bool = True
         if jax.tree.leaves(warm):
-            solved = jnp.all(jnp.concatenate([result.solved for result in results]))
+            solved = jnp.all(jnp.stack([jnp.all(result.solved) for result in results]))
         return Result(self._merge([result.x for result in results]), warm, solved)
 
     def exact_prox(self, v: Array, t: Array, warm: tuple[Any, ...] | None = None) -> Result:

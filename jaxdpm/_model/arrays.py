@@ -1,7 +1,7 @@
 """Array helpers whose derivatives stay finite at zero, and host-side conversions."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -52,7 +52,9 @@ def as_numbers(value: Any) -> Any:
         raise ValueError(_RAGGED) from error
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise ValueError(f"expected real numbers, got {value!r:.80}")
-    return float(array) if array.ndim == 0 else array
+    # A float32 problem's scalars are cast to such arrays, and would go to the device as float64.
+    was_cast = value is array and array.dtype == np.float32
+    return float(array) if array.ndim == 0 and not was_cast else array
 
 
 def as_matrix(value: Any) -> Any:
@@ -158,7 +160,17 @@ def water_level(heights: Array, volume: Array | float, leak: Array | float = 0.0
 
 
 def select(condition: Array, yes: T, no: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+
+def changed_if(wanted: Array, change: Callable[[T], T], value: T) -> T:
+    """Unlike `cond`, a loop is skipped under vmap if no lane wants it."""
+    return jax.lax.while_loop(lambda c: c[0], lambda c: (~c[0], change(c[1])), (wanted, value))[1]
+
+
+def only_if(wanted: Array, test: Callable[[], Array]) -> Array:
+    """`wanted and test()`."""
+    return changed_if(wanted, lambda _: test(), jnp.asarray(False))
 
 
 def column(values: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._model.arrays import divide, epsilon, norm
+from jaxdpm._model.arrays import divide, epsilon, norm, only_if
 from jaxdpm._model.composed import ComposedSet
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.prox import plan
@@ -60,8 +60,8 @@ def is_empty(prepared: tuple[Any, ...], pieces: list[Piece], v: Array, x: Array)
     # Columns of very different size defeat the search, so it gets a second try without them.
     pieces, zeros = lax.stop_gradient(pieces), jnp.zeros_like(v)
 
-    def again(_: Any) -> tuple[Array, Array]:
+    def again() -> Array:
         sets = _balanced(pieces, zeros + 1)
-        return jnp.asarray(False), _missed(sets, zeros, project(sets, zeros))
+        return _missed(sets, zeros, project(sets, zeros))
 
-    return lax.while_loop(lambda pair: pair[0], again, (missed, missed))[1]
+    return only_if(missed, again)

@@ -64,6 +64,8 @@ class Problem(eqx.Module):
         self.n = n = agreed_length(
             "n", claims + ([] if n is None else [("n", n, "the argument n")])
         )
+        if shares := getattr(network, "shares", None):
+            claims = [claim for claim in claims if claim[:2] != ("m", shares.rows)]
         if _members:
             claims = [("m", sum(map(len, _members)), "the list of agents")]
         m = agreed_length("m", claims + ([("m", network.size, "the network")] if network else []))
@@ -80,6 +82,8 @@ class Problem(eqx.Module):
         self.objective, self.constraint = data
 
     def __check_init__(self) -> None:
+        if getattr(self.network, "shares", None):  # it was checked before it was split
+            return
         kinds = self.kinds()
         for kind in kinds:
             for term in filter(is_concrete, kind.terms):
@@ -128,9 +132,12 @@ class Problem(eqx.Module):
 
     def kinds(self) -> list[Kind]:
         if self.members is None:
-            return [Kind(self._terms()[0], self.m, None, self.dtype)]
-        pairs = zip(self._terms(), self.members, strict=True)
-        return [Kind(terms, members.shape[-1], members, self.dtype) for terms, members in pairs]
+            kinds = [Kind(self._terms()[0], self.m, None, self.dtype)]
+        else:
+            pairs = zip(self._terms(), self.members, strict=True)
+            kinds = [Kind(terms, own.shape[-1], own, self.dtype) for terms, own in pairs]
+        shares = getattr(self.network, "shares", None)
+        return shares.unpadded(kinds) if shares else kinds
 
     def with_dimension(self, n: int) -> "Problem":
         return Problem(self.objective, self.constraint, self.network, n=n, _members=self.members)
@@ -152,7 +159,7 @@ def frozen(problem: Problem, read_again: bool = True) -> Problem:
 
 
 def has_objective(problem: Problem) -> bool:
-    return any(isinstance(term, Function) for kind in problem.kinds() for term in kind.terms)
+    return any(isinstance(term, Function) for terms in problem._terms() for term in terms)
 
 
 def _raise_faults(term: Term, kind: Kind, n: int) -> None:

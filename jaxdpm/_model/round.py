@@ -98,7 +98,7 @@ class Round:
             heard = jnp.where(delivered, heard, 0 if self._kept is None else self._kept[len(sent)])
             self.memory = self.memory._replace(in_transit=(*sent, heard))
             delivered |= remember
-        from_tails, from_heads = heard
+        from_tails, from_heads = heard[0], heard[1]  # a TPU kernel cannot unpack an array
         weights = jnp.where(delivered, self._network.weights[:, None], 0)
         return self._network.collect(weights * (tails - from_heads), weights * (heads - from_tails))
 

@@ -17,6 +17,7 @@ from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver import trees
 from jaxdpm._solver.certificate import averaged, held_apart
+from jaxdpm._solver.gate import Gate
 from jaxdpm._solver.kernel import Sizes, as_kernel, is_tuned
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.metrics import View
@@ -188,7 +189,9 @@ class Unrolled(eqx.Module):
             new = loop.step(state)
             entry = {name: jnp.where(moves, x, jnp.nan) for name, x in loop.measure(new).items()}
             if loop.method.adapts:
-                new = lax.cond(new.steps % loop.block == 0, lambda: loop.adapted(new), lambda: new)
+                new = lax.cond(
+                    new.steps % loop.block == 0, lambda: loop.adapted(new, Gate()), lambda: new
+                )
             return select(moves, new, state), entry
 
         inner = math.isqrt(steps) + 1
@@ -203,5 +206,5 @@ class Unrolled(eqx.Module):
                 for name, values in history.items()
             }
         last = first._replace(state=state, history=history)
-        _, status = Loop.judge(*lax.stop_gradient((loop, last, first.state.x)))
+        _, status = Loop.judge(*lax.stop_gradient((loop, last, first.state.x)), Gate())
         return loop.finish(last._replace(status=status)), loop

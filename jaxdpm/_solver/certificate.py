@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._model.arrays import epsilon, farthest, norm
+from jaxdpm._model.arrays import epsilon, farthest, norm, only_if
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver import units
 from jaxdpm._solver.directions import second_look
@@ -54,7 +54,7 @@ def _nearby_root(
         found = (size <= noise) | (size <= 1e-3 * s.first)
         b = jnp.where(found, 0 if probe is None else probe, -r)
         goal = jnp.where(found, 0.01 * norm(b, None), jnp.maximum(noise / 2, 100 * eps * size))
-        null_level = jnp.where(found, min(eps**0.5, 1e-6), 4 * eps)
+        null_level = jnp.where(found, min(eps**0.5, 1e-6), jnp.full_like(size, 4 * eps))
         step = minres(jacobian, b, goal, null_level, min(10 * start.size + 20, 50_000), radius)
         z, note = jnp.where(found, s.z, s.z + step.x), note + found * norm(step.x, None)
         failed = ~(step.residual <= goal) | ~(norm(z - start, None) <= radius)
@@ -132,12 +132,6 @@ def _best_shift(
     return root.z, jnp.where(root.found, root.note + noise, jnp.inf), (v + root.z, root.points)
 
 
-def only_if(wanted: Array, test: Callable[[], Array]) -> Array:
-    """`wanted and test()`. Unlike `cond`, a loop is skipped under vmap if no lane wants it."""
-    no = jnp.asarray(False)
-    return lax.while_loop(lambda pair: pair[0], lambda _: (no, test()), (wanted, no))[1]
-
-
 def certify(
     setup: Setup, x: Array, subgradients: Array, warm: Any, tol: Array, wanted: Array
 ) -> tuple[Array, Array]:
@@ -149,7 +143,7 @@ def certify(
     agents = setup.agents.guarded()
     setup, mean = eqx.tree_at(lambda setup: setup.agents, setup, agents), jnp.mean(x, 0)
     base, agree = jnp.broadcast_to(mean, x.shape), spread(x) <= tol
-    doubt, apart = jnp.where(agree, 0, jnp.inf), jnp.asarray(False)
+    doubt, apart = jnp.where(agree, jnp.zeros((), x.dtype), jnp.inf), jnp.asarray(False)
     if agents.has_sets:
         agree &= units.meets_sets(setup, mean, agents.project(base), tol)
         apart = ~agree & held_apart(setup, x)

@@ -193,7 +193,7 @@ def second_look(setup: Setup, goal: Array, inputs: Array, points: Array) -> Look
 
     def sample(i: Array, noise: Array) -> Array:
         # Far enough to round anew, and so near that a second difference holds nothing else.
-        nudge = (-1) ** (i % 2) * 256 * eps * points * _pattern(i // 2, points)
+        nudge = 256 * eps * jnp.where(i % 2, -points, points) * _pattern(i // 2, points)
         change = jnp.sum(_finite(agents.slopes(points + nudge) - slopes), 0)
         return noise.at[i // 2].add(change / 6**0.5)  # (1, -2, 1) has six times the variance
 

@@ -10,12 +10,13 @@ from jax import Array, lax
 
 from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.base import Method
-from jaxdpm._model.arrays import any_fault, select
+from jaxdpm._model.arrays import any_fault, changed_if, select
 from jaxdpm._model.hints import suggestion
 from jaxdpm._model.round import Memory, Round
 from jaxdpm._model.setup import Setup
-from jaxdpm._solver import stopping
+from jaxdpm._solver import lockstep, stopping
 from jaxdpm._solver.certificate import certify
+from jaxdpm._solver.gate import Gate
 from jaxdpm._solver.kernel import BLOCKS, STEPS, Sizes, as_kernel
 from jaxdpm._solver.metrics import METRICS, View
 from jaxdpm._solver.request import Request
@@ -33,6 +34,11 @@ class Run(NamedTuple):
     end: Array  # the step at which this block ends
 
 
+def block_length(method: Method, tests: bool) -> int:
+    """Blocks end at multiples of this, so that a continued run repeats a whole one."""
+    return 16 if tests or method.adapts else 128
+
+
 class Loop(eqx.Module):
     """One request on one problem. `begin`, `advance` until the status is set, `finish`."""
 
@@ -47,8 +53,7 @@ class Loop(eqx.Module):
 
     @property
     def block(self) -> int:
-        """Blocks end at multiples of this, so that a continued run repeats a whole one."""
-        return 16 if self.request.tests or self.method.adapts else 128
+        return block_length(self.method, self.request.tests)
 
     @property
     def sizes(self) -> Sizes:
@@ -112,7 +117,7 @@ class Loop(eqx.Module):
             entry[name] = jnp.asarray(value, state.x.dtype)
         return entry
 
-    def _record(self, state: State, history: History) -> History:
+    def record(self, state: State, history: History) -> History:
         recording = self.request.recording
         if recording is None or history is None:
             return None
@@ -133,7 +138,7 @@ class Loop(eqx.Module):
     def begin(self) -> Run:
         request, state, history = self.request, self.first_state(), None
         if request.recording:
-            later = request.recording.length  # one more than is kept; see `_record`
+            later = request.recording.length  # one more than is kept; see `record`
             history = {
                 name: jnp.concatenate([x[None], jnp.full((later, *x.shape), jnp.nan, x.dtype)])
                 for name, x in self.measure(state).items()
@@ -156,7 +161,7 @@ class Loop(eqx.Module):
         within = state.steps - self._first_step < self.request.max_steps
         return within & jnp.logical_not(self.method.halted(state.method))
 
-    def adapted(self, state: State, wanted: Array | bool = True) -> State:
+    def adapted(self, state: State, gate: Gate, wanted: Array | bool = True) -> State:
         if not self.method.adapts:
             return state
 
@@ -166,43 +171,38 @@ class Loop(eqx.Module):
         due = wanted & (state.steps % self.block == 0) & (state.steps > self._first_step)
         if (own_due := self.method.is_due(state.method, state.steps)) is None:
             method = select(due, adapt(state.method), state.method)
+        elif not gate.admits(due & own_due):
+            return state
         elif self.exact:
             method = lax.cond(due & own_due, adapt, lambda own: own, state.method)
-        else:  # unlike `cond`, a loop is skipped under vmap if no lane wants it
-            first = due & own_due, state.method
-            _, method = lax.while_loop(lambda c: c[0], lambda c: (~c[0], adapt(c[1])), first)
+        else:
+            method = changed_if(due & own_due, adapt, state.method)
         return State(method, state.memory, state.steps)
 
     def goes_on(self, run: Run) -> Array:
         """Whether the block has another step."""
         return (run.status == RUNNING) & (run.state.steps < run.end) & self.may_step(run.state)
 
-    def advance(self, run: Run, lockstep: bool = False) -> Run:
-        """One block. In `lockstep` it has a fixed length, so a device needs no test per step."""
+    def advance(self, run: Run) -> Run:
+        """One block."""
 
         def at(carry: tuple[State, History]) -> Run:
             return run._replace(state=carry[0], history=carry[1])
 
         def step(carry: tuple[State, History]) -> tuple[State, History]:
             state = self.step(carry[0])
-            if lockstep:
-                state = select(self.goes_on(at(carry)), state, carry[0])
-            return state, self._record(state, carry[1])
+            return state, self.record(state, carry[1])
 
-        carry = run.state, run.history
-        if lockstep:
-            carry = lax.fori_loop(0, self.block, lambda _, carry: step(carry), carry)
-        else:
-            with jax.named_scope(STEPS):
-                carry = lax.while_loop(lambda carry: self.goes_on(at(carry)), step, carry)
-        return self.review(at(carry), run.state.x)
+        with jax.named_scope(STEPS):
+            carry = lax.while_loop(lambda c: self.goes_on(at(c)), step, (run.state, run.history))
+        return self.review(at(carry), run.state.x, Gate())
 
-    def review(self, run: Run, before: Array) -> Run:
+    def review(self, run: Run, before: Array, gate: Gate) -> Run:
         """End a block that began at the points `before`, and open the next."""
-        (watch, status), goes_on = self.judge(run, before), run.status == RUNNING
+        (watch, status), goes_on = self.judge(run, before, gate), run.status == RUNNING
         if isinstance(self.method, AdaptiveDPM):  # its derivative needs the state that passed
             goes_on &= (status == RUNNING) | (status == Status.MAX_STEPS.value)
-        state = self.adapted(run.state, goes_on)
+        state = self.adapted(run.state, gate, goes_on)
         return Run(state, run.history, watch, status, self._block_end(state))
 
     def subgradients(self, state: State) -> Array:
@@ -212,7 +212,7 @@ class Loop(eqx.Module):
             subgradients += self.setup.agents.smooth_gradient(state.x)
         return subgradients
 
-    def judge(self, run: Run, before: Array) -> tuple[stopping.Watch | None, Array]:
+    def judge(self, run: Run, before: Array, gate: Gate) -> tuple[stopping.Watch | None, Array]:
         setup, state, watch, stalled = self.setup, run.state, run.watch, ~run.state.memory.solved
         # A lane that has ended stays until it is refilled, and must not ask for more tests.
         last = (~self.may_step(state) | stalled) & (run.status == RUNNING)
@@ -220,7 +220,7 @@ class Loop(eqx.Module):
         own: dict[Status, Any] = {}
         if watch is not None and isinstance(self.method, AdaptiveDPM):
             next_test, own = verdict.judge(
-                self.method, setup, state, before, watch.next_test, self.request.tol, last
+                self.method, setup, state, before, watch.next_test, self.request.tol, last, gate
             )
             watch = watch._replace(next_test=next_test)
         elif watch is not None:
@@ -232,7 +232,7 @@ class Loop(eqx.Module):
                 warm = state.memory.warm if same else setup.agents.cold_start(state.x)
                 return certify(setup, state.x, self.subgradients(state), warm, tol, wanted)
 
-            watch, converged, apart, still = watch.look(before, state, setup, tol, last, test)
+            watch, converged, apart, still = watch.look(before, state, setup, tol, last, test, gate)
             stalled |= still
         verdicts = {  # the last that holds wins
             Status.MAX_STEPS: last,
@@ -254,6 +254,8 @@ class Loop(eqx.Module):
             running = run.status == RUNNING
             return running if until is None else running & (run.state.steps < until)
 
+        if self.request.lockstep:
+            return lockstep.run_while(unfinished, self, first)
         with jax.named_scope(BLOCKS):
             return lax.while_loop(unfinished, partial(self.advance), first)
 

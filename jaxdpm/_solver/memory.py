@@ -1,4 +1,4 @@
-"""Refusing, before any work, a result that cannot fit in memory."""
+"""How much a host or a device holds, and refusing a result that cannot fit before any work."""
 
 import contextlib
 import math
@@ -7,6 +7,24 @@ from pathlib import Path
 from typing import Any
 
 import jax
+
+# MiB that a device keeps on its chip: a GPU's L2 cache, or a TPU's vector memory. JAX does not
+# report it, so these are the makers' figures. The first name that a device's holds counts.
+_ON_CHIP = {
+    "B200": 126,
+    "H200": 50,
+    "H100": 50,
+    "A100": 40,
+    "L40": 96,
+    "L4": 48,
+    "V100": 6,
+    "T4": 4,
+    "TPU v5 lite": 128,
+    "TPU v6 lite": 128,
+    "TPU v5": 64,
+    "TPU7": 64,
+}
+_ON_OTHER_CHIPS = 16  # as on TPUs up to v4; a guess for a GPU, where it only sets the width
 
 
 def tree_bytes(tree: Any) -> int:
@@ -24,6 +42,11 @@ def host_memory() -> float:
 
 def device_memory(device: Any) -> float:
     return (device.memory_stats() or {}).get("bytes_limit", host_memory())
+
+
+def device_cache(device: Any) -> int:
+    sizes = (size for name, size in _ON_CHIP.items() if name in device.device_kind)
+    return next(sizes, _ON_OTHER_CHIPS) << 20
 
 
 def refuse_beyond(limit: float, size: float, what: str, advice: str) -> None:

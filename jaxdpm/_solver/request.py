@@ -14,6 +14,7 @@ from jaxdpm._model.arrays import Numbers, as_numbers, cast, cast_floats, is_conc
 from jaxdpm._model.channel import Channel
 from jaxdpm._model.problem import Problem, frozen, has_objective
 from jaxdpm._model.round import GENERATOR
+from jaxdpm._solver import lockstep
 from jaxdpm._solver.kernel import is_tuned
 from jaxdpm._solver.solution import State
 
@@ -43,6 +44,7 @@ class Request(eqx.Module):
     # A plain tol=0 leaves the stopping test out of the program, which halves compile time.
     tests: bool = eqx.field(static=True)
     tuned: bool = eqx.field(static=True)  # False runs the plain program; see `kernel`
+    lockstep: bool = eqx.field(static=True)  # whether a run alone takes its blocks as a GPU likes
 
 
 def ready(problem: Problem, x0: Any) -> Problem:
@@ -194,4 +196,5 @@ def make_request(
         recording=_recording(history, history_every, max_steps, reference is not None),
         tests=tol is None or not is_concrete(tol) or bool(tol > 0),
         tuned=is_tuned(),
+        lockstep=lockstep.wanted_by_default(),
     )

@@ -4,6 +4,7 @@ Every array that a lane holds has the lanes as its last axis. This is plain JAX:
 how a function of one job is mapped over lanes, by `jax.vmap` or by the CPU's `kernel`.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,6 +26,9 @@ class Task(NamedTuple):
     # A refill costs every lane about this many blocks. Waiting until as many have been lost to
     # empty lanes is never more than twice the best that hindsight could do.
     refill_blocks: float = 2
+    # A job may also pause, and not count as running, until it is attended to before a refill.
+    paused: Callable[[Any], Array] | None = None
+    attend: Callable[[Any], Any] | None = None
 
 
 class Pool(NamedTuple):
@@ -74,15 +78,18 @@ def run_in_lanes(
 
         def goes_on(carry: tuple[Any, Array, Array]) -> Array:
             held, lost, blocks = carry
-            patient = ~more | (lost < task.refill_blocks * width)
+            patient = lost < math.ceil(task.refill_blocks * width)
             return jnp.any(used & running(held)) & patient & (blocks > 0)
 
         def block(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
             held, lost, blocks = carry
             idle = jnp.sum(~(used & running(held)), dtype=jnp.int32)
-            return advance(held), lost + idle, blocks - 1
+            # With no job left to begin, only a paused one can hold the end up.
+            waits = jnp.any(used & each(task.paused)(held)) if task.paused else False
+            return advance(held), lost + jnp.where(more, idle, jnp.int32(width) * waits), blocks - 1
 
         held, _, blocks = lax.while_loop(goes_on, block, (pool.held, jnp.int32(0), pool.blocks))
+        held = each(task.attend)(held) if task.attend else held
         ended = used & ~running(held)
 
         def write(rows: Array, lanes: Array) -> Array:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxdpm._model.arrays import epsilon, farthest
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.certificate import held_apart, spread
+from jaxdpm._solver.gate import Gate
 from jaxdpm._solver.solution import State
 
 
@@ -54,20 +55,23 @@ class Watch(NamedTuple):
         tol: Array,
         last: Array,
         test: Callable[[Array], tuple[Array, Array]],
+        gate: Gate,
     ) -> tuple["Watch", Array, Array, Array]:
         """After a block of steps from `before`: converged? inconsistent? stalled?"""
         no = jnp.asarray(False)
-        window, stalled = lax.cond(
+        window, stalled = gate.either(
             self.window.is_over(state) & (tol > 0),
             lambda: (Window.at(state), self.window.stalled(state, setup)),
-            lambda: (self.window, no),
+            (self.window, no),
         )
         # The test costs many steps, so it waits for cheap signs, and backs off on failure.
         likely = (farthest(state.x - before) <= 8 * tol) & (state.steps >= self.next_test)
         if not setup.agents.has_sets:
             likely &= spread(state.x) <= tol
         wanted = (likely | stalled | last) & (tol > 0)
-        converged, apart = lax.cond(wanted, test, lambda _: (no, no), wanted)
+        converged = apart = no
+        if gate.admits(wanted):
+            converged, apart = lax.cond(wanted, test, lambda _: (no, no), wanted)
         next_test = jnp.where(wanted, state.steps + state.steps // 32, self.next_test)
         return Watch(window, next_test), converged, apart, stalled
 

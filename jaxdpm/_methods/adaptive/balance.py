@@ -132,7 +132,8 @@ def first_splits(setup: Setup, dense: bool) -> Any:
             return sum((p.squared().back(_rows(p, diagonal)) for p in wanted), zeros), None
 
         added = jnp.mean(agents.each(own, [])[0], 0)
-        share = divide(jnp.where(curved, _SHARE, 1), jnp.mean(added / diagonal), 1.0)
+        aim = jnp.where(curved, _SHARE, jnp.ones((), added.dtype))
+        share = divide(aim, jnp.mean(added / diagonal), 1.0)
         return filled(known + share * added), diagonal, share
 
     has_rows = agents.any_piece(lambda p: _needs_balance(p) and p.matrix is not None)

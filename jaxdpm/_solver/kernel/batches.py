@@ -32,7 +32,7 @@ class Batch(NamedTuple):
     mapped: tuple[bool, ...]
 
 
-def lanes_last(function: Callable[..., Any]) -> Callable[..., Any]:
+def lanes_last(function: Callable[..., Any], rules: type[Form] = Form) -> Callable[..., Any]:
     """As `jax.vmap(function, -1, -1)`."""
 
     def mapped(*arguments: Any) -> Any:
@@ -42,7 +42,7 @@ def lanes_last(function: Callable[..., Any]) -> Callable[..., Any]:
             raise CallsOutError
         leaves = jax.tree.leaves(arguments)
         program, inputs = expanded(traced.jaxpr, traced.consts, jax.tree.leaves(like))
-        form = Form(leaves[0].shape[-1], reverse=False)
+        form = rules(leaves[0].shape[-1], reverse=False)
         known = dict(zip([*program.constvars, *program.invars], [*inputs, *leaves], strict=True))
         results = Evaluator(form).run(program.eqns, known, program.outvars)
         results = list(map(form.in_lanes, results, program.outvars))

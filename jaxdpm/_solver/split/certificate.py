@@ -51,7 +51,8 @@ class _Newton(NamedTuple):
 def _signs(like: Array, seed: Array) -> Array:
     """1 or -1, with no pattern that data would share."""
     places = jnp.arange(like.size, dtype=like.dtype)
-    return jnp.where(jnp.sin((places % 251 + 1) ** 2 + (places + 1) * (seed + 1)) < 0, -1, 1)
+    waves = jnp.sin((places % 251 + 1) ** 2 + (places + 1) * (seed + 1))
+    return jnp.where(waves < 0, -1, jnp.ones_like(waves))
 
 
 def _sample_of_rounding(agents: Agents, state: AdaptiveState) -> Unknowns:
@@ -95,7 +96,7 @@ def _nearest_root(
         probe = select(s.probes == 0, errors, explained) if probed else start
         b = select(found, probe, trees.scaled(-1, r))
         goal = jnp.where(found, _PROBE_ACCURACY * trees.norm(b), enough / 2)
-        null_level = jnp.where(found, min(8 * eps**0.5, 1e-3), 4 * eps)
+        null_level = jnp.where(found, min(8 * eps**0.5, 1e-3), jnp.full_like(goal, 4 * eps))
         step = minres(jacobian, b, goal, null_level, _MOST_ITERATIONS)
         moved = trees.add(s.unknowns, step.x), s.blur
         unknowns, blur = select(found, (s.unknowns, step.x), moved)

@@ -5,8 +5,9 @@ from jax import Array, lax
 
 from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.adaptive.state import APART
+from jaxdpm._model.arrays import only_if
 from jaxdpm._model.setup import Setup
-from jaxdpm._solver.certificate import only_if
+from jaxdpm._solver.gate import Gate
 from jaxdpm._solver.solution import State, Status
 from jaxdpm._solver.split import sizes as own_sizes
 from jaxdpm._solver.split.certificate import certify, is_within
@@ -25,6 +26,7 @@ def judge(
     next_test: Array,
     tol: Array | None,
     last: Array,
+    gate: Gate,
 ) -> tuple[Array, dict[Status, Array]]:
     """After a block of steps from `before`: the step of the next test, and the verdicts."""
     own, on = state.method, jnp.asarray(True) if tol is None else tol > 0
@@ -40,8 +42,10 @@ def judge(
     if own.objective is not None:
         wanted &= own.objective
     looks = wanted | (on & method.is_due(own, state.steps))
-    unbounded = lax.cond(looks, lambda: has_no_minimum(setup, own), lambda: jnp.asarray(False))
-    converged = only_if(wanted & ~unbounded, lambda: certify(setup, own, sizes, tol))
+    unbounded = converged = no = jnp.asarray(False)
+    if gate.admits(looks):
+        unbounded = lax.cond(looks, lambda: has_no_minimum(setup, own), lambda: no)
+        converged = only_if(wanted & ~unbounded, lambda: certify(setup, own, sizes, tol))
     apart = own.conflict is not None and own.conflict.phase == APART
     return jnp.where(wanted, state.steps + state.steps // 32, next_test), {
         Status.STALLED: stalled,

@@ -1,0 +1,101 @@
+"""Blocks of steps for an accelerator.
+
+A GPU's host waits for the device at every branch, and at every trip of a loop whose length
+depends on the data. So a block here has a fixed length, in which a run that has ended keeps its
+values, and it closes with only the cheap part of the review. A run that is due for a stopping test
+or a refit pauses until `attend`. Its results are those of `Loop.advance`.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdpm._model.arrays import select
+from jaxdpm._solver.gate import Gate
+from jaxdpm._solver.kernel import STEPS
+from jaxdpm._solver.solution import RUNNING
+
+if TYPE_CHECKING:
+    from jaxdpm._solver.loop import Loop, Run
+
+# (step, carry, length) -> the carry after that many steps
+Repeat = Callable[[Callable[[Any], Any], Any, int], Any]
+
+# XLA merges the end of one step with the start of the next, and counts once for all of them.
+_UNROLLED = 8
+_SHORT_STEP = 500  # operations; a longer step gains little, and takes 8 times as long to compile
+_MOST_BLOCKS = 32  # between calls of `attend`, so that under `vmap` no run is left paused for long
+
+
+class Paced(NamedTuple):
+    run: "Run"
+    paused: Array
+    before: Array  # the points at which its last block began
+
+    @classmethod
+    def of(cls, run: "Run") -> "Paced":
+        return cls(run, jnp.asarray(False), run.state.x)
+
+    @property
+    def running(self) -> Array:
+        return (self.run.status == RUNNING) & ~self.paused
+
+
+def wanted_by_default() -> bool:
+    """For a single run. A TPU runs its loops without the host, so it has no need."""
+    return jax.default_backend() == "gpu"
+
+
+def repeat(step: Callable[[Any], Any], carry: Any, length: int, unroll: int = 1) -> Any:
+    with jax.named_scope(STEPS):
+        return lax.fori_loop(0, length, lambda _, carry: step(carry), carry, unroll=unroll)
+
+
+def repeat_on_gpu(step: Callable[[Any], Any], carry: Any, length: int) -> Any:
+    """With fewer kernels to launch."""
+    program = str(jax.make_jaxpr(step)(carry))
+    short = program.count(" = ") <= _SHORT_STEP and "while[" not in program
+    return repeat(step, carry, length, _UNROLLED if short else 1)
+
+
+def take_steps(loop: "Loop", run: "Run", repeat: Repeat) -> "Run":
+    def step(carry: Any) -> Any:
+        state, history, goes_on = carry
+        state = select(goes_on, loop.step(state), state)
+        return state, loop.record(state, history), loop.goes_on(run._replace(state=state))
+
+    state, history, _ = repeat(step, (run.state, run.history, loop.goes_on(run)), loop.block)
+    return run._replace(state=state, history=history)
+
+
+def advance(loop: "Loop", paced: Paced, repeat: Repeat) -> Paced:
+    """One block. A paused run takes no step, since it stands at the end of its last."""
+    before = jnp.where(paced.paused, paced.before, paced.run.state.x)
+    run, gate = take_steps(loop, paced.run, repeat), Gate(is_open=False)
+    reviewed = loop.review(run, before, gate)
+    if gate.wanted is None:
+        return paced._replace(run=reviewed)
+    paused = gate.wanted & (run.status == RUNNING)
+    return Paced(select(paused, run, reviewed), paused, before)
+
+
+def attend(loop: "Loop", paced: Paced) -> Paced:
+    """Give a paused run its whole review."""
+    run = select(paced.paused, loop.review(paced.run, paced.before, Gate()), paced.run)
+    return Paced(run, jnp.asarray(False), paced.before)
+
+
+def run_while(unfinished: Callable[["Run"], Array], loop: "Loop", first: "Run") -> "Run":
+    def goes_on(pair: tuple[Paced, Array]) -> Array:
+        return unfinished(pair[0].run) & ~pair[0].paused & (pair[1] < _MOST_BLOCKS)
+
+    def block(pair: tuple[Paced, Array]) -> tuple[Paced, Array]:
+        return advance(loop, pair[0], repeat_on_gpu), pair[1] + 1
+
+    def until_pause(run: "Run") -> "Run":
+        return attend(loop, lax.while_loop(goes_on, block, (Paced.of(run), jnp.int32(0)))[0]).run
+
+    return lax.while_loop(unfinished, until_pause, first)
