@@ -1,9 +1,7 @@
-"""Timing and memory, on a machine that may be noisy."""
+"""Memory and tables. Timing is in the package, which `jaxdpm bench` shares."""
 
 import os
-import platform
 import threading
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,36 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdpm._drivers.execute import cores
+from jaxdpm._app.measure import hardware, in_turns, timed
 
-
-def hardware() -> dict[str, Any]:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = (line.split(": ")[1] for line in lines if line.startswith("model name"))
-    return {
-        "cpu": next(names, platform.processor()),
-        "cores": cores(),
-        "device": jax.devices()[0].device_kind,
-        "python": platform.python_version(),
-        "jax": jax.__version__,
-    }
-
-
-def timed(function: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
-    result = jax.block_until_ready(function())
-    return time.perf_counter() - began, result
-
-
-def in_turns(functions: list[Callable[[], Any]], repeats: int = 7, budget: float = 3) -> np.ndarray:
-    """The least, median and greatest time of each. Taking turns spreads the noise evenly."""
-    times: list[list[float]] = [[] for _ in functions]
-    for _ in range(repeats):
-        for function, own in zip(functions, times, strict=True):
-            if sum(own) < budget:
-                own.append(timed(function)[0])
-    return np.array([np.percentile(own, [0, 50, 100]) for own in times])
+__all__ = ["hardware", "in_turns", "peak_growth", "print_table", "timed"]
 
 
 def _in_use() -> float:

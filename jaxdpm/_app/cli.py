@@ -32,8 +32,13 @@ class Kind(enum.StrEnum):
     LOGISTIC = "logistic"
 
 
+class Precision(enum.StrEnum):
+    FLOAT32 = "float32"
+    FLOAT64 = "float64"
+
+
 @contextlib.contextmanager
-def _command() -> Iterator[None]:
+def _command(keep_code: bool = True) -> Iterator[None]:
     """Sets JAX up, and turns a user's mistake into a message and exit code 2."""
     try:
         own_process = "jax" not in sys.modules
@@ -42,7 +47,8 @@ def _command() -> Iterator[None]:
         from jaxdpm._app import compiling
 
         jax.config.update("jax_enable_x64", True)
-        compiling.keep_compiled_code()
+        if keep_code:
+            compiling.keep_compiled_code()
         if own_process:
             compiling.fuse_small_loops()
         with warnings.catch_warnings():
@@ -83,13 +89,18 @@ def run(
     distributed: Annotated[
         bool, Option("--distributed", help="Share a sweep between the processes of a cluster job.")
     ] = False,
+    coordinator: Annotated[
+        str | None, Option(help="HOST:PORT of process 0, in place of detecting the cluster.")
+    ] = None,
+    processes: Annotated[int | None, Option(min=1, help="How many take part.")] = None,
+    process_id: Annotated[int | None, Option(min=0, help="This one's number, from 0.")] = None,
 ) -> None:
     """Run a config: one solve, a sweep, or a comparison of methods."""
     with _command():
-        if distributed:
-            import jax
+        if distributed or (coordinator, processes, process_id) != (None, None, None):
+            from jaxdpm._app import cluster
 
-            jax.distributed.initialize()
+            cluster.join(coordinator, processes, process_id)
         from jaxdpm._app import run as configs
 
         configs.run(config, out or Path("out") / config.stem)
@@ -166,6 +177,26 @@ def reproduce(
 
 
 @app.command()
+def bench(
+    sizes: Annotated[
+        list[int] | None, Argument(min=2, help="Instances in a sweep [default: 256 4096 65536].")
+    ] = None,
+    precision: Annotated[Precision, Option(help="Of the data.")] = Precision.FLOAT32,
+    out: Annotated[
+        Path | None, Option(help="The folder for results [default: out/bench; none with --json].")
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print the figures as JSON.")] = False,
+) -> None:
+    """Check and time a sweep on this device. Exits 1 if an answer is wrong."""
+    with _command(keep_code=False):  # compiling is one of the things that it times
+        from jaxdpm._app import benchmark
+
+        out = out or (None if as_json else Path("out/bench"))
+        right = benchmark.run(sizes or (256, 4096, 65_536), precision.value, out, as_json)
+    raise typer.Exit(0 if right else 1)
+
+
+@app.command()
 def plot(
     result: Annotated[Path, Argument(help="A .nc file from jaxdpm, or its folder.")],
     out: Annotated[Path | None, Option(help="A .png, .pdf or .svg [default: beside it].")] = None,
@@ -195,4 +226,6 @@ def main() -> None:
     except SystemExit as end:
         if end.code == interrupts.EXIT_CODE:
             interrupts.leave()
+        if end.code and "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized():
+            interrupts.exit_now(2)  # JAX would wait minutes for the others, who wait for this one
         raise

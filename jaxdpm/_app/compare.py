@@ -38,6 +38,8 @@ def compare(config: Config, path: Path, out: Path, attrs: dict[str, Any]) -> Non
 
     names = xr.Variable("label", list(methods))
     result = xr.concat(list(map(runs, methods.values())), names, data_vars="all")
+    if jax.process_index():
+        return
     medians = ["rounds", *["error"] * (metric == "error"), "disagreement", "objective"]
     rows = [
         [label, f"{int(own['converged'].sum())} of {len(seeds)}"]

@@ -19,14 +19,20 @@ def say_interrupted() -> None:
         print(f"{show_cursor}Interrupted. The same command continues a sweep.", file=sys.stderr)
 
 
-def leave() -> NoReturn:
+def exit_now(code: int) -> NoReturn:
     """Without waiting for XLA's threads. Files are written atomically, so none is left torn."""
     try:
-        say_interrupted()
         sys.stdout.flush()
         sys.stderr.flush()
     finally:
-        os._exit(EXIT_CODE)
+        os._exit(code)
+
+
+def leave() -> NoReturn:
+    try:
+        say_interrupted()
+    finally:
+        exit_now(EXIT_CODE)
 
 
 def watch() -> None:

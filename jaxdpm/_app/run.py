@@ -38,6 +38,8 @@ def _solve_one(job: Job, out: Path, attrs: dict[str, Any]) -> None:
     out.mkdir(parents=True, exist_ok=True)
     history = job.history(*["x"] * (job.problem.n == 2 and job.problem.m <= 100))
     solution = solve_with_progress(job.problem, method, **job.options, **history)
+    if jax.process_index():
+        return
     say(f"Device: {jax.default_backend()}. Method: {method.name}.")
     output.show_solution(solution)
     result = output.solution_dataset(solution, attrs)
