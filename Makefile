@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 TESTS ?= not slow
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench accelerators
 
 demo: $(VENV)/.has-base
 	$(BIN)/jaxdpm demo --out out/demo
@@ -19,6 +19,9 @@ lint: $(VENV)/.has-lint
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.everyday
 	$(BIN)/python -m bench.speed
+
+accelerators:
+	bench/accelerators/run
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

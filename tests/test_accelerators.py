@@ -1,4 +1,4 @@
-"""The accelerators' paths, run on the CPU: blocks in lockstep, and the interpreted TPU kernel."""
+"""The accelerators' paths, run on the CPU: blocks in lockstep, and the interpreted kernels."""
 
 import itertools
 
@@ -12,15 +12,23 @@ from jaxdpm._drivers import resident, wide
 from jaxdpm._drivers.jobs import Jobs
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver import lockstep
-from jaxdpm._solver.kernel import tiles
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.request import make_request, ready
+from jaxdpm._solver.resident import gpu, tpu
 from tests import oracles, zoo
 from tests.marks import quick_only
 from tests.test_sweep import GRID, PROBLEM, RAGGED, A
 
 SMALL = jd.examples.example3(6, 2)
 BRIEF = {"x0": 5.0, "tol": 0, "max_steps": 150, "keep_x": True}
+
+
+@pytest.fixture
+def kernel(monkeypatch):
+    """Puts another function in the place of the TPU's kernel."""
+    resident.repeat_for.cache_clear()  # compiled code is known by its result
+    yield lambda launch: monkeypatch.setattr(tpu, "launch", launch)
+    resident.repeat_for.cache_clear()
 
 
 def test_the_resident_kernel_equals_the_transcription_on_a_ragged_sweep():
@@ -56,9 +64,9 @@ def test_the_kernel_takes_the_papers_examples(method, example):
 
 
 @pytest.mark.slow
-def test_the_kernel_solves_a_float32_batch_to_a_tolerance(monkeypatch):
-    launches, call = [], tiles._call_kernel
-    monkeypatch.setattr(tiles, "_call_kernel", lambda *a: launches.append(1) or call(*a))
+def test_the_kernel_solves_a_float32_batch_to_a_tolerance(kernel):
+    launches, launch = [], tpu.launch
+    kernel(lambda *given, **options: launches.append(1) or launch(*given, **options))
     points = np.random.default_rng(0).normal(size=(5, 7, 3)).astype(np.float32)
     problems = [jd.Problem(jd.functions.Distance(a)) for a in points]
     solutions = jd.solve_batch(problems, jd.MultiplierDPM(), tol=1e-3, path="resident")
@@ -68,33 +76,36 @@ def test_the_kernel_solves_a_float32_batch_to_a_tolerance(monkeypatch):
         assert oracles.distance(x, oracles.median(a.astype(float))) <= 1e-3
 
 
-@pytest.fixture
-def broken_kernel(monkeypatch):
-    """Takes what to do to the kernel's first result, the points."""
-    call = tiles._call_kernel
-
-    def spoil(change):
-        def spoilt(*arguments):
-            x, *rest = call(*arguments)
-            return [change(x), *rest]
-
-        monkeypatch.setattr(tiles, "_call_kernel", spoilt)
-        resident.repeat_for.cache_clear()  # compiled code is known by it
-
-    yield spoil
-    resident.repeat_for.cache_clear()
+@pytest.mark.slow
+@pytest.mark.parametrize("shared_bytes", [1 << 20, 7000])
+def test_the_gpus_kernel_equals_the_transcription(shared_bytes, kernel, monkeypatch):
+    """With all of the state in shared memory, and with x alone."""
+    monkeypatch.setattr(gpu, "_SHARED_BYTES", shared_bytes)
+    kernel(lambda *given, memory, **options: gpu.launch(*given, **options))
+    alphas = np.linspace(0.05, 0.45, 300)
+    table = jd.sweep(SMALL, jd.DPM(sigma_min=0.3), {"alpha": alphas}, path="resident", **BRIEF)
+    assert table.attrs["path"] == "resident"
+    assert len(np.unique(table["steps"])) > 20
+    for alpha, x, steps in zip(alphas, table["x"].values, table["steps"].values, strict=True):
+        expected = oracles.dpm(oracles.anchors(6, 2), 5.0, 150, alpha, sigma_min=0.3)
+        np.testing.assert_allclose(x, expected[0], atol=1e-9)
+        assert steps == expected[1]
 
 
 FAULTS = {
     "differs from XLA": lambda x: x * 1.001,
-    "depend on the lane": lambda x: x.at[..., 3, 17].add(1),
+    "depend on the lane": lambda x: x.at[..., 417].add(1),
     "ZeroDivisionError": lambda x: 1 // 0,
 }
 
 
 @pytest.mark.parametrize("fault", quick_only(FAULTS, "differs from XLA"))
-def test_a_kernel_that_is_wrong_gives_way_to_xla(fault, broken_kernel):
-    broken_kernel(FAULTS[fault])
+def test_a_kernel_that_is_wrong_gives_way_to_xla(fault, kernel):
+    def spoilt(*given, launch=tpu.launch, **options):
+        x, *rest = launch(*given, **options)
+        return [FAULTS[fault](x), *rest]
+
+    kernel(spoilt)
     with pytest.warns(UserWarning, match=fault):
         table = jd.sweep(SMALL, jd.DPM(), {"alpha": [0.1, 0.3]}, path="resident", **BRIEF)
     assert table.attrs["path"] == "wide"

@@ -1,6 +1,5 @@
 """The interface of `Problem` and `solve`."""
 
-import contextlib
 import subprocess
 import sys
 
@@ -11,25 +10,12 @@ import numpy as np
 import pytest
 
 import jaxdpm as jd
+from jaxdpm._app.measure import compilations
 from tests import oracles
 
 A = oracles.anchors()
 PROBLEM = jd.examples.example3()
 f, s = jd.functions, jd.sets
-
-
-@contextlib.contextmanager
-def compilations():
-    seen = []
-
-    def listen(event, _duration, **_):
-        seen.extend([event] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_the_fields_of_a_solution():

@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 
 import jaxdpm as jd
+from jaxdpm._app.measure import compilations
 from jaxdpm._drivers.ranking import best_cells
 from tests import oracles
-from tests.test_solve import compilations
 
 A = oracles.anchors()
 PROBLEM = jd.examples.example3()

@@ -14,8 +14,8 @@ from jax.experimental import sparse
 
 import jaxdpm as jd
 from jaxdpm import Status
+from jaxdpm._app.measure import compilations
 from tests import oracles
-from tests.test_solve import compilations
 
 F, S = jd.functions, jd.sets
 C = np.random.default_rng(0).normal(size=(3, 3)) + 3  # as many agents as variables

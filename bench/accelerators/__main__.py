@@ -20,11 +20,13 @@ from jaxdpm._drivers import resident, wide
 from jaxdpm._drivers.shard import split_over
 from jaxdpm._model.shares import AXIS, BY_AGENT
 from jaxdpm._solver import lockstep
-from jaxdpm._solver.kernel.tiles import TILE_LANES
 from jaxdpm._solver.layout import Layout
+from jaxdpm._solver.resident import tpu
 
 MOST_KERNELS = 4  # in a step of DPM's sweep on the H100
 MOST_BUNDLES = 2  # for each instance and step of the resident kernel
+# With no card to time kernels on, the tuner triples the time to compile and changes no count.
+_GPU_OPTIONS = {"xla_gpu_experimental_enable_fusion_autotuner": False}
 
 
 def _batch(case: Case, device: Any) -> tuple[Any, int]:
@@ -83,12 +85,12 @@ def report(target: str, chosen: list[Case]) -> list[str]:
         began = time.perf_counter()
         with mock.patch.object(lockstep, "wanted_by_default", lambda: on_gpu):
             lowered, lanes = _lowered(case, target)
-        compiled = lowered.compile()
+        compiled = lowered.compile(_GPU_OPTIONS if on_gpu else {})
         listing = listings.Listing(compiled.as_text())
         faults = {"holds float64": "f64[" in listing.text}
         if case.program == "resident":
-            faults["has no kernel"] = "tpu_custom_call" not in listing.text
-            figures: list[Any] = ["one a block", "see bundles"]
+            faults["has no kernel"] = not re.search("tpu_custom_call|mosaic_gpu", listing.text)
+            figures: list[Any] = ["one a block", *["-"] * len(own)]
         elif on_gpu:
             steps = listing.steps
             per_trip = case.block() / (steps.trips or case.block())
@@ -124,7 +126,7 @@ def _block_alone(case: Case, device: Any) -> Any:
 
         return wide.each_lane(one)(held).state
 
-    shapes = jax.tree.map(lambda x: x.update(shape=(*x.shape, 4 * TILE_LANES)), jobs.shapes[1])
+    shapes = jax.tree.map(lambda x: x.update(shape=(*x.shape, 4 * tpu.LANES)), jobs.shapes[1])
     return jax.jit(block).lower(*targets.shapes_on(device, (jobs.common, shapes)))
 
 
@@ -141,7 +143,7 @@ def report_bundles() -> list[str]:
             _block_alone(case, targets.devices(target)[0]).compile()
             files = list(Path(folder).iterdir())
             (schedule,) = (f for f in files if re.search(r"resident.*\d-final_bundles.txt", f.name))
-            each, rest = (count / TILE_LANES for count in listings.bundles(schedule))
+            each, rest = (count / tpu.LANES for count in listings.bundles(schedule))
             _row(_name(case), target, f"{each:.2f}", f"{rest:.2f}")
             if each + rest / case.block() > MOST_BUNDLES:
                 broken.append(f"{target}: {_name(case)} takes over {MOST_BUNDLES} bundles")
@@ -163,13 +165,11 @@ def main() -> None:
 
     if options.target == "bundles":
         broken = report_bundles()
+    elif options.target == "h100":
+        broken = report("h100", matching([*cases.EVERYWHERE, cases.RESIDENT[0]]))
     else:
-        broken = report(options.target, matching(cases.EVERYWHERE))
-    if options.target == "v5e":
-        whole = matching(
-            [Case("DPM", "median", "resident"), Case("MultiplierDPM", "halfspaces", "resident", 0)]
-        )
-        broken += report("v5e", whole) + report("v6e", whole)
+        broken = report("v5e", matching([*cases.EVERYWHERE, Case("DPM", "median", "resident")]))
+        broken += report("v6e", matching([Case("MultiplierDPM", "halfspaces", "resident", 0)]))
     sys.exit("\n".join(broken) or None)
 
 

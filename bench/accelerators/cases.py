@@ -17,7 +17,8 @@ from jaxdpm._solver.loop import block_length
 from jaxdpm._solver.request import as_channels, make_request, ready
 
 F, S = jd.functions, jd.sets
-M, N, ROWS, INSTANCES = 20, 10, 4, 65_536
+M, N, ROWS = 20, 10, 4
+SWEPT, BATCHED = 65_536, 8  # instances; the TPU's compiler takes longer over more
 
 
 def _data(*shape: int) -> np.ndarray:
@@ -78,14 +79,14 @@ class Case(NamedTuple):
             grid = Grid({"alpha": [0.1]}, method, as_channels(options["channel"]))
             request = make_request(problem, grid.method, **options)
             readers = problem, grid.readers(request, problem.dtype)
-            return Jobs.of((problem, request), INSTANCES, readers, SUMMARY)
+            return Jobs.of((problem, request), SWEPT, readers, SUMMARY)
 
         def copies(leaf: Any) -> Any:
             return lambda numbers: np.broadcast_to(leaf, (len(numbers), *np.shape(leaf)))
 
         own = eqx.tree_at(lambda p: p.network, jax.tree.map(copies, problem), problem.network)
         request = make_request(problem, method, **options)
-        return Jobs.of((problem, request), INSTANCES, (own, request))
+        return Jobs.of((problem, request), BATCHED, (own, request))
 
 
 _PROBLEM_OF = {
@@ -105,8 +106,6 @@ _PROBLEM_OF = {
 EVERYWHERE = [
     Case("DPM", "median", "solve"),
     Case("DPM", "median", "sweep"),
-    Case("DPM", "median", "sweep", tol=0),
-    Case("AdaptiveDPM", "logistic", "sweep", tol=0),
     *(Case(method, _PROBLEM_OF[method], "gradient") for method in METHODS),
     *(Case(m, _PROBLEM_OF[m], "batch", None if m == "AdaptiveDPM" else 0) for m in METHODS),
     Case("MultiplierDPM", "median, torus", "4 chips"),

@@ -10,6 +10,7 @@ from jaxdpm._solver.kernel import STEPS
 _COMPUTATION = re.compile(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
 _OPERATION = re.compile(r"[\]})] ([a-z][\w-]*)\(")
 _FREE = {"bitcast", "constant", "get-tuple-element", "opt-barrier", "parameter", "tuple"}
+_TRANSFER = re.compile(r"(copy|slice|async)-(start|done)")
 _CONTROL = {"while", "conditional", "call"}
 
 
@@ -79,7 +80,9 @@ class Listing:
         return next(i for i in self.all("while") if steps in self._computations[i.bodies[0]])
 
     def kernels(self, loop: Instruction) -> int:
-        return sum(n for i, n in self.inside(loop) if i.operation not in _FREE | _CONTROL)
+        """Transfers that a TPU runs alongside are not counted."""
+        work = ((i.operation, n) for i, n in self.inside(loop) if i.operation not in _CONTROL)
+        return sum(n for name, n in work if name not in _FREE and not _TRANSFER.match(name))
 
     def waits(self, loop: Instruction) -> int:
         """The places in one trip at which the host waits, besides the loop's own test."""

@@ -23,7 +23,6 @@ _MOST_STEPS = 1 << 14
 _SECONDS = 0.5  # of a timed sweep, which hides the fixed cost of a call
 _CHECKED = 256  # runs at most
 _CLOSE_CALL = 1e-3  # a move this near its threshold may end a stage or not, by rounding
-_PATHS = {"cpu": ("serial", "wide", "resident"), "tpu": ("wide", "resident")}
 
 
 def _anchors() -> np.ndarray:
@@ -63,7 +62,8 @@ def _error(table: "xr.Dataset") -> float:
 def _row(path: str, dtype: str, size: int, bandwidth: float | None) -> dict[str, Any]:
     """Without a bandwidth, the path is only checked."""
     sweep = functools.partial(_sweep, path, dtype, size)
-    first, table = measure.timed(lambda: sweep(_STEPS))
+    with measure.compilations() as compiled:
+        first, table = measure.timed(lambda: sweep(_STEPS))
     error = _error(table)
     row: dict[str, Any] = {"path": path, "ran": table.attrs["path"], "instances": size}
     row["error"] = error if np.isfinite(error) else None
@@ -71,7 +71,7 @@ def _row(path: str, dtype: str, size: int, bandwidth: float | None) -> dict[str,
     row |= dict.fromkeys(("compile_seconds", "steps_per_second", "bandwidth_share"))
     if bandwidth is None or not row["agrees"] or row["ran"] != path:
         return row
-    seconds, _ = measure.timed(lambda: sweep(_STEPS))
+    seconds = measure.timed(lambda: sweep(_STEPS))[0] if compiled else first
     row["compile_seconds"], steps = max(first - seconds, 0), _STEPS
     while seconds < _SECONDS / 2 and steps < _MOST_STEPS:
         steps = min(steps * int(_SECONDS / seconds), _MOST_STEPS)
@@ -86,8 +86,9 @@ def _row(path: str, dtype: str, size: int, bandwidth: float | None) -> dict[str,
 def benchmark(sizes: Sequence[int], dtype: str) -> dict[str, Any]:
     device, rows = jax.local_devices()[0], []
     bandwidth = measure.copy_bandwidth(device)
-    for path in _PATHS.get(device.platform, ("wide",)):
-        interpreted = path == "resident" and device.platform != "tpu"
+    on_cpu = device.platform == "cpu"
+    for path in ["serial"] * on_cpu + ["wide", "resident"]:
+        interpreted = path == "resident" and on_cpu
         for size in sizes[:1] if interpreted else sizes:
             output.say_aside(f"Running {size:,} instances on the {path} path")
             rows.append(_row(path, dtype, size, None if interpreted else bandwidth))

@@ -1,8 +1,9 @@
 """Timing on a machine that may be noisy, for `jaxdpm bench` and the project's benchmarks."""
 
+import contextlib
 import platform
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +45,21 @@ def in_turns(functions: list[Callable[[], Any]], repeats: int = 7, budget: float
             if sum(own) < budget:
                 own.append(timed(function)[0])
     return np.array([np.percentile(own, [0, 50, 100]) for own in times])
+
+
+@contextlib.contextmanager
+def compilations() -> Iterator[list[str]]:
+    """A list that gets an entry for each program that is compiled meanwhile."""
+    seen: list[str] = []
+
+    def listen(event: str, duration_secs: float, **_: Any) -> None:
+        seen.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def copy_bandwidth(device: Any) -> float:

@@ -1,4 +1,4 @@
-"""The wide path with its steps in a TPU kernel, once that has been seen to agree with XLA."""
+"""The wide path with its steps in a Pallas kernel, once that has been seen to agree with XLA."""
 
 import functools
 import warnings
@@ -12,9 +12,10 @@ from jaxdpm._drivers import wide
 from jaxdpm._drivers.jobs import Arguments, Common, Jobs
 from jaxdpm._solver import lockstep
 from jaxdpm._solver.executables import placed
-from jaxdpm._solver.kernel import tiles
 from jaxdpm._solver.lockstep import Repeat
 from jaxdpm._solver.memory import device_cache
+from jaxdpm._solver.resident import block, gpu, tpu
+from jaxdpm._solver.resident.block import UnsuitedError
 
 _CHIP_SHARE = 0.75  # the rest of the chip's memory is left to XLA
 _INTERPRETED_CHIP = 128 << 20  # so that the interpreter takes what a v5e would
@@ -24,18 +25,22 @@ _MAY_DIFFER = 1 / 32
 
 @functools.cache
 def repeat_for(device: Any) -> Repeat:
-    interpreted = device.platform != "tpu"
-    memory = int(_CHIP_SHARE * (_INTERPRETED_CHIP if interpreted else device_cache(device)))
-    return functools.partial(tiles.repeat_on_chip, memory=memory, interpreted=interpreted)
+    if device.platform == "gpu":
+        launch = functools.partial(gpu.launch, interpreted=False)
+    else:
+        interpreted = device.platform != "tpu"
+        memory = int(_CHIP_SHARE * (_INTERPRETED_CHIP if interpreted else device_cache(device)))
+        launch = functools.partial(tpu.launch, memory=memory, interpreted=interpreted)
+    return functools.partial(block.repeat, launch=launch)
 
 
 def width_for(jobs: Jobs, device: Any, workers: int) -> int:
-    """The cache sets no limit, since the kernel takes one tile at a time."""
-    fitting = wide.most_lanes(jobs, device)
-    if fitting < tiles.TILE_LANES:
-        raise tiles.UnsuitedError("a tile that does not fit on the device")
-    wanted = wide.lanes_needed(jobs, workers) if device.platform == "tpu" else 0
-    return max(min(wanted, fitting), tiles.TILE_LANES)
+    """The cache sets no limit, since a kernel takes one tile at a time."""
+    fitting, tile = wide.most_lanes(jobs, device), (gpu if device.platform == "gpu" else tpu).LANES
+    if fitting < tile:
+        raise UnsuitedError("a tile that does not fit on the device")
+    wanted = 0 if device.platform == "cpu" else wide.lanes_needed(jobs, workers)
+    return max(min(wanted, fitting), tile)
 
 
 def checked_worker(jobs: Jobs, device: Any, workers: int) -> wide.WideWorker | None:
@@ -45,7 +50,7 @@ def checked_worker(jobs: Jobs, device: Any, workers: int) -> wide.WideWorker | N
         if not (fault := _difference(jobs, device, width, repeat)):
             program = wide.program_with(repeat)
             return wide.WideWorker(jobs, device, workers, "resident", program, width)
-    except tiles.UnsuitedError:
+    except UnsuitedError:
         return None
     except Exception as error:  # Pallas is experimental, and a chip may be newer than this code
         fault = f"{error!r:.300}"
@@ -71,11 +76,11 @@ def _difference(jobs: Jobs, device: Any, width: int, repeat: Repeat) -> str | No
     common = placed(jobs.common, device)
     numbers = np.linspace(0, jobs.total - 1, width).round().astype(int)
 
-    def block(numbers: np.ndarray, repeat: Repeat) -> Any:
+    def results(numbers: np.ndarray, repeat: Repeat) -> Any:
         return jax.device_get(_first_block(common, jobs.own(numbers), repeat))
 
-    steps, values = block(numbers, repeat)
-    expected_steps, expected = block(numbers, wide.repeat_for(device))
+    steps, values = results(numbers, repeat)
+    expected_steps, expected = results(numbers, wide.repeat_for(device))
     with np.errstate(invalid="ignore"):
         allowed = np.finfo(expected.dtype).eps ** 0.5 * np.abs(expected).max(1)
         close = np.abs(values - expected).max(1) <= allowed
@@ -84,7 +89,7 @@ def _difference(jobs: Jobs, device: Any, width: int, repeat: Repeat) -> str | No
     if differing.mean() > _MAY_DIFFER:
         return f"its first block differs from XLA's in {differing.sum():,} of {width:,} lanes"
     # Rounding follows the job, so a fault of a few lanes shows when the jobs change places.
-    moved = block(numbers[::-1], repeat)[1][::-1]
+    moved = results(numbers[::-1], repeat)[1][::-1]
     if not np.array_equal(moved, values, equal_nan=True):
         return "its results depend on the lane"
     return None
