@@ -9,7 +9,7 @@ demo: $(VENV)/.has-base
 	$(BIN)/jaxdpm demo --out out/demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m "$(TESTS)"
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m "$(TESTS)" $(FILES)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -13,7 +13,7 @@ from jaxdpm._model.arrays import Faults, Numbers, divide, is_concrete
 from jaxdpm._model.channel import Channel, Messages
 from jaxdpm._model.parameters import parameter
 
-__all__ = ["Bias", "Delay", "Drop", "Noise", "Quantize", "Sleep"]
+__all__ = ["Bias", "Delay", "Drop", "Noise", "Quantize", "RandK", "Sleep", "TopK"]
 
 
 class Bias(Channel):
@@ -64,10 +64,45 @@ class Quantize(Channel):
     step: Numbers = parameter("finite and not negative")
 
     random: ClassVar[bool] = False
+    compresses: ClassVar[bool] = True
 
-    def transmit(self, messages: Messages, memory: Any, key: Array) -> tuple[Messages, Any]:
-        rounded = self.step * jnp.round(divide(messages.value, self.step))
-        return messages._replace(value=jnp.where(self.step > 0, rounded, messages.value)), ()
+    def compress(self, value: Array, sender: Array, key: Array) -> Array:
+        return jnp.where(self.step > 0, self.step * jnp.round(divide(value, self.step)), value)
+
+
+class _Sparsifier(Channel):
+    k: Numbers = parameter("a whole number, at least 1")
+
+    compresses: ClassVar[bool] = True
+
+    def entries(self, n: int) -> Array:
+        return jnp.minimum(self.k, n)
+
+    def _keep_highest(self, value: Array, scores: Array) -> Array:
+        ranks = jnp.argsort(jnp.argsort(-scores, axis=-1), axis=-1)  # k may differ by lane
+        return jnp.where(ranks.astype(self.k.dtype) < self.k, value, 0)
+
+
+class TopK(_Sparsifier):
+    """Keeps the `k` largest entries of each message, and sends their places with them."""
+
+    random: ClassVar[bool] = False
+
+    def length(self, n: int) -> Array:
+        return jnp.minimum(2 * self.k, n)
+
+    def compress(self, value: Array, sender: Array, key: Array) -> Array:
+        return self._keep_highest(value, jnp.where(jnp.isnan(value), jnp.inf, jnp.abs(value)))
+
+
+class RandK(_Sparsifier):
+    """Keeps `k` entries, unscaled, that each sender draws anew. The key gives their places."""
+
+    def compress(self, value: Array, sender: Array, key: Array) -> Array:
+        def scores(agent: Array) -> Array:
+            return jax.random.uniform(jax.random.fold_in(key, agent), value.shape[-1:], value.dtype)
+
+        return self._keep_highest(value, jax.vmap(scores)(sender.ravel()).reshape(value.shape))
 
 
 class Delay(Channel):

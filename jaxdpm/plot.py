@@ -21,6 +21,16 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "heatmap", "paths"]
 
+_COSTS = {
+    "rounds": "message rounds",
+    "steps": "steps",
+    "gradients": "gradient calls",
+    "proxes": "prox calls",
+    "numbers": "numbers sent",
+    "sums": "sums over the network",
+}
+_MOST_LABELS = 20  # a longer legend would hide the curves
+
 
 def _axis(ax: Axes | None) -> Axes:
     if ax is not None:
@@ -35,6 +45,8 @@ def _recorded(result: "Solution | xr.Dataset", name: str | None) -> tuple[str, n
         history: dict[str, Any] = result.history or {}
     else:
         history = histories(result)
+        if "history_rounds" in result and "iteration" in result.coords:
+            history["steps"] = result["iteration"].broadcast_like(history["rounds"])
     if not history:
         raise ValueError("this result has no history: solve with history=True")
     name = name or ("error" if "error" in history else "disagreement")
@@ -43,39 +55,77 @@ def _recorded(result: "Solution | xr.Dataset", name: str | None) -> tuple[str, n
     return name, np.asarray(history[name], float)
 
 
+def _text(value: Any) -> str:
+    return value.replace("$", r"\$") if isinstance(value, str) else f"{value:.3g}"
+
+
+def _curves(result: "Solution | xr.Dataset") -> list[tuple[str, Any]]:
+    """A name and the runs of each curve, which differ in their seed alone."""
+    if isinstance(result, Solution):
+        return [("", result)]
+    names = (
+        [str(name) for name in result["status"].dims if name != "seed"]
+        if "status" in result
+        else []
+    )
+    curves = []
+    for place in np.ndindex(*(result.sizes[name] for name in names)):
+        runs = result.isel(dict(zip(names, place, strict=True)))
+        values = {name: runs[name].item() for name in names if result.sizes[name] > 1}
+        words = [_text(x) if isinstance(x, str) else f"{k} = {_text(x)}" for k, x in values.items()]
+        curves.append((", ".join(words), runs))
+    return curves
+
+
+def _draw_runs(ax: Axes, costs: np.ndarray, values: np.ndarray) -> Any:
+    values, costs = (x.reshape(-1, x.shape[-1]) for x in (values, costs))
+    shown = np.isfinite(values + costs).any(0)
+    values, costs = (np.ma.masked_invalid(x[:, shown]) for x in (values, costs))
+    costs = np.ma.median(costs, 0)
+    (line,) = ax.plot(costs, np.ma.median(values, 0))
+    if len(values) > 1:
+        ax.fill_between(
+            costs, values.min(0), values.max(0), color=line.get_color(), alpha=0.2, lw=0
+        )
+    return line
+
+
 def convergence(
     result: "Solution | xr.Dataset",
     metric: str | None = None,
     *,
+    against: str = "rounds",
     ax: Axes | None = None,
     label: str | None = None,
 ) -> Axes:
-    """A recorded metric against message rounds; by default the error, or else the disagreement.
+    """A recorded metric against a cost; by default the error, or else the disagreement.
 
-    Several runs, such as seeds, are drawn as their median and range.
+    A sweep has a curve for each method and setting. Seeds, or the problems of a batch, are drawn
+    as their median and range.
+
+    Args:
+        against: "rounds", "steps", "gradients", "proxes", "numbers" or "sums".
     """
-    (metric, values), (_, rounds) = _recorded(result, metric), _recorded(result, "rounds")
-    if values.shape != rounds.shape:
+    if against not in _COSTS:
+        raise ValueError(f"against: there is no cost {against!r}; {suggestion(against, _COSTS)}")
+    metric, values = _recorded(result, metric)
+    if values.shape != _recorded(result, "rounds")[1].shape:
         raise ValueError(f"{metric!r} is not one number per step")
-    values, rounds = values.reshape(-1, values.shape[-1]), rounds.reshape(-1, values.shape[-1])[0]
-    shown = np.isfinite(values).any(0)
-    values = np.ma.masked_invalid(values[:, shown])
-    ax = _axis(ax)
-    (line,) = ax.plot(rounds[shown], np.ma.median(values, 0))
-    if len(values) > 1:
-        ax.fill_between(
-            rounds[shown], values.min(0), values.max(0), color=line.get_color(), alpha=0.2
-        )
+    curves, ax, last = _curves(result), _axis(ax), 0.0
+    for name, runs in curves:
+        line = _draw_runs(ax, _recorded(runs, against)[1], _recorded(runs, metric)[1])
+        last = max(last, np.asarray(line.get_xdata()).max(initial=0))
+        name = ", ".join(filter(None, (label and _text(label), name)))
+        if name and len(curves) <= _MOST_LABELS:
+            line.set_label(name)
+            ax.legend()
     if metric not in ("objective", "stage") and (values > 0).any():
         ax.set_yscale("log", nonpositive="mask")
-    if rounds[shown].max(initial=0) > 5000:
+    if last > 5000 and against in ("rounds", "steps"):
         ax.set_xscale("symlog", linthresh=100)
-    ax.set(xlabel="message rounds", ylabel=metric)
+    ax.set(xlabel=_COSTS[against], ylabel=metric)
     ax.set_xlim(left=0, auto=None)
     ax.grid(visible=True, alpha=0.3)
-    if label:
-        line.set_label(label.replace("$", r"\$"))
-        ax.legend()
     return ax
 
 
@@ -87,7 +137,7 @@ def heatmap(
     metric: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A sweep over the axes `x` and `y`, through its best admissible run.
+    """A sweep over the axes `x` and `y`, through its best run, admissible or not.
 
     A red line bounds the admissible cells, a cross marks a run that failed, and a star that
     best run. `metric` is by default the error, or without one, objective + disagreement.
@@ -100,8 +150,7 @@ def heatmap(
     for name, known in ((x, names), (y, names), (metric, scalars)):
         if name is not None and name not in known:
             raise ValueError(f"the sweep has no {name!r}; {suggestion(name, known)}")
-    sound = table["admissible"] & ~ranking.failed(table)
-    (best,) = ranking.best_cells(table, among=sound if sound.any() else None)
+    (best,) = ranking.best_cells(table)
     held = {name: place for name, place in best.items() if name not in (x, y)}
     plane = table.isel(held)
 
@@ -144,14 +193,14 @@ def heatmap(
         color="white",
         mec="black",
         ms=14,
-        label="best admissible" if sound.any() else "best",
+        label="best",
     )
     for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
         ticks = table[name].values if name else np.zeros(0)
         places = range(0, len(ticks), -(-len(ticks) // 8) or 1)
-        axis.set_ticks(places, [f"{ticks[i]:.3g}" for i in places])
+        axis.set_ticks(places, [_text(ticks[i]) for i in places])
         axis.set_label_text(name or "")
-    ax.set_title(", ".join(f"{name} = {plane[name].item():.3g}" for name in held))
+    ax.set_title(", ".join(f"{name} = {_text(plane[name].item())}" for name in held))
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=3, frameon=False, fontsize=9)
     return ax
 

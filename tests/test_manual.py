@@ -1,7 +1,6 @@
 """The examples check their own answers, and every snippet of the manual must run."""
 
 import re
-import runpy
 import sys
 from pathlib import Path
 
@@ -24,7 +23,10 @@ def snippets(page):
 def test_example(script, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(script), str(tmp_path / "picture.png")])
     jax.config.update("jax_enable_x64", False)
-    runpy.run_path(str(script))
+    text = script.read_text(encoding="utf-8")
+    if script.name == "own_method.py":  # whole, it takes minutes
+        text = text.replace("range(10)", "range(2)").replace(", 12)", ", 2)")
+    exec(compile(text, str(script), "exec"), {"__name__": "__main__"})
     assert capsys.readouterr().out
     assert (tmp_path / "picture.png").exists() == ("PICTURE" in script.read_text())
 
@@ -48,7 +50,7 @@ def test_links_lead_somewhere():
 
 def test_the_api_page_names_everything_public():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    modules = [jd, jd.functions, jd.sets, jd.networks, jd.channels, jd.examples, jd.plot]
+    modules = [jd, jd.functions, jd.sets, jd.networks, jd.channels, jd.examples, jd.plot, jd.extend]
     assert [
         name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", text)
     ] == []
@@ -60,7 +62,7 @@ def test_imports_point_one_way():
         {"_methods"},
         {"_solver"},
         {"_drivers"},
-        {"_app", "plot", "__init__", "__main__"},
+        {"_app", "plot", "extend", "__init__", "__main__"},
     ]
     level = {name: height for height, names in enumerate(layers) for name in names}
     for path in (ROOT / "jaxdpm").rglob("*.py"):

@@ -30,7 +30,7 @@ PAIRS = [
 @jax.jit
 def _prox(problem, v, t):
     agents = Agents.of(problem.kinds(), problem.n)
-    x, _, solved = agents.exact_prox(v, t)
+    x, _, solved, _ = agents.exact_prox(v, t)
     return x, solved, agents.values(x)
 
 

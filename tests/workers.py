@@ -99,10 +99,9 @@ def shares():
         split = jd.shard(problem, 4)
         rows = [x for x in jax.tree.leaves(split.objective) if x.shape[1:] == (5,)]
         assert sum(x.addressable_shards[0].data.shape[0] for x in rows) <= m // 4 + 2
-        for method, tol in ((jd.DPM(), 0), (jd.AdaptiveDPM(), 1e-6))[: 1 + is_square[3]]:
+        for method in (jd.DPM(), jd.AdaptiveDPM() if is_square[1] else jd.DGD(0.1)):
             found, expected = (
-                jd.solve(p, method, x0=5.0, tol=tol, max_steps=2000 if tol else 50)
-                for p in (split, problem)
+                jd.solve(p, method, x0=5.0, tol=0, max_steps=50) for p in (split, problem)
             )
             np.testing.assert_allclose(found.x, expected.x, atol=1e-10)
             np.testing.assert_allclose(found.objective, expected.objective, rtol=1e-10)

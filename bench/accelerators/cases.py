@@ -33,6 +33,10 @@ PROBLEMS: dict[str, Callable[[Any], jd.Problem]] = {
     "halfspaces": lambda a: jd.Problem(constraint=S.Halfspace(a, -1.0)),
     "balls": lambda a: jd.Problem(constraint=S.Ball(a, 5.0)),
     "boxes": lambda a: jd.Problem(F.SquaredDistance(a), S.Box(-1.0, 1.0)),
+    "means": lambda a: jd.Problem(F.SquaredDistance(a)),
+    "means, one way": lambda a: jd.Problem(
+        F.SquaredDistance(a), network=jd.networks.directed(M, [(i, (i + 1) % M) for i in range(M)])
+    ),
     "lasso": lambda a: jd.Problem(F.LeastSquares(MATRICES + a[:, None], TARGETS) + F.L1(0.1)),
     "logistic": lambda a: jd.Problem(F.Logistic(MATRICES + a[:, None], np.sign(TARGETS)) + F.L1()),
     "two kinds": lambda a: jd.Problem.from_agents(
@@ -100,8 +104,13 @@ _PROBLEM_OF = {
     "NIDS": "lasso",
     "PGExtra": "logistic",
     "AdaptiveDPM": "polyhedra",
+    "DGD": "boxes",
+    "GradientTracking": "means",
+    "PushPull": "means, one way",
+    "Choco": "means",
+    "DecentralizedADMM": "median",
 }
-# The stopping test takes most of the time to compile, and nine methods share one. So most batches
+# The stopping test takes most of the time to compile, and most methods share one. So most batches
 # go without it.
 EVERYWHERE = [
     Case("DPM", "median", "solve"),

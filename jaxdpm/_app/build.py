@@ -20,7 +20,7 @@ from jaxdpm._model.network import Network
 from jaxdpm._solver.memory import host_memory, refuse_beyond
 
 METHODS = tuple(name for name, home in jd._HOMES.items() if home.startswith("_methods."))
-_NEED_CODE = ("Smooth", "Custom", "from_networkx", "schedule")
+_NEED_CODE = ("Smooth", "Custom", "from_networkx", "schedule", "varying")
 
 
 def lookup(module: Any, name: str, where: str) -> Any:
@@ -58,7 +58,7 @@ class Builder:
     def __init__(
         self, config: schema.Config, folder: Path, seed: int, say: Callable[[str], None]
     ) -> None:
-        self.config, self._folder, self._say = config, folder, say
+        self.config, self.folder, self._say = config, folder, say
         self._random = np.random.default_rng(seed)
 
     def data(self, value: Any, where: str) -> Any:
@@ -82,7 +82,7 @@ class Builder:
         return _Split(rows) if source.split else rows
 
     def _path(self, name: str) -> Path:
-        return self._folder / name.replace("\\", "/")
+        return self.folder / name.replace("\\", "/")
 
     def _parts(self, module: Any, spec: schema.Named, where: str, **given: Any) -> tuple[Any, Any]:
         """What `spec` names, and its arguments."""
@@ -95,8 +95,13 @@ class Builder:
             if name not in accepted:
                 hint = suggestion(name, accepted)
                 raise ValueError(f"{where}: {maker.__name__} has no key {name!r}; {hint}")
-            wants_text = isinstance(accepted[name].default, str)
-            arguments[name] = str(value) if wants_text else self.data(value, f"{where}.{name}")
+            default = accepted[name].default
+            if isinstance(default, bool) and not isinstance(value, bool):
+                raise ValueError(f"{where}.{name} must be true or false, not {value!r}")
+            if isinstance(default, str | bool):
+                arguments[name] = type(default)(value)
+            else:
+                arguments[name] = self.data(value, f"{where}.{name}")
         for name, parameter in accepted.items():
             if parameter.default is parameter.empty and name not in arguments:
                 raise ValueError(f"{where}: {maker.__name__} needs the key {name!r}")
@@ -107,6 +112,13 @@ class Builder:
 
     def method(self, spec: schema.Named | None = None, where: str = "method") -> Method:
         return self._make(jd, spec or self.config.method, where)
+
+    def entrants(self) -> dict[str, Method]:
+        entries = self.config.compare
+        methods = {entry.label or entry.kind: self.method(entry, "compare") for entry in entries}
+        if len(methods) < len(entries):
+            raise ValueError("compare: two entries have the same name; give each a label")
+        return methods
 
     def _example(self) -> tuple[Any, Any, list[Channel]]:
         section = self.config.problem

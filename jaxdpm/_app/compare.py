@@ -18,9 +18,7 @@ def compare(config: Config, path: Path, out: Path, attrs: dict[str, Any]) -> Non
 
     seeds = config.each_seed()
     jobs = jobs_by_seed(config, path)
-    methods = {e.label or e.kind: jobs[0].builder.method(e, "compare") for e in config.compare}
-    if len(methods) < len(config.compare):
-        raise ValueError("compare: two entries have the same name; give each a label")
+    methods = jobs[0].builder.entrants()
     out.mkdir(parents=True, exist_ok=True)
     for job in jobs:
         job.add_reference(quiet=len(jobs) > 1)

@@ -11,6 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from jaxdpm._app.tables.sources import decode, read_bytes
 from jaxdpm._model.hints import suggestion
 from jaxdpm._solver.metrics import METRICS
+from jaxdpm._solver.recording import COUNTS
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS
 
 Count = Annotated[int, Field(ge=1, le=10**7)]
@@ -114,13 +115,13 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _one_job(self) -> Self:
-        if self.compare and (self.sweep or "method" in self.model_fields_set):
-            raise ValueError("[[compare]] cannot go with [method] or [sweep]")
+        if self.compare and "method" in self.model_fields_set:
+            raise ValueError("[[compare]] cannot go with [method]")
         return self
 
     def single_method(self) -> Named:
         """For one solve. Sweeps, tuning and records of stages that name no method mean DPM."""
-        of_stages = set(self.solve.history or ()) - set(METRICS)
+        of_stages = set(self.solve.history or ()) - {*METRICS, *COUNTS}
         named = "method" in self.model_fields_set or of_stages
         return self.method if named else Named(kind="AdaptiveDPM")
 
@@ -141,6 +142,8 @@ def _axes(table: dict[str, Any], prefix: str) -> list[tuple[str, Any]]:
             span = validate(Range, value, f"sweep.{name}")
             space = np.geomspace if span.log else np.linspace
             axes.append((name, space(span.start, span.stop, span.count)))
+        elif name.startswith("problem."):  # the problem's own schema checks these
+            axes.append((name, value))
         else:
             axes.append((name, numbers(value, f"sweep.{name}")))
     return axes

@@ -11,8 +11,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from jaxdpm._drivers.dataset import SUMMARY, to_dataset
+from jaxdpm._drivers.dataset import SUMMARY, fields_of, to_dataset
 from jaxdpm._drivers.store import write_atomically
+from jaxdpm._model.exchanges import WORK
 from jaxdpm._solver.solution import Solution, Status
 
 if TYPE_CHECKING:
@@ -67,8 +68,7 @@ def show_solution(solution: Solution, names: Sequence[str] | None = None) -> Non
 
 
 def solution_dataset(solution: Solution, attrs: dict[str, Any]) -> "xr.Dataset":
-    fields = {name: getattr(solution, name) for name in (*SUMMARY, "x", "conflict", "error")}
-    fields |= {f"history_{name}": values for name, values in (solution.history or {}).items()}
+    fields = fields_of(solution, (*SUMMARY, *WORK, "x", "conflict", "error"))
     rows = {name: np.asarray(x)[None] for name, x in fields.items() if x is not None}
     return to_dataset(rows, {}, attrs)
 

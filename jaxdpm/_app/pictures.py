@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jaxdpm as jd
 from jaxdpm._app.output import new_figure
 from jaxdpm._drivers.dataset import histories
+from jaxdpm._solver.recording import COUNTS
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,8 +27,9 @@ def run_figure(
     run: "xr.Dataset", metric: str | None = None, problem: jd.Problem | None = None
 ) -> "Figure":
     curves = [name for name, values in histories(run).items() if values.ndim == 1]
-    distances = [name for name in curves if name not in ("rounds", "objective", "stage")]
-    curves = [metric] if metric else distances or [name for name in curves if name != "rounds"]
+    curves = [name for name in curves if name not in COUNTS]
+    distances = [name for name in curves if name not in ("objective", "stage")]
+    curves = [metric] if metric else distances or curves
     planar = "history_x" in run and run.sizes["variable"] == 2
     if not curves and not planar:
         raise ValueError("this result has no history to plot")

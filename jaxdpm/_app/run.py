@@ -8,20 +8,21 @@ from typing import Any
 import jax
 
 import jaxdpm as jd
-from jaxdpm._app import compiling, output, pictures
+from jaxdpm._app import compiling, output, pictures, varied
 from jaxdpm._app.compare import compare
 from jaxdpm._app.config import Config, read_config
-from jaxdpm._app.job import Job
+from jaxdpm._app.job import REFERENCE_STEPS, Job
 from jaxdpm._app.output import say
 from jaxdpm._app.progress import solve_with_progress
 from jaxdpm._drivers import ranking, store
 from jaxdpm._drivers.grid import Grid
+from jaxdpm._model.problem import has_objective
 
 
 def run(path: Path, out: Path) -> None:
     config, text = read_config(path)
     attrs = {"config": text, "seed": config.seed}
-    if config.compare:
+    if config.compare and not config.sweep:
         compare(config, path, out, attrs)
     elif config.seeds:
         raise ValueError(
@@ -49,21 +50,43 @@ def _solve_one(job: Job, out: Path, attrs: dict[str, Any]) -> None:
     say(f"Wrote {out / 'solution.nc'} and {out / 'convergence.png'}")
 
 
+def _reference(problem: jd.Problem) -> Any:
+    exact = jd.solve(problem, max_steps=REFERENCE_STEPS)
+    if not exact.converged:
+        status = jd.Status(int(exact.status)).name
+        raise ValueError(f"errors are measured from a solution, and the search ended as {status}")
+    return exact.x
+
+
 def _sweep(config: Config, job: Job, out: Path, attrs: dict[str, Any]) -> None:
-    method, grid = job.builder.method(), config.grid()
-    Grid(grid, method, tuple(job.options["channel"]))  # a wrong key should not wait for a solve
+    method: Any = job.builder.entrants() or job.builder.method()
+    grid, problem = config.grid(), job.problem
+    varies = any(name.startswith("problem.") for name in grid)
+    if not (varies or config.compare):
+        Grid(grid, method, tuple(job.options["channel"]))  # a wrong key should not wait for a solve
     stored = store.result_path(out).exists()
     compiling.load_writers_meanwhile()
-    job.add_reference()
+    if not varies:
+        job.add_reference()
+    elif has_objective(problem):
+        job.options["reference"] = _reference
     history = job.history() if config.solve.history else {}
     began = time.perf_counter()
     table = jd.sweep(
-        job.problem, method, grid, **job.options, **history, out=out, attrs=attrs, progress=True
+        varied.builder(config, job.builder.folder) if varies else problem,
+        method,
+        grid,
+        **job.options,
+        **history,
+        out=out,
+        attrs=attrs,
+        progress=True,
     )
     if jax.process_index():
         return
     how = "were already stored" if stored else f"took {time.perf_counter() - began:.1f} s"
-    say(f"Device: {table.attrs['device']}. {table['status'].size:,} runs of {method.name} {how}.")
+    names = ", ".join(method) if config.compare else method.name
+    say(f"Device: {table.attrs['device']}. {table['status'].size:,} runs of {names} {how}.")
     _report(table)
     picture = store.result_path(out).with_name("heatmap.png")
     with store.locked(picture):

@@ -10,6 +10,7 @@ from jaxdpm._app import output
 from jaxdpm._app.config import read_config
 from jaxdpm._app.job import REFERENCE_STEPS, jobs_by_seed
 from jaxdpm._app.output import say
+from jaxdpm._solver.costs import rounds_per_step
 
 
 def tune(path: Path, out: Path | None) -> None:
@@ -24,7 +25,7 @@ def tune(path: Path, out: Path | None) -> None:
     if not exact.converged.all():
         raise ValueError("tuning measures the distance to a solution, and none was found")
     tuned = jd.tune(problems, start, x0=x0, reference=exact.x, **config.tune.model_dump())
-    steps = config.tune.rounds // start.rounds_per_step(problems[0].m)
+    steps = config.tune.rounds // rounds_per_step(problems[0], start)
     for name, method in (("as given", start), ("tuned", tuned)):
         errors = jd.solve_batch(
             problems, method, x0=shared, tol=0, max_steps=steps, reference=exact.x

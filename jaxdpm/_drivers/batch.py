@@ -11,15 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdpm._drivers.blocks import run_all
-from jaxdpm._drivers.execute import Executor
+from jaxdpm._drivers.execute import Executor, progress_bar
 from jaxdpm._drivers.jobs import Jobs
 from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import Numbers, as_numbers, cast, is_concrete
 from jaxdpm._model.channel import Channel
+from jaxdpm._model.padding import padded_alike, shapes_of
 from jaxdpm._model.problem import Problem, frozen
 from jaxdpm._model.programs import Program
 from jaxdpm._model.user_code import Closure
+from jaxdpm._solver.recording import History
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS, is_raw_key, key_data, make_request
 from jaxdpm._solver.solution import Solution, State
 
@@ -30,9 +32,9 @@ def stacked(problems: Problem | Sequence[Problem]) -> tuple[Problem, int]:
         raise ValueError("a batch runs on the host; under jit or grad use jax.vmap of solve")
     if isinstance(problems, list | tuple) and problems:
         problems = [frozen(p) if isinstance(p, Problem) and p.n else p for p in problems]
-        layouts = [
-            (jax.tree.structure(p), list(map(np.shape, jax.tree.leaves(p)))) for p in problems
-        ]
+        if all(isinstance(p, Problem) for p in problems):
+            problems = padded_alike(problems)
+        layouts = list(map(shapes_of, problems))
         for i, layout in enumerate(layouts):
             if layout != layouts[0]:
                 raise ValueError(
@@ -125,7 +127,7 @@ def solve_batch(
     max_steps: int = DEFAULT_MAX_STEPS,
     channel: Channel | Sequence[Channel] | None = None,
     key: Any = None,
-    history: bool | Sequence[str] = False,
+    history: History = False,
     history_every: int = 1,
     reference: Numbers = None,
     state: State | None = None,
@@ -134,6 +136,8 @@ def solve_batch(
     progress: bool = False,
 ) -> Solution:
     """Solve problems of one shape, given as a list or built under `jax.vmap`.
+
+    In a list, the networks may differ, and the agents' numbers of rows: both are padded.
 
     Returns a `Solution` with a leading batch axis; each entry equals what `solve` gives, to
     rounding, and a problem with bad data is `INVALID`. The arguments are those of `solve` and
@@ -164,5 +168,6 @@ def solve_batch(
     readers = (problem_readers, dataclasses.replace(request, **own_readers))
     jobs = Jobs.of((first, request), total, readers)
     executor = Executor(jobs, devices, path, "split the batch, or raise history_every")
-    run_all(executor, progress)
+    with progress_bar(progress, total) as advance:
+        run_all(executor, advance)
     return jax.device_put(executor.results)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxdpm._drivers.execute import Executor, progress_bar
+from jaxdpm._drivers.execute import Executor
 from jaxdpm._drivers.store import Store
 
 _EXCHANGES = 16  # how often hosts pool their results in the course of a run
@@ -17,8 +17,13 @@ def block_size(total: int) -> int:
     return int(np.clip(total // 64, 1, 4096))
 
 
-def run_all(executor: Executor, progress: bool, store: Store | None = None) -> None:
-    """Fill `executor.results` on every host. Only the first host has a store."""
+def run_all(
+    executor: Executor, advance: Callable[[int], None], store: Store | None = None, first: int = 0
+) -> int:
+    """Fill `executor.results` on every host. Only the first host has a store.
+
+    Returns the number of blocks, which the store knows by the numbers from `first` on.
+    """
     total = executor.jobs.total
     size = store.block_size if store else block_size(total)
     if jax.process_count() > 1:
@@ -29,23 +34,22 @@ def run_all(executor: Executor, progress: bool, store: Store | None = None) -> N
     def rows(block: int) -> Any:
         return jax.tree.map(lambda x: x[blocks[block].start : blocks[block].stop], executor.results)
 
-    with progress_bar(progress, total) as advance:
+    def finished(numbers: np.ndarray) -> None:
+        touched, counts = np.unique(numbers // size, return_counts=True)
+        missing[touched] -= counts
+        for block in touched[missing[touched] == 0] if store else ():
+            store.save_block(first + block, rows(block))  # type: ignore[union-attr]
+        advance(len(numbers))
 
-        def finished(numbers: np.ndarray) -> None:
-            touched, counts = np.unique(numbers // size, return_counts=True)
-            missing[touched] -= counts
-            for block in touched[missing[touched] == 0] if store else ():
-                store.save_block(block, rows(block))  # type: ignore[union-attr]
+    for block, numbers in enumerate(blocks if store else ()):
+        if store.load_block(first + block, rows(block)):  # type: ignore[union-attr]
+            missing[block] = 0
             advance(len(numbers))
-
-        for block, numbers in enumerate(blocks if store else ()):
-            if store.load_block(block, rows(block)):  # type: ignore[union-attr]
-                missing[block] = 0
-                advance(len(numbers))
-        if jax.process_count() == 1:
-            executor.run([blocks[block] for block in np.flatnonzero(missing)], finished)
-        else:
-            _run_across_hosts(executor, blocks, missing > 0, finished)
+    if jax.process_count() == 1:
+        executor.run([blocks[block] for block in np.flatnonzero(missing)], finished)
+    else:
+        _run_across_hosts(executor, blocks, missing > 0, finished)
+    return len(blocks)
 
 
 def _run_across_hosts(

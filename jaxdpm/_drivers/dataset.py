@@ -1,11 +1,13 @@
 """Results as a labelled xarray Dataset."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxdpm._drivers.store import provenance
-from jaxdpm._solver.solution import Status
+from jaxdpm._model.exchanges import WORK
+from jaxdpm._solver.solution import Solution, Status
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,6 +24,17 @@ SUMMARY = (
     "admissible",
 )
 _OWN_DIMENSIONS = {"x": ("agent", "variable"), "mean": ("variable",), "conflict": ("edge",)}
+RESERVED = frozenset(
+    {*SUMMARY, *WORK, "error", "x", "conflict", "agent", "variable", "edge", "iteration"}
+)
+
+
+def fields_of(solution: Solution, names: Iterable[str]) -> dict[str, Any]:
+    """These fields or kinds of work, and the history, under their names in a Dataset."""
+    kept = {
+        name: solution.work[name] if name in WORK else getattr(solution, name) for name in names
+    }
+    return kept | {f"history_{name}": x for name, x in (solution.history or {}).items()}
 
 
 def histories(result: "xr.Dataset") -> dict[str, Any]:

@@ -13,16 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+import jaxdpm
+from jaxdpm._drivers.plan import Part, Plan
+from jaxdpm._model.arrays import is_traced
 from jaxdpm._model.composed import Composed
 from jaxdpm._model.parameters import Parameters
 from jaxdpm._model.problem import Problem
-from jaxdpm._model.programs import Program
+from jaxdpm._model.programs import Program, trace
 from jaxdpm._model.sparse import Sparse
 from jaxdpm._model.terms import Term
 from jaxdpm._model.user_code import UserTerm
-from jaxdpm._solver.request import Request
 
-_JAX = jax.__version__
+_JAX, _RELEASE = jax.__version__, jaxdpm.__version__
 _SIZES = np.outer([1, -1], 10.0 ** np.arange(-3, 10)).ravel()  # of the points that probe code
 
 
@@ -32,6 +34,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Sparse):
         return [list(value.shape), *map(_plain, jax.tree.leaves(value))]
     array = np.asarray(value)
+    if array.dtype.kind in "OU":  # an option of a user's method
+        return str(value)
     if array.dtype.kind == "c":
         array = np.stack([array.real, array.imag])
     if array.size <= 8:
@@ -80,7 +84,7 @@ def _fields(thing: Any) -> dict[str, Any]:
     values = {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
     described = {name: _plain(value) for name, value in values.items() if not callable(value)}
     for name, schedule in values.items():
-        if callable(schedule):
+        if hasattr(schedule, "program"):
             described[name] = _sampled([schedule(jnp.asarray(s)) for s in range(8)])
             later = [list(map(np.sum, schedule(jnp.asarray(s)))) for s in (8, 16, 32, 64)]
             described[f"{name}.code"] = _code(schedule.program, (), later)
@@ -106,36 +110,78 @@ def _under(prefix: str, values: dict[str, Any]) -> dict[str, Any]:
     return {f"{prefix}.{name}": value for name, value in values.items()}
 
 
-def describe(
-    problem: Problem,
-    request: Request,
-    grid: dict[str, np.ndarray],
-    fields: tuple[str, ...],
-    length: float,
-) -> dict[str, Any]:
-    kinds, recording = problem.kinds(), request.recording
+def _problem(problem: Problem) -> dict[str, Any]:
+    kinds, network = problem.kinds(), problem.network
     described = {
         "precision": problem.dtype.name,
         "problem.shape": [problem.m, problem.n],
         "problem.terms": [[term.name for term in kind.terms] for kind in kinds],
         "problem.members": [_plain(kind.members) for kind in kinds],
-        "problem.network.edges": _plain(problem.network.edges),
-        "problem.network.weights": _plain(problem.network.weights),
-        "method": request.method.name,
-        "channels": [channel.name for channel in request.channels],
-        "grid": list(grid),
-        "x kept": "x" in fields,
-        "history": recording and [*recording.names, recording.every],
+        "problem.network.edges": _plain(network.edges),
+        "problem.network.weights": _plain(network.weights),
+        "problem.network.form": network.form,
+        "problem.network.turns": _plain(getattr(network, "turns", None)),
     }
     for k, kind in enumerate(kinds):
         for t, term in enumerate(kind.terms):
             values = _term(term, problem.n or 0, problem.dtype)
             described |= _under(f"problem.{k}.{t}.{term.name}", values)
+    return described
+
+
+def _own_code(part: Part) -> dict[str, Any]:
+    """Of a user's method, and of their functions in the history."""
+    described, request, jobs = {}, part.request, part.jobs
+    if not type(request.method).__module__.startswith("jaxdpm."):
+
+        def first_step(common: Any, own: Any) -> Any:
+            loop = common.loop(own)
+            return loop.step(loop.first_state()).method
+
+        program = trace(first_step, jobs.layout.tree(), is_traced, None)[0]
+        # The trace holds this library's code too, so only the same release can compare it.
+        described["method.code"] = _code(program, (), []) | {"jax": f"{_JAX} {_RELEASE}"}
+    for name, function in request.recording.functions if request.recording else ():
+        points = jobs.shapes[1].run.state.x
+        probe = np.cos(np.arange(points.size)).reshape(points.shape).astype(points.dtype)
+        described[f"history.{name}.code"] = _code(function.program, (), function(probe))  # type: ignore[attr-defined]
+    return described
+
+
+def _run(part: Part, fields: tuple[str, ...]) -> dict[str, Any]:
+    request, recording = part.request, part.request.recording
+    described = {
+        "method": request.method.name,
+        "channels": [channel.name for channel in request.channels],
+        "x kept": "x" in fields,
+        "history": recording and [*recording.names, recording.every],
+    }
     owners: list[tuple[str, Parameters]] = [("method", request.method)]
     owners += [(f"channel.{i}", channel) for i, channel in enumerate(request.channels)]
-    described |= _under("grid", {name: _plain(values) for name, values in grid.items()})
     for prefix, owner in owners:
         described |= _under(prefix, _fields(owner))
     options = ("x0", "tol", "max_steps", "key")
-    described |= {name: _plain(getattr(request, name)) for name in options}
-    return described | {"reference": _roughly(request.reference, problem.n, length)}
+    return described | _own_code(part) | {name: _plain(getattr(request, name)) for name in options}
+
+
+def describe_plan(plan: Plan, parts: list[Part], fields: tuple[str, ...]) -> dict[str, Any]:
+    described: dict[str, Any] = {"grid": list(plan.axes)}
+    for name, values in plan.axes.items():
+        described[f"grid.{name}"] = values.tolist() if values.dtype.kind == "U" else _plain(values)
+    if plan.is_plain:
+        problem, (part,) = plan.cells[0].problem, parts
+        assert part.jobs.common.setup is not None
+        reference = _roughly(
+            part.request.reference, problem.n, float(part.jobs.common.setup.length)
+        )
+        return _problem(problem) | _run(part, fields) | described | {"reference": reference}
+    for i, (_, problem, points) in enumerate(plan.cells):
+        size = 0.0 if points["reference"] is None else float(np.max(np.abs(points["reference"])))
+        own = {
+            "x0": _plain(points["x0"]),
+            "reference": _roughly(points["reference"], problem.n, size),
+        }
+        described |= _under(f"cell.{i}", _problem(problem) | own)
+    for i, part in enumerate(parts):
+        described |= _under(f"part.{i}", _run(part, fields) | {"cells": part.places})
+    return described

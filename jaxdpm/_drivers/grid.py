@@ -14,7 +14,7 @@ from jaxdpm._model.arrays import as_numbers, cast
 from jaxdpm._model.channel import Channel
 from jaxdpm._model.hints import suggestion
 from jaxdpm._model.parameters import check_value
-from jaxdpm._solver.request import Request, key_data
+from jaxdpm._solver.request import Request, key_data, may_be_random
 
 
 class _Target(NamedTuple):
@@ -33,7 +33,12 @@ def _targets(owners: list[Any]) -> dict[str, _Target]:
     return {name: one for name, (one, *others) in found.items() if not others or not one.owner}
 
 
-def _values(name: str, given: Any) -> np.ndarray:
+def field_names(method: Method, channels: tuple[Channel, ...]) -> set[str]:
+    """What a grid may name."""
+    return {*_targets([method, *channels]), *["seed"] * may_be_random(method, channels)}
+
+
+def axis_values(name: str, given: Any) -> np.ndarray:
     try:
         values = np.asarray(as_numbers(given))
     except ValueError as error:
@@ -49,16 +54,14 @@ class Grid:
     """Also `method` and `channels` at the grid's first point, every value being checked."""
 
     def __init__(self, grid: Mapping[str, Any], method: Method, channels: tuple[Channel, ...]):  # noqa: ANN204
-        if not isinstance(grid, Mapping) or not grid:
-            raise ValueError("grid must map at least one parameter's name to its values")
         owners: list[Any] = [method, *channels]
         known = _targets(owners)
         self._targets: dict[str, _Target] = {}
         firsts: list[dict[str, Any]] = [{} for _ in owners]
-        self.axes = {name: _values(name, given) for name, given in grid.items()}
+        self.axes = {name: axis_values(name, given) for name, given in grid.items()}
         for name, values in self.axes.items():
             if name == "seed":
-                if not any(channel.random for channel in channels):
+                if not may_be_random(method, channels):
                     raise ValueError("grid['seed'] would change nothing: no channel is random")
                 continue
             if name not in known:

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxdpm._drivers.dataset import fields_of
 from jaxdpm._model.problem import Problem, frozen
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.kernel import as_kernel, is_tuned
@@ -73,10 +74,7 @@ class Common(eqx.Module):
         )
 
     def keep(self, solution: Solution) -> Any:
-        if self.fields is None:
-            return solution
-        kept = {name: getattr(solution, name) for name in self.fields}
-        return kept | {f"history_{name}": x for name, x in (solution.history or {}).items()}
+        return solution if self.fields is None else fields_of(solution, self.fields)
 
 
 def _set_up(problem: Problem, tuned: bool) -> Setup:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from jaxdpm._model.arrays import cast_floats
-from jaxdpm._model.network import Cycle, Network
+from jaxdpm._model.network import Cycle, Network, Varying
 from jaxdpm._model.problem import Problem, map_terms
 from jaxdpm._model.sharded import ShardedCycle, ShardedGraph
 from jaxdpm._model.shares import AXIS, BY_AGENT, Route, Shares, map_agent_rows, run_length
@@ -30,6 +30,8 @@ def shard(
     chosen = jax.devices()[:devices] if isinstance(devices, int | None) else list(devices)
     mesh = Mesh(np.array(chosen), (AXIS,))
     whole = cast_floats(network or problem.network, problem.dtype)
+    if isinstance(whole, Varying):
+        raise ValueError("a network that varies by round cannot be split over devices")
     m, processes = whole.size, len({device.process_index for device in chosen})
     if m != problem.m and (m != problem.m * processes or m % mesh.size):
         raise ValueError(

@@ -14,6 +14,7 @@ import jaxlib
 import numpy as np
 
 import jaxdpm
+from jaxdpm._model.exchanges import WORK
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -145,6 +146,16 @@ def locked(result: Path) -> Iterator[None]:
         lock.release()
 
 
+def _held(rows: dict[str, np.ndarray], stored: Any) -> dict[str, np.ndarray]:
+    """Releases that did not count work stored none. It is then NaN."""
+    lacking = {
+        name for name in rows if name.removeprefix("history_") in WORK and name not in stored
+    }
+    for name in lacking:
+        rows[name][...] = np.nan
+    return {name: values for name, values in rows.items() if name not in lacking}
+
+
 class Store:
     """To be used while `locked`. `result` is the finished sweep, if it is there already."""
 
@@ -181,14 +192,14 @@ class Store:
         """Fill `rows`. A block that is absent or fails its checksum is to be run again."""
         if self.result is not None:  # other hosts still need it
             start, grid = block * self.block_size, self.result["status"].ndim
-            for name, values in rows.items():
+            for name, values in _held(rows, self.result).items():
                 whole = self.result["iteration" if name == "history_steps" else name].values
                 flat = whole.reshape(-1, *whole.shape[grid:])[start : start + len(values)]
                 values[...] = whole if name == "history_steps" else flat
             return True
         try:
             with self._block(block).open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                for name, values in rows.items():
+                for name, values in _held(rows, stored).items():
                     values[...] = stored[name].reshape(values.shape)
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return False

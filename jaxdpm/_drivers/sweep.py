@@ -1,11 +1,12 @@
-"""`sweep`: one problem over a grid of parameters."""
+"""`sweep`: problems and methods over a grid of parameters."""
 
 import contextlib
 import json
+import math
 import numbers
 import os
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -15,23 +16,25 @@ from jax.experimental import multihost_utils
 from jaxdpm._drivers import store as storage
 from jaxdpm._drivers.blocks import block_size, run_all
 from jaxdpm._drivers.dataset import SUMMARY, to_dataset
-from jaxdpm._drivers.describe import describe
-from jaxdpm._drivers.execute import Executor
-from jaxdpm._drivers.grid import Grid
-from jaxdpm._drivers.jobs import Jobs
+from jaxdpm._drivers.describe import describe_plan
+from jaxdpm._drivers.execute import Executor, progress_bar
+from jaxdpm._drivers.plan import Plan, merged
 from jaxdpm._methods.base import Method
-from jaxdpm._model.arrays import Numbers, is_concrete
+from jaxdpm._model.arrays import Numbers
 from jaxdpm._model.channel import Channel
+from jaxdpm._model.exchanges import WORK
 from jaxdpm._model.problem import Problem
 from jaxdpm._solver import request as requests
+from jaxdpm._solver.memory import host_memory, refuse_beyond, tree_bytes
+from jaxdpm._solver.recording import History
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 def sweep(
-    problem: Problem,
-    method: Method,
+    problem: Problem | Callable[..., Problem],
+    method: Method | Mapping[str, Method],
     grid: Mapping[str, Any],
     *,
     x0: Numbers = None,
@@ -39,7 +42,7 @@ def sweep(
     max_steps: int = requests.DEFAULT_MAX_STEPS,
     channel: Channel | Sequence[Channel] | None = None,
     key: Any = None,
-    history: bool | Sequence[str] = False,
+    history: History = False,
     history_every: int = 1,
     reference: Numbers = None,
     keep_x: bool = False,
@@ -55,8 +58,11 @@ def sweep(
     those of `solve`, and each cell equals what `solve` gives, to rounding.
 
     Args:
-        grid: values for numeric fields of the method, of a channel ("drop.probability"), or
-            for "seed".
+        problem: or a function that builds one. Keys of `grid` that it names go to it.
+        method: or {name: method}, which adds a dimension "method".
+        grid: values for numeric fields of a method, of a channel ("drop.probability"), for
+            "seed", or for the function's arguments. Those may be anything, or {label: value}.
+        x0, reference: may be functions of the problem.
         keep_x: also return `x` and `conflict`.
         out: a folder, or a file ending in .nc. Finished blocks are stored as the sweep runs,
             and the same call continues from them.
@@ -67,36 +73,22 @@ def sweep(
             them. Omitted, these are for a CPU, a GPU and a TPU. `attrs["path"]` says which ran.
         progress: show a progress bar.
     """
-    if not is_concrete((problem, method, x0)):
-        raise ValueError("sweep runs on the host; under jit or grad use jax.vmap of solve")
     if not isinstance(attrs, Mapping | None):
         raise ValueError(f"attrs must map names to values, not {attrs!r:.60}")
     attrs = storage.storable(attrs) if attrs and out is not None else dict(attrs or {})
-    problem = requests.ready(problem, x0)
-    requests.check_method(method)
-    points = Grid(grid, method, requests.as_channels(channel))
-    if "seed" in points.axes and key is not None:
-        raise ValueError("pass key, or a grid with 'seed', not both")
-    request = requests.make_request(
-        problem,
-        points.method,
-        x0=x0,
-        tol=tol,
-        max_steps=max_steps,
-        channel=points.channels,
-        key=points.axes["seed"][0] if "seed" in points.axes else key,
-        history=history,
-        history_every=history_every,
-        reference=reference,
-    )
-    fields = SUMMARY + ("error",) * (reference is not None) + ("x", "conflict") * bool(keep_x)
-    readers = (problem, points.readers(request, problem.dtype))
-    jobs = Jobs.of((problem, request), points.total, readers, fields)
+    options = {"x0": x0, "tol": tol, "max_steps": max_steps, "channel": channel, "key": key}
+    options |= {"history": history, "history_every": history_every, "reference": reference}
+    plan = Plan(problem, method, grid, options)
+    if len({cell.points["reference"] is None for cell in plan.cells}) > 1:
+        raise ValueError("reference gave None for some of the problems")
+    fields = SUMMARY + WORK + ("x", "conflict") * bool(keep_x)
+    parts = plan.parts(fields + ("error",) * (plan.cells[0].points["reference"] is not None))
+    runs, points = sum(part.jobs.total for part in parts), math.prod(map(len, plan.axes.values()))
     advice = "shrink the grid, leave out keep_x, or raise history_every"
-    executor = Executor(jobs, devices, path, advice)
-    assert jobs.common.setup is not None
-    length = float(jobs.common.setup.length)
-    description = json.loads(json.dumps(describe(problem, request, points.axes, fields, length)))
+    size = points * max(tree_bytes(part.jobs.shapes[0]) for part in parts)
+    refuse_beyond(host_memory(), size, f"the results of {points:,} runs", advice)
+    executors = [Executor(part.jobs, devices, path, advice) for part in parts]
+    description = json.loads(json.dumps(describe_plan(plan, parts, fields)))
     if jax.process_count() > 1:
         digest = np.uint32(zlib.crc32(json.dumps(description).encode()))
         multihost_utils.assert_equal(digest, "the hosts were given different sweeps")
@@ -106,14 +98,22 @@ def sweep(
         if out is not None and jax.process_index() == 0:
             file = storage.result_path(out)
             stack.enter_context(storage.locked(file))
-            store = storage.Store(file, description, block_size(points.total))
+            store = storage.Store(file, description, block_size(runs))
         if store and store.result is not None and jax.process_count() == 1:
             return store.result
-        run_all(executor, progress, store)
-        about: dict[str, Any] = {"sweep": json.dumps(description), "device": executor.description()}
-        about |= {"path": executor.path()} if executor.path() else {}
+        advance, first = stack.enter_context(progress_bar(progress, runs)), 0
+        for executor in executors:
+            # Other hosts need a finished sweep's rows, which only a plain one has in job order.
+            blocks = store if store and (plan.is_plain or store.result is None) else None
+            first += run_all(executor, advance, blocks, first)
+        about: dict[str, Any] = {"sweep": json.dumps(description)}
+        about["device"] = executors[0].description()
+        if paths := sorted(set(filter(None, (executor.path() for executor in executors)))):
+            about["path"] = ", ".join(paths)
         about |= {"seed": key} if isinstance(key, numbers.Integral) else {}
-        dataset = to_dataset(executor.results, points.axes, about | attrs)
+        results = [executor.results for executor in executors]
+        rows = results[0] if plan.is_plain else merged(plan.axes, parts, results)
+        dataset = to_dataset(rows, plan.axes, about | attrs)
         if store and store.result is None:
             store.finish(dataset)
         return dataset

@@ -19,6 +19,7 @@ from jaxdpm._model.hints import suggestion
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.adjoints import Unrolled
+from jaxdpm._solver.costs import rounds_per_step
 from jaxdpm._solver.request import check_method
 from jaxdpm._solver.solve import solve
 
@@ -34,8 +35,7 @@ class _Family:
     """The problems to tune on, and the mean log error of a method on them."""
 
     def __init__(self, problems: Any, steps: int, x0: Numbers, reference: Numbers) -> None:
-        single = isinstance(problems, Problem) and not np.ndim(problems.network.lambda_max)
-        self.batch, self.total = stacked([problems] if single else problems)
+        self.batch, self.total = stacked(problems)
         self.options = {"x0": x0, "tol": 0, "max_steps": steps}
         self.setups = [prepare(instance(self.batch, i)) for i in range(self.total)]
         if reference is None:
@@ -137,17 +137,20 @@ def tune(
             raise ValueError(f"{method.name} has no {name!r} to tune; {suggestion(name, known)}")
     if not names and not search:
         raise ValueError(f"{method.name} has no parameter to tune")
-    first = problems[0] if isinstance(problems, list | tuple) and problems else problems
-    per_step = method.rounds_per_step(getattr(first, "m", 1))
+    single = isinstance(problems, Problem) and not np.ndim(problems.network.lambda_max)
+    problems = stacked([problems] if single else problems)[0]  # type: ignore[list-item]
+    per_step = max(rounds_per_step(instance(problems, 0), method), 1)
     if not isinstance(rounds, int) or rounds < per_step:
         raise ValueError(f"rounds must be a whole number of at least {per_step}, not {rounds!r}")
 
     family = _Family(problems, rounds // per_step, x0, reference)
     # What the method would choose for itself is the start; the most cautious problem decides.
     choices = [method.resolve(setup).fixed(setup) for setup in family.setups]
+    chosen = [name for name in known if getattr(choices[0], name) is not None]
     method = method.with_defaults(
-        **{name: min(float(np.min(getattr(c, name))) for c in choices) for name in known}
+        **{name: min(float(np.min(getattr(c, name))) for c in choices) for name in chosen}
     )
+    names = [name for name in names if name in chosen and np.all(getattr(method, name) > 0)]
     if not family.admits(method):
         raise ValueError("tuning stays inside the admissible region, so it must start there")
     optimizer = optimizer or optax.adam(0.1, b1=0.7)

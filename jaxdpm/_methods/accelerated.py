@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.stages import Stage, StagedMethod
-from jaxdpm._model.arrays import norm
 from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
 
@@ -39,8 +38,8 @@ class AcceleratedDPM(StagedMethod):
 
     def step(self, state: AcceleratedState, agents: Round) -> AcceleratedState:
         x = agents.prox(self.descend(state.ahead, agents), self.alpha * state.stage.sigma)
-        ends = norm(x - state.ahead, None) <= state.stage.theta
-        uphill = jnp.sum((state.ahead - x) * (x - state.x)) > 0
+        ends = jnp.sqrt(agents.sum(jnp.sum((x - state.ahead) ** 2, 1))) <= state.stage.theta
+        uphill = agents.sum(jnp.sum((state.ahead - x) * (x - state.x), 1)) > 0
         age = jnp.where(ends | uphill, 0, state.age + 1)
         ahead = x + age / (age + 3) * (x - state.x)
         return AcceleratedState(x, ahead, age, self.next_stage(state.stage, ends))

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._methods.base import Method
+from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._model.arrays import Numbers
 from jaxdpm._model.parameters import parameter
 from jaxdpm._model.round import Round
@@ -18,7 +18,7 @@ class ADMState(NamedTuple):
     u: Array
 
 
-class ADM(Method):
+class ADM(FixedGraphMethod):
     """The alternating direction method with a central average, 2m + 1 rounds a step.
 
     Args:
@@ -32,13 +32,11 @@ class ADM(Method):
     def resolve(self, setup: Setup) -> Self:
         return self.with_defaults(rho=1 / setup.step)
 
-    def rounds_per_step(self, m: int) -> int:
-        return 2 * m + 1
-
     def init(self, x: Array, setup: Setup) -> ADMState:
         return ADMState(x, jnp.mean(x, 0), jnp.zeros_like(x))
 
     def step(self, state: ADMState, agents: Round) -> ADMState:
         x = agents.prox(state.z - state.u, 1 / self.rho)
-        z = jnp.mean(x + state.u, 0)
+        z = agents.sum(x + state.u) / len(x)
+        agents._count(rounds=2 * len(x) + 1)  # the paper's price for that average
         return ADMState(x, z, state.u + x - z)

@@ -1,8 +1,10 @@
 """What every method provides."""
 
 import dataclasses
+import inspect
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,13 +15,26 @@ from jaxdpm._model.setup import Setup
 
 
 class Method(Parameters):
-    """`init` and `step`, over a state that has the agents' points as `x`."""
+    """Subclass it with `init` and `step`, over a state that has the agents' points as `x`.
 
-    part: ClassVar[Part] = "all"  # the terms that its prox steps cover
+    Fields made by `parameter` are numbers that can be swept. Any other field is part of the
+    program, like a count of local steps. `resolve` and `conditions` are optional.
+    """
+
+    # The terms that its prox steps cover. None: found by tracing a step, which is also checked.
+    part: ClassVar[Part | None] = None
     relative_tol: ClassVar[float] = 1e-6  # the default `tol`, as a share of the data's spread
     takes_objective: ClassVar[bool] = True
+    takes_varying: ClassVar[bool] = True  # a network that changes from round to round
     plain_steps: ClassVar[bool] = True  # False if it spends long between steps, as in refits
     needs: ClassVar[str | None] = None  # any traffic that is not between neighbours
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, kind in inspect.get_annotations(cls).items():
+            value = vars(cls).get(name, dataclasses.MISSING)
+            if "ClassVar" not in str(kind) and not isinstance(value, dataclasses.Field):
+                setattr(cls, name, eqx.field(static=True, default=value))
 
     def check_shapes(self, m: int) -> None:
         self.check_scalars()
@@ -37,6 +52,7 @@ class Method(Parameters):
         return self
 
     def with_defaults(self, **defaults: Any) -> Self:
+        """This method, with these values for those of its parameters that are None."""
         unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         return dataclasses.replace(self, **unset) if unset else self
 
@@ -48,13 +64,12 @@ class Method(Parameters):
         return jnp.all(jnp.array([True, *self.conditions(setup).values()]))
 
     def init(self, x: Array, setup: Setup) -> Any:
-        raise NotImplementedError
+        """The state at the start `x`, of shape (m, n): any pytree of arrays with a field `x`."""
+        raise ValueError(f"{self.name} needs a method init(self, x, setup)")
 
     def step(self, state: Any, agents: Round) -> Any:
-        raise NotImplementedError
-
-    def rounds_per_step(self, m: int) -> int:
-        return 1
+        """The next state, with the same shapes. All that agents share goes through `agents`."""
+        raise ValueError(f"{self.name} needs a method step(self, state, agents)")
 
     def halted(self, state: Any) -> Array | bool:
         """Whether the schedule has run out."""
@@ -68,6 +83,10 @@ class Method(Parameters):
         """Whether `adapt` has work to do after this block; None if it is cheap, and always runs."""
         return None
 
+    def pools(self, state: Any, steps: Array) -> Array | bool:
+        """Whether an `adapt` that always runs sums over the network this time."""
+        return True
+
     def adapt(self, state: Any, memory: Memory, steps: Array, setup: Setup) -> Any:
         """Called between blocks of steps if `adapts`; may use global information."""
         return state
@@ -79,3 +98,10 @@ class Method(Parameters):
     def penalty_step(self) -> Array | None:
         """alpha / tau if the iterates solve a penalized problem, not the problem itself."""
         return None
+
+
+class FixedGraphMethod(Method):
+    """One whose theory rests on one Laplacian. Its `part` is known, which spares a trace."""
+
+    part: ClassVar[Part | None] = "all"
+    takes_varying: ClassVar[bool] = False

@@ -5,14 +5,14 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._methods.base import Method
+from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._model.arrays import Numbers
 from jaxdpm._model.parameters import parameter
 from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
 
 
-class PenaltyMethod(Method):
+class PenaltyMethod(FixedGraphMethod):
     """Takes gradient steps on the penalty (3.4), p(x) = x . Lx / (2 tau)."""
 
     alpha: Numbers = parameter(default=None)

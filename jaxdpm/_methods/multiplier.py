@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._methods.base import Method
+from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._model.arrays import Numbers, divide, epsilon, norm, select
 from jaxdpm._model.parameters import parameter
 from jaxdpm._model.round import Memory, Round
@@ -28,7 +28,7 @@ class MultiplierState(NamedTuple):
     checkpoint: _Checkpoint | None
 
 
-class MultiplierDPM(Method):
+class MultiplierDPM(FixedGraphMethod):
     """x <- prox(x - alpha (Lx + y)), y <- y + beta Lx: exact at a fixed sigma.
 
     Args:
@@ -78,6 +78,10 @@ class MultiplierDPM(Method):
     def adapts(self) -> bool:
         return self.sigma is None
 
+    def pools(self, state: MultiplierState, steps: Array) -> Array:
+        assert state.checkpoint is not None
+        return steps >= state.checkpoint.due
+
     def adapt(
         self, state: MultiplierState, memory: Memory, steps: Array, setup: Setup
     ) -> MultiplierState:
@@ -108,7 +112,7 @@ class MultiplierDPM(Method):
         y = ratio * (state.y - jnp.mean(state.y, 0))
         checkpoint = _Checkpoint(state.x, subgradients, steps + steps // 4, gain)
         fitted = MultiplierState(state.x, y, ratio * state.sigma, checkpoint)
-        return select(steps >= before.due, fitted, state)
+        return select(self.pools(state, steps), fitted, state)
 
     def records(self, state: MultiplierState) -> dict[str, Array]:
         return {"sigma": state.sigma}

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._methods.base import Method
+from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._model.arrays import Numbers
 from jaxdpm._model.parameters import parameter
 from jaxdpm._model.round import Round
@@ -18,7 +18,7 @@ class PDMState(NamedTuple):
     heard: Array  # the same, as it reached the edge's head
 
 
-class PDM(Method):
+class PDM(FixedGraphMethod):
     """The Chambolle-Pock primal-dual method, two rounds a step.
 
     Args:
@@ -35,14 +35,11 @@ class PDM(Method):
     def conditions(self, setup: Setup) -> dict[str, Array]:
         return {"alpha beta lambda_max < 1": self.alpha * self.beta * setup.network.lambda_max < 1}
 
-    def rounds_per_step(self, m: int) -> int:
-        return 2
-
     def init(self, x: Array, setup: Setup) -> PDMState:
         w = jnp.zeros((len(setup.network.edges), x.shape[1]), x.dtype)
         return PDMState(x, w, w)
 
     def step(self, state: PDMState, agents: Round) -> PDMState:
         x = agents.prox(state.x - self.alpha * agents.collect(state.w, -state.heard), self.alpha)
-        w = state.w + self.beta * agents.differences(2 * x - state.x)
-        return PDMState(x, w, agents.tell_heads(w, state.heard))
+        w = state.w + self.beta * agents._differences(2 * x - state.x)
+        return PDMState(x, w, agents._tell_heads(w, state.heard))

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._methods.base import Method
+from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._model.agents import Part
 from jaxdpm._model.arrays import Numbers
 from jaxdpm._model.parameters import parameter
@@ -13,7 +13,7 @@ from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
 
 
-class MixingMethod(Method):
+class MixingMethod(FixedGraphMethod):
     """Mixes with W = I - L / tau; gradient steps on smooth terms, prox steps on the rest."""
 
     alpha: Numbers = parameter(default=None)
@@ -30,11 +30,11 @@ class MixingMethod(Method):
         # Longer steps than this are stable, but leave the network's slowest mode behind.
         useful = 1.2 * setup.step * jnp.sqrt(setup.network.lambda_2 / method.tau)
         stable = 0.9 * jnp.maximum(method.step_bound(setup), 0.1)
-        load = useful * setup.agents.lipschitz(setup.start)
+        load = useful * setup.lipschitz()
         return method.with_defaults(alpha=useful * stable / jnp.maximum(load, stable))
 
     def conditions(self, setup: Setup) -> dict[str, Array]:
-        load = self.alpha * setup.agents.lipschitz(setup.start)
+        load = self.alpha * setup.lipschitz()
         return {
             "tau > lambda_max / 2": 2 * self.tau > setup.network.lambda_max,
             "alpha is under the bound set by the gradients' Lipschitz constant": (

@@ -29,11 +29,11 @@ def _settled(move: Array, theta: Array) -> Array:
 
 def _whole_network(move: Array, theta: Array, signals: Any, agents: Round) -> Decision:
     """(4.4)"""
-    return jnp.sqrt(jnp.sum(jnp.sum(move * move, 1))) <= theta, False, signals
+    return jnp.sqrt(agents.sum(jnp.sum(move * move, 1))) <= theta, False, signals
 
 
 def _all_agents(move: Array, theta: Array, signals: Any, agents: Round) -> Decision:
-    return jnp.all(_settled(move, theta)), False, signals
+    return agents.sum((~_settled(move, theta)).astype(move.dtype)) == 0, False, signals
 
 
 def _alone(move: Array, theta: Array, signals: Any, agents: Round) -> Decision:
@@ -46,7 +46,7 @@ class _Confirmations(NamedTuple):
 
 
 def _neighbours(move: Array, theta: Array, signals: _Confirmations, agents: Round) -> Decision:
-    ends = -agents.signal(-signals.settled) > signals.left
+    ends = -agents._signal(-signals.settled) > signals.left
     settled = jnp.where(_settled(move, theta), signals.left + 1, signals.settled)
     return ends, False, _Confirmations(signals.left + ends, settled)
 
@@ -62,7 +62,7 @@ class _Lists(NamedTuple):
 
 def _relay(move: Array, theta: Array, lists: _Lists, agents: Round) -> Decision:
     own, parity = jnp.arange(len(move)), lists.left % 2
-    settled, when = agents.signal(lists.settled), agents.signal(lists.when)
+    settled, when = agents._signal(lists.settled), agents._signal(lists.when)
     news = _settled(move, theta) & (settled[own, own] <= lists.left)
     settled = settled.at[own, own].add(news.astype(jnp.int32))
     when = when.at[own, own, parity].max(jnp.where(news, agents.step + 1, 0))

@@ -5,13 +5,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._methods.base import Method
+from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._methods.gpm import Points
 from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
 
 
-class SequentialProjection(Method):
+class SequentialProjection(FixedGraphMethod):
     """One point visits agents 0, 1, ... in turn, and each projects it onto its own set.
 
     A step is one projection. Row i of `x` is the last point that agent i passed on.
@@ -27,4 +27,5 @@ class SequentialProjection(Method):
         x, m = state.x, len(state.x)
         point = x[jnp.maximum(agents.step - 1, 0) % m]
         active = jnp.arange(m) == agents.step % m
+        agents._count(rounds=1, numbers=jnp.asarray(x.shape[1]))  # the point is handed on
         return Points(agents.prox(jnp.broadcast_to(point, x.shape), jnp.zeros((), x.dtype), active))

@@ -13,6 +13,7 @@ from jaxdpm._model.emptiness import is_empty, may_be_empty, project
 from jaxdpm._model.inner import Result
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.prox import plan
+from jaxdpm._model.sparse import Sparse
 from jaxdpm._model.terms import Function, Set, Term
 
 # Which terms a prox covers: all, all but the smooth ones, the sets alone, or none.
@@ -54,6 +55,16 @@ class _Own(NamedTuple):
 
     def project(self, v: Array) -> Array:
         return project(self.part("sets"), v)
+
+
+def _sampled_gradient(term: Any, x: Array, draws: Array) -> Array:
+    if isinstance(term.a, Sparse):
+        raise ValueError(f"{term.name}: a batch cannot be drawn from a sparse matrix")
+    used = jnp.any(term.a != 0, 1)  # the rows after the last of these are padding
+    count = (len(used) - jnp.argmax(used[::-1])).astype(x.dtype)
+    rows = jnp.minimum(draws * count, count - 1).astype(jnp.int32)
+    drawn = term.map_fields(lambda axes, value: value[rows] if "k" in axes else value)
+    return count / len(draws) * jax.grad(drawn.value)(x)
 
 
 def _agent_axes(term: Term, per_agent: bool) -> Any:
@@ -135,6 +146,11 @@ class Agents(eqx.Module):
     def any_term(self, flag: Callable[[Any], bool]) -> bool:
         return any(flag(term) for group in self.groups for term in group.own.written)
 
+    def rough_terms(self) -> list[str]:
+        """The names of those that have no gradient."""
+        pairs = (pair for group in self.groups for pair in zip(*group.own, strict=True))
+        return sorted({written.name for written, prepared in pairs if not prepared.smooth})
+
     def guarded(self) -> "Agents":
         """As the stopping test differentiates them."""
         return jax.tree.map(
@@ -193,6 +209,22 @@ class Agents(eqx.Module):
             return sum((jax.grad(term.value)(x) for term in own.smooth()), jnp.zeros_like(x))
 
         return self._map(gradient, x)
+
+    def sampled_gradient(self, x: Array, draws: Array) -> Array:
+        """An estimate of `smooth_gradient` from the rows that `draws`, in [0, 1), point to."""
+        if not self.any_term(lambda term: term.by_rows and term.smooth | term.has_prox):
+            raise ValueError("a batch needs rows to draw from: LeastSquares, Logistic or Huber")
+
+        def gradient(own: _Own, x: Array, draws: Array) -> Array:
+            total = jnp.zeros_like(x)
+            for term, prepared in zip(*own, strict=True):
+                if prepared.smooth and term.by_rows:
+                    total += _sampled_gradient(term, x, draws)
+                elif prepared.smooth:
+                    total += jax.grad(prepared.value)(x)
+            return total
+
+        return self._map(gradient, x, draws)
 
     def lipschitz(self, x: Array) -> Array:
         """The largest Lipschitz constant of `smooth_gradient` over the agents."""
@@ -253,7 +285,10 @@ class Agents(eqx.Module):
         solved: Array | bool = True
         if jax.tree.leaves(warm):
             solved = jnp.all(jnp.stack([jnp.all(result.solved) for result in results]))
-        return Result(self._merge([result.x for result in results]), warm, solved)
+        work: dict[str, Any] = {}
+        for name, counts in (pair for result in results for pair in (result.work or {}).items()):
+            work[name] = work.get(name, 0) + jnp.sum(counts)
+        return Result(self._merge([result.x for result in results]), warm, solved, work)
 
     def exact_prox(self, v: Array, t: Array, warm: tuple[Any, ...] | None = None) -> Result:
         warm = self.cold_start(v) if warm is None else warm

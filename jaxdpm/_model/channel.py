@@ -20,6 +20,7 @@ class Channel(Parameters):
     """Changes what neighbours receive. An agent's own value is never changed."""
 
     random: ClassVar[bool] = True
+    compresses: ClassVar[bool] = False  # the sender makes the change, and so knows of it
 
     def check_shapes(self, m: int, n: int) -> None:
         self.check_scalars()
@@ -30,7 +31,20 @@ class Channel(Parameters):
 
     def transmit(self, messages: Messages, memory: Any, key: Array) -> tuple[Messages, Any]:
         """`memory` is what the previous step returned; None when only its shape is wanted."""
+        if self.compresses:
+            return messages._replace(value=self.compress(messages.value, messages.sender, key)), ()
         return messages, ()
+
+    def compress(self, value: Array, sender: Array, key: Array) -> Array:
+        raise NotImplementedError
+
+    def entries(self, n: int) -> Any:
+        """How many of a message's n entries `compress` keeps."""
+        return n
+
+    def length(self, n: int) -> Any:
+        """How many numbers it then takes to send it."""
+        return self.entries(n)
 
     def awake(self, m: int, key: Array) -> Array | None:
         """Which agents take part in this step, if not all."""

@@ -26,6 +26,7 @@ class Result(NamedTuple):
     x: Array
     warm: Any
     solved: Array | bool
+    work: dict[str, Array] | None = None  # of the iterations, by its names in `Solution.work`
 
 
 class Solver(eqx.Module):
@@ -105,7 +106,7 @@ class ProxGradient(Solver):
 
         def body(loop: _Loop) -> _Loop:
             curvature, warm = loop.extra
-            new, warm, solved = self._update(loop.ahead, v, t, curvature, warm, accuracy)
+            new, warm, solved, _ = self._update(loop.ahead, v, t, curvature, warm, accuracy)
             condition, slope = 1 + t * curvature, self._gradient(loop.ahead)
             move = norm(new - loop.ahead)
             rounding = units * epsilon(v) * (norm(new) + (norm(v) + t * norm(slope)) / condition)
@@ -144,7 +145,8 @@ class ProxGradient(Solver):
             singular=False,
         )
         x = jnp.where(jnp.isfinite(norm(v + self._gradient(end.point))), x, jnp.nan)
-        return Result(x, (end.point, *end.extra), end.solved)
+        work = {"proxes": end.iterations, "gradients": 2 * end.iterations}  # one is for the secant
+        return Result(x, (end.point, *end.extra), end.solved, work)
 
 
 class DualAscent(Solver):
@@ -191,4 +193,4 @@ class DualAscent(Solver):
     def __call__(self, v: Array, t: Array, warm: Any, accuracy: Array) -> Result:
         end = DualAscent._run(*lax.stop_gradient((self, v, t, warm, accuracy)))
         y = _with_derivative(self, lambda y: self._update(y, v, t), end.point, singular=True)
-        return Result(self._primal(y, v, t), end.point, end.solved)
+        return Result(self._primal(y, v, t), end.point, end.solved, {"proxes": end.iterations})

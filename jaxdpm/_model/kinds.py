@@ -1,6 +1,5 @@
 """Describing agents one by one, and stacking those of a kind."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdpm._model.arrays import as_numbers, cast, is_concrete, is_scipy_sparse
+from jaxdpm._model.arrays import cast, is_concrete
 from jaxdpm._model.composed import Composed
 from jaxdpm._model.shapes import agreed_length, precision_of, terms_of
-from jaxdpm._model.sparse import WIDE, Sparse
+from jaxdpm._model.sparse import Sparse
 from jaxdpm._model.terms import Function, Set, Term
 from jaxdpm._model.user_code import UserTerm
 
@@ -21,33 +20,6 @@ class Agent(eqx.Module):
 
     objective: Function | None = None
     constraint: Set | None = None
-
-
-def _sliceable(array: Any) -> Any:
-    wide = is_scipy_sparse(array) and array.ndim == 2 and array.shape[1] > WIDE
-    return array.tocsr() if wide else as_numbers(array)
-
-
-def split_rows(agents: int | Sequence[int], *arrays: Any) -> list[tuple[Any, ...]]:
-    """Deal out the rows of `arrays` in order; returns one tuple of pieces per agent.
-
-    `agents` is how many share them as evenly as possible, or the number of rows of each.
-    """
-    arrays = tuple(map(_sliceable, arrays))
-    counts = {np.shape(array)[:1] for array in arrays}
-    if len(counts) != 1 or counts == {()}:
-        raise ValueError(
-            f"the arrays need equal numbers of rows, not {list(map(np.shape, arrays))}"
-        )
-    rows, sizes = arrays[0].shape[0], np.asarray(agents)
-    if sizes.dtype.kind in "iu" and sizes.ndim == 0 and 1 <= sizes <= rows:
-        sizes = rows // sizes + (np.arange(int(sizes)) < rows % sizes)
-    if sizes.dtype.kind not in "iu" or sizes.ndim != 1 or sizes.sum() != rows or sizes.min() < 1:
-        raise ValueError(f"agents={agents} cannot share {rows} rows, each getting at least one")
-    ends = np.cumsum(sizes)
-    return [
-        tuple(a[end - size : end] for a in arrays) for size, end in zip(sizes, ends, strict=True)
-    ]
 
 
 def stack_kinds(

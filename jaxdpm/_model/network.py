@@ -1,8 +1,8 @@
-"""How values move along the edges of a connected, undirected, weighted graph."""
+"""How values move along the edges of a connected, weighted graph."""
 
 import functools
 import math
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ from jaxdpm._model.arrays import Numbers, norm
 # A sum written out slot by slot takes longer to compile. It pays from this many agents on...
 _MANY_AGENTS = 512
 _FEW_NEIGHBOURS = 32  # ...and up to this many slots
+
+# "mixing": the weights are those of a mixing matrix. "directed": only tails send.
+Form = Literal["plain", "mixing", "directed"]
 
 
 class _HasEdges:
@@ -28,12 +31,13 @@ class Network(eqx.Module, _HasEdges):
 
     `lambda_max` bounds the Laplacian's eigenvalues from above, and `lambda_2` is, or
     estimates, the smallest one that is not zero. Edge e runs from its tail to its head;
-    the direction only says which of the two keeps the edge's variable in PDM.
+    unless the network is directed, that only says which of the two keeps its variable in PDM.
     """
 
     size: int = eqx.field(static=True)
     lambda_max: Numbers
     lambda_2: Numbers
+    form: Form = eqx.field(static=True, default="plain", kw_only=True)
 
     def prepare(self) -> "Network":
         """The network as steps use it."""
@@ -112,13 +116,15 @@ class Graph(Network):
     slots: Numbers
 
     @classmethod
-    def of(cls, m: int, spectrum: Any, edges: np.ndarray, weights: Numbers) -> "Graph":
+    def of(
+        cls, m: int, spectrum: Any, edges: np.ndarray, weights: Numbers, form: Form = "plain"
+    ) -> "Graph":
         ends = edges.T.ravel()
         degrees, slots = np.bincount(ends, minlength=m), None
         if m * degrees.max() <= 4 * len(ends) + 256:
             slots = np.full((m, max(degrees.max(), 1)), len(ends), np.int32)
             slots[np.arange(slots.shape[1]) < degrees[:, None]] = np.argsort(ends, kind="stable")
-        return cls(m, spectrum[0], spectrum[1], edges, weights, slots)
+        return cls(m, spectrum[0], spectrum[1], edges, weights, slots, form=form)
 
     def collect(self, at_tails: Array, at_heads: Array) -> Array:
         if self.slots is None:
@@ -130,13 +136,22 @@ class Graph(Network):
         m, edges, weights = self.size, self.edges, self.weights
         same = (m, self.lambda_max, self.lambda_2, edges, weights, self.slots)
         if m >= 32 and 16 * len(edges) >= m**2:
-            return _DenseGraph(*same, laplacian_matrix(m, edges, weights))
+            return _DenseGraph(*same, laplacian_matrix(m, edges, weights), form=self.form)
         if self.slots is None:
             return self
         others = jnp.concatenate([edges[:, 1], edges[:, 0], jnp.zeros(1, edges.dtype)])[self.slots]
         others = jnp.where(self.slots < 2 * len(edges), others, jnp.arange(m, dtype="i4")[:, None])
         pulls = jnp.concatenate([weights, weights, jnp.zeros(1, weights.dtype)])[self.slots]
-        return _TabledGraph(*same, others, pulls)
+        return _TabledGraph(*same, others, pulls, form=self.form)
+
+
+class Varying(Graph):
+    """The union of the graphs that take turns."""
+
+    turns: Numbers  # (period, edges): the weights in each round, 0 where an edge is absent
+
+    def prepare(self) -> Network:
+        return self
 
 
 class _TabledGraph(Graph):

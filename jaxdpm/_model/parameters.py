@@ -15,6 +15,7 @@ _DOMAINS = {
     "finite and not negative": lambda value: value >= 0,
     "between 0 and 1": lambda value: (value >= 0) & (value <= 1),
     "a whole number, not negative": lambda value: (value >= 0) & (value % 1 == 0),
+    "a whole number, at least 1": lambda value: (value >= 1) & (value % 1 == 0),
 }
 
 
@@ -25,7 +26,17 @@ def _as_parameter(value: Any) -> Any:
 
 
 def parameter(domain: str = "positive and finite", **options: Any) -> Any:
-    """Declare a numeric field. A default of None means: chosen from the problem."""
+    """Declare a numeric field, which is then checked, and can be swept and differentiated.
+
+    Args:
+        domain: "positive and finite", "finite", "finite and not negative" or "between 0 and 1".
+        options: `default`, as for a dataclass. None means that `Method.resolve` chooses.
+    """
+    if domain not in _DOMAINS:
+        raise ValueError(
+            f"parameter's domain must be one of {list(_DOMAINS)}, not {domain!r}; "
+            "a default is given as parameter(default=...)"
+        )
     return eqx.field(converter=_as_parameter, metadata={"domain": domain}, **options)
 
 

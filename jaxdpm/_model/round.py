@@ -8,12 +8,11 @@ from jax import Array
 
 from jaxdpm._model.agents import Part
 from jaxdpm._model.arrays import column, divide, norm
-from jaxdpm._model.channel import Channel, Messages
+from jaxdpm._model.exchanges import Exchanges, Links
 from jaxdpm._model.setup import Setup
 
 # An inner solver may err by this share of its agent's last move.
 _INNER_ACCURACY = 1e-3
-GENERATOR = "threefry2x32"  # whatever JAX's default, so that a seed always gives the same run
 
 
 class Memory(NamedTuple):
@@ -30,110 +29,61 @@ class Memory(NamedTuple):
         return divide(self.v - x, self.t[:, None])
 
 
-class Round:
-    """One step's access to the neighbours and the private data.
+class Round(Exchanges):
+    """One step's access to the neighbours and the private data. Arrays have a row for each agent.
 
-    It lives only while a step is traced, and notes in `memory` what the next one needs, so
-    that methods carry no channel or inner-solver state of their own.
+    It lives only while a step is traced. It applies the channels, keeps the inner solvers' warm
+    starts and counts the costs, so that a method carries none of that.
     """
 
     def __init__(
         self,
         setup: Setup,
+        links: Links,
         x: Array,
         step: Array,
         memory: Memory,
-        channels: tuple[Channel, ...],
-        key: Array | None,
         part: Part,
         exact: bool,
     ) -> None:
-        self.step = step
-        self.setup, self._network, self._x = setup, setup.network, x
-        self._channels, self._part, self._exact = channels, part, exact
-        self._kept, self._draws = memory.in_transit, 0
-        self._key: Any = None
-        if key is not None:
-            self._key = jax.random.fold_in(jax.random.wrap_key_data(key, impl=GENERATOR), step)
-        self.memory = memory._replace(in_transit=())
-        self._awake: Array | None = None
-        for channel in channels:
-            if (awake := channel.awake(len(x), self._next_key())) is not None:
-                self._awake = awake if self._awake is None else self._awake & awake
+        super().__init__(links, x, step)
+        self._setup, self._memory, self._part, self._exact = setup, memory, part, exact
 
-    def _next_key(self) -> Any:
-        self._draws += 1
-        return None if self._key is None else jax.random.fold_in(self._key, self._draws)
+    def key(self) -> Array:
+        """A new JAX key at each call, from the run's `key`."""
+        if self._key is None:
+            raise ValueError("the method is random: pass key=, a seed or a JAX key")
+        return self._next_key()
 
-    def _send(self, value: Array, ends: list[int]) -> tuple[Array, Array]:
-        """Pass values sent from these ends of the edges (0: tail) through the channels."""
-        edges = jnp.asarray(self._network.edges)
-        delivered = edges[:, 0] != edges[:, 1]
-        if self._awake is not None:
-            delivered &= jnp.logical_and(*self._network.ends(self._awake))
-        messages = Messages(value, jnp.stack([edges[:, end] for end in ends]), delivered, self.step)
-        for channel in self._channels:
-            sent = self.memory.in_transit or ()
-            kept = None if self._kept is None else self._kept[len(sent)]
-            messages, kept = channel.transmit(messages, kept, self._next_key())
-            self.memory = self.memory._replace(in_transit=(*sent, kept))
-        return messages.value, messages.delivered[:, None]
+    def _count_work(self, name: str) -> None:
+        self._count(**{name: len(self._x) if self._awake is None else jnp.sum(self._awake)})
 
-    @property
-    def awake(self) -> Array | None:
-        """Which agents take part in this step, if not all."""
-        return self._awake
+    def gradient(self, x: Array, batch: int | None = None) -> Array:
+        """The gradient of each agent's smooth terms; with `batch`, an unbiased estimate of it.
 
-    def laplacian(self, x: Array, remember: Array | None = None) -> Array:
-        """One round: each agent's weighted sum of differences from its neighbours.
-
-        While `remember` holds, a neighbour that is not heard counts with its last message.
+        That takes so many of an agent's rows of data, drawn with replacement.
         """
-        if not self._channels:
-            return self._network.laplacian(x)
-        tails, heads = self._network.ends(x)
-        heard, delivered = self._send(jnp.stack([tails, heads]), [0, 1])
-        if remember is not None:
-            sent = self.memory.in_transit or ()
-            heard = jnp.where(delivered, heard, 0 if self._kept is None else self._kept[len(sent)])
-            self.memory = self.memory._replace(in_transit=(*sent, heard))
-            delivered |= remember
-        from_tails, from_heads = heard[0], heard[1]  # a TPU kernel cannot unpack an array
-        weights = jnp.where(delivered, self._network.weights[:, None], 0)
-        return self._network.collect(weights * (tails - from_heads), weights * (heads - from_tails))
+        self._count_work("gradients")
+        if batch is None:
+            return self._setup.agents.smooth_gradient(x)
+        draws = jax.random.uniform(self.key(), (len(x), batch), x.dtype)
+        return self._setup.agents.sampled_gradient(x, draws)
 
-    def differences(self, x: Array) -> Array:
-        """One round: heads report to tails, which get each edge's weighted difference."""
-        tails, heads = self._network.ends(x)
-        weights = self._network.weights[:, None]
-        if self._channels:
-            (heads,), delivered = self._send(heads[None], [1])
-            weights = jnp.where(delivered, weights, 0)
-        return weights * (tails - heads)
+    def prox(self, v: Array, t: Array | float, active: Array | None = None) -> Array:
+        """For each agent, the minimizer over X_i of t f_i(x) + |x - v_i|^2 / 2: step (5.2).
 
-    def tell_heads(self, values: Array, last_heard: Array) -> Array:
-        """One round: tails report a value per edge. A head that hears nothing keeps the last."""
-        if not self._channels:
-            return values
-        (heard,), delivered = self._send(values[None], [0])
-        return jnp.where(delivered, heard, last_heard)
-
-    def collect(self, at_tails: Array, at_heads: Array) -> Array:
-        """Each agent sums what it holds for its edges; nothing is sent."""
-        return self._network.collect(at_tails, at_heads)
-
-    def signal(self, values: Array) -> Array:
-        """The largest value within one hop. Signals ride with a round, and are never lost."""
-        return self._network.nearby_max(values)
-
-    def gradient(self, x: Array) -> Array:
-        """The gradient of each agent's smooth terms."""
-        return self.setup.agents.smooth_gradient(x)
-
-    def prox(self, v: Array, t: Array, active: Array | None = None) -> Array:
-        """Step (5.2), with step `t`. Agents asleep or not `active` stay where they are."""
-        before = self.memory
-        x, warm, solved = self.setup.agents.prox(v, t, before.warm, before.accuracy, self._part)
+        In a step that also calls `gradient`, f_i leaves out the smooth terms. `t` is a scalar or
+        has a value for each agent. Agents asleep or not `active` stay where they are.
+        """
+        before, t = self._memory, jnp.asarray(t, v.dtype)
+        x, warm, solved, inner = self._setup.agents.prox(
+            v, t, before.warm, before.accuracy, self._part
+        )
+        if active is not None:
+            self._count(proxes=jnp.sum(active))
+        elif self._part == "all" or self._setup.agents.rough_terms():
+            self._count_work("proxes")
+        self._count(**inner or {})
         accuracy = before.accuracy
         if jax.tree.leaves(warm) and not self._exact:
             accuracy = _INNER_ACCURACY * norm(x - self._x)
@@ -142,5 +92,5 @@ class Round:
                 x, v = (jnp.where(column(moving), *pair) for pair in ((x, self._x), (v, before.v)))
                 t = jnp.where(moving, t, before.t)
         t = jnp.broadcast_to(t, before.t.shape)
-        self.memory = Memory(v, t, warm, accuracy, jnp.asarray(solved), before.in_transit)
+        self._memory = Memory(v, t, warm, accuracy, jnp.asarray(solved), before.in_transit)
         return x

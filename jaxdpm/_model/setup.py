@@ -6,13 +6,18 @@ from jax import Array
 
 from jaxdpm._model.agents import Agents, has_faults
 from jaxdpm._model.arrays import divide, epsilon, norm
+from jaxdpm._model.mixing import mixing_spectrum
 from jaxdpm._model.network import Network
 from jaxdpm._model.outliers import without_outliers
 from jaxdpm._model.problem import Problem
 
 
 class Setup(eqx.Module):
-    """A problem with its matrices factorized and its scales measured."""
+    """A problem with its matrices factorized and its scales measured.
+
+    A method of your own may read `network`, `start`, `length` and `step`, and call `lipschitz`
+    and `mixing_spectrum`.
+    """
 
     agents: Agents
     network: Network
@@ -46,6 +51,14 @@ class Setup(eqx.Module):
         sound = connected & jnp.all(jnp.isfinite(network.weights) & (network.weights >= 0))
         invalid = has_faults(problem.kinds(), n) | jnp.any(empty) | ~sound
         return cls(agents, network, start, length, step, invalid)
+
+    def lipschitz(self) -> Array:
+        """The largest Lipschitz constant of the agents' smooth gradients."""
+        return self.agents.lipschitz(self.start)
+
+    def mixing_spectrum(self) -> tuple[Array, Array]:
+        """Of I - W: at most its least eigenvalue that is not 0, and at least its largest."""
+        return mixing_spectrum(self.network)
 
     def spreads(self) -> Array:
         """Of the agents' own points, in each variable; 0 where the data shows none."""

@@ -54,9 +54,8 @@ class ShardedGraph(Network):
 
         tails, heads = (Lookup.of(by_device(ends), m, mesh) for ends in edges.T)
         edges, weights = (padded(by_device(values)) for values in (edges, network.weights))
-        return cls(
-            m, network.lambda_max, network.lambda_2, edges, weights, tails, heads, mesh, shares
-        )
+        spectrum = network.lambda_max, network.lambda_2
+        return cls(m, *spectrum, edges, weights, tails, heads, mesh, shares, form=network.form)
 
     def ends(self, x: Array) -> tuple[Array, Array]:
         return self.tails(x), self.heads(x)

@@ -37,6 +37,7 @@ class Term(eqx.Module):
     has_prox: ClassVar[bool] = True  # `prox` is exact
     separable: ClassVar[bool] = False  # acts on each coordinate alone
     smooth: ClassVar[bool] = False  # has `lipschitz`, and a gradient that it bounds
+    by_rows: ClassVar[bool] = False  # a sum over the rows of its matrix `a`
     isotropic: ClassVar[bool] = False  # has `absorb`
     searchable: ClassVar[bool] = False  # has `search`
     fits_planes: ClassVar[bool] = False  # has `prox_on_plane`

@@ -99,7 +99,7 @@ def _least_disagreement(setup: Setup, x: Array, tol: Array, wanted: Array) -> tu
     cold, zero = agents.cold_start(x, "sets"), jnp.zeros((), x.dtype)
 
     def residual(z: Array) -> tuple[Array, tuple[Array, Array]]:
-        projected, _, solved = agents.prox(averaged(setup, z), zero, cold, zero, "sets")
+        projected, _, solved, _ = agents.prox(averaged(setup, z), zero, cold, zero, "sets")
         return averaged(setup, z - projected), (jnp.where(solved, zero, jnp.inf), projected)
 
     noise = _rounding(x, cold)
@@ -120,7 +120,7 @@ def _best_shift(
     v = base + setup.step * (subgradients - jnp.mean(subgradients, 0))
 
     def residual(shift: Array) -> tuple[Array, tuple[Array, Array]]:
-        x, _, solved = setup.agents.exact_prox(v + shift, setup.step, warm)
+        x, _, solved, _ = setup.agents.exact_prox(v + shift, setup.step, warm)
         gaps = base + shift - x
         return jnp.mean(gaps, 0), (jnp.where(solved, farthest(gaps), jnp.inf), x)
 

@@ -1,9 +1,9 @@
 """The one loop: blocks of steps, with a look at the run after each."""
 
+import dataclasses
 from functools import partial  # JAX hashes functions, and a bound module would hash its arrays
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,16 +12,15 @@ from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import any_fault, changed_if, select
 from jaxdpm._model.hints import suggestion
-from jaxdpm._model.round import Memory, Round
-from jaxdpm._model.setup import Setup
 from jaxdpm._solver import lockstep, stopping
 from jaxdpm._solver.certificate import certify
+from jaxdpm._solver.costs import rounds_after, work_after
 from jaxdpm._solver.gate import Gate
 from jaxdpm._solver.kernel import BLOCKS, STEPS, Sizes, as_kernel
 from jaxdpm._solver.metrics import METRICS, View
-from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import RUNNING, Solution, State, Status
 from jaxdpm._solver.split import verdict
+from jaxdpm._solver.stepping import Stepper
 
 History = dict[str, Array] | None
 
@@ -39,17 +38,8 @@ def block_length(method: Method, tests: bool) -> int:
     return 16 if tests or method.adapts else 128
 
 
-class Loop(eqx.Module):
+class Loop(Stepper):
     """One request on one problem. `begin`, `advance` until the status is set, `finish`."""
-
-    setup: Setup
-    request: Request
-    method: Method  # with its defaults resolved
-    exact: bool = eqx.field(static=True)  # whether inner solvers always run to rounding
-
-    @classmethod
-    def of(cls, setup: Setup, request: Request, exact: bool = False) -> "Loop":
-        return cls(setup, request, request.method.resolve(setup), exact)
 
     @property
     def block(self) -> int:
@@ -70,30 +60,9 @@ class Loop(eqx.Module):
         x0, own = self.request.x0, self.setup.start
         return own if x0 is None else jnp.broadcast_to(x0, own.shape)
 
-    def step(self, state: State) -> State:
-        agents = Round(
-            self.setup,
-            state.x,
-            state.steps,
-            state.memory,
-            self.request.channels,
-            self.request.key,
-            self.method.part,
-            self.exact,
-        )
-        return State(self.method.step(state.method, agents), agents.memory, state.steps + 1)
-
     def first_state(self) -> State:
         given = self.request.state
-        x = self._start() if given is None else self.setup.start
-        zeros, warm = jnp.zeros_like(x[:, 0]), self.setup.agents.cold_start(x, self.method.part)
-        memory = Memory(x, zeros, warm, zeros, jnp.asarray(True), None)
-        state = State(self.method.init(x, self.setup), memory, jnp.int32(0))
-        in_transit: Any = ()
-        if self.request.channels:  # only a step shows which messages the method sends
-            shapes = jax.eval_shape(partial(self.step), state).memory.in_transit
-            in_transit = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-        state = State(state.method, memory._replace(in_transit=in_transit), state.steps)
+        state = self.fresh_state(self._start() if given is None else self.setup.start)
         if given is None:
             return state
         if _layout(given) != _layout(state):
@@ -108,7 +77,8 @@ class Loop(eqx.Module):
     def measure(self, state: State) -> dict[str, Array]:
         """One entry of the history."""
         recording, own = self.request.recording, self.method.records(state.method)
-        entry = {}
+        own |= {name: f(state.x) for name, f in recording.functions} if recording else {}
+        entry = dict(state.spent) if recording else {}
         for name in recording.names if recording else ():
             if name not in own and name not in METRICS:
                 hint = suggestion(name, [*METRICS, *own])
@@ -170,6 +140,7 @@ class Loop(eqx.Module):
 
         due = wanted & (state.steps % self.block == 0) & (state.steps > self._first_step)
         if (own_due := self.method.is_due(state.method, state.steps)) is None:
+            own_due = self.method.pools(state.method, state.steps)
             method = select(due, adapt(state.method), state.method)
         elif not gate.admits(due & own_due):
             return state
@@ -177,7 +148,8 @@ class Loop(eqx.Module):
             method = lax.cond(due & own_due, adapt, lambda own: own, state.method)
         else:
             method = changed_if(due & own_due, adapt, state.method)
-        return State(method, state.memory, state.steps)
+        spent = state.spent | {"sums": state.spent["sums"] + (due & own_due)}
+        return dataclasses.replace(state, method=method, spent=spent)
 
     def goes_on(self, run: Run) -> Array:
         """Whether the block has another step."""
@@ -208,7 +180,7 @@ class Loop(eqx.Module):
     def subgradients(self, state: State) -> Array:
         """A subgradient of f_i plus the indicator of X_i at each x_i."""
         subgradients = state.memory.subgradients(state.x)
-        if self.method.part == "rough":
+        if self.habits.part == "rough":
             subgradients += self.setup.agents.smooth_gradient(state.x)
         return subgradients
 
@@ -228,7 +200,7 @@ class Loop(eqx.Module):
             tol = stopping.default_tol(setup, self.method.relative_tol) if tol is None else tol
 
             def test(wanted: Array) -> tuple[Array, Array]:
-                same = self.method.part == "all"
+                same = self.habits.part == "all"
                 warm = state.memory.warm if same else setup.agents.cold_start(state.x)
                 return certify(setup, state.x, self.subgradients(state), warm, tol, wanted)
 
@@ -272,20 +244,19 @@ class Loop(eqx.Module):
         status = jnp.where(flown, Status.DIVERGED.value, status)
         x = jnp.where(status == Status.INVALID.value, jnp.nan, state.x)
         summary: Any = self.view(state)._replace(x=x).summary(status == Status.INCONSISTENT.value)
-        per_step = self.method.rounds_per_step(len(x))
-
-        def rounds(steps: Array) -> Array:  # saturates, rather than wraps, without 64-bit mode
-            steps = steps.astype(int)
-            return jnp.minimum(steps, jnp.iinfo(steps.dtype).max // per_step) * per_step
-
         if (recording := self.request.recording) and history is not None:
             steps = self._first_step + recording.every * jnp.arange(recording.length, dtype="i4")
             history = {name: values[:-1] for name, values in history.items()}
-            history |= {"steps": steps, "rounds": rounds(steps)}
+            work = work_after(steps, state.each, history, self.setup.network)
+            history |= {
+                name: jnp.where(steps <= state.steps, x, jnp.nan) for name, x in work.items()
+            }
+            history |= {"steps": steps, "rounds": rounds_after(steps, state.each)}
         return Solution(
             **summary,
             steps=state.steps,
-            rounds=rounds(state.steps),
+            rounds=rounds_after(state.steps, state.each),
+            work=work_after(state.steps, state.each, state.spent, self.setup.network),
             status=status,
             admissible=self.method.admissible(self.setup),
             history=history,

@@ -1,7 +1,6 @@
 """The arguments of a run, checked and turned into arrays."""
 
 import numbers
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,21 +11,16 @@ import numpy as np
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import Numbers, as_numbers, cast, cast_floats, is_concrete
 from jaxdpm._model.channel import Channel
+from jaxdpm._model.exchanges import GENERATOR
+from jaxdpm._model.network import Varying
 from jaxdpm._model.problem import Problem, frozen, has_objective
-from jaxdpm._model.round import GENERATOR
 from jaxdpm._solver import lockstep
 from jaxdpm._solver.kernel import is_tuned
+from jaxdpm._solver.recording import Recording, recording_of
 from jaxdpm._solver.solution import State
 
 DEFAULT_MAX_STEPS = 50_000
 _STEP_LIMIT = 2**30  # leaves room in the int32 counters
-_DEFAULT_HISTORY = ("objective", "disagreement", "violation")
-
-
-class Recording(eqx.Module):
-    names: tuple[str, ...] = eqx.field(static=True)
-    every: int = eqx.field(static=True)
-    length: int = eqx.field(static=True)
 
 
 class Request(eqx.Module):
@@ -137,6 +131,11 @@ def _check_fit(problem: Problem, method: Method, channels: tuple[Channel, ...]) 
             f"{method.name} only finds a common point of the sets, and would ignore the "
             "objective; leave the objective out, or use DPM or MultiplierDPM"
         )
+    if isinstance(problem.network, Varying) and not method.takes_varying:
+        raise ValueError(
+            f"{method.name} needs the same network in every round; on one that varies use "
+            "GradientTracking, DecentralizedADMM, PushPull or DGD"
+        )
     if channels and method.needs:
         raise ValueError(
             f"{method.name} needs {method.needs}, which a channel between neighbours cannot carry"
@@ -145,20 +144,20 @@ def _check_fit(problem: Problem, method: Method, channels: tuple[Channel, ...]) 
         channel.check_shapes(problem.m, problem.n or 0)
 
 
-def _recording(history: Any, every: Any, max_steps: Any, has_reference: bool) -> Recording | None:
+def _recording(
+    history: Any, every: Any, max_steps: Any, has_reference: bool, problem: Problem
+) -> Recording | None:
     if history is None or history is False:
         return None
     if not is_concrete((max_steps, every)):
         raise ValueError("a history needs max_steps and history_every to be known before tracing")
-    if history is True:
-        history = _DEFAULT_HISTORY + ("error",) * has_reference
-    names = (history,) if isinstance(history, str) else history
-    if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
-        raise ValueError(f"history must be True or a list of metric names, not {history!r}")
-    if "error" in names and not has_reference:
-        raise ValueError("the metric 'error' needs a reference")
     every = int(_count("history_every", every, 1))
-    return Recording(tuple(names), every, int(max_steps) // every + 1)
+    return recording_of(history, every, int(max_steps), has_reference, problem)
+
+
+def may_be_random(method: Method, channels: tuple[Channel, ...]) -> bool:
+    """Whether a method draws is known only once its step is traced."""
+    return not method.part or any(channel.random for channel in channels)
 
 
 def make_request(
@@ -187,13 +186,13 @@ def make_request(
     tol, max_steps = _tolerance(tol, problem.dtype), _count("max_steps", max_steps, 0)
     return Request(
         *cast_floats((method.frozen(), channels), problem.dtype),
-        key=key_data(key) if random else None,
+        key=key_data(key) if key is not None and may_be_random(method, channels) else None,
         x0=_points("x0", x0, problem),
         state=state,
         reference=_points("reference", reference, problem),
         tol=tol,
         max_steps=max_steps,
-        recording=_recording(history, history_every, max_steps, reference is not None),
+        recording=_recording(history, history_every, max_steps, reference is not None, problem),
         tests=tol is None or not is_concrete(tol) or bool(tol > 0),
         tuned=is_tuned(),
         lockstep=lockstep.wanted_by_default(),

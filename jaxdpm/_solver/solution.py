@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdpm._model.arrays import is_concrete
+from jaxdpm._model.exchanges import Tally
 from jaxdpm._model.round import Memory
 
 
@@ -65,6 +66,8 @@ class State(eqx.Module):
     method: Any
     memory: Memory
     steps: Array
+    spent: dict[str, Array]  # the work that differed from step to step
+    each: Tally = eqx.field(static=True)
 
     @property
     def x(self) -> Array:
@@ -83,7 +86,9 @@ class Solution(eqx.Module):
         conflict: for an `INCONSISTENT` run, the gap along each of `network.edges`; else 0.
         error: the largest distance from an agent to `reference`, if one was given.
         steps: iterations, counting those before a `state` that was continued.
-        rounds: the paper's basic steps.
+        rounds: exchanges between neighbours, the paper's basic steps.
+        work: totals over all agents: "gradients", "proxes", "numbers" sent between neighbours,
+            and "sums" over the whole network.
         status: a `Status`, as an integer array.
         admissible: whether the parameters meet the method's convergence conditions.
         history: on request, each metric by name; entry 0 is the start, NaN follows the end.
@@ -103,6 +108,7 @@ class Solution(eqx.Module):
     admissible: Bool[Array, ""]
     history: dict[str, Array] | None
     state: State
+    work: dict[str, Float[Array, ""]] = eqx.field(default_factory=dict)
 
     @property
     def converged(self) -> Bool[Array, ""]:

@@ -15,6 +15,7 @@ from jaxdpm._model.problem import Problem
 from jaxdpm._solver.adjoints import Implicit, Unrolled
 from jaxdpm._solver.executables import executable, is_tracing, lacks_small_loops
 from jaxdpm._solver.memory import device_memory, refuse_beyond
+from jaxdpm._solver.recording import History
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS, Request, make_request, ready
 from jaxdpm._solver.solution import Solution, State
 
@@ -28,7 +29,7 @@ def solve(
     max_steps: Numbers = DEFAULT_MAX_STEPS,
     channel: Channel | Sequence[Channel] | None = None,
     key: Any = None,
-    history: bool | Sequence[str] = False,
+    history: History = False,
     history_every: int = 1,
     reference: Numbers = None,
     state: State | None = None,
@@ -45,8 +46,9 @@ def solve(
             `AdaptiveDPM` then holds each variable to its own size.
         max_steps: the most iterations that this call takes.
         channel: imperfect links, one or a list from `jaxdpm.channels`.
-        key: a seed or a JAX key, for random channels.
-        history: True, or the names of the metrics to record.
+        key: a seed or a JAX key, for random channels and minibatches.
+        history: True, or a list of the metrics to record: names, functions of the agents' points,
+            or {name: function}.
         history_every: how many steps apart the records are.
         reference: a known solution, from which to measure `error`.
         state: the `state` of an earlier solution, to continue from.
@@ -95,7 +97,7 @@ def warn_of_unmet(method: Method, conditions: dict[str, Array]) -> None:
 def check_history_fits(problem: Problem, request: Request) -> None:
     if recording := request.recording:
         sizes = {"x": problem.m * (problem.n or 0), "mean": problem.n or 0}
-        numbers = recording.length * (2 + sum(sizes.get(name, 1) for name in recording.names))
+        numbers = recording.length * (6 + sum(sizes.get(name, 1) for name in recording.names))
         refuse_beyond(
             device_memory(jax.local_devices()[0]),
             numbers * problem.dtype.itemsize,

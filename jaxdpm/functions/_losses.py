@@ -18,6 +18,7 @@ class _RowLoss(Function):
     a: Numbers = data("kn", sparse=True)
 
     uneven: ClassVar[bool] = True
+    by_rows: ClassVar[bool] = True
     smooth: ClassVar[bool] = True
     has_prox: ClassVar[bool] = False
     curvature: ClassVar[float]  # the largest second derivative of one row's loss

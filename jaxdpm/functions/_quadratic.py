@@ -73,6 +73,7 @@ class LeastSquares(Function):
     b: Numbers = data("k")
 
     uneven: ClassVar[bool] = True
+    by_rows: ClassVar[bool] = True
 
     def value(self, x: Array) -> Array:
         return 0.5 * jnp.sum((self.a @ x - self.b) ** 2)

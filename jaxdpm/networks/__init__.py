@@ -1,15 +1,23 @@
-"""Communication networks: connected, undirected and weighted."""
+"""Communication networks."""
 
 from jaxdpm.networks._build import from_adjacency, from_edges, from_networkx
+from jaxdpm.networks._families import erdos_renyi, exponential, geometric
+from jaxdpm.networks._forms import directed, from_mixing, varying
 from jaxdpm.networks._named import chain, complete, cycle, star, torus
 
 __all__ = [
     "chain",
     "complete",
     "cycle",
+    "directed",
+    "erdos_renyi",
+    "exponential",
     "from_adjacency",
     "from_edges",
+    "from_mixing",
     "from_networkx",
+    "geometric",
     "star",
     "torus",
+    "varying",
 ]

@@ -13,9 +13,9 @@ from jaxdpm._model.network import Graph, Network
 from jaxdpm.networks._spectrum import spectrum
 
 
-def count(name: str, value: Any) -> int:
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+def count(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 
 
@@ -25,12 +25,12 @@ def from_edges(m: int, edges: Any, weights: Numbers = None) -> Network:
     `weights` is a scalar or one value per edge, and may be traced; 0 removes an edge.
     """
     m = count("m", m)
-    pairs = _checked_pairs(range(m), edges)
+    pairs = checked_pairs(range(m), edges)
     forward, backward = (np.unique(pairs[:, ends], axis=0) for ends in ([0, 1], [1, 0]))
     if len(pairs) and np.array_equal(forward, backward):
         raise ValueError(
             f"edges: every pair is joined twice, once in each direction, as are {pairs[0, 0]} and "
-            f"{pairs[0, 1]}; edges are undirected, so list each once"
+            f"{pairs[0, 1]}; edges are undirected, so list each once, or use directed"
         )
     return _graph(range(m), pairs, weights)
 
@@ -68,7 +68,7 @@ def _graph(names: Sequence[Any], pairs: np.ndarray, weights: Numbers) -> Network
     return Graph.of(m, spectrum(m, pairs, weights), pairs, weights)
 
 
-def _checked_pairs(names: Sequence[Any], edges: Any) -> np.ndarray:
+def checked_pairs(names: Sequence[Any], edges: Any) -> np.ndarray:
     if not is_concrete(edges):
         raise ValueError("edges must be known before tracing; only weights may be traced")
     pairs = np.asarray(as_numbers(edges if hasattr(edges, "shape") else list(edges)))
@@ -85,11 +85,16 @@ def _checked_pairs(names: Sequence[Any], edges: Any) -> np.ndarray:
     return pairs
 
 
-def _check_connected(names: Sequence[Any], pairs: np.ndarray) -> None:
+def pieces_of(m: int, pairs: np.ndarray, directed: bool = False) -> tuple[int, np.ndarray]:
+    """How many pieces a graph falls into, and the piece of each agent."""
     from scipy.sparse import coo_array, csgraph  # noqa: PLC0415 (slow to import)
 
-    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(names),) * 2)
-    pieces, piece = csgraph.connected_components(graph, directed=False)
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(m, m))
+    return csgraph.connected_components(graph, directed=directed, connection="strong")
+
+
+def _check_connected(names: Sequence[Any], pairs: np.ndarray) -> None:
+    pieces, piece = pieces_of(len(names), pairs)
     if pieces > 1:
         raise ValueError(
             f"the network is disconnected: it falls into {pieces} pieces, and no path leads "
@@ -139,5 +144,5 @@ def from_networkx(graph: Any, weight: str | None = "weight") -> Network:
     count("the number of nodes", len(names))
     place = {name: i for i, name in enumerate(names)}
     edges = [edge for edge in graph.edges(data=True) if edge[0] != edge[1]]
-    pairs = _checked_pairs(names, [sorted((place[a], place[b])) for a, b, _ in edges])
+    pairs = checked_pairs(names, [sorted((place[a], place[b])) for a, b, _ in edges])
     return _graph(names, pairs, [attributes.get(weight, 1.0) for _, _, attributes in edges])

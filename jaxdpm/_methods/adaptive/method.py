@@ -13,7 +13,7 @@ from jaxdpm._methods.adaptive.refit import refitted
 from jaxdpm._methods.adaptive.smooth import shortened
 from jaxdpm._methods.adaptive.splits import Splits
 from jaxdpm._methods.adaptive.state import AdaptiveState, Interval
-from jaxdpm._methods.base import Method
+from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._model.agents import Part
 from jaxdpm._model.arrays import Numbers, select
 from jaxdpm._model.parameters import parameter
@@ -24,7 +24,7 @@ from jaxdpm._model.setup import Setup
 _PERIOD = 10  # the network's slowest swing lasts about this many steps, over the damping
 
 
-class AdaptiveDPM(Method):
+class AdaptiveDPM(FixedGraphMethod):
     """The default method. It needs no tuning, and does not depend on the data's units.
 
     Each term is written g(Kx - b), and split off by ADMM with a penalty for each row. With C_i
@@ -82,19 +82,21 @@ class AdaptiveDPM(Method):
         )
 
     def step(self, state: AdaptiveState, agents: Round) -> AdaptiveState:
-        interval, private, objective = state.interval, agents.setup.agents, state.objective
+        interval, private, objective = state.interval, agents._setup.agents, state.objective
         x = jnp.where(agents.step == interval.began, interval.start, state.x)
         pull = self.alpha * agents.laplacian(
             state.aligned(x), None if objective is None else ~objective
         )
         if state.conflict is not None:  # with a leak, y settles at a multiple of the pull
             pull -= state.conflict.leak * state.y
-        pull = state.metric.times(pull) / self.damping(agents.setup)
+        pull = state.metric.times(pull) / self.damping(agents._setup)
         y = state.y + pull
 
         def gradient(pieces: list[Piece], x: Array, splits: Splits) -> Any:
             return each_split.gradient(pieces, splits, x, objective), None
 
+        for work in ("gradients", "proxes"):  # of its pieces, once each
+            agents._count_work(work)
         force = private.each(gradient, [x], state.splits)[0] + y + pull
         move = -state.metric.solve(private, force)
 
@@ -110,7 +112,7 @@ class AdaptiveDPM(Method):
                 splits = select(awake[0], splits, list(map(_rested, old)))
             return (x + move, -force @ move), splits
 
-        awake = [] if agents.awake is None else [agents.awake]
+        awake = [] if agents._awake is None else [agents._awake]
         (x, energy), splits = private.each(own, [x, move, force, *awake], state.splits)
         interval = interval._replace(
             x_sum=interval.x_sum + (x - interval.start),

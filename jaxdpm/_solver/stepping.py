@@ -1,0 +1,158 @@
+"""A method's step as the loop takes it, and what tracing one shows about the method."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdpm._methods.base import Method
+from jaxdpm._model.agents import Part
+from jaxdpm._model.arrays import column
+from jaxdpm._model.exchanges import Links, Tally
+from jaxdpm._model.mixing import Mixing
+from jaxdpm._model.round import Memory, Round
+from jaxdpm._model.setup import Setup
+from jaxdpm._solver.request import Request
+from jaxdpm._solver.solution import State
+
+
+class Habits(NamedTuple):
+    part: Part  # the terms that its prox covers
+    takes_prox: bool = True
+
+
+class _Rehearsal(Round):
+    """A prox must know beforehand whether the step also takes gradients."""
+
+    took_prox = False
+
+    def prox(self, v: Array, t: Array | float, active: Array | None = None) -> Array:
+        self.took_prox = True
+        return v
+
+
+def _first_own_state(method: Method, x: Array, setup: Setup) -> Any:
+    own = method.init(x, setup)
+    if getattr(getattr(own, "x", None), "shape", None) != x.shape:
+        raise ValueError(
+            f"{method.name}.init must return a state, such as a NamedTuple, with the agents' "
+            f"points as a field x of shape {x.shape}; it gave {jax.tree.map(jnp.shape, own)!r:.200}"
+        )
+    if jax.tree_util.treedef_is_leaf(jax.tree.structure(own)):
+        raise ValueError(f"{method.name}'s state must be a pytree, such as a NamedTuple")
+    if method.part:
+        return own
+
+    def array(leaf: Any) -> Array:  # a plain 0.0 would not keep its type through a step
+        inexact = jnp.issubdtype(kind := jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(leaf, x.dtype if inexact else kind)
+
+    return jax.tree.map(array, own)
+
+
+def _as_before(method: Method, before: Any, after: Any) -> Any:
+    """`after` in the precision of `before`, which a NumPy constant in a step may have raised."""
+    if jax.tree.structure(before) != jax.tree.structure(after):
+        raise ValueError(
+            f"{method.name}.step must return the kind of state that it is given, "
+            f"{jax.tree.map(jnp.shape, before)!r:.200}, not {jax.tree.map(jnp.shape, after)!r:.200}"
+        )
+
+    def same(path: Any, old: Array, new: Any) -> Array:
+        if jnp.shape(new) != old.shape or not jnp.can_cast(
+            jnp.result_type(new), old.dtype, "same_kind"
+        ):
+            raise ValueError(
+                f"{method.name}.step changes state{jax.tree_util.keystr(path)} from "
+                f"{old.dtype}{list(old.shape)} to {jnp.result_type(new)}{list(jnp.shape(new))}; "
+                "init must give it the shape and type that it keeps"
+            )
+        return jnp.asarray(new, old.dtype)
+
+    return jax.tree.map_with_path(same, before, after)
+
+
+def _habits(method: Method, setup: Setup, request: Request) -> Habits:
+    seen = []
+
+    def rehearse() -> None:
+        x, links = setup.start, Links(setup.network, None, request.channels, request.key, None, 0)
+        own = _first_own_state(method, x, setup)
+        agents = _Rehearsal(setup, links, x, jnp.int32(0), None, "all", False)  # type: ignore[arg-type]
+        method.step(own, agents)
+        gradients = agents._tally.gradients or "gradients" in agents._spent
+        seen.append(Habits("rough" if gradients else "all", agents.took_prox))
+
+    jax.eval_shape(rehearse)
+    (habits,) = seen
+    if not habits.takes_prox and (rough := setup.agents.rough_terms()):
+        raise ValueError(
+            f"{method.name} takes no prox step, so it is for smooth problems, and this one has "
+            f"{' and '.join(rough)}; use NIDS, PGExtra, DGD or DecentralizedADMM"
+        )
+    return habits
+
+
+class Stepper(eqx.Module):
+    setup: Setup
+    request: Request
+    method: Method  # with its defaults resolved
+    exact: bool = eqx.field(static=True)  # whether inner solvers always run to rounding
+    habits: Habits = eqx.field(static=True)
+    mixing: Mixing | None
+
+    @classmethod
+    def of(cls, setup: Setup, request: Request, exact: bool = False) -> Any:
+        method = request.method.resolve(setup)
+        for name in method.numeric_fields() if not method.part else ():
+            if (value := getattr(method, name)) is not None:
+                method = dataclasses.replace(
+                    method, **{name: jnp.asarray(value, setup.start.dtype)}
+                )
+        if method.part:
+            return cls(setup, request, method, exact, Habits(method.part), None)
+        habits = _habits(method, setup, request)
+        return cls(setup, request, method, exact, habits, Mixing.of(setup.network))
+
+    def step(self, state: State) -> State:
+        setup, request, memory = self.setup, self.request, state.memory
+        links = Links(
+            setup.network,
+            self.mixing,
+            request.channels,
+            request.key,
+            memory.in_transit,
+            state.each.rounds,
+        )
+        agents = Round(setup, links, state.x, state.steps, memory, self.habits.part, self.exact)
+        own = self.method.step(state.method, agents)
+        memory = agents._memory._replace(in_transit=tuple(agents._in_transit))
+        if not self.method.part:
+            own = _as_before(self.method, state.method, own)
+            if agents._awake is not None:
+                own = eqx.tree_at(
+                    lambda s: s.x, own, jnp.where(column(agents._awake), own.x, state.x)
+                )
+        if not self.habits.takes_prox:  # the test for a stall measures rounding by v
+            memory = memory._replace(v=own.x)
+        spent = state.spent | {k: state.spent.get(k, 0) + x for k, x in agents._spent.items()}
+        return State(own, memory, state.steps + 1, spent, agents._tally)
+
+    def fresh_state(self, x: Array) -> State:
+        zeros, warm = jnp.zeros_like(x[:, 0]), self.setup.agents.cold_start(x, self.habits.part)
+        memory = Memory(x, zeros, warm, zeros, jnp.asarray(True), None)
+        spent = {"sums": zeros[0]} if self.method.adapts else {}
+        state = State(
+            _first_own_state(self.method, x, self.setup), memory, jnp.int32(0), spent, Tally()
+        )
+        # Only a step shows which messages the method sends, and what it costs.
+        after = jax.eval_shape(lambda state: self.step(state), state)
+        in_transit, spent = jax.tree.map(
+            lambda s: jnp.zeros(s.shape, s.dtype), (after.memory.in_transit, after.spent)
+        )
+        return State(
+            state.method, memory._replace(in_transit=in_transit), state.steps, spent, after.each
+        )

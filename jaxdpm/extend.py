@@ -1,0 +1,8 @@
+"""What a method of your own is made of. The members that the manual lists are kept for good."""
+
+from jaxdpm._methods.base import Method
+from jaxdpm._model.parameters import parameter
+from jaxdpm._model.round import Round
+from jaxdpm._model.setup import Setup
+
+__all__ = ["Method", "Round", "Setup", "parameter"]

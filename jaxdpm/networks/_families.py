@@ -1,0 +1,60 @@
+"""Random graphs, and the exponential graph."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxdpm._model.network import Network
+from jaxdpm.networks._build import count, from_edges, pieces_of
+
+_DRAWS = 100  # if so many fall apart, a connected one would not be typical of its family
+
+
+def _connected(m: int, seed: int, draw: Callable[..., np.ndarray], advice: str) -> Network:
+    random = np.random.default_rng(count("seed", seed, least=0))
+    for _ in range(_DRAWS):
+        if pieces_of(m, pairs := draw(random))[0] == 1:
+            return from_edges(m, pairs)
+    raise ValueError(f"none of {_DRAWS} graphs drawn on {m} agents was connected; {advice}")
+
+
+def erdos_renyi(m: int, p: float, seed: int = 0) -> Network:
+    """Each pair is joined with probability `p`. The graph is drawn again until it is connected."""
+    m = count("m", m)
+    if not 0 < p <= 1:
+        raise ValueError(f"p must be above 0 and at most 1, not {p!r}")
+
+    def draw(random: np.random.Generator) -> np.ndarray:
+        # Numbering the pairs row by row spares a table of all of them.
+        total, firsts = m * (m - 1) // 2, np.cumsum(np.arange(m - 1))
+        chosen = np.sort(random.choice(total, random.binomial(total, p), replace=False))
+        rows = np.searchsorted(firsts, chosen, "right")
+        return np.stack([chosen - firsts[rows - 1], rows], 1)
+
+    return _connected(m, seed, draw, f"raise p to about log(m) / m = {np.log(m) / m:.2g} or more")
+
+
+def geometric(m: int, radius: float, seed: int = 0) -> Network:
+    """Agents at random points of the unit square are joined if within `radius`.
+
+    The points are drawn again until the graph is connected.
+    """
+    from scipy.spatial import KDTree  # noqa: PLC0415 (slow to import)
+
+    m = count("m", m)
+    if not radius > 0:
+        raise ValueError(f"radius must be positive, not {radius!r}")
+
+    def draw(random: np.random.Generator) -> np.ndarray:
+        pairs = KDTree(random.random((m, 2))).query_pairs(radius, output_type="ndarray")
+        return np.unique(pairs, axis=0)
+
+    return _connected(m, seed, draw, "raise radius")
+
+
+def exponential(m: int) -> Network:
+    """Agent i is joined to those 1, 2, 4, 8, ... places after it on a ring, both ways."""
+    m = count("m", m)
+    agents, hops = np.meshgrid(np.arange(m), 2 ** np.arange((m - 1).bit_length()))
+    pairs = np.stack([agents, (agents + hops) % m], -1).reshape(-1, 2)
+    return from_edges(m, np.unique(np.sort(pairs, 1), axis=0))
