@@ -144,7 +144,7 @@ def _own_code(part: Part) -> dict[str, Any]:
     for name, function in request.recording.functions if request.recording else ():
         points = jobs.shapes[1].run.state.x
         probe = np.cos(np.arange(points.size)).reshape(points.shape).astype(points.dtype)
-        described[f"history.{name}.code"] = _code(function.program, (), function(probe))  # type: ignore[attr-defined]
+        described[f"history.{name}.code"] = _code(function.program, (), function(probe))
     return described
 
 

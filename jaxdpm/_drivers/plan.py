@@ -6,7 +6,6 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -148,7 +147,7 @@ class Plan:
         grid = Grid({name: self._grid[name] for name in inner}, method, self._channels)
 
         def request_of(cell: Cell) -> Request:
-            options = self._options | cell.points | {"channel": grid.channels}
+            options: Any = self._options | cell.points | {"channel": grid.channels}
             if "seed" in self.axes and "seed" in known:
                 options["key"] = axis_values("seed", self.axes["seed"])[cell.place.get("seed", 0)]
             return requests.make_request(cell.problem, grid.method, **options)
@@ -157,8 +156,6 @@ class Plan:
         problem, readers = first.problem, grid.readers(request, first.problem.dtype)
         if len(cells) > 1:
             problem = _by_cell([cell.problem for cell in cells], grid.total)
-            if not any(map(callable, jax.tree.leaves(problem.network))):
-                problem = eqx.tree_at(lambda p: p.network, problem, first.problem.network)
             each = [request_of(cell) for cell in cells]
             for name in ("x0", "reference", *["key"] * ("seed" in first.place)):
                 values = _by_cell([getattr(one, name) for one in each], grid.total)

@@ -139,7 +139,8 @@ class Loop(Stepper):
             return self.method.adapt(own, state.memory, state.steps, self.setup)
 
         due = wanted & (state.steps % self.block == 0) & (state.steps > self._first_step)
-        if (own_due := self.method.is_due(state.method, state.steps)) is None:
+        own_due: Any = self.method.is_due(state.method, state.steps)
+        if own_due is None:
             own_due = self.method.pools(state.method, state.steps)
             method = select(due, adapt(state.method), state.method)
         elif not gate.admits(due & own_due):

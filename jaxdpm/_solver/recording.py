@@ -34,10 +34,10 @@ class Recording(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     every: int = eqx.field(static=True)
     length: int = eqx.field(static=True)
-    functions: tuple[tuple[str, Callable[[Array], Array]], ...] = eqx.field(static=True)
+    functions: tuple[tuple[str, Any], ...] = eqx.field(static=True)
 
 
-def _traced(name: str, function: Any, problem: Problem) -> Callable[[Array], Array]:
+def _traced(name: str, function: Any, problem: Problem) -> Any:
     if not (isinstance(name, str) and name.isidentifier()) or name in (*METRICS, *COUNTS):
         raise ValueError(
             f"history: {name!r} cannot name a function of your own; pass {{'a_name': function}}"

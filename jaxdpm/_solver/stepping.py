@@ -55,7 +55,7 @@ def _first_own_state(method: Method, x: Array, setup: Setup) -> Any:
 
 def _as_before(method: Method, before: Any, after: Any) -> Any:
     """`after` in the precision of `before`, which a NumPy constant in a step may have raised."""
-    if jax.tree.structure(before) != jax.tree.structure(after):
+    if jax.tree.structure(before) != jax.tree.structure(after):  # type: ignore[operator]
         raise ValueError(
             f"{method.name}.step must return the kind of state that it is given, "
             f"{jax.tree.map(jnp.shape, before)!r:.200}, not {jax.tree.map(jnp.shape, after)!r:.200}"
