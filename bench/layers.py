@@ -46,14 +46,6 @@ def _contests(
     ]
 
 
-def _median(anchors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By differentiating sum((z - a_i) / |z - a_i|) = 0."""
-    offsets = (z := oracles.median(anchors)) - anchors
-    lengths = np.linalg.norm(offsets, axis=1)[:, None, None]
-    hessians = np.eye(N) / lengths - offsets[:, :, None] * offsets[:, None] / lengths**3
-    return z, hessians @ np.linalg.solve(hessians.sum(0), np.ones(N))
-
-
 def medians() -> list[Contest]:
     import cvxpy as cp
     import moreau  # noqa: F401
@@ -67,7 +59,7 @@ def medians() -> list[Contest]:
     return _contests(
         "medians",
         (2.5 * np.random.default_rng(0).normal(size=(COUNT, M, N)),),
-        _median,
+        partial(oracles.median_gradient, weights=np.ones(N)),
         ("Moreau", lambda anchors: layer(anchors)[0]),
         lambda anchors: jd.Problem(jd.functions.Distance(anchors)),
         method=jd.MultiplierDPM(),
@@ -100,16 +92,17 @@ def exact_fit(b: np.ndarray, a: np.ndarray, normals: np.ndarray) -> tuple[np.nda
     return answer, (rows @ inverse[:, :N].sum(0)).reshape(b.shape)
 
 
-def least_squares() -> list[Contest]:
+def by_qpax(b: jax.Array, a: jax.Array, normals: jax.Array, accuracy: float) -> jax.Array:
     """qpax gets the data of all the agents at once."""
     import qpax
 
-    def pooled(b: jax.Array, a: jax.Array, normals: jax.Array) -> jax.Array:
-        rows, no_equations = a.reshape(-1, N), (jnp.zeros((0, N)), jnp.zeros(0))
-        quadratic = rows.T @ rows, -rows.T @ b.ravel()
-        # The loosest settings at which its errors are near jaxdpm's.
-        accuracy = {"solver_tol": 1e-7, "target_kappa": 1e-7}
-        return qpax.solve_qp_primal(*quadratic, *no_equations, normals, jnp.ones(M), **accuracy)
+    rows, no_equations = a.reshape(-1, N), (jnp.zeros((0, N)), jnp.zeros(0))
+    quadratic = rows.T @ rows, -rows.T @ b.ravel()
+    settings = {"solver_tol": accuracy, "target_kappa": accuracy}
+    return qpax.solve_qp_primal(*quadratic, *no_equations, normals, jnp.ones(M), **settings)
 
+
+def least_squares() -> list[Contest]:
+    pooled = partial(by_qpax, accuracy=1e-7)  # the loosest at which its errors are near jaxdpm's
     data = rows_in_halfspaces(COUNT)
     return _contests("least squares", data, exact_fit, ("qpax", jax.vmap(pooled)), in_halfspaces)

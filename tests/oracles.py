@@ -96,3 +96,18 @@ def two_stage(a, b, centers, edges=None, weights=None):
 
 def distance(x, reference):
     return np.linalg.norm(np.asarray(x) - reference, axis=-1).max()
+
+
+def median_gradient(points, weights):
+    """The median z, and the gradient of weights . z, from sum((z - a_i) / |z - a_i|) = 0."""
+    points = np.float64(points)
+    z = np.median(points, 0)
+    for _ in range(500):  # Weiszfeld's iteration
+        pulls = 1 / np.linalg.norm(points - z, axis=1)
+        z, before = pulls @ points / pulls.sum(), z
+        if np.linalg.norm(z - before) * pulls.max() < 1e-13:
+            break
+    units = (points - z) * pulls[:, None]
+    core = np.diag(pulls.sum() / pulls) - units @ units.T  # for Woodbury's identity
+    y = (weights + np.linalg.solve(core, units @ weights) @ units) / pulls.sum()
+    return z, pulls[:, None] * (y - units * (units @ y)[:, None])

@@ -1,5 +1,7 @@
 """The default method: raw data, every kind of term, and every way to run it."""
 
+import dataclasses
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -204,7 +206,7 @@ def test_a_start_on_the_boundary_is_not_taken_for_the_answer():
         ),
         own.metric.blurred,
     )
-    frozen = type(first)(own._replace(splits=(stiff,), metric=metric), first.memory, first.steps)
+    frozen = dataclasses.replace(first, method=own._replace(splits=(stiff,), metric=metric))
     check(jd.solve(problem, state=frozen), best, atol=1e-4)
 
 

@@ -157,7 +157,6 @@ REFUSED = {
     ),
     r"a has 20 rows, but LeastSquares.b has 3": lambda: jd.Problem(f.LeastSquares(A, A[:3, 0])),
     r"center has shape \(1, 20, 10\)": lambda: jd.Problem(f.Distance(A[None])),
-    "number of agents is unknown": lambda: jd.Problem(f.Distance(A[0])),
     "has no agents": lambda: jd.Problem(f.Distance(A[:0])),
     "expected real numbers": lambda: f.Distance([["a"]]),
     "objective must come from": lambda: jd.Problem(s.Ball(A)),

@@ -15,15 +15,18 @@ from jaxdpm._drivers.execute import Executor, progress_bar
 from jaxdpm._drivers.jobs import Jobs
 from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.base import Method
-from jaxdpm._model.arrays import Numbers, as_numbers, cast, is_concrete
+from jaxdpm._model.arrays import Numbers, cast, is_concrete
 from jaxdpm._model.channel import Channel
 from jaxdpm._model.padding import padded_alike, shapes_of
 from jaxdpm._model.problem import Problem, frozen
 from jaxdpm._model.programs import Program
+from jaxdpm._model.setup import Setup
+from jaxdpm._model.structure import flat_point
 from jaxdpm._model.user_code import Closure
 from jaxdpm._solver.recording import History
-from jaxdpm._solver.request import DEFAULT_MAX_STEPS, is_raw_key, key_data, make_request
-from jaxdpm._solver.solution import Solution, State
+from jaxdpm._solver.request import DEFAULT_MAX_STEPS, Request, is_raw_key, key_data, make_request
+from jaxdpm._solver.solution import Solution, State, in_structure
+from jaxdpm._solver.warm import resumed, stamped
 
 
 def stacked(problems: Problem | Sequence[Problem]) -> tuple[Problem, int]:
@@ -74,7 +77,7 @@ def instance(batch: Any, i: int) -> Any:
 
 def by_problem(name: str, points: Any, problem: Problem, total: int) -> np.ndarray | None:
     """`points` as (total, m, n), or None if they have no batch axis."""
-    points, m, n = as_numbers(points), problem.m, problem.n
+    points, m, n = flat_point(problem.structure, name, points, 2), problem.m, problem.n
     if np.ndim(points) == 3:
         if len(points) not in (1, total) or points.shape[1:] not in ((1, n), (m, n)):
             raise ValueError(
@@ -116,6 +119,21 @@ def _per_instance(problem: Problem, total: int, **options: Any) -> dict[str, Any
             raise ValueError(f"state must come from a batch of {total} problems")
         own["state"] = jax.tree.map(np.asarray, state)
     return own
+
+
+@jax.jit
+def _resumed(batch: Problem, states: State, request: Request) -> tuple[State, Any]:
+    def one(problem: Problem, state: State) -> tuple[Any, Any]:
+        own, earlier = resumed(
+            problem, Setup.of(problem), dataclasses.replace(request, state=state)
+        )
+        return own.state, earlier
+
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(one)(batch, states)
+
+
+_stamped = jax.jit(jax.vmap(stamped))
 
 
 def solve_batch(
@@ -162,6 +180,10 @@ def solve_batch(
         **options,
     )
     own = {name: value for name, value in own.items() if getattr(request, name) is not None}
+    earlier = None
+    if "state" in own:
+        own["state"], earlier = jax.device_get(_resumed(batch, own["state"], request))
+        request = dataclasses.replace(request, state=instance(own["state"], 0))
     problem_readers, own_readers = jax.tree.map(lambda leaf: leaf.__getitem__, (batch, own))
     if all((leaf == leaf[0]).all() for leaf in jax.tree.leaves(batch.network)):
         problem_readers = eqx.tree_at(lambda p: p.network, problem_readers, first.network)
@@ -170,4 +192,4 @@ def solve_batch(
     executor = Executor(jobs, devices, path, "split the batch, or raise history_every")
     with progress_bar(progress, total) as advance:
         run_all(executor, advance)
-    return jax.device_put(executor.results)
+    return in_structure(_stamped(executor.results, batch, earlier), batch.structure)

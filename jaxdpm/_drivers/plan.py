@@ -17,6 +17,7 @@ from jaxdpm._model.arrays import is_concrete
 from jaxdpm._model.hints import suggestion
 from jaxdpm._model.padding import padded_alike, shapes_of
 from jaxdpm._model.problem import Problem
+from jaxdpm._model.structure import flat_point
 from jaxdpm._solver import request as requests
 from jaxdpm._solver.request import Request
 
@@ -108,7 +109,9 @@ class Plan:
         points = {name: x(problem) if callable(x) else x for name, x in points.items()}
         if not is_concrete((problem, self.methods, points)):
             raise ValueError("sweep runs on the host; under jit or grad use jax.vmap of solve")
-        return Cell(place, requests.ready(problem, points["x0"]), points)
+        problem = requests.ready(problem, points["x0"])
+        points = {name: flat_point(problem.structure, name, x) for name, x in points.items()}
+        return Cell(place, problem, points)
 
     def _groups(self) -> list[list[Cell]]:
         def size(cell: Cell) -> int:

@@ -73,4 +73,5 @@ def split_over(mesh: Mesh, problem: Problem, whole: Network, place: Callable[...
         split: Network = ShardedCycle(m, whole.lambda_max, whole.lambda_2, mesh, shares)
     else:
         split = ShardedGraph.of(whole, mesh, shares)
-    return Problem(data[0], data[1], split, n=problem.n, _members=members)
+    structure = problem.structure
+    return Problem(data[0], data[1], split, n=problem.n, _members=members, _structure=structure)

@@ -14,10 +14,11 @@ from jaxdpm._drivers.jobs import prepare
 from jaxdpm._drivers.sweep import sweep
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.multiplier import MultiplierDPM
-from jaxdpm._model.arrays import Numbers, as_numbers, cast_floats, epsilon
+from jaxdpm._model.arrays import Numbers, cast_floats, epsilon
 from jaxdpm._model.hints import suggestion
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
+from jaxdpm._model.structure import flat_point
 from jaxdpm._solver.adjoints import Unrolled
 from jaxdpm._solver.costs import rounds_per_step
 from jaxdpm._solver.request import check_method
@@ -43,10 +44,11 @@ class _Family:
             for i in np.flatnonzero(~np.asarray(exact.converged))[:1]:
                 raise ValueError(f"no solution was found for problem {i}: pass `reference`")
             reference = exact.x
+        reference = flat_point(self.batch.structure, "reference", reference, 2)
         shape = (self.total, self.batch.m, self.batch.n or 0)
         if self.total == self.batch.m:  # refuses what can be read two ways
             by_problem("reference", reference, instance(self.batch, 0), self.total)
-        self.reference = np.broadcast_to(as_numbers(reference), shape)
+        self.reference = np.broadcast_to(reference, shape)
         self.loss = jax.jit(jax.value_and_grad(self._loss))
 
     def _loss(self, logs: Values, method: Method) -> Array:

@@ -1,6 +1,6 @@
 """ADMM over the edges of the network."""
 
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -35,6 +35,8 @@ class DecentralizedADMM(Method):
     rho: Numbers = parameter(default=None)
     relaxation: Numbers = parameter(default=0.5)
 
+    keeps_state: ClassVar[bool] = True
+
     def resolve(self, setup: Setup) -> Self:
         typical = jnp.sqrt(setup.network.lambda_2 * setup.network.lambda_max)
         return self.with_defaults(rho=2 / (setup.step * typical))
@@ -45,6 +47,9 @@ class DecentralizedADMM(Method):
     def init(self, x: Array, setup: Setup) -> ADMMState:
         weights = (setup.network.weights * linked(setup.network))[:, None]
         return ADMMState(x, self.rho * weights * jnp.stack(setup.network.ends(x)), weights)
+
+    def warm_start(self, state: ADMMState, setup: Setup) -> ADMMState:
+        return self.init(state.x, setup)._replace(z=state.z)
 
     def step(self, state: ADMMState, agents: Round) -> ADMMState:
         z, penalties = state.z, self.rho * state.weights

@@ -27,6 +27,8 @@ class Method(Parameters):
     takes_objective: ClassVar[bool] = True
     takes_varying: ClassVar[bool] = True  # a network that changes from round to round
     plain_steps: ClassVar[bool] = True  # False if it spends long between steps, as in refits
+    # Whether a state is still sound after the data changed. If not, `init` starts from its x.
+    keeps_state: ClassVar[bool] = False
     needs: ClassVar[str | None] = None  # any traffic that is not between neighbours
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -71,6 +73,10 @@ class Method(Parameters):
         """The next state, with the same shapes. All that agents share goes through `agents`."""
         raise ValueError(f"{self.name} needs a method step(self, state, agents)")
 
+    def warm_start(self, state: Any, setup: Setup) -> Any:
+        """The state from which to go on after the data changed, if `keeps_state`."""
+        return state
+
     def halted(self, state: Any) -> Array | bool:
         """Whether the schedule has run out."""
         return False
@@ -105,3 +111,4 @@ class FixedGraphMethod(Method):
 
     part: ClassVar[Part | None] = "all"
     takes_varying: ClassVar[bool] = False
+    keeps_state: ClassVar[bool] = True

@@ -21,6 +21,8 @@ class GradientMethod(Method):
     alpha: Numbers = parameter(default=None)
     batch: int | None = None
 
+    keeps_state: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
         if not (
             self.batch is None or (isinstance(self.batch, numbers.Integral) and self.batch > 0)

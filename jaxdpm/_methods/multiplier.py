@@ -12,6 +12,7 @@ from jaxdpm._model.round import Memory, Round
 from jaxdpm._model.setup import Setup
 
 _RANGE = 1e5
+_WARM_RANGE = 100
 
 
 class _Checkpoint(NamedTuple):
@@ -65,6 +66,14 @@ class MultiplierDPM(FixedGraphMethod):
             return MultiplierState(x, zeros, self.sigma, None)
         checkpoint = _Checkpoint(x, zeros, jnp.int32(0), jnp.zeros((), x.dtype))
         return MultiplierState(x, zeros, self._first_sigma(setup), checkpoint)
+
+    def warm_start(self, state: MultiplierState, setup: Setup) -> MultiplierState:
+        fresh = self.init(state.x, setup)
+        if not self.adapts:
+            return fresh._replace(y=state.y)
+        # A run at rest fits sigma to rounding, so over many calls it could wander off.
+        sigma = jnp.clip(state.sigma, fresh.sigma / _WARM_RANGE, fresh.sigma * _WARM_RANGE)
+        return fresh._replace(y=state.y * (sigma / state.sigma), sigma=sigma)
 
     def step(self, state: MultiplierState, agents: Round) -> MultiplierState:
         # The previous step's update of y waits for this round, so that one round serves both.

@@ -44,6 +44,7 @@ class StagedMethod(PenaltyMethod):
     schedule: Callable[[Array], tuple[Any, Any]] | None = eqx.field(static=True, default=None)
 
     relative_tol: ClassVar[float] = 1e-2
+    keeps_state: ClassVar[bool] = False  # the last stage's sigma is too small to travel with
 
     def check_shapes(self, m: int) -> None:
         self.check_scalars(sigma0=[(m,)])

@@ -153,8 +153,15 @@ class Agents(eqx.Module):
 
     def guarded(self) -> "Agents":
         """As the stopping test differentiates them."""
+        return self._map_terms(lambda term: term.guarded())
+
+    def checked(self) -> "Agents":
+        """As a derivative of the solution takes them."""
+        return self._map_terms(lambda term: term.checked())
+
+    def _map_terms(self, change: Callable[[Term], Term]) -> "Agents":
         return jax.tree.map(
-            lambda node: node.guarded() if isinstance(node, Term) else node,
+            lambda node: change(node) if isinstance(node, Term) else node,
             self,
             is_leaf=lambda node: isinstance(node, Term),
         )

@@ -159,6 +159,13 @@ def water_level(heights: Array, volume: Array | float, leak: Array | float = 0.0
     return level + (again - jax.lax.stop_gradient(again))
 
 
+def signs(like: Array, seed: Array | float) -> Array:
+    """1 or -1 for each entry, with no pattern that data would share."""
+    places = jnp.arange(like.size, dtype=like.dtype).reshape(like.shape)
+    waves = jnp.sin((places % 251 + 1) ** 2 + (places + 1) * (seed + 1))  # 251: a prime period
+    return jnp.where(waves < 0, -1, jnp.ones_like(waves))
+
+
 def select(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 

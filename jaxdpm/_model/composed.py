@@ -11,6 +11,7 @@ from jaxdpm._model.arrays import Faults, Numbers
 from jaxdpm._model.pieces import Form, Piece
 from jaxdpm._model.shapes import agreed_length
 from jaxdpm._model.sparse import dense, squared_norm
+from jaxdpm._model.structure import Structure
 from jaxdpm._model.terms import Function, Prox, Set, Term, data
 
 
@@ -57,6 +58,10 @@ class Composed(Term):
             if axis != "k":
                 yield "k" if axis == "n" else axis, length, where
 
+    def flattened(self, structure: Structure | None) -> Self:
+        """`a` acts on the flat vector, and its rows have no structure of the variable's."""
+        return self.map_inner(lambda inner: inner.of_rows(self.rows))
+
     def for_all_agents(self) -> Self:
         return self.map_inner(lambda inner: inner.for_all_agents())
 
@@ -77,6 +82,9 @@ class Composed(Term):
 
     def guarded(self) -> Self:
         return self.map_inner(lambda inner: inner.guarded())
+
+    def checked(self) -> Self:
+        return self.map_inner(lambda inner: inner.checked())
 
     def expanded(self, lead: tuple[int, ...], n: int, xp: Any = jnp, rows: int = 0) -> Self:
         own = super().expanded(lead, n, xp)

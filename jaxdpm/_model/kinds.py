@@ -11,6 +11,7 @@ from jaxdpm._model.arrays import cast, is_concrete
 from jaxdpm._model.composed import Composed
 from jaxdpm._model.shapes import agreed_length, precision_of, terms_of
 from jaxdpm._model.sparse import Sparse
+from jaxdpm._model.structure import Structure
 from jaxdpm._model.terms import Function, Set, Term
 from jaxdpm._model.user_code import UserTerm
 
@@ -23,19 +24,28 @@ class Agent(eqx.Module):
 
 
 def stack_kinds(
-    agents: list[Agent], n: int | None
+    agents: list[Agent], n: int | None, structure: Structure | None
 ) -> tuple[list[Agent], tuple[np.ndarray, ...], int | None]:
     """For each kind its stacked terms and its members, and the number of variables."""
     if not agents or not all(isinstance(agent, Agent) for agent in agents):
         raise ValueError("agents must be a non-empty list of jaxdpm.Agent")
     claims = [] if n is None else [("n", n, "the argument n")]
+    claims += [("n", structure.size, "like")] if structure else []
+    agents = [_flattened(agent, structure) for agent in agents]
     by_kind: dict[Any, list[int]] = {}
     for i, agent in enumerate(agents):
         claims += _check_one_agent(i, agent)
         by_kind.setdefault(_kind_of(agent), []).append(i)
-    n, dtype = agreed_length("n", claims), precision_of(agents)
+    n, dtype = agreed_length("n", claims), precision_of(agents, structure)
     stacks = [_stack([agents[i] for i in kind], n, dtype) for kind in by_kind.values()]
     return stacks, tuple(np.asarray(kind, np.int32) for kind in by_kind.values()), n
+
+
+def _flattened(agent: Agent, structure: Structure | None) -> Agent:
+    def flat(node: Any) -> Any:
+        return node.flattened(structure) if isinstance(node, Term) else node
+
+    return jax.tree.map(flat, agent, is_leaf=_is_single_term)
 
 
 def _check_one_agent(i: int, agent: Agent) -> list[tuple[str, int, str]]:

@@ -15,6 +15,7 @@ from jaxdpm._model.emptiness import may_be_empty
 from jaxdpm._model.kinds import Agent, stack_kinds
 from jaxdpm._model.network import Cycle, Network
 from jaxdpm._model.shapes import agreed_length, precision_of, terms_of
+from jaxdpm._model.structure import Structure
 from jaxdpm._model.terms import Function, Set, Term
 from jaxdpm._model.user_code import UserTerm
 
@@ -33,6 +34,11 @@ class Problem(eqx.Module):
         constraint: from `jaxdpm.sets`; omitted, every X_i is the whole space.
         network: from `jaxdpm.networks`; omitted, the cycle.
         n: the number of variables, if neither the data nor `x0` shows it.
+        like: an example of the variable, if that is a matrix or any pytree of arrays. Your own
+            functions then receive that structure, points may be given in it, and the solution
+            comes back in it. Only its shapes are used.
+
+    If no field has an agent axis and there is no network, there is one agent.
     """
 
     objective: Any
@@ -41,6 +47,7 @@ class Problem(eqx.Module):
     # With several kinds of agent: who is of each kind. The terms are then tuples, by kind.
     members: tuple[Array, ...] | None
     n: int | None = eqx.field(static=True)
+    structure: Structure | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -49,18 +56,25 @@ class Problem(eqx.Module):
         network: Network | None = None,
         *,
         n: int | None = None,
+        like: Any = None,
         _members: Any = None,
+        _structure: Structure | None = None,  # of terms that are already flat
     ) -> None:
         if not isinstance(network, Network | None):
             raise ValueError(f"network must come from jaxdpm.networks, not {type(network)}")
         self.objective, self.constraint, self.members = objective, constraint, _members
         self._terms()  # refuses what is not a term
+        self.structure = structure = _structure if like is None else Structure.of(like)
+        if _structure is None:
+            data = map_terms(lambda term: term.flattened(structure), (objective, constraint))
+            objective, constraint = data
         objective, constraint = map_terms(lambda t: t.for_all_agents(), (objective, constraint))
         self.objective, self.constraint = objective, constraint
         terms = [term for parts in self._terms() for term in parts]
         for term in terms:
             agreed_length("k", term.sizes())
         claims = [claim for term in terms for claim in term.sizes()]
+        claims += [("n", structure.size, "like")] if structure else []
         self.n = n = agreed_length(
             "n", claims + ([] if n is None else [("n", n, "the argument n")])
         )
@@ -69,13 +83,8 @@ class Problem(eqx.Module):
         if _members:
             claims = [("m", sum(map(len, _members)), "the list of agents")]
         m = agreed_length("m", claims + ([("m", network.size, "the network")] if network else []))
-        if m is None:
-            raise ValueError(
-                "the number of agents is unknown: give some field a leading agent axis, "
-                "or pass a network"
-            )
-        dtype = precision_of(terms)
-        self.network = cast_floats(network or Cycle.of(m), dtype)
+        dtype = precision_of(terms, structure)
+        self.network = cast_floats(network or Cycle.of(m or 1), dtype)
         data = map_terms(lambda term: term.with_dtype(dtype), (objective, constraint))
         if n is not None:
             data = map_terms(lambda term: term.with_dimension(n, dtype), data)
@@ -99,21 +108,29 @@ class Problem(eqx.Module):
 
     @classmethod
     def from_agents(
-        cls, agents: Sequence[Agent], network: Network | None = None, *, n: int | None = None
+        cls,
+        agents: Sequence[Agent],
+        network: Network | None = None,
+        *,
+        n: int | None = None,
+        like: Any = None,
     ) -> "Problem":
         """A problem whose agents differ in kind, or in their number of rows of data.
 
         Agents of one kind are stacked and padded, so each kind compiles once.
         """
         agents = list(agents)
-        stacks, members, n = stack_kinds(agents, n)
+        structure = None if like is None else Structure.of(like)
+        stacks, members, n = stack_kinds(agents, n, structure)
         if len(stacks) == 1:
             network = network or Cycle.of(len(agents))
             agreed_length("m", [("m", len(agents), "the list"), ("m", network.size, "the network")])
-            return cls(stacks[0].objective, stacks[0].constraint, network, n=n)
+            return cls(
+                stacks[0].objective, stacks[0].constraint, network, n=n, _structure=structure
+            )
         objectives: Any = tuple(stack.objective for stack in stacks)
         constraints: Any = tuple(stack.constraint for stack in stacks)
-        return cls(objectives, constraints, network, n=n, _members=members)
+        return cls(objectives, constraints, network, n=n, _members=members, _structure=structure)
 
     @property
     def m(self) -> int:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdpm._model.arrays import is_float
+from jaxdpm._model.structure import Structure
 from jaxdpm._model.terms import Function, Set, Term
 
 _AXES = {"m": "agents", "n": "variables", "k": "rows"}
@@ -31,10 +32,11 @@ def agreed_length(axis: str, claims: Iterable[tuple[str, int, str]]) -> int | No
     return known[0] if known else None
 
 
-def precision_of(tree: Any) -> Any:
-    """Arrays decide; scalars count only when there are none."""
+def precision_of(tree: Any, structure: Structure | None = None) -> Any:
+    """Arrays decide; without any, the variable's example does, and then the scalars."""
     floats = [leaf for leaf in jax.tree.leaves(tree) if is_float(leaf) and hasattr(leaf, "dtype")]
-    dtypes = [leaf.dtype for leaf in [leaf for leaf in floats if leaf.ndim] or floats]
+    dtypes = [leaf.dtype for leaf in floats if leaf.ndim] or list(getattr(structure, "dtypes", ()))
+    dtypes = dtypes or [leaf.dtype for leaf in floats]
     widest = functools.reduce(jnp.promote_types, dtypes or [np.float64], np.dtype("float32"))
     return jax.dtypes.canonicalize_dtype(widest)
 

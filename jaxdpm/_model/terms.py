@@ -13,6 +13,7 @@ from jax import Array
 from jaxdpm._model.arrays import Faults, as_matrix, as_numbers, cast, norm
 from jaxdpm._model.pieces import Form, Piece
 from jaxdpm._model.sparse import Sparse, entries
+from jaxdpm._model.structure import NEEDS_LIKE, Structure, Unflattened, as_point, not_flat
 
 Prox = Callable[[Array, Array], Array]
 
@@ -20,7 +21,8 @@ Prox = Callable[[Array, Array], Array]
 def data(axes: str, *, unbounded: bool = False, sparse: bool = False, **options: Any) -> Any:
     """Declare a numeric field by one agent's axes: `n` counts variables and `k` rows."""
     metadata = {"axes": axes, "unbounded": unbounded}
-    return eqx.field(converter=as_matrix if sparse else as_numbers, metadata=metadata, **options)
+    converter = as_point if axes == "n" else as_matrix if sparse else as_numbers
+    return eqx.field(converter=converter, metadata=metadata, **options)
 
 
 def _far(d: Array) -> float:
@@ -49,6 +51,7 @@ class Term(eqx.Module):
     form: ClassVar[Form] = "prox"
     typical_curvature: ClassVar[float | None] = None  # of a loss whose rows have natural units
     strictly_convex: ClassVar[bool] = False  # a set whose boundary holds no line segment
+    blends: ClassVar[bool] = False  # its prox rounds every entry at the size of the largest
     descends: ClassVar[bool] = False  # it may keep falling along a ray
 
     @property
@@ -76,12 +79,16 @@ class Term(eqx.Module):
         """Each (axis, length, field) that the data fixes; `m` is the agent axis."""
         for name, axes, value in self.fields():
             shape, where = np.shape(value), f"{self.name}.{name}"
+            if isinstance(value, Unflattened):
+                raise not_flat(where)
             if not shape and len(axes) < 2:
                 continue
             if len(shape) not in (len(axes), len(axes) + 1):
                 raise ValueError(
                     f"{where} has shape {shape}; expected ({', '.join(axes)}) for all agents "
                     f"alike, or ({', '.join('m' + axes)}) for one each"
+                    + f"; {NEEDS_LIKE}"
+                    * (axes == "n")
                 )
             for axis, length in zip(("m" + axes)[-len(shape) :], shape, strict=True):
                 yield axis, length, where
@@ -89,6 +96,19 @@ class Term(eqx.Module):
     @property
     def per_agent(self) -> bool:
         return any(axis == "m" for axis, _, _ in self.sizes())
+
+    def flattened(self, structure: Structure | None) -> Self:
+        """As a term of the flat vector, for a variable that has this structure."""
+        points = {
+            name: structure.flatten(f"{self.name}.{name}", structure.unstacked(value))
+            for name, axes, value in self.fields()
+            if structure and axes == "n"
+        }
+        return dataclasses.replace(self, **points) if points else self
+
+    def of_rows(self, rows: int) -> Self:
+        """As the outer part of `of`, whose matrix has so many rows."""
+        return self
 
     def for_all_agents(self) -> Self:
         """Called once it is known that a leading axis would count the agents."""
@@ -111,6 +131,10 @@ class Term(eqx.Module):
 
     def guarded(self) -> Self:
         """As the stopping test differentiates it."""
+        return self
+
+    def checked(self) -> Self:
+        """As a derivative of the solution takes it."""
         return self
 
     def expanded(self, lead: tuple[int, ...], n: int, xp: Any = jnp, rows: int = 0) -> Self:

@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdpm._model.arrays import Faults, cast_floats, is_float, is_traced
+from jaxdpm._model.checked import CheckedProx
 from jaxdpm._model.guarded import FirstOrder, GuardedProx
 from jaxdpm._model.programs import Program, trace
 from jaxdpm._model.reverse_only import with_forward_mode
+from jaxdpm._model.structure import NEEDS_LIKE, OnStructure, Structure
 from jaxdpm._model.terms import Term
 from jaxdpm._model.user_data import unpacked, with_agent_axis
 
@@ -108,6 +110,15 @@ class UserTerm(Term, _HasData):
     def map_data(self, change: Callable[[Any], Any]) -> Self:
         return dataclasses.replace(self, data=jax.tree.map(change, self.data))  # type: ignore[call-arg]
 
+    def flattened(self, structure: Structure | None) -> Self:
+        closures = {
+            name: Closure(OnStructure(function, structure, gives_point))
+            for name, (_, gives_point) in self.signatures.items()
+            if not isinstance(function := getattr(self, name).function, Program | OnStructure)
+            and structure
+        }
+        return dataclasses.replace(self, **closures) if closures else self
+
     def for_all_agents(self) -> Self:
         return dataclasses.replace(self, data=with_agent_axis(self.data))  # type: ignore[call-arg]
 
@@ -139,7 +150,18 @@ class UserTerm(Term, _HasData):
     def with_dimension(self, n: int, dtype: Any) -> Self:
         examined: dict[str, Any] = {}
         for name, (_, gives_point) in self.signatures.items():
-            examined[name], result = getattr(self, name).examined(*self.examples(name, n, dtype))
+            closure = getattr(self, name)
+            try:
+                examined[name], result = closure.examined(*self.examples(name, n, dtype))
+            except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+                raise  # about tracing, which JAX explains well
+            except (TypeError, ValueError, IndexError, AttributeError) as error:
+                if isinstance(closure.function, OnStructure):
+                    raise
+                raise ValueError(
+                    f"{self.name}.{name} failed on a vector of {n} numbers: {error}\n"
+                    f"Check its arguments; {NEEDS_LIKE}"
+                ) from error
             expected = (n,) if gives_point else ()
             if getattr(result, "shape", None) != expected:
                 raise ValueError(
@@ -153,6 +175,14 @@ class UserTerm(Term, _HasData):
             closure = getattr(self, name)
             guard = GuardedProx(closure, takes_step) if gives_point else FirstOrder(closure)
             changed = eqx.tree_at(operator.attrgetter(name), changed, guard)
+        return changed
+
+    def checked(self) -> Self:
+        changed = self
+        for name, (takes_step, gives_point) in self.signatures.items():
+            if gives_point:
+                check = CheckedProx(getattr(self, name), takes_step)
+                changed = eqx.tree_at(operator.attrgetter(name), changed, check)
         return changed
 
     def frozen(self, n: int, dtype: Any, read_again: bool) -> Self:

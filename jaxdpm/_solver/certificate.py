@@ -6,67 +6,18 @@ hold. That sees slow rings, small penalty weights and flat directions alike. Bef
 pass, `directions` and `units` look for what variables of very different size could hide.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdpm._model.arrays import epsilon, farthest, norm, only_if
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver import units
 from jaxdpm._solver.directions import second_look
-from jaxdpm._solver.minres import minres
-
-_NEWTON_STEPS = 8
-
-
-class _Newton(NamedTuple):
-    z: Array
-    first: Array  # the size of the first residual
-    note: Array  # what `residual` reported at z
-    points: Array  # the output of the prox in `residual`, at z
-    steps: Array
-    found: Array
-    failed: Array
-
-
-def _nearby_root(
-    residual: Callable[[Array], tuple[Array, tuple[Array, Array]]],
-    start: Array,
-    points: Array,
-    noise: Array,
-    radius: Array,
-    wanted: Array,
-    probe: Array | None = None,
-) -> _Newton:
-    """Look within `radius` for a root of a residual whose Jacobian is symmetric.
-
-    The note then grows by how far the root would move if the residual were off by `probe`.
-    """
-    eps = epsilon(start)
-
-    def iterate(s: _Newton) -> _Newton:
-        r, jacobian, (note, points) = jax.linearize(residual, s.z, has_aux=True)
-        size = norm(r, None)
-        found = (size <= noise) | (size <= 1e-3 * s.first)
-        b = jnp.where(found, 0 if probe is None else probe, -r)
-        goal = jnp.where(found, 0.01 * norm(b, None), jnp.maximum(noise / 2, 100 * eps * size))
-        null_level = jnp.where(found, min(eps**0.5, 1e-6), jnp.full_like(size, 4 * eps))
-        step = minres(jacobian, b, goal, null_level, min(10 * start.size + 20, 50_000), radius)
-        z, note = jnp.where(found, s.z, s.z + step.x), note + found * norm(step.x, None)
-        failed = ~(step.residual <= goal) | ~(norm(z - start, None) <= radius)
-        first = jnp.where(s.steps == 0, size, s.first)
-        return _Newton(z, first, note, points, s.steps + 1, found, failed)
-
-    zero = jnp.zeros((), start.dtype)
-    return lax.while_loop(
-        lambda s: ~s.found & ~s.failed & (s.steps <= _NEWTON_STEPS),
-        iterate,
-        _Newton(start, zero, zero, points, jnp.int32(0), jnp.asarray(False), ~wanted),
-    )
+from jaxdpm._solver.newton import nearby_root
 
 
 def spread(x: Array) -> Array:
@@ -103,11 +54,11 @@ def _least_disagreement(setup: Setup, x: Array, tol: Array, wanted: Array) -> tu
         return averaged(setup, z - projected), (jnp.where(solved, zero, jnp.inf), projected)
 
     noise = _rounding(x, cold)
-    root = _nearby_root(residual, x, x, noise * rows, tol * rows, wanted)
+    root = nearby_root(residual, x, x, noise * rows, tol * rows, wanted)
     apart = spread(root.z) > 4 * farthest(root.z - x)
     # On a long ring, rounding alone can hide a smooth disagreement.
     hidden = noise * network.lambda_max / network.lambda_2 / 25
-    return root.z, jnp.where(root.found & apart, root.note + hidden, jnp.inf)
+    return root.z, jnp.where(root.found & apart, root.error + hidden, jnp.inf)
 
 
 def _best_shift(
@@ -128,8 +79,8 @@ def _best_shift(
     # Along a nearly flat direction, a slope lost to rounding can hide a long way.
     probe = 2 + jnp.cos(jnp.arange(base.shape[1], dtype=base.dtype) ** 2)
     probe *= noise / (16 * norm(probe))
-    root = _nearby_root(residual, jnp.zeros_like(probe), base, noise, tol, wanted, probe)
-    return root.z, jnp.where(root.found, root.note + noise, jnp.inf), (v + root.z, root.points)
+    root = nearby_root(residual, jnp.zeros_like(probe), base, noise, tol, wanted, probe)
+    return root.z, jnp.where(root.found, root.error + noise, jnp.inf), (v + root.z, root.points)
 
 
 def certify(

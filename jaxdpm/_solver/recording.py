@@ -13,6 +13,7 @@ from jaxdpm._model.arrays import is_traced
 from jaxdpm._model.exchanges import WORK
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.programs import Program, trace
+from jaxdpm._model.structure import OnStructure
 from jaxdpm._solver.metrics import METRICS
 
 COUNTS = ("steps", "rounds", *WORK)  # every history has these
@@ -43,7 +44,8 @@ def _traced(name: str, function: Any, problem: Problem) -> Any:
             f"history: {name!r} cannot name a function of your own; pass {{'a_name': function}}"
         )
     points = jax.ShapeDtypeStruct((problem.m, problem.n), problem.dtype)
-    program, captured, result = trace(function, [points], is_traced, function)
+    flat = OnStructure(function, problem.structure, False) if problem.structure else function
+    program, captured, result = trace(flat, [points], is_traced, function)
     if getattr(result, "shape", None) not in ((), (problem.m,)):
         raise ValueError(
             f"history: {name} must map the agents' points to a number, or to one for each agent; "

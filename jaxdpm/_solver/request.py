@@ -14,6 +14,7 @@ from jaxdpm._model.channel import Channel
 from jaxdpm._model.exchanges import GENERATOR
 from jaxdpm._model.network import Varying
 from jaxdpm._model.problem import Problem, frozen, has_objective
+from jaxdpm._model.structure import NEEDS_LIKE, flat_point
 from jaxdpm._solver import lockstep
 from jaxdpm._solver.kernel import is_tuned
 from jaxdpm._solver.recording import Recording, recording_of
@@ -47,17 +48,22 @@ def ready(problem: Problem, x0: Any) -> Problem:
         raise ValueError(f"problem must be a jaxdpm.Problem, not {type(problem)}")
     if problem.n is not None:
         return frozen(problem)
-    if not np.ndim(x0):
-        raise ValueError("the number of variables is unknown: pass Problem(..., n=), or an x0")
+    if not np.ndim(x0 := flat_point(None, "x0", x0)):
+        raise ValueError(
+            f"the number of variables is unknown: pass Problem(..., n=), or an x0; {NEEDS_LIKE}"
+        )
     return frozen(problem.with_dimension(np.shape(x0)[-1]), read_again=False)
 
 
 def _points(name: str, value: Any, problem: Problem) -> Any:
     if value is None:
         return None
-    value, m, n = as_numbers(value), problem.m, problem.n
+    value, m, n = flat_point(problem.structure, name, value), problem.m, problem.n
     if np.shape(value) not in ((), (n,), (m, n)):
-        raise ValueError(f"{name} has shape {np.shape(value)}; expected (), ({n},) or ({m}, {n})")
+        hint = f"; {NEEDS_LIKE}" if np.ndim(value) > 1 and not problem.structure else ""
+        raise ValueError(
+            f"{name} has shape {np.shape(value)}; expected (), ({n},) or ({m}, {n}){hint}"
+        )
     value = cast(value, problem.dtype)
     if is_concrete(value) and not (finite := np.isfinite(value)).all():
         agent = f" (agent {np.argwhere(~finite)[0, 0]})" if value.ndim == 2 else ""

@@ -1,15 +1,18 @@
 """What a run returns."""
 
+import dataclasses
 import enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxdpm._model.arrays import is_concrete
 from jaxdpm._model.exchanges import Tally
 from jaxdpm._model.round import Memory
+from jaxdpm._model.structure import Structure
 
 
 class Status(enum.IntEnum):
@@ -60,6 +63,14 @@ _ADVICE = {
 RUNNING = -1  # the status of a run that has not ended
 
 
+class Origin(NamedTuple):
+    """The run that a state came from."""
+
+    fingerprint: Array  # of its problem
+    status: Array
+    earlier: Array  # the steps that were taken on other data, before those in `State.steps`
+
+
 class State(eqx.Module):
     """All that a run needs to go on. Its layout is private."""
 
@@ -68,6 +79,7 @@ class State(eqx.Module):
     steps: Array
     spent: dict[str, Array]  # the work that differed from step to step
     each: Tally = eqx.field(static=True)
+    origin: Origin | None = None  # None inside the loop
 
     @property
     def x(self) -> Array:
@@ -78,7 +90,7 @@ class Solution(eqx.Module):
     """The result of `solve`; from `solve_batch`, every field has a leading batch axis.
 
     Attributes:
-        x: each agent's point.
+        x: each agent's point. With `like`, it and `mean` have that structure.
         mean: their average (7.4).
         objective: the sum of the f_i at `mean`.
         disagreement: Delta_p, the root of the weighted sum of squared gaps along the edges.
@@ -92,11 +104,11 @@ class Solution(eqx.Module):
         status: a `Status`, as an integer array.
         admissible: whether the parameters meet the method's convergence conditions.
         history: on request, each metric by name; entry 0 is the start, NaN follows the end.
-        state: pass it to `solve` to continue.
+        state: pass it to `solve` to continue, or to start warm on new data.
     """
 
-    x: Float[Array, "m n"]
-    mean: Float[Array, " n"]
+    x: Float[Array, "m n"] | PyTree
+    mean: Float[Array, " n"] | PyTree
     objective: Float[Array, ""]
     disagreement: Float[Array, ""]
     violation: Float[Array, ""]
@@ -125,11 +137,28 @@ class Solution(eqx.Module):
             steps = f"{np.min(self.steps):,} to {np.max(self.steps):,} steps"
             return "\n".join([f"{np.size(self.status):,} runs, of {steps}", *lines])
         status = Status(int(self.status))
-        mean = np.array2string(np.asarray(self.mean), precision=6, threshold=12, max_line_width=90)
+        arrays = jax.tree.leaves_with_path(eqx.filter(self.mean, eqx.is_array))
+        mean = "\n".join(
+            f"mean{jax.tree_util.keystr(path)} "
+            + np.array2string(np.asarray(array), precision=6, threshold=12, max_line_width=90)
+            for path, array in arrays
+        )
         return (
             f"{status.name} after {int(self.steps):,} steps, {int(self.rounds):,} rounds\n"
             f"{status.advice}\n"
             f"objective {float(self.objective):.10g}, disagreement {float(self.disagreement):.3g}, "
             f"violation {float(self.violation):.3g}\n"
-            f"mean {mean}"
+            f"{mean}"
         )
+
+
+def in_structure(solution: Solution, structure: Structure | None) -> Solution:
+    """With its points as the user's pytree."""
+    if structure is None:
+        return solution
+    history = solution.history and {
+        name: structure.unflatten(values) if name in ("x", "mean") else values
+        for name, values in solution.history.items()
+    }
+    x, mean = map(structure.unflatten, (solution.x, solution.mean))
+    return dataclasses.replace(solution, x=x, mean=mean, history=history)

@@ -17,7 +17,7 @@ from jaxdpm._solver.executables import executable, is_tracing, lacks_small_loops
 from jaxdpm._solver.memory import device_memory, refuse_beyond
 from jaxdpm._solver.recording import History
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS, Request, make_request, ready
-from jaxdpm._solver.solution import Solution, State
+from jaxdpm._solver.solution import Solution, State, in_structure
 
 
 def solve(
@@ -39,8 +39,8 @@ def solve(
 
     Args:
         method: omitted, `AdaptiveDPM()`.
-        x0: the start, used as given: a scalar, (n,) or (m, n). Omitted, each agent starts
-            from its own data.
+        x0: the start, used as given: a scalar, (n,) or (m, n), or with the structure of `like`.
+            Omitted, each agent starts from its own data.
         tol: converged means every agent is within about this distance of a solution. 0 turns
             the test off; omitted, it follows the method, the precision and the data's spread.
             `AdaptiveDPM` then holds each variable to its own size.
@@ -51,7 +51,8 @@ def solve(
             or {name: function}.
         history_every: how many steps apart the records are.
         reference: a known solution, from which to measure `error`.
-        state: the `state` of an earlier solution, to continue from.
+        state: the `state` of an earlier solution, to continue from. If the data has changed
+            since, the run starts warm from it.
         adjoint: how derivatives are taken; omitted, `Implicit()`.
 
     Raises:
@@ -83,7 +84,7 @@ def solve(
         arguments = problem, request, adjoint or Implicit()
         solution, conditions = _fastest(arguments, request.tuned)(*arguments)
     warn_of_unmet(method, conditions)
-    return solution
+    return in_structure(solution, problem.structure)
 
 
 def warn_of_unmet(method: Method, conditions: dict[str, Array]) -> None:

@@ -4,6 +4,7 @@ from jaxdpm.functions._custom import Custom, Smooth
 from jaxdpm.functions._distance import Distance, SquaredDistance
 from jaxdpm.functions._losses import Hinge, Huber, Logistic
 from jaxdpm.functions._norms import L1, NormPower
+from jaxdpm.functions._nuclear import NuclearNorm
 from jaxdpm.functions._quadratic import LeastSquares, Linear, Quadratic
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "Linear",
     "Logistic",
     "NormPower",
+    "NuclearNorm",
     "Quadratic",
     "Smooth",
     "SquaredDistance",

@@ -3,6 +3,7 @@
 from jaxdpm.sets._custom import Custom
 from jaxdpm.sets._linear import Affine, Halfspace, Hyperplane, Polyhedron
 from jaxdpm.sets._round import Ball, SecondOrderCone
+from jaxdpm.sets._semidefinite import Semidefinite
 from jaxdpm.sets._simple import Box, L1Ball, Simplex
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "L1Ball",
     "Polyhedron",
     "SecondOrderCone",
+    "Semidefinite",
     "Simplex",
 ]

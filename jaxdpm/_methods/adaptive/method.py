@@ -13,6 +13,7 @@ from jaxdpm._methods.adaptive.refit import refitted
 from jaxdpm._methods.adaptive.smooth import shortened
 from jaxdpm._methods.adaptive.splits import Splits
 from jaxdpm._methods.adaptive.state import AdaptiveState, Interval
+from jaxdpm._methods.adaptive.warm import warmed
 from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._model.agents import Part
 from jaxdpm._model.arrays import Numbers, select
@@ -80,6 +81,9 @@ class AdaptiveDPM(FixedGraphMethod):
             jnp.full_like(x[0], jnp.inf),
             no_conflict(x) if setup.agents.has_sets else None,
         )
+
+    def warm_start(self, state: AdaptiveState, setup: Setup) -> AdaptiveState:
+        return warmed(setup, state, self.init(state.x, setup), self.damping(setup))
 
     def step(self, state: AdaptiveState, agents: Round) -> AdaptiveState:
         interval, private, objective = state.interval, agents._setup.agents, state.objective

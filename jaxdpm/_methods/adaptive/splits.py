@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._model.arrays import epsilon
+from jaxdpm._model.arrays import epsilon, norm
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.terms import Set
 
@@ -126,7 +126,7 @@ def row_rounding(piece: Piece, split: Any, x: Array) -> Array:
     if piece.form == "square":
         sizes += jnp.abs(piece.outer.center)
     if piece.form == "prox":
-        sizes += jnp.abs(split.u)
+        sizes += norm(split.u) if piece.outer.blends else jnp.abs(split.u)
         if split.tilt is not None and not piece.outer.strictly_convex:  # a ball only scales it
             sizes += jnp.abs(split.tilt)
     return epsilon(x) * sizes

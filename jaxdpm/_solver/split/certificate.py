@@ -20,7 +20,7 @@ from jaxdpm._methods.adaptive.splits import (
 )
 from jaxdpm._methods.adaptive.state import AdaptiveState
 from jaxdpm._model.agents import Agents
-from jaxdpm._model.arrays import epsilon, norm, select
+from jaxdpm._model.arrays import epsilon, norm, select, signs
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver import trees
@@ -48,21 +48,14 @@ class _Newton(NamedTuple):
     failed: Array
 
 
-def _signs(like: Array, seed: Array) -> Array:
-    """1 or -1, with no pattern that data would share."""
-    places = jnp.arange(like.size, dtype=like.dtype)
-    waves = jnp.sin((places % 251 + 1) ** 2 + (places + 1) * (seed + 1))
-    return jnp.where(waves < 0, -1, jnp.ones_like(waves))
-
-
 def _sample_of_rounding(agents: Agents, state: AdaptiveState) -> Unknowns:
     """An error of the kind that rounding makes in the residual."""
 
     def own(pieces: list[Piece], x: Array, seed: Array, splits: Splits) -> Any:
-        force, gaps = rounding(pieces, splits, x, None)[1] * _signs(x, seed), []
+        force, gaps = rounding(pieces, splits, x, None)[1] * signs(x, seed), []
         for piece, split in zip(pieces, splits, strict=True):
             error = row_rounding(piece, split, x)
-            error *= _signs(error, seed + 0.5) / 2  # at most half a unit in the last place
+            error *= signs(error, seed + 0.5) / 2  # at most half a unit in the last place
             gaps.append(jnp.sqrt(split.penalty) * error if piece.form == "prox" else None)
             if piece.form == "square":
                 force += piece.back(piece.outer.weight * error)
@@ -117,11 +110,11 @@ def _nearest_root(
     return lax.while_loop(lambda s: (s.probes <= probed) & ~s.failed, iterate, first)
 
 
-def change_to_root(agents: Agents, state: AdaptiveState) -> Unknowns:
-    """From where the run ended to a solution; no change if Newton's method finds none."""
+def change_to_root(agents: Agents, state: AdaptiveState) -> tuple[Unknowns, Array]:
+    """From where the run ended to a solution, and whether Newton's method found one."""
     agents = agents.guarded()
     root = _nearest_root(agents, state, levels(agents, state).noise, probed=False)
-    return select(root.failed, conditions.no_change(agents, state), root.unknowns)
+    return select(root.failed, conditions.no_change(agents, state), root.unknowns), ~root.failed
 
 
 def _z_sizes(piece: Piece, split: Split) -> Array:

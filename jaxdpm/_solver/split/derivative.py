@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._methods.adaptive.splits import Splits
+from jaxdpm._methods.adaptive.splits import Splits, subgradient
 from jaxdpm._methods.adaptive.state import APART, AdaptiveState
 from jaxdpm._model.agents import Agents
 from jaxdpm._model.arrays import select
@@ -31,19 +31,38 @@ def _pressed(agents: Agents, state: AdaptiveState) -> tuple[Array, Array]:
     return jnp.any(curved), jnp.any(pins)
 
 
+def _change(fixed: Agents, state: AdaptiveState) -> tuple[conditions.Unknowns, Array]:
+    """Under a stiff penalty, a row that binds can look slack at a point well within `tol`."""
+    sizes = Sizes(*state.x.shape, plain_steps=False)
+    return as_kernel(lambda: change_to_root(fixed, state), is_tuned(), sizes)
+
+
+def solution(agents: Agents, state: AdaptiveState) -> tuple[Array, Array, Array]:
+    """The points and subgradients that Newton's method finds, and whether it found them."""
+    base, (change, found) = conditions.common(state), _change(agents, state)
+    images = conditions.images(agents, state.splits, base)
+    x, splits = conditions.residual(agents, state, base, images, change)[1]
+
+    def own(pieces: list[Piece], x: Array, splits: Splits) -> Any:
+        return subgradient(pieces, splits, x, None), None
+
+    return x, agents.each(own, [x], splits)[0], found
+
+
 def points(
     live: Agents,
     fixed: Agents,
     state: AdaptiveState,
     root: Callable[[Any, Any], Any],
     least_disagreement: Callable[[Array], Array],
-) -> Array:
-    """`root` differentiates a root implicitly; `least_disagreement` a minimizer of the penalty."""
+) -> tuple[Array, Array, Array]:
+    """Also whether Newton's method found a solution, and whether that has a derivative.
+
+    `root` differentiates a root implicitly, and `least_disagreement` a minimizer of the penalty.
+    """
     base = conditions.common(state)
     images = conditions.images(fixed, state.splits, base)
-    # Under a stiff penalty, a row that binds can look slack at a point well within `tol`.
-    sizes = Sizes(len(base), base.shape[1], plain_steps=False)
-    start = as_kernel(lambda: change_to_root(fixed, state), is_tuned(), sizes)
+    start, found = _change(fixed, state)
     if state.conflict is not None:
         apart = state.conflict.phase == APART
         gaps = lax.cond(apart, lambda: least_disagreement(apart), lambda: base)
@@ -54,5 +73,6 @@ def points(
         return select(curved, unknowns, conditions.residual(live, state, base, images, unknowns)[0])
 
     x = base + state.metric.unwhitened(root(residual, start).shift) / len(base) ** 0.5
+    found &= True if state.objective is None else state.objective
     # A curved set that leaves some shifts free has no multipliers to differentiate.
-    return x * jnp.where(curved & ~pins, jnp.nan, 1)
+    return x, found, ~curved | pins

@@ -40,6 +40,8 @@ def measure(setup: Setup, state: AdaptiveState, tol: Array | None, relative: flo
             if weights is not None and piece.matrix is not None:
                 beside += whole.back(weights * whole.linear(jnp.abs(x)))
                 beside -= piece.squared().back(weights) * jnp.abs(x)
+            if piece.outer.blends:
+                beside += whole.back(weights * norm(split.u))
             if matrix is not None:
                 beside += jnp.abs(matrix - jnp.diag(jnp.diagonal(matrix))) @ jnp.abs(x)
         return (slopes, beside), None

@@ -1,0 +1,177 @@
+"""The agents' points as a function of the data, by the implicit function theorem.
+
+If r(z, data) = 0 at a solution z, then dz = -(∂r/∂z)^-1 (∂r/∂data) ddata. Every residual r
+here has a symmetric Jacobian of norm about 1, so MINRES solves that system, in both modes.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdpm._methods.adaptive.state import AdaptiveState
+from jaxdpm._model.arrays import epsilon, is_float, norm
+from jaxdpm._model.setup import Setup
+from jaxdpm._solver import trees
+from jaxdpm._solver.certificate import averaged, held_apart
+from jaxdpm._solver.kernel import Sizes, as_kernel, is_tuned
+from jaxdpm._solver.minres import minres
+from jaxdpm._solver.newton import nearby_root
+from jaxdpm._solver.solution import Status
+from jaxdpm._solver.split import derivative
+
+_ROUNDINGS = 30  # in a residual, with an inner solver's share; Newton's method stops there
+
+
+class Answer(NamedTuple):
+    """What the derivative needs of a finished run."""
+
+    summary: dict[str, Any]
+    setup: Setup
+    subgradients: Array
+    weights: Array | None  # for a penalty method: sigma * tau, for each agent
+    status: Array
+    split: AdaptiveState | None
+    # Of a run whose Newton's steps were taken elsewhere: whether `subgradients` are a root's.
+    at_root: Array | None = None
+
+    @property
+    def in_doubt(self) -> Array:
+        """Whether the run ended without having shown that it is near a solution."""
+        return (self.status > Status.INCONSISTENT.value) & (self.status < Status.DIVERGED.value)
+
+
+def _linear_solve(operator: Callable[[Any], Any], b: Any, limit: int) -> Any:
+    eps, size = epsilon(jax.tree.leaves(b)[0]), trees.norm(b)
+    goal = eps**0.8 * size
+    # At an inexact point a singular system is slightly inconsistent; `floor` stops
+    # the iteration before it tries to resolve that.
+    end = minres(operator, b, goal, min(8 * eps**0.5, 2e-4), limit, floor=4 * eps * size)
+    # The recurrence can claim more than rounding let it reach.
+    reached = trees.norm(trees.add(operator(end.x), b, -1)) <= end.residual + eps**0.4 * size
+    sound = (end.singular | (end.residual <= goal)) & reached
+    # A lane that the loss leaves out has b = 0, and must not send NaN to shared data.
+    return jax.tree.map(lambda x: jnp.where(sound | (size == 0), x, jnp.nan), end.x)
+
+
+def _root(limit: int, sizes: Sizes, residual: Callable[[Any], Any], point: Any) -> Any:
+    """`point`, differentiated as a root of `residual`."""
+
+    def in_kernel(operator: Callable[[Any], Any], b: Any) -> Any:
+        return as_kernel(lambda: _linear_solve(operator, b, limit), is_tuned(), sizes)
+
+    def tangent_solve(operator: Callable[[Any], Any], b: Any) -> Any:
+        # JAX cannot transpose a solve unless every part of b depends on the tangents.
+        tie = 0 * sum(jnp.sum(part) for part in jax.tree.leaves(b))
+        b = jax.tree.map(lambda part: part + tie, b)
+        return lax.custom_linear_solve(operator, b, in_kernel, symmetric=True)
+
+    return lax.custom_root(residual, point, lambda _, z: z, tangent_solve)
+
+
+@jax.custom_jvp
+def _tied(x: Array, data: Any) -> Array:
+    """`x`, through which a NaN that flows back reaches every number of the data."""
+    return x
+
+
+@_tied.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    total = sum(jnp.sum(t) for t in jax.tree.leaves(tangents[1]) if is_float(t))
+    return primals[0], tangents[0] + jnp.asarray(0 * total, primals[0].dtype)
+
+
+def only_if(trusted: Array, x: Array, data: Any) -> Array:
+    """`x`, whose derivative by `data` is NaN unless it is `trusted`.
+
+    A product with NaN would also spoil a cotangent of 0. A linear solve may keep that.
+    """
+
+    def spoil(_: Any, b: Array) -> Array:
+        return jnp.where(trusted | jnp.all(b == 0), b, jnp.nan)
+
+    def tangent_solve(identity: Callable[[Array], Array], b: Array) -> Array:
+        return lax.custom_linear_solve(identity, b, spoil, symmetric=True)
+
+    x = _tied(x, data)
+    return lax.custom_root(lambda z: z - x, lax.stop_gradient(x), lambda _, z: z, tangent_solve)
+
+
+def _settled(
+    residual: Callable[[Setup, Array], Array], answer: Answer, point: Array, wanted: Any
+) -> tuple[Array, Array]:
+    """The root that Newton's method finds from `point`, and whether the result is one."""
+    if answer.at_root is not None:
+        return point, answer.at_root | ~wanted
+    setup = eqx.tree_at(lambda s: s.agents, answer.setup, answer.setup.agents.guarded())
+    eps, zero = epsilon(point), jnp.zeros((), point.dtype)
+
+    def search() -> tuple[Array, Array]:
+        noise = _ROUNDINGS * eps * norm(point, None)
+        root = nearby_root(
+            lambda z: (residual(setup, z), (zero, zero)), point, zero, noise, jnp.inf, wanted
+        )
+        # On a singular system it can fail from a point that is already good.
+        good = root.first <= noise + eps**0.5 * setup.length
+        return jnp.where(root.found, root.z, point), root.found | good
+
+    return as_kernel(search, is_tuned(), Sizes(*point.shape, plain_steps=False))
+
+
+def _penalized(limit: int, live: Setup, answer: Answer, used: Array | bool) -> tuple[Array, Array]:
+    """The minimizer of the penalized problem; of the penalty alone without weights."""
+    fixed, x = answer.setup, answer.summary["x"]
+    at = lax.stop_gradient(x)
+
+    def residual(setup: Setup, z: Array) -> Array:
+        v = averaged(setup, z)
+        if answer.weights is None:
+            new = setup.agents.project(v)
+        else:
+            new = setup.agents.exact_prox(v, answer.weights * 0.5 / fixed.network.lambda_max).x
+        return jnp.where(used, averaged(fixed, z - new), z - at)
+
+    point, trusted = _settled(residual, answer, at, answer.in_doubt & used)
+    return _root(limit, Sizes(*x.shape), functools.partial(residual, live), point), trusted
+
+
+def points(limit: int, live: Setup, answer: Answer) -> tuple[Array, Array]:
+    """The agents' points as a function of the data in `live`, and whether that is a solution's.
+
+    `limit` bounds the iterations of MINRES.
+    """
+    fixed, x = answer.setup, answer.summary["x"]
+    root = functools.partial(_root, limit, Sizes(*x.shape))
+    if answer.split is not None:
+
+        def gaps(apart: Array) -> Array:  # the run has measured them, so no search is needed
+            return _penalized(limit, live, answer._replace(at_root=apart), apart)[0]
+
+        x, found, smooth = derivative.points(live.agents, fixed.agents, answer.split, root, gaps)
+        return x, smooth & (found | ~answer.in_doubt)
+    if answer.weights is not None or not fixed.agents.has_objective:
+        return _penalized(limit, live, answer, True)
+    base, sets_settled = jnp.broadcast_to(jnp.mean(x, 0), x.shape), jnp.asarray(True)
+    if fixed.agents.has_sets:
+        apart = held_apart(fixed, x) & (answer.status != Status.CONVERGED.value)
+        nearest, sets_settled = _penalized(limit, live, answer, apart)
+        base = jnp.where(apart, nearest, base)
+
+    def prox(setup: Setup, v: Array) -> Array:
+        return setup.agents.exact_prox(v, fixed.step).x
+
+    def residual(base: Array, setup: Setup, v: Array) -> Array:
+        """Zero exactly when prox(v) is a common shift of `base` and the subgradients sum to 0.
+
+        The graph does not appear, so a slow ring does not slow the linear solve.
+        """
+        return prox(setup, v) - base - jnp.mean(v - base, 0)
+
+    v = lax.stop_gradient(x) + fixed.step * answer.subgradients
+    held = functools.partial(residual, lax.stop_gradient(base))
+    v, trusted = _settled(held, answer, v, answer.in_doubt)
+    return prox(live, root(functools.partial(residual, base, live), v)), trusted & sets_settled

@@ -1,0 +1,29 @@
+"""The cone of positive semidefinite matrices."""
+
+from jax import Array
+
+from jaxdpm._model.spectral import OnMatrices, positive_part
+from jaxdpm._model.terms import Set
+
+
+class Semidefinite(OnMatrices, Set):
+    """`X = X'` with no negative eigenvalue, for a square matrix variable X.
+
+    In a pytree it holds every array that has two axes. `Semidefinite().of(a, b)` reads
+    Ax - b as a square matrix, row by row, and so states a linear matrix inequality.
+
+    Example:
+        ```python
+        target = np.array([[1.0, 2.0], [2.0, 1.0]])
+        problem = jd.Problem(F.SquaredDistance(target), S.Semidefinite(), like=target)
+        assert np.allclose(jd.solve(problem).mean, 1.5, atol=1e-3)
+        ```
+    """
+
+    def __check_init__(self) -> None:
+        for _, rows, columns in self._blocks:
+            if rows != columns:
+                raise ValueError(f"Semidefinite needs square matrices, not {rows} x {columns}")
+
+    def project(self, v: Array) -> Array:
+        return self.map_matrices(positive_part, v)
