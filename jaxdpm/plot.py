@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from jaxdpm._drivers import ranking
 from jaxdpm._drivers.dataset import histories
@@ -90,6 +91,21 @@ def _draw_runs(ax: Axes, costs: np.ndarray, values: np.ndarray) -> Any:
     return line
 
 
+def _name_drawn_lines(ax: Axes) -> None:
+    """A line of NaN shows nothing, and neither does one of zeros on a logarithmic axis."""
+
+    def is_drawn(artist: Any) -> bool:
+        if not isinstance(artist, Line2D):
+            return True
+        values = np.ma.filled(np.ma.asarray(artist.get_ydata(), float), np.nan)
+        return bool(np.any(values > 0 if ax.get_yscale() == "log" else np.isfinite(values)))
+
+    if handles := list(filter(is_drawn, ax.get_legend_handles_labels()[0])):
+        ax.legend(handles=handles)
+    elif legend := ax.get_legend():
+        legend.remove()
+
+
 def convergence(
     result: "Solution | xr.Dataset",
     metric: str | None = None,
@@ -118,9 +134,9 @@ def convergence(
         name = ", ".join(filter(None, (label and _text(label), name)))
         if name and len(curves) <= _MOST_LABELS:
             line.set_label(name)
-            ax.legend()
     if metric not in ("objective", "stage") and (values > 0).any():
         ax.set_yscale("log", nonpositive="mask")
+    _name_drawn_lines(ax)
     if last > 5000 and against in ("rounds", "steps"):
         ax.set_xscale("symlog", linthresh=100)
     ax.set(xlabel=_COSTS[against], ylabel=metric)

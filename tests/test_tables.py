@@ -66,6 +66,13 @@ SAME = {
     "pandas defaults": each_row(lambda i, row: f"{i},{row}", ",0,1"),
     "index saved twice": each_row(lambda i, row: f"{i},{i},{row}", ",Unnamed: 0,x,y"),
     "R row names": each_row(lambda i, row: f'"{i + 1}",{row}', '"x","y"'),
+    "code fence": "The data:\n```csv\n" + CLEAN + "```\nas of 2024, 3 rows\n",
+    "markdown": "| x | y |\n|---|--:|\n| 1.5 | -2 |\n| 0.25 | 40 |\n| 3 | 1234.5 |\n",
+    "units": "x,y\nkg/m³,-\n" + BODY,
+    "full-width digits": CLEAN.translate({ord(c): ord(c) + 0xFEE0 for c in "0123456789.-"}),
+    "full-width commas": CLEAN.replace(",", "\uff0c"),
+    "NUL padding": CLEAN + "\0" * 301,
+    "utf-16 with NUL padding": CLEAN.encode("utf-16-le") + bytes(301),
     "xlsx": workbook([["Survey"], [], ["x", "y"], *VALUES]),
     "npy": saved(np.save, VALUES),
     "npz": saved(np.savez, x=np.array(VALUES)[:, 0], y=np.array(VALUES)[:, 1]),
@@ -127,6 +134,10 @@ REFUSED = {
 def test_what_is_wrong_or_ambiguous_is_named(message, table_of):
     with pytest.raises(ValueError, match=rf"data\.csv.*{message}"):
         numbers(table_of(REFUSED[message]))
+
+
+def test_a_row_of_units_leaves_the_names(table_of):
+    assert table_of("mass,price\n(kg),EUR\n1,2\n").names == ["mass", "price"]
 
 
 def test_options_settle_what_is_ambiguous(table_of):

@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxdpm as jd
 from jaxdpm._app import config as schema
+from jaxdpm._app.edges import network_from_file
 from jaxdpm._app.tables import Dialect, read_table, roles
 from jaxdpm._methods.base import Method
 from jaxdpm._model.channel import Channel
@@ -20,7 +21,7 @@ from jaxdpm._model.network import Network
 from jaxdpm._solver.memory import host_memory, refuse_beyond
 
 METHODS = tuple(name for name, home in jd._HOMES.items() if home.startswith("_methods."))
-_NEED_CODE = ("Smooth", "Custom", "from_networkx", "schedule", "varying")
+_NEED_CODE = ("Smooth", "Custom", "from_networkx", "schedule", "varying", "NuclearNorm")
 
 
 def lookup(module: Any, name: str, where: str) -> Any:
@@ -29,23 +30,6 @@ def lookup(module: Any, name: str, where: str) -> Any:
         if known.lower() == name.lower().replace("-", ""):
             return getattr(module, known)
     raise ValueError(f"{where}: unknown kind {name!r}; {suggestion(name, names)}")
-
-
-def network_from_file(path: Path, m: int, say: Callable[[str], None]) -> Network:
-    """Rows of i, j and perhaps a weight, which is last unless a header names it."""
-    table = read_table(path)
-    columns = table.choose(None)
-    if len(columns) not in (2, 3):
-        raise ValueError(f"{path}: an edge list has 2 or 3 columns of numbers, not {len(columns)}")
-    columns.sort(key=lambda j: table.names[j].casefold() in ("weight", "weights"))
-    rows = table.matrix(columns)
-    edges = rows[:, :2] - (rows[:, :2].min() == 1 and rows[:, :2].max() == m)
-    for line in table.report(columns):
-        say(line)
-    try:
-        return jd.networks.from_edges(m, edges, rows[:, 2] if len(columns) == 3 else None)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 class _Split(NamedTuple):
@@ -71,7 +55,7 @@ class Builder:
         source = schema.validate(schema.FileData, value, where)
         if source.column is not None and source.columns is not None:
             raise ValueError(f"{where}: give column or columns, not both")
-        dialect = Dialect(source.header, source.delimiter, source.decimal, source.encoding)
+        dialect = Dialect(**source.model_dump(include=set(Dialect._fields)))
         table = read_table(self._path(source.file), dialect)
         columns = table.choose(source.columns if source.column is None else [source.column])
         if source.column is None and source.columns is None:
@@ -88,7 +72,9 @@ class Builder:
         """What `spec` names, and its arguments."""
         maker = lookup(module, spec.kind, f"{where}.kind")
         accepted = {
-            k: v for k, v in inspect.signature(maker).parameters.items() if k not in _NEED_CODE
+            k: v
+            for k, v in inspect.signature(maker).parameters.items()
+            if k not in _NEED_CODE and k[0] != "_"
         }
         arguments = {name: value for name, value in given.items() if name in accepted}
         for name, value in (spec.model_extra or {}).items():

@@ -109,7 +109,7 @@ def run(
 @app.command()
 def solve(
     kind: Annotated[Kind, Argument(help="The problem to pose.")],
-    file: Annotated[Path, Argument(help="CSV, TSV, text, xlsx, npy or npz.")],
+    file: Annotated[Path, Argument(help="CSV, TSV, text, LIBSVM, xlsx, npy or npz.")],
     columns: Annotated[
         str | None, Option(help="Names or positions from 1, with commas [default: all numeric].")
     ] = None,
@@ -119,6 +119,16 @@ def solve(
     agents: Annotated[
         int | None, Option(min=1, help="Agents sharing a fit's rows [default: 10].")
     ] = None,
+    group: Annotated[str | None, Option(help="A column; each of its values is an agent.")] = None,
+    weights: Annotated[str | None, Option(help="The column of the rows' weights.")] = None,
+    ridge: Annotated[float | None, Option(help="alpha, as in scikit-learn's Ridge.")] = None,
+    lasso: Annotated[float | None, Option(help="alpha, as in scikit-learn's Lasso.")] = None,
+    geographic: Annotated[
+        bool, Option("--geographic", help="A median of latitudes and longitudes, on the globe.")
+    ] = False,
+    drop_missing: Annotated[
+        bool, Option("--drop-missing", help="Leave out the rows with an empty cell.")
+    ] = False,
     intercept: Annotated[bool, Option("--intercept", help="Fit a constant term too.")] = False,
     method: Annotated[str, Option(help="A method's name.")] = "AdaptiveDPM",
     network: Annotated[
@@ -128,12 +138,15 @@ def solve(
         float | None, Option(help="Distance to a solution that counts as converged.")
     ] = None,
     max_steps: Annotated[int, Option(help="The most iterations.")] = 200_000,
-    out: Annotated[Path | None, Option(help="A folder for the solution and its plot.")] = None,
+    out: Annotated[Path | None, Option(help="A folder for the solution and its pictures.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print the solution as JSON.")] = False,
     header: Annotated[bool | None, Option(help="Whether the file names its columns.")] = None,
     delimiter: Annotated[str | None, Option(help="A character, 'tab' or 'space'.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, '.' or ','.")] = None,
     encoding: Annotated[str | None, Option(help="Such as cp1251.")] = None,
+    sheet: Annotated[
+        str | None, Option(help="A name or a position from 1 [default: the first with a table].")
+    ] = None,
 ) -> None:
     """Solve a problem from a data file. Exits 0 if converged, 1 if not, 2 for bad input."""
     with _command():
@@ -141,8 +154,21 @@ def solve(
         from jaxdpm._app.solve_file import solve_file
         from jaxdpm._app.tables import Dialect
 
-        dialect = Dialect(header, delimiter, decimal, encoding)
-        choices = Choices(kind.value, columns, target, agents, intercept, network)
+        dialect = Dialect(header, delimiter, decimal, encoding, sheet)
+        choices = Choices(
+            kind.value,
+            columns,
+            target,
+            agents,
+            intercept,
+            network,
+            group,
+            weights,
+            ridge,
+            lasso,
+            geographic,
+            drop_missing,
+        )
         options = {"tol": tol, "max_steps": max_steps}
         converged = solve_file(file, dialect, choices, method, options, out, as_json)
     raise typer.Exit(0 if converged else 1)

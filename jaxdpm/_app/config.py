@@ -1,6 +1,8 @@
 """The schema of a config file."""
 
+import re
 import tomllib
+import unicodedata
 import warnings
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -8,11 +10,16 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from jaxdpm._app.tables.sources import decode, read_bytes
+from jaxdpm._app.tables.sources import decode, read_bytes, unfenced
 from jaxdpm._model.hints import suggestion
 from jaxdpm._solver.metrics import METRICS
 from jaxdpm._solver.recording import COUNTS
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS
+
+# A string or a comment, which may hold anything, or else a character that TOML does not allow.
+_OUTSIDE_ASCII = re.compile(
+    r'"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|' r"'''[\s\S]*?'''|'[^'\n]*'|#.*|(?P<odd>[^\0-\x7f])"
+)
 
 Count = Annotated[int, Field(ge=1, le=10**7)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
@@ -50,6 +57,7 @@ class FileData(Section):
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    sheet: str | int | None = None
 
 
 class RandomData(Section):
@@ -91,8 +99,13 @@ class SolveSection(Section):
     x0: Any = None
     tol: Annotated[float, Field(ge=0)] | None = None
     max_steps: Annotated[int, Field(ge=0)] = DEFAULT_MAX_STEPS
-    history: list[str] | None = None
+    history: list[str] | bool | None = None
     history_every: Count | None = None
+
+    @property
+    def metrics(self) -> list[str]:
+        """Those that `history` names."""
+        return self.history if isinstance(self.history, list) else []
 
 
 class TuneSection(Section):
@@ -121,7 +134,7 @@ class Config(Section):
 
     def single_method(self) -> Named:
         """For one solve. Sweeps, tuning and records of stages that name no method mean DPM."""
-        of_stages = set(self.solve.history or ()) - {*METRICS, *COUNTS}
+        of_stages = set(self.solve.metrics) - {*METRICS, *COUNTS}
         named = "method" in self.model_fields_set or of_stages
         return self.method if named else Named(kind="AdaptiveDPM")
 
@@ -172,6 +185,30 @@ def validate(schema: Any, given: Any, where: str = "") -> Any:
         raise ValueError("; ".join(lines)) from None
 
 
+def _as_typed(text: str) -> str:
+    """Without what a word processor or a web page adds, outside strings and comments."""
+
+    def plain(found: re.Match[str]) -> str:
+        if (character := found["odd"]) is None:
+            return found[0]
+        if unicodedata.category(character) == "Cf":  # has no width
+            return ""
+        if (
+            narrow := unicodedata.normalize("NFKC", character)
+        ) == " " or "\uff01" <= character <= "\uff5e":
+            return narrow
+        line, name = (
+            text.count("\n", 0, found.start()) + 1,
+            unicodedata.name(character, "?").lower(),
+        )
+        raise ValueError(
+            f"line {line} has {character!r} ({name}); TOML needs plain quotes and minus signs, and "
+            "other characters only inside a string"
+        )
+
+    return _OUTSIDE_ASCII.sub(plain, text)
+
+
 def read_config(path: Path) -> tuple[Config, str]:
     """The config and its text."""
     guesses: list[str] = []
@@ -183,6 +220,6 @@ def read_config(path: Path) -> tuple[Config, str]:
             stacklevel=2,
         )
     try:
-        return validate(Config, tomllib.loads(text)), text
+        return validate(Config, tomllib.loads(_as_typed(unfenced(path, text, [])))), text
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from None

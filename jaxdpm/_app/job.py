@@ -55,7 +55,7 @@ class Job:
     def history(self, *needed: str) -> dict[str, Any]:
         default = ["objective", "disagreement"] + ["error"] * ("reference" in self.options)
         every = self._settings.history_every or 1 + self._settings.max_steps // _HISTORY_POINTS
-        names = list(dict.fromkeys([*(self._settings.history or default), *needed]))
+        names = list(dict.fromkeys([*(self._settings.metrics or default), *needed]))
         return {"history": names, "history_every": every}
 
 

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+_MOST_SHOWN = 1000  # variables; laying out a longer table takes seconds
+
 
 def _console(aside: bool = False) -> Console:
     console = Console(stderr=aside, markup=False, highlight=False, emoji=False)
@@ -64,7 +66,10 @@ def show_solution(solution: Solution, names: Sequence[str] | None = None) -> Non
     if names is None:
         say(f"Average point: {', '.join(mean)}")
     else:
-        show_table(["column", "value"], zip(map(repr, names), mean, strict=True))
+        rows = list(zip(map(repr, names), mean, strict=True))
+        show_table(["column", "value"], rows[:_MOST_SHOWN])
+        if len(rows) > _MOST_SHOWN:
+            say(f"and {len(rows) - _MOST_SHOWN:,} more columns, which --json and --out give")
 
 
 def solution_dataset(solution: Solution, attrs: dict[str, Any]) -> "xr.Dataset":

@@ -1,6 +1,5 @@
 """`jaxdpm solve`: a standard problem from one data file."""
 
-import dataclasses
 import json
 from pathlib import Path
 from typing import Any
@@ -11,15 +10,14 @@ import jaxdpm as jd
 from jaxdpm._app import output, pictures
 from jaxdpm._app.build import lookup
 from jaxdpm._app.posing import Choices, pose
-from jaxdpm._app.progress import solve_with_progress
 from jaxdpm._app.tables import Dialect, read_table
 from jaxdpm._drivers import store
 from jaxdpm._drivers.dataset import SUMMARY
 
-_OUTPUTS = ("solution.nc", "solution.csv", "convergence.png")
+_OUTPUTS = ("solution.nc", "solution.csv", "convergence.png", "answer.png")
 
 
-def _as_json(solution: jd.Solution, variables: list[str]) -> str:
+def _as_json(solution: jd.Solution, variables: list[str], more: dict[str, Any]) -> str:
     def plain(value: Any) -> Any:  # JSON has no NaN
         array = np.asarray(value).astype(object)
         array[~np.isfinite(np.asarray(value))] = None
@@ -27,6 +25,7 @@ def _as_json(solution: jd.Solution, variables: list[str]) -> str:
 
     status = jd.Status(int(solution.status))
     fields = {name: plain(getattr(solution, name)) for name in (*SUMMARY, "x", "conflict")}
+    fields |= {name: x if isinstance(x, list) else plain(x) for name, x in more.items()}
     return json.dumps(
         fields | {"status": status.name, "advice": status.advice, "columns": variables}
     )
@@ -45,30 +44,22 @@ def solve_file(
     say = output.say_aside if as_json else output.say
     method = lookup(jd, method_name, "--method")()
     rescale = not isinstance(method, jd.AdaptiveDPM)
-    problem, variables, units = pose(read_table(path, dialect), choices, rescale, say)
+    posed = pose(read_table(path, dialect), choices, rescale, say)
+    problem, variables = posed.problem, posed.variables
     if out is not None:
         if path.resolve() in [(out / name).resolve() for name in _OUTPUTS]:
             raise ValueError(f"--out {out} would overwrite {path}")
         out.mkdir(parents=True, exist_ok=True)
         options = options | {"history": True, "history_every": 1 + options["max_steps"] // 20_000}
     say(f"{method.name} on {problem.m:,} agents")
-    if options["tol"] is not None and options["tol"] > 0:
-        options = options | {"tol": options["tol"] * units.min()}
-    solution = solve_with_progress(problem, method, **options)
-    if (units != 1).any():
-        x = solution.x / units
-        gap = problem.network.disagreement(x)
-        solution = dataclasses.replace(solution, x=x, mean=x.mean(0), disagreement=gap)
+    solution = posed.solve(method, **options)
     status = jd.Status(int(solution.status))
     if as_json:
         say(f"{status.name}: {status.advice}")
-        print(_as_json(solution, variables))
+        print(_as_json(solution, variables, posed.report(solution, say)))
     else:
         output.show_solution(solution, variables)
-    if status == jd.Status.INCONSISTENT:
-        edges, gaps = np.asarray(problem.network.edges), np.asarray(solution.conflict)
-        worst = (f"{edges[e, 0]}-{edges[e, 1]} ({gaps[e]:.3g})" for e in np.argsort(-gaps)[:5])
-        say(f"Largest gaps, between agents counted from 0: {', '.join(worst)}")
+        posed.report(solution, say)
     if out is not None:
         result = output.solution_dataset(solution, {"source": path.name, "kind": choices.kind})
         with store.locked(out / _OUTPUTS[0]):
@@ -76,5 +67,8 @@ def solve_file(
             rows = zip(variables, np.asarray(solution.mean).tolist(), strict=True)
             output.write_csv(out / _OUTPUTS[1], ["column", "value"], rows)
             output.save_figure(pictures.run_figure(result), out / _OUTPUTS[2])
+            figure, (ax,) = output.new_figure()
+            posed.draw(ax, solution)
+            output.save_figure(figure, out / _OUTPUTS[3])
         say(f"Wrote {', '.join(_OUTPUTS)} in {out}")
     return bool(solution.converged)

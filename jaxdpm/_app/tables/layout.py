@@ -8,11 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdpm._app.tables.numbers import is_meant_as_number, is_number
+from jaxdpm._app.tables.numbers import is_meant_as_number, is_number, narrowed
 from jaxdpm._app.tables.sources import SAMPLE, Rows
 
 _CHUNK = 20_000  # rows held as Python strings at a time
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+_UNIT = (
+    r"[kMGcmnµμd]?(?:m|g|s|l|L|Wh?|V|A|Pa|N|J|Hz|mol|B|t|bar|cal)|°\s?[CFNE]?|deg(?:rees?)?\s?[CF]?"
+    r"|h|hrs?|min|sec|days?|years?|yrs?|in|ft|mi|lbs?|oz|ha|K|rad|rpm|ppm|mph|dB|pcs|units?|%|‰"
+    r"|[$€£¥]|k?(?:USD|EUR|GBP|NOK|SEK|DKK|CHF|JPY|kr)"
+)
+_UNITS = re.compile(rf"[(\[].*[)\]]|(?:1|{_UNIT})(?:\^?[23²³])?(?:[/·*](?:{_UNIT})(?:\^?[23²³])?)*")
 
 
 class Cells(NamedTuple):
@@ -21,9 +27,11 @@ class Cells(NamedTuple):
     rows: np.ndarray  # each data row's number in the file
 
 
-def _trimmed(rows: Rows) -> Rows:
+def trimmed(rows: Rows) -> Rows:
     for number, row in rows:
         row = [cell.strip() for cell in row]
+        if not "".join(row).isascii():
+            row = list(map(narrowed, row))
         while row and not row[-1]:
             row.pop()
         if row:
@@ -69,8 +77,21 @@ def _is_numbered_header(path: Path, number: int, rows: list[list[str]], numeric:
     return False
 
 
+def _row_of_units(rows: list[list[str]], width: int) -> int | None:
+    """Its place, if one stands between the names and the data."""
+    first = next(
+        i for i, row in enumerate(rows) if len(row) >= width / 2 and any(map(is_number, row))
+    )
+    if first < 2 or sum(map(bool, rows[first - 2])) < width or any(map(is_number, rows[first - 2])):
+        return None
+    filled = [cell for cell in rows[first - 1] if cell.strip("-")]
+    units = sum(bool(_UNITS.fullmatch(cell)) for cell in filled)
+    # Under a title of one cell, a lone name such as "m" is no unit.
+    return first - 1 if units and 2 * units >= len(filled) and width > 1 else None
+
+
 def arrange(path: Path, source: Rows, has_header: bool | None, notes: list[str]) -> Cells:
-    rows = _trimmed(source)
+    rows = trimmed(source)
     sample = list(itertools.islice(rows, SAMPLE))
     cells = [row for _, row in sample]
     with_numbers = [row for row in cells if any(map(is_number, row))]
@@ -83,6 +104,9 @@ def arrange(path: Path, source: Rows, has_header: bool | None, notes: list[str])
         for j in range(width)
         if 2 * sum(j < len(row) and is_number(row[j]) for row in with_numbers) >= len(with_numbers)
     ]
+    if has_header is not False and (place := _row_of_units(cells, width)):
+        (number, units), _ = sample.pop(place), cells.pop(place)
+        notes.append(f"skipped row {number}, taken as units: {' '.join(units).strip()[:40]!r}")
     start = _first_data_row(cells, width, numeric)
     if start == len(cells):
         raise ValueError(f"{path} holds no rows of numbers")

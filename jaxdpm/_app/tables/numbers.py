@@ -23,7 +23,11 @@ _CLEANERS = {
     for mark, group in (".,", ",.")
 }
 _FROM_WORKBOOK = re.compile(r"-?\d\.\d{17}e.*")  # as `sources` spells its floats
-_MISSING = {"", "na", "n/a", "nan", "null", "none", "-", "?", "inf", "-inf", "#n/a", "#div/0!"}
+BLANKS = {"", "n/a", "#n/a", "nan", "null"}  # in any column; "NA" or "none" may be a category
+GAPS = BLANKS | {"na", "none", "-", "\u2013", "\u2014", "?"}  # in a column of numbers
+_MISSING = GAPS | {"inf", "-inf", "#div/0!"}
+# East Asian keyboards type these at twice the width. NFKC would also turn 10² into 102.
+_NARROW = {ord(c) + 0xFEE0: c for c in "0123456789.,+-eE%$/:"}
 
 _CODES = "USD|EUR|GBP|JPY|CNY|INR|CHF|CAD|AUD|NZD|NOK|SEK|DKK|PLN|CZK|BRL|MXN|ZAR|RUB|KRW"
 _CURRENCY = rf"[A-Z]{{0,2}}\$|[£¥\u20a0-\u20bf]|(?:{_CODES}|[Kk]r\.?|zł|Kč)"
@@ -44,6 +48,12 @@ def without_unit(cell: str) -> tuple[str, str]:
     if not found or bool(found["before"]) == bool(found["after"]):
         return cell, ""
     return found["sign"] + found["digits"].strip(), found["before"] or found["after"]
+
+
+def narrowed(cell: str) -> str:
+    """In ASCII, if it is a number or a date in full-width digits."""
+    narrow = cell.translate(_NARROW)
+    return narrow if narrow.isascii() or is_number(narrow) else cell
 
 
 def is_number(cell: str) -> bool:

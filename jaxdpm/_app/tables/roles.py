@@ -1,5 +1,6 @@
 """What each column is for. Where that changes the problem and the file does not say, ask."""
 
+import collections
 import re
 import shlex
 from collections.abc import Sequence
@@ -7,10 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxdpm._app.tables.numbers import is_quantity
-from jaxdpm._app.tables.table import Table, folded
+from jaxdpm._app.tables.sources import folded
+from jaxdpm._app.tables.table import Table
 
 _IDENTIFIER = re.compile(r"^id\b|(\b(no|nr|number|id|idx|index|code|key|zip|postcode|sku)\.?|#)$")
-_COORDINATE = re.compile(r"\w\W?\d*|\d+|column \d+")  # x, y, x1, or no name to go by
+_COORDINATE = re.compile(r"\w\W?\d*|\d+|(column|feature) \d+")  # x, y, x1, or no name to go by
 _LATITUDE, _LONGITUDE = re.compile(r"\blat(itude)?\b"), re.compile(r"\b(lon|long|lng|longitude)\b")
 _REMARKS = re.compile(r"(remark|note|comment|description)s?")
 _LEAST_COUNTER = 5  # fewer rows than this count up by chance
@@ -33,7 +35,30 @@ def _words(name: str) -> str:
 
 
 def _is_identifier(table: Table, j: int) -> bool:
-    return bool(_IDENTIFIER.search(_words(table.names[j])) and (table.values(j) % 1 == 0).all())
+    named = _IDENTIFIER.search(_words(table.names[j]))
+    return bool(named and (table.known_values(j) % 1 == 0).all())
+
+
+def map_columns(table: Table, columns: Sequence[int]) -> list[int]:
+    """Those that are named like a latitude, and then like a longitude; none unless both are."""
+    words = {j: _words(table.names[j]) for j in columns}
+    found = [[j for j in columns if name.search(words[j])] for name in (_LATITUDE, _LONGITUDE)]
+    return found[0] + found[1] if all(found) else []
+
+
+def row_labels(table: Table, aside: Sequence[int] = ()) -> list[str]:
+    """From the column of text that best tells the rows apart; else by their place in the file."""
+    kinds = {j: table.kind(j) for j in range(len(table.names)) if j not in aside}
+    words = {j: _words(table.names[j]) for j in kinds}
+    texts = [j for j in kinds if kinds[j] == "text" and not _REMARKS.fullmatch(words[j])]
+    texts = [j for j in texts if not all(map(_is_sense, set(table.texts(j))))]
+    best = max(texts, key=lambda j: len(set(table.texts(j))), default=None)
+    cells = [""] * table.rows if best is None else table.texts(best)
+    counts = collections.Counter(cells)
+    return [
+        cell if cell and counts[cell] == 1 else f"{cell} (row {line})" if cell else f"row {line}"
+        for cell, line in zip(cells, table.lines, strict=True)
+    ]
 
 
 def _ask(table: Table, columns: Sequence[int], doubtful: Sequence[int], why: str) -> None:
@@ -56,33 +81,34 @@ def refuse_identifiers(table: Table, columns: Sequence[int], target: Sequence[in
 def refuse_non_coordinates(table: Table, columns: Sequence[int]) -> None:
     """Of such columns, where each row is a point."""
     words = {j: _words(table.names[j]) for j in columns}
-    on_map = [[j for j in columns if name.search(words[j])] for name in (_LATITUDE, _LONGITUDE)]
-    if all(on_map):
-        others = [j for j in columns if not any(j in found for found in on_map)]
+    if on_map := map_columns(table, columns):
+        others = [j for j in columns if j not in on_map]
         _ask(table, columns, others, "would be a coordinate beside latitude and longitude")
     refuse_identifiers(table, columns)
 
     def counts_rows(j: int) -> bool:
-        values = table.values(j)
+        values = table.known_values(j)
         return len(values) >= _LEAST_COUNTER and bool((np.diff(np.sort(values)) == 1).all())
 
     counters = [j for j in columns if not _COORDINATE.fullmatch(words[j]) and counts_rows(j)]
     _ask(table, columns, counters, "counts the rows, so it may not be a coordinate")
 
 
-def last_column(table: Table, takes_text: bool, labelled: bool = False) -> int:
+def last_column(
+    table: Table, takes_text: bool, labelled: bool = False, aside: Sequence[int] = ()
+) -> int:
     """The target when none is named. Only remarks, and the rows' labels, may stand after it."""
 
     def is_aside(j: int) -> bool:
-        if table.kind(j) not in ("text", "empty"):
-            return False
+        if j in aside or table.kind(j) not in ("text", "empty"):
+            return j in aside
         cells = table.texts(j)
         labels = labelled and len(set(cells)) == len(cells) > 2 and not any(map(is_quantity, cells))
         return labels or bool(_REMARKS.fullmatch(_words(table.names[j])))
 
     last = max(j for j in range(len(table.names)) if not (j and is_aside(j)))
     kind = table.kind(last)
-    if kind == "empty" or (kind == "text" and not takes_text):
+    if kind == "empty" or kind == "dates" or (kind == "text" and not takes_text):
         holds = "nothing" if kind == "empty" else f"text such as {max(table.texts(last))[:40]!r}"
     elif kind == "numbers" and _is_identifier(table, last) and not takes_text:
         holds = "what may be labels of the rows"
@@ -98,12 +124,16 @@ def _sense(cell: str) -> int | None:
     return _SENSES.get(folded(cell).replace(" ", "").lstrip("'"))
 
 
+def _is_sense(cell: str) -> bool:
+    return _sense(cell) is not None
+
+
 def sense_column(table: Table) -> int | None:
     """The column that says which way each inequality goes, if there is one."""
 
     def holds_senses(j: int) -> bool:
         cells = set(table.texts(j)) - {""}
-        known = {cell for cell in cells if _sense(cell) is not None}
+        known = {cell for cell in cells if _is_sense(cell)}
         # A letter such as E may be one of the rows' labels.
         return known == cells or any(not cell.isalpha() for cell in known)
 
@@ -124,11 +154,11 @@ def senses(table: Table, j: int) -> np.ndarray:
     return np.array(signs, float)
 
 
-def limit_column(table: Table, sense: int | None) -> int:
+def limit_column(table: Table, sense: int | None, aside: Sequence[int]) -> int:
     """The right-hand side when none is named: it follows the sense, or else comes last."""
     if sense is None:
-        return last_column(table, takes_text=False, labelled=True)
-    numeric = table.choose(None, without=[sense])
+        return last_column(table, takes_text=False, labelled=True, aside=aside)
+    numeric = table.choose(None, without=[sense, *aside])
     later = [j for j in numeric if j > sense]
     if len(later) > 1 or (sense + 1 < len(table.names) and sense + 1 not in later):
         raise ValueError(
@@ -138,11 +168,13 @@ def limit_column(table: Table, sense: int | None) -> int:
     return numeric[-1]
 
 
-def refuse_unread_senses(table: Table, columns: Sequence[int], limit: int) -> None:
+def refuse_unread_senses(
+    table: Table, columns: Sequence[int], limit: int, aside: Sequence[int]
+) -> None:
     """Text between a row's coefficients and its limit is most likely a sense, in other words."""
     for j, name in enumerate(table.names):
         likely = max(columns) < j < limit or _SENSE_NAME.fullmatch(_words(name))
-        if likely and table.kind(j) == "text":
+        if likely and j not in aside and table.kind(j) == "text":
             raise ValueError(
                 f"{table.path}: {name!r} seems to hold the senses. Write <=, >= or "
                 "= in it, or leave it out with --columns if every row is a . x <= b"

@@ -1,12 +1,16 @@
-"""Files as rows of text cells: encodings, delimiters and workbooks."""
+"""Files as rows of text cells: compression, encodings and delimiters."""
 
+import bz2
 import codecs
 import csv
+import gzip
 import io
 import itertools
+import lzma
 import re
-import warnings
+import unicodedata
 import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -25,6 +29,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_FENCE = re.compile(r"^[ \t]*(?:```|~~~)[^\n`]*$", re.MULTILINE)
+_RULE = re.compile(r"^ *\|?( *:?-{3,}:? *\|)+( *:?-{3,}:? *)? *$", re.MULTILINE)  # |---|---|
+
+
+def folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def _refuse_size(path: Path, size: int) -> None:
@@ -38,6 +49,13 @@ def read_bytes(path: Path) -> bytes:
     _refuse_size(path, path.stat().st_size)
     with path.open("rb") as file:
         raw = file.read(-1 if path.is_file() else MAX_BYTES + 1)  # a pipe has no size to look at
+    for packer in (packer for mark, packer in _PACKERS.items() if raw.startswith(mark)):
+        try:
+            with packer.open(io.BytesIO(raw)) as packed:
+                raw = packed.read(MAX_BYTES + 1)
+        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            raise ValueError(f"{path} is damaged: {error}") from None
+        break
     _refuse_size(path, len(raw))
     return raw
 
@@ -54,7 +72,10 @@ def unpacked_names(path: Path, raw: bytes) -> list[str]:
 def decode(path: Path, raw: bytes, notes: list[str], encoding: str | None = None) -> str:
     """The text, with every kind of line end as a newline."""
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and (head := raw[:2000]).count(0) > len(head) / 4:
+    # Some programs fill a file's last block with NUL. Wide encodings need whole characters.
+    raw = raw.rstrip(b"\0")
+    raw, head = raw + bytes(-len(raw) % 4), raw[:2000]
+    if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
     try:
         text = raw.decode(encoding or "utf-8")
@@ -66,9 +87,28 @@ def decode(path: Path, raw: bytes, notes: list[str], encoding: str | None = None
         # Digits are the same in every code page, so a wrong guess can only garble names.
         text = raw.decode("cp1252", "replace")
         notes.append("not UTF-8, so read as Windows-1252; if names look wrong, give --encoding")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
-        raise ValueError(f"{path} is not a text file; use CSV, TSV, text, xlsx, npy or npz")
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+        row = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(
+            f"{path} is not a text file, or is damaged: row {row} holds NUL bytes. Use CSV, TSV, "
+            "text, LIBSVM, xlsx, npy or npz"
+        )
+    return text
+
+
+def unfenced(path: Path, text: str, notes: list[str]) -> str:
+    """What stands in Markdown's code fence, if there is one, on the lines where it stood."""
+    if "```" in text or "~~~" in text:
+        parts = _FENCE.split(text)
+        if len(parts) > 3:
+            raise ValueError(f"{path} has several code fences; keep one of them")
+        if len(parts) == 2 and not parts[1].strip():  # only the closing one was copied
+            return parts[0]
+        if len(parts) > 1:
+            notes.append("read what is inside the code fence")
+            text = "\n" * parts[0].count("\n") + parts[1]
+    return _RULE.sub("", text) if "---" in text else text
 
 
 def _split(lines: Iterator[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
@@ -88,9 +128,11 @@ def _delimiter(path: Path, lines: list[str]) -> str:
         share = sum(len(cell) for row in numbers for cell in row) / max(size, 1)
         return split > 0 and 2 * split >= sum(bool(re.search(r"\d", line)) for line in lines), share
 
-    for delimiter in ";\t|":  # nobody writes these inside a number
+    for delimiter in ";\t|\uff1b":  # nobody writes these inside a number
         if score(delimiter)[0] and not (delimiter == "\t" and score(",") > score("\t")):
             return delimiter
+    if score(wide := "\uff0c") > score(",") and score(wide)[0]:  # the full-width comma
+        return wide
     comma, space = score(","), score(" ")
     if space > comma or (space[0] and space >= comma):
         return " " if space[0] else ";"
@@ -123,34 +165,3 @@ def text_rows(path: Path, text: str, delimiter: str | None) -> Rows:
             number = reader.line_num  # type: ignore[attr-defined]
     except csv.Error as error:
         raise ValueError(f"{path}, row {number + 1}: {error}") from None
-
-
-def workbook_rows(path: Path, raw: bytes, notes: list[str]) -> Rows:
-    import openpyxl  # noqa: PLC0415 (slow to import)
-
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles and the like
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        sheets = list(filter(_has_data, book.worksheets))
-        sheets.sort(key=lambda sheet: sheet.sheet_state != "visible")
-        if len(sheets) > 1:
-            notes.append(
-                f"read the sheet {sheets[0].title!r}, the first of {len(sheets)} with data"
-            )
-        for sheet in sheets[:1]:
-            for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
-                yield number, [_cell_text(cell) for cell in row]
-    except Exception as error:  # openpyxl passes on whatever its parsers raise
-        raise ValueError(f"{path} is not a readable xlsx workbook: {error}") from None
-
-
-def _has_data(sheet: Any) -> bool:
-    sheet.reset_dimensions()  # some writers state them wrongly
-    rows = sheet.iter_rows(values_only=True)
-    return any(_cell_text(cell).strip() for row in rows for cell in row)
-
-
-def _cell_text(cell: object) -> str:
-    if isinstance(cell, float):  # a form that no decimal-mark rule can take for another number
-        return f"{cell:.17e}"
-    return "" if cell is None else str(cell)

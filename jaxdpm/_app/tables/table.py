@@ -1,35 +1,23 @@
 """A file's columns by name, converted to numbers only when asked for."""
 
 import functools
-import io
 import re
-import unicodedata
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxdpm._app.tables import numbers, sources
-from jaxdpm._app.tables.layout import Cells, arrange
+from jaxdpm._app.tables import dates, numbers
+from jaxdpm._app.tables.layout import Cells
+from jaxdpm._app.tables.sources import folded
 from jaxdpm._model.hints import suggestion
 
-# How networkx ends a line of an edge list: 0 1 {'weight': 4}
-_NETWORKX_WEIGHT = re.compile(r"\{[^{}\n]*'weight': ([^,{}\n]+)[^{}\n]*\}$", re.MULTILINE)
 
-
-class Dialect(NamedTuple):
-    """What the user states of a file; None is worked out from it."""
-
-    header: bool | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-
-
-def folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+def label_key(label: str) -> str:
+    """The same for labels that differ in letter case, or as 7 and 7.0 do."""
+    is_decimal = re.fullmatch(r"-?\d+\.0+|-?\d\.\d{17}e[-+]\d+", label)
+    return f"{float(label):.15g}" if is_decimal else folded(label)
 
 
 def _sample(cells: np.ndarray) -> list[str]:
@@ -42,7 +30,8 @@ class Table:
 
     def __init__(self, path: Path, cells: Cells, decimal: str | None, notes: list[str]) -> None:
         self.path, self.notes, self._cells, self._decimal = path, notes, cells, decimal
-        self.rows = len(cells.rows)
+        self.rows, self.lines = len(cells.rows), cells.rows
+        self.targets: list[int] = []  # the columns that the format itself marks as such
         given = cells.header or [""] * len(cells.columns)
         self.names = [name or f"column {j + 1}" for j, name in enumerate(given)]
 
@@ -59,12 +48,15 @@ class Table:
         raise ValueError(f"{self.path} has no column {name!r}; {suggestion(name, self.names)}")
 
     def kind(self, j: int) -> str:
-        """One of "numbers", "text", "an index" and "empty"."""
+        """One of "numbers", "dates", "text", "an index" and "empty"."""
         cells, header = self._cells.columns[j], self._cells.header
         if cells.dtype.kind == "f":
             return "numbers"
         if not (sample := _sample(cells)):
             return "empty"
+        written = [cell for cell in sample if cell.lower() not in numbers.GAPS]
+        if 2 * sum(map(dates.is_date, written)) > len(written):
+            return "dates"
         if 2 * sum(map(numbers.is_meant_as_number, sample)) < len(sample):
             return "text"
         if header is None or any(self.kind(i) not in ("empty", "an index") for i in range(j)):
@@ -83,6 +75,36 @@ class Table:
         name = f" ({self.names[j]!r})" if self._cells.header else ""
         return ValueError(f"{self.path}, row {self._cells.rows[i]}, column {j + 1}{name}: {what}")
 
+    def gaps(self, j: int) -> np.ndarray:
+        """The rows whose cell is empty, or marked as missing."""
+        cells = self._cells.columns[j]
+        if cells.dtype.kind == "f":
+            return np.flatnonzero(np.isnan(cells))
+        marks = numbers.BLANKS if self.kind(j) == "text" else numbers.GAPS
+        short = np.flatnonzero(np.strings.str_len(cells) <= max(map(len, marks)))
+        return short[[cell.lower() in marks for cell in cells[short].tolist()]]
+
+    def without(self, rows: np.ndarray) -> "Table":
+        if not len(rows):
+            return self
+        header, columns, lines = self._cells
+        kept = np.setdiff1d(np.arange(self.rows), rows)
+        cells = Cells(header, [column[kept] for column in columns], lines[kept])
+        return Table(self.path, cells, self._decimal, list(self.notes))
+
+    def known_values(self, j: int) -> np.ndarray:
+        return self.without(self.gaps(j)).values(j)
+
+    def _days(self, j: int) -> np.ndarray:
+        cells, values = self.texts(j), np.empty(self.rows)
+        day_first = dates.day_comes_first(cells)
+        for i, cell in enumerate(cells):
+            try:
+                values[i] = dates.days(cell, day_first)
+            except ValueError as error:
+                raise self.error(i, j, error if cell else "the cell is empty") from None
+        return values
+
     def values(self, j: int) -> np.ndarray:
         cells = self._cells.columns[j]
         if cells.dtype.kind == "f":
@@ -91,6 +113,8 @@ class Table:
             return cells
         if self._mark != "," and (values := numbers.plain(cells)) is not None:
             return values
+        if self.kind(j) == "dates":
+            return self._days(j)
         values = np.empty(len(cells))
         units: dict[str, int] = {}  # the first row with each
         for i, cell in enumerate(cells):
@@ -118,6 +142,16 @@ class Table:
             raise self.error(i, j, "the cell is empty")
         return self._cells.columns[j]
 
+    def categories(self, j: int) -> tuple[list[str], np.ndarray]:
+        """The column's different labels, in the order in which they come, and each row's."""
+        first: dict[str, tuple[int, str]] = {}
+        codes = np.empty(self.rows, int)
+        for i, cell in enumerate(self.texts(j)):
+            key = label_key(cell)
+            shown = key if numbers.is_number(cell) else cell
+            codes[i] = first.setdefault(key, (len(first), shown))[0]
+        return [shown for _, shown in first.values()], codes
+
     def choose(self, names: Sequence[str | int] | None, without: Sequence[int] = ()) -> list[int]:
         """The named columns, or every column of numbers."""
         if names is None:
@@ -132,13 +166,15 @@ class Table:
             raise ValueError(f"{self.path} has no column of numbers left to use")
         return chosen
 
+    def seems_numeric(self, j: int) -> bool:
+        """Of a column of text. Among names, a few that look like numbers are to be expected."""
+        sample = _sample(self._cells.columns[j])
+        return 5 * sum(map(numbers.is_quantity, sample)) >= len(sample)
+
     def _refuse_lost_numbers(self, without: Sequence[int]) -> None:
         for j, name in enumerate(self.names):
-            if j in without or self.kind(j) != "text":
-                continue
-            sample = _sample(self._cells.columns[j])
-            # Among names, a few that look like numbers are to be expected.
-            if 5 * sum(map(numbers.is_quantity, sample)) >= len(sample):
+            if j not in without and self.kind(j) == "text" and self.seems_numeric(j):
+                sample = _sample(self._cells.columns[j])
                 example = next(cell for cell in sample if not numbers.is_number(cell))
                 raise ValueError(
                     f"{self.path}: column {name!r} seems to hold numbers, but {example[:40]!r} is "
@@ -147,6 +183,10 @@ class Table:
 
     def matrix(self, columns: Sequence[int]) -> np.ndarray:
         return np.stack([self.values(j) for j in columns], axis=1)
+
+    def compact_matrix(self, columns: Sequence[int]) -> Any:
+        """As `matrix`, but SciPy's sparse one if the file is sparse and wide."""
+        return self.matrix(columns)
 
     def report(self, used: Sequence[int]) -> list[str]:
         """Which columns were used, which were left out, and what was assumed."""
@@ -164,42 +204,9 @@ class Table:
             if self._cells.columns[j].dtype.kind != "f"
             and np.strings.endswith(self._cells.columns[j], "%").any()
         ]
+        lines += [
+            f"{self.names[j]!r} holds dates, which count as days since 1970-01-01"
+            for j in used
+            if self.kind(j) == "dates"
+        ]
         return [f"{self.path.name}: {line}" for line in lines]
-
-
-def _array_cells(path: Path, raw: bytes) -> Cells:
-    try:
-        loaded = np.load(io.BytesIO(raw), allow_pickle=False)
-        arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
-    except (ValueError, EOFError, OSError, MemoryError, zipfile.BadZipFile) as error:
-        raise ValueError(f"{path} is not a readable array of numbers: {error}") from None
-    names: list[str] = []
-    columns: list[np.ndarray] = []
-    for key, array in arrays.items():
-        if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:
-            what = f"{key or 'the array'} is {array.dtype} of shape {array.shape}"
-            raise ValueError(f"{path}: {what}; expected real numbers in one or two dimensions")
-        columns += list(array.reshape(len(array), -1).astype(float).T)
-        names += [key] if array.ndim == 1 else [f"{key}{j + 1}" for j in range(array.shape[1])]
-    if len(set(map(len, columns))) != 1:
-        shapes = {key: array.shape for key, array in arrays.items()}
-        raise ValueError(f"{path}: its arrays must have the same number of rows, not {shapes}")
-    return Cells(names if len(arrays) > 1 else None, columns, np.arange(1, len(columns[0]) + 1))
-
-
-def read_table(path: Path, dialect: Dialect = Dialect()) -> Table:  # noqa: B008
-    """The format is told from the content, not from the name."""
-    if dialect.decimal not in (None, ".", ","):
-        raise ValueError(f"the decimal mark must be '.' or ',', not {dialect.decimal!r}")
-    raw = sources.read_bytes(path)
-    notes: list[str] = []
-    inside = sources.unpacked_names(path, raw) if raw.startswith(b"PK\x03\x04") else []
-    if raw.startswith(b"\x93NUMPY") or (inside and all(n.endswith(".npy") for n in inside)):
-        return Table(path, _array_cells(path, raw), None, notes)
-    if inside:
-        rows = sources.workbook_rows(path, raw, notes)
-    else:
-        text = sources.decode(path, raw, notes, dialect.encoding)
-        text = _NETWORKX_WEIGHT.sub(r"\1", text) if "'weight':" in text else text
-        rows = sources.text_rows(path, text, dialect.delimiter)
-    return Table(path, arrange(path, rows, dialect.header, notes), dialect.decimal, notes)

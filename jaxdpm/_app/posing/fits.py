@@ -1,0 +1,171 @@
+"""Least squares and logistic regression, with penalties as scikit-learn scales them.
+
+With weights w, the loss L = Σ w (a . x - b)^2 / 2 or Σ w log(1 + exp(-b a . x)), and x' the
+coefficients but the intercept, the agents together minimize
+
+    L + ridge |x'|^2 / 2 + lasso (Σ w) |x'|_1
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse, special
+
+import jaxdpm as jd
+from jaxdpm._app.posing import base
+from jaxdpm._app.posing.agents import Agents, agents_of
+from jaxdpm._app.posing.base import Choices, Posed, Say
+from jaxdpm._app.posing.predictors import default_columns, predictors
+from jaxdpm._app.tables import Table, roles
+from jaxdpm._methods.base import Method
+from jaxdpm._model.sparse import WIDE
+from jaxdpm._model.terms import Function
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DEFAULT_AGENTS = 10
+_UNEVEN = 10  # columns that differ in size by this factor slow down all methods but the default
+_NEGLIGIBLE = 1e-5  # of the largest term of the fit: ten times the default tolerance
+_INSIDE = 0.99  # a slope under this share of the lasso's holds its coefficient at 0
+
+
+@dataclasses.dataclass
+class Fit(Posed):
+    a: Any  # dense or sparse
+    b: np.ndarray
+    weights: np.ndarray
+    units: np.ndarray  # what each column was divided by
+    thresholds: np.ndarray  # the lasso's weight on each coefficient
+    target: str
+    classes: list[Any] | None  # of a logistic fit: those of -1 and +1
+
+    def solve(self, method: Method, **options: Any) -> jd.Solution:
+        if options["tol"]:
+            options["tol"] *= self.units.min()
+        solution = super().solve(method, **options)
+        if (self.units != 1).any():
+            x = solution.x / self.units
+            gap = self.problem.network.disagreement(x)
+            solution = dataclasses.replace(solution, x=x, mean=x.mean(0), disagreement=gap)
+        if self.thresholds.any():
+            solution = dataclasses.replace(
+                solution, mean=self._with_zeros(np.asarray(solution.mean))
+            )
+        return solution
+
+    def _with_zeros(self, x: np.ndarray) -> Any:
+        """The agents' average is only near 0 where the lasso's answer is exactly 0."""
+        fitted, b = self.a @ x, self.b
+        errors = -b * special.expit(-b * fitted) if self.classes else fitted - b
+        held = np.abs(self.a.T @ (self.weights * errors)) < _INSIDE * self.thresholds
+        terms = np.abs(x) * _sizes(self.a)
+        return np.where(held & (terms <= _NEGLIGIBLE * max(terms.max(), b.std())), 0.0, x)
+
+    def report(self, solution: jd.Solution, say: Say) -> dict[str, Any]:
+        fitted, b, weights = self.a @ np.asarray(solution.mean), self.b, self.weights
+        if self.classes:
+            accuracy = float(np.average((fitted > 0) == (b > 0), weights=weights))
+            say(f"Accuracy on these rows: {accuracy:.4f}")
+            return {"accuracy": accuracy}
+        spread = weights @ (b - np.average(b, weights=weights)) ** 2
+        r2 = float(1 - weights @ (b - fitted) ** 2 / spread) if np.ptp(b) and spread else np.nan
+        say(f"R² on these rows: {r2:.6f}" if np.isfinite(r2) else "R² is not defined here")
+        return {"r2": r2}
+
+    def draw(self, ax: "Axes", solution: jd.Solution) -> None:
+        fitted, target = self.a @ np.asarray(solution.mean), base.plain_text(self.target)
+        if not self.classes:
+            ax.scatter(self.b, fitted, s=14, alpha=0.6, label="rows")
+            ax.axline((self.b[0], self.b[0]), slope=1, color="0.3", lw=1, label="a perfect fit")
+            ax.set(xlabel=f"observed {target}", ylabel=f"fitted {target}")
+        else:
+            names = [base.plain_text(f"{x:g}" if isinstance(x, float) else x) for x in self.classes]
+            for sign, name in zip((-1, 1), names, strict=True):
+                chances = special.expit(fitted[self.b == sign])
+                ax.hist(chances, 20, (0, 1), alpha=0.6, label=f"observed {name}")
+            ax.set(xlabel=f"fitted probability that {target} is {names[1]}", ylabel="rows")
+        ax.legend()
+
+
+def _signs(table: Table, target: int, say: Say) -> tuple[np.ndarray, list[Any]]:
+    labels = table.labels(target)
+    classes = np.unique(labels).tolist()
+    if len(classes) != 2:
+        raise ValueError(
+            f"{table.path}, column {table.names[target]!r}: logistic regression needs two "
+            f"classes, but there are {len(classes)}: {classes[:5]}"
+        )
+    say(f"Classes: {classes[0]!r} is -1 and {classes[1]!r} is +1")
+    return np.where(labels == classes[1], 1.0, -1.0), classes
+
+
+def _sizes(a: Any) -> np.ndarray:
+    return np.sqrt((a * a).mean(0))
+
+
+def _units(a: Any, say: Say) -> np.ndarray:
+    sizes = _sizes(a)
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
+    if sizes.max() <= _UNEVEN * sizes.min():
+        return np.ones(len(sizes))
+    say("The columns differ in size, so they were rescaled; the answer is in the file's units")
+    return sizes
+
+
+def _weighted_logistic(x: Array, data: tuple[Array, Array]) -> Array:
+    signed_rows, weights = data
+    return weights @ jnp.logaddexp(0, -signed_rows @ x)
+
+
+def _penalties(ridge: float, lasso: float, penalized: Any) -> list[Function]:
+    """One agent's share, where `penalized` takes x to the coefficients that they apply to."""
+    terms: list[Function] = []
+    if ridge:
+        terms.append(jd.functions.LeastSquares(ridge**0.5 * penalized, 0.0))
+    return [*terms, jd.functions.L1(lasso).of(penalized)] if lasso else terms
+
+
+def _problem(
+    logistic: bool, a: Any, b: np.ndarray, weights: np.ndarray, agents: Agents, rest: list[Any]
+) -> jd.Problem:
+    if logistic and (weights != 1).any():
+        rows = b[:, None] * (a.toarray() if sparse.issparse(a) else a)
+        data = base.padded(rows, agents.shares), base.padded(weights, agents.shares)
+        objective = sum(rest, jd.functions.Smooth(_weighted_logistic, data))
+        return jd.Problem(objective, None, agents.network, n=a.shape[1])
+    loss, roots = jd.functions.Logistic if logistic else jd.functions.LeastSquares, np.sqrt(weights)
+    a, b = sparse.diags_array(roots) @ a, roots * b
+    each = [jd.Agent(sum(rest, loss(a[own], b[own]))) for own in agents.shares]
+    return jd.Problem.from_agents(each, agents.network)
+
+
+def pose(table: Table, choices: Choices, rescale: bool, say: Say) -> Fit:
+    for flag in ("ridge", "lasso"):
+        if not 0 <= (getattr(choices, flag) or 0) < np.inf:
+            raise ValueError(f"--{flag} must be finite and not negative")
+    logistic, helpers = choices.kind == "logistic", base.helper_columns(table, choices)
+    named, target = base.with_target(
+        table, choices, lambda: roles.last_column(table, logistic, aside=helpers), helpers
+    )
+    columns = default_columns(table, target, helpers) if named is None else named
+    if not columns:
+        raise ValueError(f"{table.path} has no column of numbers left to use")
+    table = base.without_gaps(table, [*columns, *helpers, target], choices, say)
+    say(f"Target: {table.names[target]!r}")
+    a, variables = predictors(table, columns, choices.intercept, say)
+    b, classes = _signs(table, target, say) if logistic else (table.values(target), None)
+    weights, n = base.row_weights(table, choices), len(variables)
+    agents = agents_of(table, choices, choices.agents or min(_DEFAULT_AGENTS, table.rows), say)
+
+    m, units = len(agents.shares), _units(a, say) if rescale else np.ones(n)
+    scaling, count = sparse.diags_array(1 / units, format="csr"), n - choices.intercept
+    ridge, lasso = choices.ridge or 0, (choices.lasso or 0) * weights.sum()
+    penalized = scaling[:count] if n > WIDE else scaling[:count].toarray()
+    rest = _penalties(ridge / m, lasso / m, penalized)
+    problem = _problem(logistic, a @ scaling, b, weights, agents, rest)
+    thresholds = lasso * (np.arange(n) < count)
+    return Fit(problem, variables, a, b, weights, units, thresholds, table.names[target], classes)
