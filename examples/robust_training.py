@@ -70,7 +70,7 @@ optimizer = optax.adam(optax.cosine_decay_schedule(0.05, STEPS), b1=0.7)
 first = eqx.nn.Linear(4, 2, key=jax.random.key(0))
 losses, encoders, last = train(through_median, medians(first, None, 0))
 warm = last.steps.mean() / STEPS  # `steps` keeps counting
-cold = np.mean([medians(encoder, None, 5000).steps for encoder in encoders])
+cold = np.mean([medians(encoder, None, 5000).steps for encoder in encoders[5::10]])
 print(f"steps in a call: {cold:.0f} from a cold start, {warm:.0f} from a warm one")
 
 curves = {"geometric median": losses, "average": train(through_average, None)[0]}

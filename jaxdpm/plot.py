@@ -97,7 +97,7 @@ def _name_drawn_lines(ax: Axes) -> None:
     def is_drawn(artist: Any) -> bool:
         if not isinstance(artist, Line2D):
             return True
-        values = np.ma.filled(np.ma.asarray(artist.get_ydata(), float), np.nan)
+        values: Any = np.ma.filled(np.ma.asarray(artist.get_ydata(), float), np.nan)
         return bool(np.any(values > 0 if ax.get_yscale() == "log" else np.isfinite(values)))
 
     if handles := list(filter(is_drawn, ax.get_legend_handles_labels()[0])):

@@ -48,7 +48,7 @@ def _(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
     return (vectors * raised) @ vectors.T, vectors @ inner @ vectors.T
 
 
-def _svd(matrix: Matrix) -> tuple[Array, Array, Array]:
+def _svd(matrix: Matrix) -> Any:
     return jnp.linalg.svd(_finite(matrix), full_matrices=False)
 
 

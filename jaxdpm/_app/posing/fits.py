@@ -86,7 +86,7 @@ class Fit(Posed):
             names = [base.plain_text(f"{x:g}" if isinstance(x, float) else x) for x in self.classes]
             for sign, name in zip((-1, 1), names, strict=True):
                 chances = special.expit(fitted[self.b == sign])
-                ax.hist(chances, 20, (0, 1), alpha=0.6, label=f"observed {name}")
+                ax.hist(chances, 20, range=(0, 1), alpha=0.6, label=f"observed {name}")
             ax.set(xlabel=f"fitted probability that {target} is {names[1]}", ylabel="rows")
         ax.legend()
 
@@ -147,6 +147,8 @@ def pose(table: Table, choices: Choices, rescale: bool, say: Say) -> Fit:
     for flag in ("ridge", "lasso"):
         if not 0 <= (getattr(choices, flag) or 0) < np.inf:
             raise ValueError(f"--{flag} must be finite and not negative")
+    if choices.agents and choices.group is None:
+        jd.split_rows(choices.agents, np.arange(table.rows))  # too many: say so before all else
     logistic, helpers = choices.kind == "logistic", base.helper_columns(table, choices)
     named, target = base.with_target(
         table, choices, lambda: roles.last_column(table, logistic, aside=helpers), helpers

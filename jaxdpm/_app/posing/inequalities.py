@@ -63,11 +63,9 @@ class Inequalities(Posed):
         if len(rows) > _MOST_SHOWN:
             say(f"  and {len(rows) - _MOST_SHOWN:,} more, which --json lists")
         edges, gaps = np.asarray(self.problem.network.edges), np.asarray(solution.conflict)
-        worst = (
-            f"{' to '.join(self.agents.names[i] for i in edges[e])} ({gaps[e]:.3g})"
-            for e in np.argsort(-gaps)[:_MOST_GAPS]
-        )
-        say(f"Largest gaps between neighbours: {', '.join(worst)}")
+        worst = np.argsort(-gaps)[:_MOST_GAPS]
+        listed = ", ".join(f"{edges[e, 0]}-{edges[e, 1]} ({gaps[e]:.3g})" for e in worst)
+        say(f"Largest gaps, between agents counted from 0: {listed}")
         return {"conflicting_rows": [self.labels[i] for i in rows]}
 
     def draw(self, ax: "Axes", solution: jd.Solution) -> None:

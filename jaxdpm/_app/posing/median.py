@@ -65,9 +65,9 @@ class Median(Posed):
     def draw(self, ax: "Axes", solution: jd.Solution) -> None:
         points, names = self.plane(np.asarray(solution.mean))
         sizes = 8 + 22 * self.weights / self.weights.mean() ** 0.5 / self.weights.max() ** 0.5
-        ax.scatter(*points[:-1].T, s=sizes, alpha=0.6, label="rows")
+        ax.scatter(points[:-1, 0], points[:-1, 1], s=sizes, alpha=0.6, label="rows")
         if np.isfinite(points[-1]).all():
-            ax.scatter(*points[-1], s=220, marker="*", color="C3", label="median")
+            ax.scatter(points[-1, 0], points[-1, 1], s=220, marker="*", color="C3", label="median")
         if len(self.agents.shares) == len(self.points) <= _MOST_LABELS:
             for name, (row,) in zip(self.agents.names, self.agents.shares, strict=True):
                 where: Any = {"xytext": (4, 4), "textcoords": "offset points", "fontsize": 8}
@@ -126,8 +126,8 @@ def _map_columns(table: Table, columns: list[int], named: bool) -> list[int]:
     found = roles.map_columns(table, columns) or (columns if named else [])
     if len(found) != 2 or (named and len(columns) != 2):
         raise ValueError(
-            f"{table.path}: --geographic needs a latitude and a longitude in degrees. Name the two, "
-            "in that order, with --columns"
+            f"{table.path}: --geographic needs a latitude and a longitude in degrees. Name the "
+            "two, in that order, with --columns"
         )
     return found
 
@@ -146,9 +146,7 @@ def pose(table: Table, choices: Choices, say: Say) -> Median:
     agents, names = agents_of(table, choices, None, say), [table.names[j] for j in columns]
     if not choices.geographic:
         if roles.map_columns(table, columns):
-            say(
-                "Degrees are taken as flat coordinates. For distances on the globe give --geographic"
-            )
+            say("Degrees are taken as flat coordinates. For distances on a globe give --geographic")
         return Median(_problem(points, weights, agents), names, points, weights, agents)
     for j, degrees, what, limit in zip(
         columns, points.T, ("latitude", "longitude"), (90, 360), strict=True

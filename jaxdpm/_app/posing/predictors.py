@@ -39,8 +39,8 @@ def _indicators(table: Table, j: int, keep_all: bool, say: Say) -> tuple[np.ndar
     name, (levels, codes) = table.names[j], table.categories(j)
     if not _has_categories(table, j) or len(levels) == 1:
         raise ValueError(
-            f"{table.path}: {name!r} has {len(levels):,} different texts in {table.rows:,} rows, so "
-            "it cannot serve as categories; leave it out of --columns"
+            f"{table.path}: {name!r} has {len(levels):,} different texts in {table.rows:,} rows, "
+            "so it cannot serve as categories; leave it out of --columns"
         )
     order = sorted(range(len(levels)), key=lambda level: folded(levels[level]))
     if not keep_all or set(map(folded, levels)) in _NO_AND_YES:

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxdpm._app.tables.dates import is_date
 from jaxdpm._app.tables.numbers import is_number
 
 MAX_BYTES = 256 * 2**20  # of a file, and of what a zipped one unpacks to
@@ -119,9 +120,9 @@ def _split(lines: Iterator[str], delimiter: str, strict: bool = False) -> Iterat
 
 def _delimiter(path: Path, lines: list[str]) -> str:
     def score(delimiter: str) -> tuple[bool, float]:
-        """Whether it splits most lines and leaves numbers; the share of text that is numbers."""
+        """Whether it splits most lines and leaves numbers or dates; their share of the text."""
         rows = [[c.strip() for c in row if c.strip()] for row in _split(iter(lines), delimiter)]
-        numbers = [[cell for cell in row if is_number(cell)] for row in rows]
+        numbers = [[cell for cell in row if is_number(cell) or is_date(cell)] for row in rows]
         pairs = zip(rows, numbers, strict=True)
         split = sum(len(row) > 1 and bool(found) for row, found in pairs)
         size = sum(len(cell) for row in rows for cell in row)
