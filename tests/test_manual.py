@@ -58,7 +58,7 @@ def test_the_api_page_names_everything_public():
 
 def test_imports_point_one_way():
     layers = [
-        {"_model", "functions", "sets", "networks", "channels", "examples"},
+        {"_version", "_model", "functions", "sets", "networks", "channels", "examples"},
         {"_methods"},
         {"_solver"},
         {"_drivers"},
@@ -67,5 +67,7 @@ def test_imports_point_one_way():
     level = {name: height for height, names in enumerate(layers) for name in names}
     for path in (ROOT / "jaxdpm").rglob("*.py"):
         own = path.relative_to(ROOT / "jaxdpm").parts[0].removesuffix(".py")
-        for name in re.findall(r"from jaxdpm\.(\w+)", path.read_text(encoding="utf-8")):
+        text = path.read_text(encoding="utf-8")
+        assert level[own] == 4 or not re.search(r"^(import|from) jaxdpm\s", text, re.M), path.name
+        for name in re.findall(r"from jaxdpm\.(\w+)", text):
             assert level[name] <= level[own], (path.name, name)

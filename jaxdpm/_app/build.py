@@ -20,7 +20,7 @@ from jaxdpm._model.hints import suggestion
 from jaxdpm._model.network import Network
 from jaxdpm._solver.memory import host_memory, refuse_beyond
 
-METHODS = tuple(name for name, home in jd._HOMES.items() if home.startswith("_methods."))
+METHODS = tuple(n for n in jd.__all__ if n[0].isupper() and issubclass(getattr(jd, n), Method))
 _NEED_CODE = ("Smooth", "Custom", "from_networkx", "schedule", "varying", "NuclearNorm")
 
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-import jaxdpm
 from jaxdpm._drivers.plan import Part, Plan
 from jaxdpm._model.arrays import is_traced
 from jaxdpm._model.composed import Composed
@@ -23,8 +22,9 @@ from jaxdpm._model.programs import Program, trace
 from jaxdpm._model.sparse import Sparse
 from jaxdpm._model.terms import Term
 from jaxdpm._model.user_code import UserTerm
+from jaxdpm._version import __version__
 
-_JAX, _RELEASE = jax.__version__, jaxdpm.__version__
+_JAX, _RELEASE = jax.__version__, __version__
 _SIZES = np.outer([1, -1], 10.0 ** np.arange(-3, 10)).ravel()  # of the points that probe code
 
 

@@ -42,6 +42,8 @@ def best_settings(table: "xr.Dataset", *over: str) -> "xr.Dataset":
     Settings that converge rank by fewest rounds, and the rest by their error, or without a
     reference by objective + disagreement. Each counts by its worst "seed", which stays an axis.
     Whether a setting is admissible plays no part. The values chosen become coordinates.
+
+    `best_settings(table, "alpha")` gives each method and graph of a sweep its own best step.
     """
     names = list(map(str, table["status"].dims))
     for name in [name for name in over if name not in names] or [""] * (not over):

@@ -13,8 +13,8 @@ import jax
 import jaxlib
 import numpy as np
 
-import jaxdpm
 from jaxdpm._model.exchanges import WORK
+from jaxdpm._version import __version__
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,10 +24,8 @@ FORMAT_VERSION = 1
 
 def provenance() -> dict[str, Any]:
     """The attributes that every stored result carries."""
-    versions = {
-        f"{module.__name__}_version": module.__version__ for module in (jaxdpm, jax, jaxlib, np)
-    }
-    return {"format_version": FORMAT_VERSION} | versions
+    versions = {f"{module.__name__}_version": module.__version__ for module in (jax, jaxlib, np)}
+    return {"format_version": FORMAT_VERSION, "jaxdpm_version": __version__} | versions
 
 
 def write_atomically(path: Path, write: Callable[[BinaryIO], Any]) -> None:

@@ -6,19 +6,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.stages import Stage, StagedMethod
+from jaxdpm._model.axes import Flag, Points
 from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
 
 
 class AcceleratedState(NamedTuple):
-    x: Array
-    ahead: Array  # x plus momentum: the point that agents send
+    x: Points
+    ahead: Points  # x plus momentum: the point that agents send
     age: Array  # steps since the last restart
     stage: Stage
 
 
 class AcceleratedDPM(StagedMethod):
     """DPM with momentum. Takes DPM's arguments but `protocol`; alpha is 1 / lambda_max.
+
+        x' = DPM's step from w,     w' = x' + (x' - x) k / (k + 3)
+
+    k counts the steps since the stage began or a step went uphill. Admissible as `DPM` is, if also
+    alpha lambda_max <= tau.
 
     A stage ends when the plain step (4.2), taken from the extrapolated point, meets (4.4).
     That is all the proof of Theorem 4.1 (ii) asks of the stage's last point.
@@ -29,11 +35,11 @@ class AcceleratedDPM(StagedMethod):
     def resolve(self, setup: Setup) -> Self:
         return self.with_defaults(alpha=1 / setup.network.lambda_max)
 
-    def conditions(self, setup: Setup) -> dict[str, Array]:
+    def conditions(self, setup: Setup) -> dict[str, Flag]:
         holds = self.alpha <= self.tau / setup.network.lambda_max
         return super().conditions(setup) | {"alpha <= tau / lambda_max, for momentum": holds}
 
-    def init(self, x: Array, setup: Setup) -> AcceleratedState:
+    def init(self, x: Points, setup: Setup) -> AcceleratedState:
         return AcceleratedState(x, x, jnp.zeros((), x.dtype), self.first_stage(()))
 
     def step(self, state: AcceleratedState, agents: Round) -> AcceleratedState:

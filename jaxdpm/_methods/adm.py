@@ -7,19 +7,24 @@ from jax import Array
 
 from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._model.arrays import Numbers
+from jaxdpm._model.axes import Points
 from jaxdpm._model.parameters import parameter
 from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
 
 
 class ADMState(NamedTuple):
-    x: Array
+    x: Points
     z: Array
     u: Array
 
 
 class ADM(FixedGraphMethod):
     """The alternating direction method with a central average, 2m + 1 rounds a step.
+
+        x <- prox of f / rho at z - u,     z <- mean(x + u),     u <- u + x - z
+
+    This is consensus ADMM, the comparison of the paper's section 7.1. Any rho is admissible.
 
     Args:
         rho: the weight of the augmented term; omitted, the curvature of the objective.
@@ -32,7 +37,7 @@ class ADM(FixedGraphMethod):
     def resolve(self, setup: Setup) -> Self:
         return self.with_defaults(rho=1 / setup.step)
 
-    def init(self, x: Array, setup: Setup) -> ADMState:
+    def init(self, x: Points, setup: Setup) -> ADMState:
         return ADMState(x, jnp.mean(x, 0), jnp.zeros_like(x))
 
     def step(self, state: ADMState, agents: Round) -> ADMState:

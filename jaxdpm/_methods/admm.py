@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import Numbers
+from jaxdpm._model.axes import Flag, Points
 from jaxdpm._model.mixing import linked
 from jaxdpm._model.parameters import parameter
 from jaxdpm._model.round import Round
@@ -14,7 +15,7 @@ from jaxdpm._model.setup import Setup
 
 
 class ADMMState(NamedTuple):
-    x: Array
+    x: Points
     z: Array  # (2, edges, n): a variable at each end of each edge
     weights: Array  # (edges, 1): 0 for padding
 
@@ -41,10 +42,10 @@ class DecentralizedADMM(Method):
         typical = jnp.sqrt(setup.network.lambda_2 * setup.network.lambda_max)
         return self.with_defaults(rho=2 / (setup.step * typical))
 
-    def conditions(self, setup: Setup) -> dict[str, Array]:
+    def conditions(self, setup: Setup) -> dict[str, Flag]:
         return {"relaxation < 1": self.relaxation < 1}
 
-    def init(self, x: Array, setup: Setup) -> ADMMState:
+    def init(self, x: Points, setup: Setup) -> ADMMState:
         weights = (setup.network.weights * linked(setup.network))[:, None]
         return ADMMState(x, self.rho * weights * jnp.stack(setup.network.ends(x)), weights)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._model.agents import Part
+from jaxdpm._model.axes import Count, Flag, Points
 from jaxdpm._model.parameters import Parameters
 from jaxdpm._model.round import Memory, Round
 from jaxdpm._model.setup import Setup
@@ -58,14 +59,14 @@ class Method(Parameters):
         unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         return dataclasses.replace(self, **unset) if unset else self
 
-    def conditions(self, setup: Setup) -> dict[str, Array]:
+    def conditions(self, setup: Setup) -> dict[str, Flag]:
         """The convergence conditions in words, and whether each holds."""
         return {}
 
     def admissible(self, setup: Setup) -> Array:
         return jnp.all(jnp.array([True, *self.conditions(setup).values()]))
 
-    def init(self, x: Array, setup: Setup) -> Any:
+    def init(self, x: Points, setup: Setup) -> Any:
         """The state at the start `x`, of shape (m, n): any pytree of arrays with a field `x`."""
         raise ValueError(f"{self.name} needs a method init(self, x, setup)")
 
@@ -85,15 +86,15 @@ class Method(Parameters):
     def adapts(self) -> bool:
         return False
 
-    def is_due(self, state: Any, steps: Array) -> Array | None:
+    def is_due(self, state: Any, steps: Count) -> Array | None:
         """Whether `adapt` has work to do after this block; None if it is cheap, and always runs."""
         return None
 
-    def pools(self, state: Any, steps: Array) -> Array | bool:
+    def pools(self, state: Any, steps: Count) -> Array | bool:
         """Whether an `adapt` that always runs sums over the network this time."""
         return True
 
-    def adapt(self, state: Any, memory: Memory, steps: Array, setup: Setup) -> Any:
+    def adapt(self, state: Any, memory: Memory, steps: Count, setup: Setup) -> Any:
         """Called between blocks of steps if `adapts`; may use global information."""
         return state
 

@@ -3,22 +3,28 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-from jax import Array, lax
+from jax import lax
 
 from jaxdpm._methods.protocols import PROTOCOLS
 from jaxdpm._methods.stages import Stage, StagedMethod
+from jaxdpm._model.axes import Flag, Points
 from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
 
 
 class DPMState(NamedTuple):
-    x: Array
+    x: Points
     stage: Stage
     signals: Any
 
 
 class DPM(StagedMethod):
     """The decentralized penalty method (Konnov, arXiv:2008.04206).
+
+        x <- prox of alpha sigma f at  x - (alpha / tau) Lx                  (5.2)
+        if |x' - x| <= theta:   theta <- q1 theta,   sigma <- q2 sigma       (4.4)
+
+    Admissible if alpha lambda_max < 2 tau, q1 < q2 < 1, and the protocol keeps to (3.7).
 
     Args:
         alpha: the step; omitted, 1.6 / lambda_max, which is 0.4 on the cycle.
@@ -42,12 +48,12 @@ class DPM(StagedMethod):
                 f"DPM.protocol must be one of {list(PROTOCOLS)}, not {self.protocol!r}"
             )
 
-    def conditions(self, setup: Setup) -> dict[str, Array]:
+    def conditions(self, setup: Setup) -> dict[str, Flag]:
         together = self.protocol in ("global", "all", "relay")
         in_step = {"a protocol that keeps the agents in one stage, as (3.7) needs": together}
         return super().conditions(setup) | in_step  # type: ignore[return-value]
 
-    def init(self, x: Array, setup: Setup) -> DPMState:
+    def init(self, x: Points, setup: Setup) -> DPMState:
         protocol, m = PROTOCOLS[self.protocol], len(x)
         stage = self.first_stage((m,) if protocol.per_agent else ())
         return DPMState(x, stage, protocol.first_signals(m))

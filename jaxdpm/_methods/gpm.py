@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._model.arrays import Numbers
+from jaxdpm._model.axes import Flag, Points
 from jaxdpm._model.parameters import parameter
 from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
@@ -21,24 +22,28 @@ class PenaltyMethod(FixedGraphMethod):
     def resolve(self, setup: Setup) -> Self:
         return self.with_defaults(alpha=1.6 / setup.network.lambda_max)
 
-    def conditions(self, setup: Setup) -> dict[str, Array]:
+    def conditions(self, setup: Setup) -> dict[str, Flag]:
         holds = self.alpha * setup.network.lambda_max < 2 * self.tau
         return {"alpha < 2 tau / lambda_max (tau / 2 on the cycle)": holds}
 
     def penalty_step(self) -> Array:
         return self.alpha / self.tau
 
-    def descend(self, x: Array, agents: Round) -> Array:
+    def descend(self, x: Points, agents: Round) -> Points:
         """x - alpha g, with g from (5.3)."""
         return x - self.penalty_step() * agents.laplacian(x)
 
 
-class Points(NamedTuple):
-    x: Array
+class PlainState(NamedTuple):
+    x: Points
 
 
 class GPM(PenaltyMethod):
     """The gradient projection method (6.2), for problems without an objective.
+
+        x <- the projection on X of  x - (alpha / tau) Lx
+
+    Admissible if alpha lambda_max < 2 tau.
 
     Args:
         alpha: the step; omitted, 1.6 / lambda_max, which is 0.4 on the cycle.
@@ -47,8 +52,8 @@ class GPM(PenaltyMethod):
 
     takes_objective: ClassVar[bool] = False
 
-    def init(self, x: Array, setup: Setup) -> Points:
-        return Points(x)
+    def init(self, x: Points, setup: Setup) -> PlainState:
+        return PlainState(x)
 
-    def step(self, state: Points, agents: Round) -> Points:
-        return Points(agents.prox(self.descend(state.x, agents), jnp.zeros_like(self.alpha)))
+    def step(self, state: PlainState, agents: Round) -> PlainState:
+        return PlainState(agents.prox(self.descend(state.x, agents), jnp.zeros_like(self.alpha)))

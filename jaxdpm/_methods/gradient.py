@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.base import Method
-from jaxdpm._methods.gpm import Points
+from jaxdpm._methods.gpm import PlainState
 from jaxdpm._model.arrays import Numbers
+from jaxdpm._model.axes import Flag, Points
 from jaxdpm._model.network import Varying
 from jaxdpm._model.parameters import parameter
 from jaxdpm._model.round import Round
@@ -52,7 +53,7 @@ class GradientMethod(Method):
             alpha=useful * safe / jnp.maximum(useful * setup.lipschitz(), safe)
         )
 
-    def conditions(self, setup: Setup) -> dict[str, Array]:
+    def conditions(self, setup: Setup) -> dict[str, Flag]:
         if setup.network.form == "directed" or isinstance(setup.network, Varying):
             return {}  # the known bounds are too small to be of use
         holds = self.alpha * setup.lipschitz() < self.step_bound(setup.mixing_spectrum()[1])
@@ -64,7 +65,7 @@ class DGD(GradientMethod):
 
         x <- prox(Wx - a ∇f(x)),     a = alpha / (k + 1)^decay at step k
 
-    A fixed step leaves an error in proportion to it.
+    A fixed step leaves an error in proportion to it. Admissible if alpha K < 2 - μ.
 
     Args:
         alpha: the step; omitted, a safe one.
@@ -80,17 +81,17 @@ class DGD(GradientMethod):
     def length(self, agents: Round) -> Array:
         return self.alpha / (agents.step + 1).astype(self.alpha.dtype) ** self.decay
 
-    def init(self, x: Array, setup: Setup) -> Points:
-        return Points(x)
+    def init(self, x: Points, setup: Setup) -> PlainState:
+        return PlainState(x)
 
-    def step(self, state: Points, agents: Round) -> Points:
+    def step(self, state: PlainState, agents: Round) -> PlainState:
         alpha = self.length(agents)
         v = agents.mix(state.x) - alpha * agents.gradient(state.x, self.batch)
-        return Points(agents.prox(v, alpha))
+        return PlainState(agents.prox(v, alpha))
 
 
 class ChocoState(NamedTuple):
-    x: Array
+    x: Points
     public: Array  # the copy of x that neighbours can build from what was sent
     pull: Array  # (W - I) times that
 
@@ -101,6 +102,8 @@ class Choco(DGD):
         v = x - a ∇f(x),     p <- p + Q(v - p),     x <- v + gamma (W - I) p
 
     Q is the run's `TopK`, `RandK` or `Quantize`. `alpha`, `batch`, `decay` and a are as in `DGD`.
+
+    Admissible if alpha K < 1; `gamma` is not checked.
 
     Args:
         gamma: the step towards the neighbours; omitted, half the share of a message that is sent.
@@ -113,7 +116,7 @@ class Choco(DGD):
     def step_bound(self, top: Array) -> Array:
         return jnp.ones_like(top)
 
-    def init(self, x: Array, setup: Setup) -> ChocoState:  # type: ignore[override]
+    def init(self, x: Points, setup: Setup) -> ChocoState:  # type: ignore[override]
         return ChocoState(x, jnp.zeros_like(x), jnp.zeros_like(x))
 
     def step(self, state: ChocoState, agents: Round) -> ChocoState:  # type: ignore[override]
@@ -125,7 +128,7 @@ class Choco(DGD):
 
 
 class TrackingState(NamedTuple):
-    x: Array
+    x: Points
     lag: Array  # y, the estimate of the mean gradient, less the agent's own gradient
 
 
@@ -134,6 +137,8 @@ class GradientTracking(GradientMethod):
 
         x' = Wx - alpha y,       y' = Wy + ∇f(x') - ∇f(x)        one round
         x' = W(x - alpha y),     y' = W(y + ∇f(x') - ∇f(x))      two, with `adapt_first`
+
+    Admissible if alpha K < (2 - μ)² / 2; with `adapt_first`, that over (μ - 1)², up to 1.
 
     Args:
         alpha, batch: as in `DGD`.
@@ -148,7 +153,7 @@ class GradientTracking(GradientMethod):
             bound / jnp.maximum(jnp.maximum(top - 1, 0) ** 2, bound) if self.adapt_first else bound
         )
 
-    def init(self, x: Array, setup: Setup) -> TrackingState:
+    def init(self, x: Points, setup: Setup) -> TrackingState:
         return TrackingState(x, jnp.zeros_like(x))
 
     def step(self, state: TrackingState, agents: Round) -> TrackingState:
@@ -168,6 +173,8 @@ class PushPull(GradientMethod):
 
     R and C are those of `Round.pull_push`, and y starts at ∇f(x).
 
+    Admissible if alpha K < (2 - μ)² / 2, and < 1/2.
+
     Args:
         alpha, batch: as in `DGD`. On a directed network the default step is cautious.
     """
@@ -175,7 +182,7 @@ class PushPull(GradientMethod):
     def step_bound(self, top: Array) -> Array:
         return jnp.minimum((2 - top) ** 2 / 2, 0.5)
 
-    def init(self, x: Array, setup: Setup) -> TrackingState:
+    def init(self, x: Points, setup: Setup) -> TrackingState:
         return TrackingState(x, jnp.zeros_like(x))
 
     def step(self, state: TrackingState, agents: Round) -> TrackingState:

@@ -3,21 +3,25 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxdpm._methods.pg_extra import MixingMethod
+from jaxdpm._model.axes import Points
 from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
 
 
 class NIDSState(NamedTuple):
-    x: Array
-    y: Array  # the sum of what mixing has taken away
-    forward: Array  # the previous gradient step
+    x: Points
+    y: Points  # the sum of what mixing has taken away
+    forward: Points  # the previous gradient step
 
 
 class NIDS(MixingMethod):
-    """NIDS, with mixing matrix (I + W) / 2 for W = I - L / tau.
+    """NIDS (Li, Shi and Yan, 2019), with mixing matrix (I + W) / 2 for W = I - L / tau.
+
+        g' = x - alpha ∇f(x),     y' = y + (I - W)(x + g' - g) / 2,     x' = prox(g' - y')
+
+    The first step leaves y at 0. Admissible if lambda_max < 2 tau and alpha K < 2.
 
     Args:
         alpha: the step, whose bound does not depend on the network; omitted, a safe one.
@@ -27,7 +31,7 @@ class NIDS(MixingMethod):
     def step_bound(self, setup: Setup) -> float:
         return 2.0
 
-    def init(self, x: Array, setup: Setup) -> NIDSState:
+    def init(self, x: Points, setup: Setup) -> NIDSState:
         return NIDSState(x, jnp.zeros_like(x), x)
 
     def step(self, state: NIDSState, agents: Round) -> NIDSState:

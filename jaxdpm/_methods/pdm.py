@@ -7,19 +7,26 @@ from jax import Array
 
 from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._model.arrays import Numbers
+from jaxdpm._model.axes import Flag, Points
 from jaxdpm._model.parameters import parameter
 from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
 
 
 class PDMState(NamedTuple):
-    x: Array
+    x: Points
     w: Array  # a multiplier per edge, kept by the edge's tail
     heard: Array  # the same, as it reached the edge's head
 
 
 class PDM(FixedGraphMethod):
-    """The Chambolle-Pock primal-dual method, two rounds a step.
+    """The Chambolle-Pock primal-dual method of the paper's section 7.2, two rounds a step.
+
+    With B the graph's incidence matrix, D its weights, and a multiplier w for each edge,
+
+        x' = prox of alpha f at x - alpha Bᵀw,     w' = w + beta DB(2x' - x)
+
+    Admissible if alpha beta lambda_max < 1.
 
     Args:
         alpha: the primal step.
@@ -32,10 +39,10 @@ class PDM(FixedGraphMethod):
     def resolve(self, setup: Setup) -> Self:
         return self.with_defaults(beta=1 / setup.network.lambda_max)
 
-    def conditions(self, setup: Setup) -> dict[str, Array]:
+    def conditions(self, setup: Setup) -> dict[str, Flag]:
         return {"alpha beta lambda_max < 1": self.alpha * self.beta * setup.network.lambda_max < 1}
 
-    def init(self, x: Array, setup: Setup) -> PDMState:
+    def init(self, x: Points, setup: Setup) -> PDMState:
         w = jnp.zeros((len(setup.network.edges), x.shape[1]), x.dtype)
         return PDMState(x, w, w)
 

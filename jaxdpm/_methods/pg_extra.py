@@ -8,6 +8,7 @@ from jax import Array
 from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._model.agents import Part
 from jaxdpm._model.arrays import Numbers
+from jaxdpm._model.axes import Flag, Points
 from jaxdpm._model.parameters import parameter
 from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
@@ -33,7 +34,7 @@ class MixingMethod(FixedGraphMethod):
         load = useful * setup.lipschitz()
         return method.with_defaults(alpha=useful * stable / jnp.maximum(load, stable))
 
-    def conditions(self, setup: Setup) -> dict[str, Array]:
+    def conditions(self, setup: Setup) -> dict[str, Flag]:
         load = self.alpha * setup.lipschitz()
         return {
             "tau > lambda_max / 2": 2 * self.tau > setup.network.lambda_max,
@@ -44,12 +45,16 @@ class MixingMethod(FixedGraphMethod):
 
 
 class ExtraState(NamedTuple):
-    x: Array
-    y: Array  # the sum of (I - W) x / 2 over earlier steps
+    x: Points
+    y: Points  # the sum of (I - W) x / 2 over earlier steps
 
 
 class PGExtra(MixingMethod):
-    """PG-EXTRA, with mixing matrices W = I - L / tau and (I + W) / 2.
+    """PG-EXTRA (Shi, Ling, Wu and Yin, 2015), with W = I - L / tau and (I + W) / 2.
+
+        x' = prox(Wx - y - alpha ∇f(x)),     y' = y + (I - W) x / 2
+
+    Admissible if lambda_max < 2 tau and alpha K < 2 - lambda_max / tau.
 
     Args:
         alpha: the step; omitted, a safe one from the data and the graph.
@@ -59,7 +64,7 @@ class PGExtra(MixingMethod):
     def step_bound(self, setup: Setup) -> Array:
         return 2 - setup.network.lambda_max / self.tau
 
-    def init(self, x: Array, setup: Setup) -> ExtraState:
+    def init(self, x: Points, setup: Setup) -> ExtraState:
         return ExtraState(x, jnp.zeros_like(x))
 
     def step(self, state: ExtraState, agents: Round) -> ExtraState:

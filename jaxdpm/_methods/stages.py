@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxdpm._methods.gpm import PenaltyMethod
 from jaxdpm._model.arrays import Numbers, is_traced
+from jaxdpm._model.axes import Flag
 from jaxdpm._model.parameters import parameter
 from jaxdpm._model.programs import Program, trace
 from jaxdpm._model.setup import Setup
@@ -74,7 +75,7 @@ class StagedMethod(PenaltyMethod):
         sigma = jnp.diagonal(sigma) if jnp.ndim(sigma) == 2 else sigma
         return jnp.asarray(theta, self.tau.dtype), jnp.asarray(sigma, self.tau.dtype)
 
-    def conditions(self, setup: Setup) -> dict[str, Array]:
+    def conditions(self, setup: Setup) -> dict[str, Flag]:
         if self.schedule is None:
             sigma = self.sigma0
             decay = {"q1 < q2 < 1, which gives (4.5)": (self.q1 < self.q2) & (self.q2 < 1)}

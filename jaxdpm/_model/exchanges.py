@@ -8,6 +8,7 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from jaxdpm._model.arrays import column
+from jaxdpm._model.axes import Flag, Points
 from jaxdpm._model.channel import Channel, Messages
 from jaxdpm._model.mixing import Mixing, linked, metropolis
 from jaxdpm._model.network import Network, Varying
@@ -160,7 +161,7 @@ class Exchanges:
         weights = jnp.where(delivered, weights[:, None], 0)
         return self._network.collect(weights * (tails - heard[1]), weights * (heads - heard[0]))
 
-    def laplacian(self, x: Array, remember: Array | None = None) -> Array:
+    def laplacian(self, x: Points, remember: Flag | None = None) -> Points:
         """One round: Lx, each agent's weighted sum of differences from its neighbours.
 
         While `remember` holds, a neighbour that is not heard counts with its last message.
@@ -185,7 +186,7 @@ class Exchanges:
         weights = self._begin_round()
         return jax.tree.map(lambda leaf: self._mixed(leaf, weights), x)
 
-    def broadcast(self, x: Array) -> tuple[Array, Array]:
+    def broadcast(self, x: Points) -> tuple[Points, Points]:
         """One round: q, which is x as the channels compress it, and Wq."""
         weights, q = self._begin_round(), self._rows(x)
         for channel in self._links.channels:
@@ -193,7 +194,7 @@ class Exchanges:
                 q = channel.compress(q, jnp.arange(len(q)), self._next_key())
         return q.reshape(x.shape), self._mixed(q, weights, compressed=True).reshape(x.shape)
 
-    def pull_push(self, x: Array, y: Array) -> tuple[Array, Array]:
+    def pull_push(self, x: Points, y: Points) -> tuple[Points, Points]:
         """One round, on any network: Rx and Cy, where R's rows sum to 1, and C's columns.
 
         On a directed network an agent averages x with those who send to it, and shares y out

@@ -17,7 +17,14 @@ from jaxdpm._model.user_code import UserTerm
 
 
 class Agent(eqx.Module):
-    """One agent's objective and set, without an agent axis, for `Problem.from_agents`."""
+    """One agent's objective and set, without an agent axis, for `Problem.from_agents`.
+
+    Example:
+        ```python
+        agents = [jd.Agent(F.SquaredDistance([2.0, 0])), jd.Agent(constraint=S.Simplex())]
+        assert np.allclose(jd.solve(jd.Problem.from_agents(agents)).mean, [1, 0], atol=1e-3)
+        ```
+    """
 
     objective: Function | None = None
     constraint: Set | None = None

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdpm._model.arrays import Numbers, norm
+from jaxdpm._model.axes import Points, Scalar
 
 # A sum written out slot by slot takes longer to compile. It pays from this many agents on...
 _MANY_AGENTS = 512
@@ -52,7 +53,7 @@ class Network(eqx.Module, _HasEdges):
         total = jnp.zeros((self.size, *at_tails.shape[1:]), at_tails.dtype)
         return total.at[self.edges[:, 0]].add(at_tails).at[self.edges[:, 1]].add(at_heads)
 
-    def laplacian(self, x: Array) -> Array:
+    def laplacian(self, x: Points) -> Points:
         tails, heads = self.ends(x)
         flow = self.weights[:, None] * (tails - heads)
         return self.collect(flow, -flow)
@@ -67,7 +68,7 @@ class Network(eqx.Module, _HasEdges):
         tails, heads = self.ends(x)
         return norm(tails - heads)
 
-    def disagreement(self, x: Array) -> Array:
+    def disagreement(self, x: Points) -> Scalar:
         return norm(jnp.sqrt(self.weights) * self.gaps(x))
 
 
@@ -98,7 +99,7 @@ class Cycle(Network):
     def collect(self, at_tails: Array, at_heads: Array) -> Array:
         return at_tails + self.roll(at_heads, 1)
 
-    def laplacian(self, x: Array) -> Array:
+    def laplacian(self, x: Points) -> Points:
         # (5.3). Differences first: 2x - left - right would round at the size of x.
         return (x - self.roll(x, 1)) + (x - self.roll(x, -1))
 
@@ -160,7 +161,7 @@ class _TabledGraph(Graph):
     neighbours: Array
     pulls: Array
 
-    def laplacian(self, x: Array) -> Array:
+    def laplacian(self, x: Points) -> Points:
         def pull(slots: Any) -> Array:
             places = x.at[self.neighbours[:, slots]]
             others = places.get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -178,7 +179,7 @@ class _DenseGraph(Graph):
 
     matrix: Array
 
-    def laplacian(self, x: Array) -> Array:
+    def laplacian(self, x: Points) -> Points:
         return self.matrix @ x
 
 

@@ -29,6 +29,11 @@ def map_terms(change: Any, tree: Any) -> Any:
 class Problem(eqx.Module):
     """Minimize the sum of the agents' objectives over the intersection of their sets.
 
+        minimize Σ f_i(v)   over v in X_1 ∩ ... ∩ X_m
+
+    If no field has an agent axis and there is no network, there is one agent. A problem has the
+    attributes `m`, `n`, `dtype` and `network`.
+
     Args:
         objective: from `jaxdpm.functions`; omitted, every f_i is 0.
         constraint: from `jaxdpm.sets`; omitted, every X_i is the whole space.
@@ -38,7 +43,12 @@ class Problem(eqx.Module):
             functions then receive that structure, points may be given in it, and the solution
             comes back in it. Only its shapes are used.
 
-    If no field has an agent axis and there is no network, there is one agent.
+    Example:
+        ```python
+        points = np.array([[0.0, 0], [4, 0], [0, 3]])  # one for each agent
+        problem = jd.Problem(F.Distance(points), S.Box(lower=1), jd.networks.chain(3))
+        assert np.allclose(jd.solve(problem).mean, 1, atol=1e-3)
+        ```
     """
 
     objective: Any

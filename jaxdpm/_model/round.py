@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxdpm._model.agents import Part
 from jaxdpm._model.arrays import column, divide, norm
+from jaxdpm._model.axes import Count, Flag, PerAgent, Points, Scalar
 from jaxdpm._model.exchanges import Exchanges, Links
 from jaxdpm._model.setup import Setup
 
@@ -18,14 +19,14 @@ _INNER_ACCURACY = 1e-3
 class Memory(NamedTuple):
     """What a step leaves behind besides the method's own state."""
 
-    v: Array  # the last prox's input and step: (v - x) / t is a subgradient at x
-    t: Array
+    v: Points  # the last prox's input and step: (v - x) / t is a subgradient at x
+    t: PerAgent
     warm: tuple[Any, ...]
-    accuracy: Array  # what to ask of the inner solvers next
-    solved: Array  # whether every inner solver reached its accuracy
+    accuracy: PerAgent  # what to ask of the inner solvers next
+    solved: Flag  # whether every inner solver reached its accuracy
     in_transit: tuple[Any, ...] | None
 
-    def subgradients(self, x: Array) -> Array:
+    def subgradients(self, x: Points) -> Points:
         return divide(self.v - x, self.t[:, None])
 
 
@@ -34,14 +35,17 @@ class Round(Exchanges):
 
     It lives only while a step is traced. It applies the channels, keeps the inner solvers' warm
     starts and counts the costs, so that a method carries none of that.
+
+    Attributes:
+        step (Count): the number of this step, from 0.
     """
 
     def __init__(
         self,
         setup: Setup,
         links: Links,
-        x: Array,
-        step: Array,
+        x: Points,
+        step: Count,
         memory: Memory,
         part: Part,
         exact: bool,
@@ -58,7 +62,7 @@ class Round(Exchanges):
     def _count_work(self, name: str) -> None:
         self._count(**{name: len(self._x) if self._awake is None else jnp.sum(self._awake)})
 
-    def gradient(self, x: Array, batch: int | None = None) -> Array:
+    def gradient(self, x: Points, batch: int | None = None) -> Points:
         """The gradient of each agent's smooth terms; with `batch`, an unbiased estimate of it.
 
         That takes so many of an agent's rows of data, drawn with replacement.
@@ -69,7 +73,7 @@ class Round(Exchanges):
         draws = jax.random.uniform(self.key(), (len(x), batch), x.dtype)
         return self._setup.agents.sampled_gradient(x, draws)
 
-    def prox(self, v: Array, t: Array | float, active: Array | None = None) -> Array:
+    def prox(self, v: Points, t: PerAgent | Scalar | float, active: Array | None = None) -> Points:
         """For each agent, the minimizer over X_i of t f_i(x) + |x - v_i|^2 / 2: step (5.2).
 
         In a step that also calls `gradient`, f_i leaves out the smooth terms. `t` is a scalar or

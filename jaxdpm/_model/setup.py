@@ -2,10 +2,10 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
 from jaxdpm._model.agents import Agents, has_faults
 from jaxdpm._model.arrays import divide, epsilon, norm
+from jaxdpm._model.axes import Flag, Points, Scalar, Vector
 from jaxdpm._model.mixing import mixing_spectrum
 from jaxdpm._model.network import Network
 from jaxdpm._model.outliers import without_outliers
@@ -15,16 +15,19 @@ from jaxdpm._model.problem import Problem
 class Setup(eqx.Module):
     """A problem with its matrices factorized and its scales measured.
 
-    A method of your own may read `network`, `start`, `length` and `step`, and call `lipschitz`
-    and `mixing_spectrum`.
+    Attributes:
+        network: the problem's.
+        start: each agent's own point.
+        length: the spread of the data, in units of x.
+        step: a prox step that moves a point about that far: 1 / curvature.
     """
 
     agents: Agents
     network: Network
-    start: Array  # each agent's own point
-    length: Array  # the spread of the data, in units of x
-    step: Array  # a prox step that moves a point about that far: 1 / curvature
-    invalid: Array
+    start: Points
+    length: Scalar
+    step: Scalar
+    invalid: Flag
 
     @classmethod
     def of(cls, problem: Problem) -> "Setup":
@@ -52,15 +55,15 @@ class Setup(eqx.Module):
         invalid = has_faults(problem.kinds(), n) | jnp.any(empty) | ~sound
         return cls(agents, network, start, length, step, invalid)
 
-    def lipschitz(self) -> Array:
+    def lipschitz(self) -> Scalar:
         """The largest Lipschitz constant of the agents' smooth gradients."""
         return self.agents.lipschitz(self.start)
 
-    def mixing_spectrum(self) -> tuple[Array, Array]:
+    def mixing_spectrum(self) -> tuple[Scalar, Scalar]:
         """Of I - W: at most its least eigenvalue that is not 0, and at least its largest."""
         return mixing_spectrum(self.network)
 
-    def spreads(self) -> Array:
+    def spreads(self) -> Vector:
         """Of the agents' own points, in each variable; 0 where the data shows none."""
         centre = jnp.mean(self.start, 0)
         spreads = jnp.mean(jnp.abs(self.start - centre), 0)

@@ -28,6 +28,12 @@ def split_rows(
     With `labels`, one for each row, the rows of each label are instead dealt at random, in shares
     drawn from a Dirichlet distribution. The smaller its `concentration`, the more the agents
     differ. Every agent gets at least one row.
+
+    Example:
+        ```python
+        a, b = np.ones((10, 3)), np.arange(10)
+        assert [len(targets) for rows, targets in jd.split_rows(3, a, b)] == [4, 3, 3]
+        ```
     """
     arrays = tuple(map(_sliceable, arrays))
     counts = {np.shape(array)[:1] for array in arrays}

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxdpm._model.arrays import Faults, as_matrix, as_numbers, cast, norm
+from jaxdpm._model.axes import Scalar, Vector
 from jaxdpm._model.pieces import Form, Piece
 from jaxdpm._model.sparse import Sparse, entries
 from jaxdpm._model.structure import NEEDS_LIKE, Structure, Unflattened, as_point, not_flat
@@ -173,7 +174,7 @@ class Term(eqx.Module):
         """A point typical of this data, if it suggests one."""
         return None
 
-    def prox(self, v: Array, t: Array) -> Array:
+    def prox(self, v: Vector, t: Scalar) -> Vector:
         """The minimizer of t * term(x) + |x - v|^2 / 2."""
         raise NotImplementedError
 
@@ -193,7 +194,7 @@ class Term(eqx.Module):
         """`prox` restricted to this set, by a search over its one multiplier."""
         raise NotImplementedError
 
-    def lipschitz(self, x: Array) -> Array:
+    def lipschitz(self, x: Vector) -> Scalar:
         """The Lipschitz constant of the gradient; an estimate at `x` if none is known."""
         raise NotImplementedError
 
@@ -226,7 +227,7 @@ class _Combination(Term):
 class Function(Term):
     """A convex objective f_i. Add two with `f + g`."""
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: Vector) -> Scalar:
         raise NotImplementedError
 
     def of(self, a: Any, b: Any = 0.0) -> "Function":
@@ -250,13 +251,13 @@ class Function(Term):
 class Set(Term):
     """A closed convex set X_i. Intersect two with `s & t`."""
 
-    def project(self, v: Array) -> Array:
+    def project(self, v: Vector) -> Vector:
         raise NotImplementedError
 
-    def prox(self, v: Array, t: Array) -> Array:
+    def prox(self, v: Vector, t: Scalar) -> Vector:
         return self.project(v)
 
-    def excess(self, x: Array) -> Array:
+    def excess(self, x: Vector) -> Scalar:
         """How far `x` breaks the constraint as written; by default, its distance."""
         return norm(x - self.project(x))
 

@@ -15,7 +15,7 @@ from jaxdpm._model.agents import Agents
 from jaxdpm._model.arrays import is_float, select
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
-from jaxdpm._solver import implicit, span, warm
+from jaxdpm._solver import histories, implicit, judging, span, warm
 from jaxdpm._solver.gate import Gate
 from jaxdpm._solver.implicit import Answer
 from jaxdpm._solver.kernel import Sizes, as_kernel
@@ -29,6 +29,8 @@ _SUMMARY = ("x", "mean", "objective", "disagreement", "violation", "error", "con
 
 class Implicit(eqx.Module):
     """Differentiate the optimality conditions at the solution, in constant memory.
+
+        r(x, data) = 0,   so   dx = -(∂r/∂x)^-1 (∂r/∂data) ddata
 
     For `DPM` and `AcceleratedDPM` those of the last stage's penalized problem, whose
     derivative is O(sigma) from the true one. The start, the method's parameters and the
@@ -114,7 +116,8 @@ class Unrolled(eqx.Module):
         def step(state: State, _: None) -> tuple[State, Any]:
             moves = loop.may_step(state) & (first.status == RUNNING)
             new = checked.step(state)
-            entry = {name: jnp.where(moves, x, jnp.nan) for name, x in loop.measure(new).items()}
+            measured = histories.measure(loop, new)
+            entry = {name: jnp.where(moves, x, jnp.nan) for name, x in measured.items()}
             if loop.method.adapts:
                 new = lax.cond(
                     new.steps % loop.block == 0, lambda: loop.adapted(new, Gate()), lambda: new
@@ -132,6 +135,6 @@ class Unrolled(eqx.Module):
                 name: values.at[1:-1].set(entries[name].reshape(-1, *values.shape[1:])[kept])
                 for name, values in history.items()
             }
-        last = first._replace(state=state, history=history)
-        _, status = Loop.judge(*lax.stop_gradient((loop, last, first.state.x)), Gate())
-        return warm.stamped(loop.finish(last._replace(status=status)), problem, earlier), loop
+        seen = lax.stop_gradient((loop, state, first.watch, first.status, first.state.x))
+        last = first._replace(state=state, history=history, status=judging.judge(*seen, Gate())[1])
+        return warm.stamped(loop.finish(last), problem, earlier), loop

@@ -1,121 +1,168 @@
-"""The stopping test: an estimate of the distance to a solution, the same for every method.
+"""The stopping test: an estimate of the distance to a solution, for every method but the default.
 
-A small step says little, so the test ignores how the method moves. It takes the agents'
-points and subgradients, and asks Newton's method how far away the optimality conditions
-hold. That sees slow rings, small penalty weights and flat directions alike. Before a run may
-pass, `directions` and `units` look for what variables of very different size could hide.
+A small step says little, so the test ignores how the method moves. With L the Laplacian, P the
+projection on each agent's own set, and F_i = f_i + the indicator of X_i, a solution of (3.4a) is
+b + s, for points b and one shift s that all agents share:
+
+    1. b minimizes the penalty:   b = P(Wb),   W = I - L / (2 λmax)
+    2. s is the best shift:       b + s = prox of t F at (b + s + t y),   Σ y_i = 0
+
+The multipliers y are the run's own subgradients, less their mean. Newton's method solves both
+equations from the run's points x, each with an error bound e, and the run passes if
+
+    max_i |x_i - (b_i + s)| + e_1 + e_2 <= tol
+
+That sees slow rings, small penalty weights and flat directions alike. Before a run may pass,
+`directions` and `units` look for what variables of very different size could hide. After any
+change here, `python -m bench.statuses` shows whether a claim of convergence has become false.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxdpm._model.arrays import epsilon, farthest, norm, only_if
+from jaxdpm._model.axes import Flag, Points, Scalar, Vector
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver import units
 from jaxdpm._solver.directions import second_look
 from jaxdpm._solver.newton import nearby_root
 
+# Of the neighbours' pull, the share that may be left after the sets have pushed back. This only
+# decides whether equation 1 is worth solving, so it can be loose.
+_UNCANCELLED = 0.01
+_CLEAR_PULL = 100  # rounding errors; a smaller pull may be rounding itself
+# The rounding errors in a prox. An inner solver stops at about 30 of them (see `inner`).
+_CLOSED_FORM_ROUNDINGS, _INNER_SOLVER_ROUNDINGS = 2, 30
+# A gap between the sets is real if it is this many times Newton's correction. Where the sets do
+# meet, the correction removes the whole disagreement.
+_CLEAR_GAP = 4
+# `_prox_rounding` is a worst case, of which little lies along any one direction. These discounts
+# are empirical: smaller ones refuse more good runs, and larger ones risk false claims.
+_SLOWEST_MODE_DISCOUNT, _PROBE_DISCOUNT = 25, 16
 
-def spread(x: Array) -> Array:
+
+class Certificate(NamedTuple):
+    passed: Flag  # every agent is within about `tol` of a solution
+    apart: Flag  # the sets do not meet
+
+
+class _Shift(NamedTuple):
+    shift: Vector
+    error_bound: Scalar  # infinite if no shift was found
+    prox_inputs: Points
+    prox_outputs: Points
+
+
+def spread(x: Points) -> Scalar:
+    """The largest distance from an agent to the mean."""
     return farthest(x - jnp.mean(x, 0))
 
 
-def averaged(setup: Setup, x: Array) -> Array:
-    """Wx, for a W = I - aL that is positive definite."""
+def averaged(setup: Setup, x: Points) -> Points:
+    """Wx. The eigenvalues of this W are at least a half, so it has an inverse."""
     return x - 0.5 / setup.network.lambda_max * setup.network.laplacian(x)
 
 
-def held_apart(setup: Setup, x: Array) -> Array:
-    """Whether the sets cancel nearly all of the pull between neighbours."""
+def held_apart(setup: Setup, x: Points) -> Flag:
+    """Whether the sets cancel nearly all of the pull between neighbours: P(Wx) ≈ x, Wx ≠ x."""
     if not setup.agents.has_sets:
         return jnp.asarray(False)
     v = averaged(setup, x)
     pull, rounding = norm(v - x, None), epsilon(x) * norm(x, None)
-    return (norm(setup.agents.project(v) - x, None) <= 0.01 * pull) & (pull > 100 * rounding)
+    cancelled = norm(setup.agents.project(v) - x, None) <= _UNCANCELLED * pull
+    return cancelled & (pull > _CLEAR_PULL * rounding)
 
 
-def _rounding(x: Array, warm: Any) -> Array:
-    """The error in one row of a prox of x."""
-    units = 30 if jax.tree.leaves(warm) else 2
-    return units * epsilon(x) * norm(x, None) / len(x) ** 0.5
+def _prox_rounding(x: Points, warm: Any) -> Scalar:
+    """The error in one row of a prox of x. Only an inner solver has a `warm` start."""
+    count = _INNER_SOLVER_ROUNDINGS if jax.tree.leaves(warm) else _CLOSED_FORM_ROUNDINGS
+    return count * epsilon(x) * norm(x, None) / len(x) ** 0.5
 
 
-def _least_disagreement(setup: Setup, x: Array, tol: Array, wanted: Array) -> tuple[Array, Array]:
-    """The nearest point of X*(p), and how far off that may be: infinite if not found."""
-    agents, network, rows = setup.agents, setup.network, len(x) ** 0.5
+def _least_disagreement(
+    setup: Setup, x: Points, tol: Scalar, wanted: Flag
+) -> tuple[Points, Scalar]:
+    """Equation 1, for sets that do not meet: b, and its error bound, infinite if none is found."""
+    agents, network, root_of_m = setup.agents, setup.network, len(x) ** 0.5
     cold, zero = agents.cold_start(x, "sets"), jnp.zeros((), x.dtype)
 
-    def residual(z: Array) -> tuple[Array, tuple[Array, Array]]:
-        projected, _, solved, _ = agents.prox(averaged(setup, z), zero, cold, zero, "sets")
-        return averaged(setup, z - projected), (jnp.where(solved, zero, jnp.inf), projected)
+    def residual(b: Points) -> tuple[Points, tuple[Scalar, Points]]:
+        """W(b - P(Wb)). The outer W makes the Jacobian symmetric."""
+        projected, _, solved, _ = agents.prox(averaged(setup, b), zero, cold, zero, "sets")
+        return averaged(setup, b - projected), (jnp.where(solved, zero, jnp.inf), projected)
 
-    noise = _rounding(x, cold)
-    root = nearby_root(residual, x, x, noise * rows, tol * rows, wanted)
-    apart = spread(root.z) > 4 * farthest(root.z - x)
-    # On a long ring, rounding alone can hide a smooth disagreement.
-    hidden = noise * network.lambda_max / network.lambda_2 / 25
+    noise = _prox_rounding(x, cold)
+    root = nearby_root(residual, x, x, noise * root_of_m, tol * root_of_m, wanted)
+    apart = spread(root.z) > _CLEAR_GAP * farthest(root.z - x)
+    # An error in the residual moves b by up to the graph's condition number times as much.
+    hidden = noise * network.lambda_max / network.lambda_2 / _SLOWEST_MODE_DISCOUNT
     return root.z, jnp.where(root.found & apart, root.error + hidden, jnp.inf)
 
 
 def _best_shift(
-    setup: Setup, base: Array, subgradients: Array, warm: Any, tol: Array, wanted: Array
-) -> tuple[Array, Array, tuple[Array, Array]]:
-    """The optimal common shift of `base`, how far off it may be, and the prox's ends there.
+    setup: Setup, base: Points, subgradients: Points, warm: Any, tol: Scalar, wanted: Flag
+) -> _Shift:
+    """Equation 2, averaged over the agents: the minimum of the augmented Lagrangian.
 
-    It minimizes the augmented Lagrangian, with the subgradients as multipliers.
+    What is left of the equation for any one agent counts toward the error bound.
     """
     v = base + setup.step * (subgradients - jnp.mean(subgradients, 0))
 
-    def residual(shift: Array) -> tuple[Array, tuple[Array, Array]]:
+    def residual(shift: Vector) -> tuple[Vector, tuple[Scalar, Points]]:
         x, _, solved, _ = setup.agents.exact_prox(v + shift, setup.step, warm)
         gaps = base + shift - x
         return jnp.mean(gaps, 0), (jnp.where(solved, farthest(gaps), jnp.inf), x)
 
-    noise = _rounding(v, warm) + _rounding(base, ())
-    # Along a nearly flat direction, a slope lost to rounding can hide a long way.
+    noise = _prox_rounding(v, warm) + _prox_rounding(base, ())
+    # Along a nearly flat direction, a slope lost to rounding can hide a long way. The probe is
+    # such a slope. Any pattern does that has a part in every variable.
     probe = 2 + jnp.cos(jnp.arange(base.shape[1], dtype=base.dtype) ** 2)
-    probe *= noise / (16 * norm(probe))
+    probe *= noise / (_PROBE_DISCOUNT * norm(probe))
     root = nearby_root(residual, jnp.zeros_like(probe), base, noise, tol, wanted, probe)
-    return root.z, jnp.where(root.found, root.error + noise, jnp.inf), (v + root.z, root.points)
+    error_bound = jnp.where(root.found, root.error + noise, jnp.inf)
+    return _Shift(root.z, error_bound, v + root.z, root.points)
+
+
+def _penalty_minimizer(
+    setup: Setup, x: Points, tol: Scalar, wanted: Flag
+) -> tuple[Points, Scalar, Flag, Flag]:
+    """b and its error bound; whether b is a consensus; whether the sets hold the agents apart."""
+    mean = jnp.mean(x, 0)
+    base, agree = jnp.broadcast_to(mean, x.shape), spread(x) <= tol
+    error_bound, apart = jnp.where(agree, jnp.zeros((), x.dtype), jnp.inf), jnp.asarray(False)
+    if setup.agents.has_sets:
+        agree &= units.meets_sets(setup, mean, setup.agents.project(base), tol)
+        apart = ~agree & held_apart(setup, x)
+        nearest, its_bound = _least_disagreement(setup, x, tol, wanted & apart)
+        base = jnp.where(agree, base, nearest)
+        error_bound = jnp.where(agree, error_bound, its_bound)
+    return base, error_bound, agree, apart
 
 
 def certify(
-    setup: Setup, x: Array, subgradients: Array, warm: Any, tol: Array, wanted: Array
-) -> tuple[Array, Array]:
-    """Whether every agent is within about `tol` of a solution, and whether the sets miss.
-
-    The minimizers of the penalty are common shifts of one another. So the test first finds
-    one near x (the average, if the agents agree), and then the best shift of it.
-    """
+    setup: Setup, x: Points, subgradients: Points, warm: Any, tol: Scalar, wanted: Flag
+) -> Certificate:
+    """Test the points `x`. Unless it is `wanted`, the searches take no step and the test fails."""
     agents = setup.agents.guarded()
-    setup, mean = eqx.tree_at(lambda setup: setup.agents, setup, agents), jnp.mean(x, 0)
-    base, agree = jnp.broadcast_to(mean, x.shape), spread(x) <= tol
-    doubt, apart = jnp.where(agree, jnp.zeros((), x.dtype), jnp.inf), jnp.asarray(False)
-    if agents.has_sets:
-        agree &= units.meets_sets(setup, mean, agents.project(base), tol)
-        apart = ~agree & held_apart(setup, x)
-        nearest, doubt_apart = _least_disagreement(setup, x, tol, wanted & apart)
-        base, doubt = jnp.where(agree, base, nearest), jnp.where(agree, doubt, doubt_apart)
-    wanted &= doubt <= tol
+    setup = eqx.tree_at(lambda setup: setup.agents, setup, agents)
+    base, error_bound, agree, apart = _penalty_minimizer(setup, x, tol, wanted)
+    wanted &= error_bound <= tol
     if not agents.has_objective:  # any minimizer of the penalty will do
         subgradients, needs_shift = jnp.zeros_like(x), agree
     else:
         needs_shift = jnp.asarray(True)
-    shift, doubt_shift, ends = _best_shift(
-        setup, base, subgradients, warm, tol, wanted & needs_shift
-    )
-    doubt += jnp.where(needs_shift, doubt_shift, 0)
-    goal = base + shift
-    passed = wanted & (farthest(x - goal) + doubt <= tol)
+    best = _best_shift(setup, base, subgradients, warm, tol, wanted & needs_shift)
+    error_bound += jnp.where(needs_shift, best.error_bound, 0)
+    solution = base + best.shift
+    passed = wanted & (farthest(x - solution) + error_bound <= tol)
 
-    def objective_agrees() -> Array:
-        look = second_look(setup, goal, *ends)
-        near = norm(look.step) + look.doubt <= tol
-        return near & units.objective_is_near(setup, x, goal + look.step, look, tol)
+    def objective_agrees() -> Flag:
+        look = second_look(setup, solution, best.prox_inputs, best.prox_outputs)
+        near = norm(look.step) + look.error_bound <= tol
+        return near & units.objective_is_near(setup, x, solution + look.step, look, tol)
 
     if agents.any_term(lambda term: term.uneven):
         passed = only_if(passed, objective_agrees)
@@ -124,4 +171,4 @@ def certify(
         passed &= ~only_if(
             by_sets_alone, lambda: units.sets_lean_faintly(setup, averaged(setup, base))
         )
-    return passed, apart
+    return Certificate(passed, apart)

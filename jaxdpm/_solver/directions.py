@@ -27,7 +27,7 @@ _DEPENDENT = 3  # roundings; columns this near to depending on one another are t
 
 class Look(NamedTuple):
     step: Array  # Newton's, to the minimum along the directions that no set or kink holds
-    doubt: Array  # how far off that may be; infinite where the objective falls without curving
+    error_bound: Array  # of that step; infinite where the objective falls without curving
     flattest: Array  # the least curvature that is not zero, or 0 if there is none
     slopes: Array  # for each variable, the sum of the sizes of the agents' slopes
     curvature: Operator  # along a move of each agent, or of all alike
@@ -97,7 +97,7 @@ class _Descent(NamedTuple):
     gradient: Array  # after the step
     removed: Array  # the sizes of what the step took from the gradient
     step: Array
-    doubt: Array  # squared
+    error_bound: Array  # squared
     flattest: Array
 
 
@@ -153,7 +153,7 @@ def _descend(hessian: Operator, gradient: Array, free: _Free, noise: Array, size
             d.gradient - slope * inverse * bent,
             d.removed + jnp.abs(slope * inverse * bent),
             d.step - slope * inverse * p,
-            d.doubt + jnp.where(~curved & falls, jnp.inf, (blur * inverse * norm(p)) ** 2),
+            d.error_bound + jnp.where(~curved & falls, jnp.inf, (blur * inverse * norm(p)) ** 2),
             jnp.where(curved, jnp.minimum(d.flattest, curvature / (p @ p)), d.flattest),
         )
 
@@ -161,7 +161,7 @@ def _descend(hessian: Operator, gradient: Array, free: _Free, noise: Array, size
     left, zeros = jnp.where(used, measured[:-2], -jnp.inf), jnp.zeros_like(gradient)
     first = _Descent(jnp.zeros_like(rows), left, gradient, zeros, zeros, zero, zero + jnp.inf)
     end = _repeat(jnp.sum(used), take, first)
-    return end.step, jnp.sqrt(end.doubt), jnp.where(end.flattest < jnp.inf, end.flattest, 0)
+    return end.step, jnp.sqrt(end.error_bound), jnp.where(end.flattest < jnp.inf, end.flattest, 0)
 
 
 def _candidates(gradient: Array, hessian: Operator, stiffness: Operator | None) -> Array:
@@ -218,10 +218,10 @@ def second_look(setup: Setup, goal: Array, inputs: Array, points: Array) -> Look
         zeros = jnp.zeros_like(gradient)
         basis = _candidates(gradient, hessian, None)
         free = _Free(basis, basis, zeros, zeros)
-    step, doubt, flattest = _descend(hessian, gradient, free, noise, sizes)
+    step, error_bound, flattest = _descend(hessian, gradient, free, noise, sizes)
 
     def curvature(moves: Array) -> Array:
         moves = jnp.broadcast_to(moves, points.shape)
         return jnp.sum(_finite(moves * linear(moves)))
 
-    return Look(step, doubt, flattest, sizes, curvature)
+    return Look(step, error_bound, flattest, sizes, curvature)

@@ -119,7 +119,7 @@ def _settled(
         good = root.first <= noise + eps**0.5 * setup.length
         return jnp.where(root.found, root.z, point), root.found | good
 
-    return as_kernel(search, is_tuned(), Sizes(*point.shape)._replace(plain_steps=False))
+    return as_kernel(search, is_tuned(), Sizes(len(point), point.shape[1], plain_steps=False))
 
 
 def _penalized(limit: int, live: Setup, answer: Answer, used: Array | bool) -> tuple[Array, Array]:

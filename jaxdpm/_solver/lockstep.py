@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._model.arrays import select
+from jaxdpm._solver import histories
 from jaxdpm._solver.gate import Gate
 from jaxdpm._solver.kernel import STEPS
 from jaxdpm._solver.solution import RUNNING
@@ -65,7 +66,11 @@ def take_steps(loop: "Loop", run: "Run", repeat: Repeat) -> "Run":
     def step(carry: Any) -> Any:
         state, history, goes_on = carry
         state = select(goes_on, loop.step(state), state)
-        return state, loop.record(state, history), loop.goes_on(run._replace(state=state))
+        return (
+            state,
+            histories.record(loop, state, history),
+            loop.goes_on(run._replace(state=state)),
+        )
 
     state, history, _ = repeat(step, (run.state, run.history, loop.goes_on(run)), loop.block)
     return run._replace(state=state, history=history)

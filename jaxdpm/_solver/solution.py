@@ -93,7 +93,7 @@ class Solution(eqx.Module):
         x: each agent's point. With `like`, it and `mean` have that structure.
         mean: their average (7.4).
         objective: the sum of the f_i at `mean`.
-        disagreement: Delta_p, the root of the weighted sum of squared gaps along the edges.
+        disagreement: Δp = √(Σ w_ij |x_i - x_j|²), over the edges.
         violation: the largest distance from `mean` to an X_i.
         conflict: for an `INCONSISTENT` run, the gap along each of `network.edges`; else 0.
         error: the largest distance from an agent to `reference`, if one was given.
@@ -104,7 +104,8 @@ class Solution(eqx.Module):
         status: a `Status`, as an integer array.
         admissible: whether the parameters meet the method's convergence conditions.
         history: on request, each metric by name; entry 0 is the start, NaN follows the end.
-        state: pass it to `solve` to continue, or to start warm on new data.
+        state: pass it to `solve` to continue, or to start warm on new data. It is for the
+            running program, and is not a stored format.
     """
 
     x: Float[Array, "m n"] | PyTree

@@ -11,10 +11,12 @@ from jax import Array
 from jaxdpm._methods.base import Method
 from jaxdpm._model.agents import Part
 from jaxdpm._model.arrays import column
+from jaxdpm._model.axes import Count, Flag, Points
 from jaxdpm._model.exchanges import Links, Tally
 from jaxdpm._model.mixing import Mixing
 from jaxdpm._model.round import Memory, Round
 from jaxdpm._model.setup import Setup
+from jaxdpm._solver.metrics import View
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import State
 
@@ -34,7 +36,7 @@ class _Rehearsal(Round):
         return v
 
 
-def _first_own_state(method: Method, x: Array, setup: Setup) -> Any:
+def _first_own_state(method: Method, x: Points, setup: Setup) -> Any:
     own = method.init(x, setup)
     if getattr(getattr(own, "x", None), "shape", None) != x.shape:
         raise ValueError(
@@ -97,6 +99,8 @@ def _habits(method: Method, setup: Setup, request: Request) -> Habits:
 
 
 class Stepper(eqx.Module):
+    """One request on one problem: where it starts, and how it steps."""
+
     setup: Setup
     request: Request
     method: Method  # with its defaults resolved
@@ -116,6 +120,30 @@ class Stepper(eqx.Module):
             return cls(setup, request, method, exact, Habits(method.part), None)
         habits = _habits(method, setup, request)
         return cls(setup, request, method, exact, habits, Mixing.of(setup.network))
+
+    @property
+    def first_step(self) -> Count | int:
+        return 0 if self.request.state is None else self.request.state.steps
+
+    def start(self) -> Points:
+        if self.request.state is not None:
+            return self.request.state.x
+        x0, own = self.request.x0, self.setup.start
+        return own if x0 is None else jnp.broadcast_to(x0, own.shape)
+
+    def may_step(self, state: State) -> Flag:
+        within = state.steps - self.first_step < self.request.max_steps
+        return within & jnp.logical_not(self.method.halted(state.method))
+
+    def view(self, state: State) -> View:
+        return View(state.x, self.setup.agents, self.setup.network, self.request.reference)
+
+    def subgradients(self, state: State) -> Points:
+        """A subgradient of f_i plus the indicator of X_i at each x_i."""
+        subgradients = state.memory.subgradients(state.x)
+        if self.habits.part == "rough":
+            subgradients += self.setup.agents.smooth_gradient(state.x)
+        return subgradients
 
     def step(self, state: State) -> State:
         setup, request, memory = self.setup, self.request, state.memory
@@ -141,7 +169,7 @@ class Stepper(eqx.Module):
         spent = state.spent | {k: state.spent.get(k, 0) + x for k, x in agents._spent.items()}
         return State(own, memory, state.steps + 1, spent, agents._tally)
 
-    def fresh_state(self, x: Array) -> State:
+    def fresh_state(self, x: Points) -> State:
         zeros, warm = jnp.zeros_like(x[:, 0]), self.setup.agents.cold_start(x, self.habits.part)
         memory = Memory(x, zeros, warm, zeros, jnp.asarray(True), None)
         spent = {"sums": zeros[0]} if self.method.adapts else {}

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._model.arrays import divide, epsilon, norm
+from jaxdpm._model.axes import Flag, Points, Scalar, Vector
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.directions import Look, faint_level
 
@@ -16,11 +17,11 @@ ALIKE = 10  # variables whose sizes are within this factor are all held to `tol`
 ROUNDINGS = 100  # as in the default `tol`
 
 
-def _shares(sizes: Array, setup: Setup) -> Array:
+def _shares(sizes: Vector, setup: Setup) -> Array:
     return ALIKE * sizes / jnp.maximum(jnp.max(sizes), setup.length / len(sizes) ** 0.5)
 
 
-def meets_sets(setup: Setup, point: Array, projections: Array, tol: Array) -> Array:
+def meets_sets(setup: Setup, point: Vector, projections: Points, tol: Scalar) -> Flag:
     """Whether `point` is as near to every set as each variable's own size asks.
 
     Sets that miss one another in a variable put the agents' own points apart in it.
@@ -32,7 +33,7 @@ def meets_sets(setup: Setup, point: Array, projections: Array, tol: Array) -> Ar
     return jnp.all(near | (spreads == 0))
 
 
-def objective_is_near(setup: Setup, x: Array, solution: Array, look: Look, tol: Array) -> Array:
+def objective_is_near(setup: Setup, x: Points, solution: Array, look: Look, tol: Scalar) -> Flag:
     """Whether the errors cost the objective no more than they would with variables alike."""
     sizes = jnp.max(jnp.abs(solution), 0) + setup.spreads()
     errors = jnp.max(jnp.abs(x - solution), 0) - ROUNDINGS * epsilon(x) * sizes
@@ -45,7 +46,7 @@ def objective_is_near(setup: Setup, x: Array, solution: Array, look: Look, tol: 
     return (look.slopes @ errors <= tol * allowed) & (look.curvature(x - solution) <= tol * bend)
 
 
-def sets_lean_faintly(setup: Setup, v: Array) -> Array:
+def sets_lean_faintly(setup: Setup, v: Points) -> Flag:
     """Whether the sets push `v` against one another, and barely depend on some variable.
 
     A long way along that variable may then close the gap, and rounding hides it.

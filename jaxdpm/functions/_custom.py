@@ -5,9 +5,10 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxdpm._model.arrays import divide, norm
+from jaxdpm._model.axes import Scalar, Vector
 from jaxdpm._model.pieces import Form
 from jaxdpm._model.terms import Function
 from jaxdpm._model.user_code import UserTerm, as_closure
@@ -20,7 +21,7 @@ class _UserFunction(UserTerm, Function):
     uneven: ClassVar[bool] = True
     descends: ClassVar[bool] = True
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: Vector) -> Scalar:
         return self.call(self.function, x)
 
 
@@ -28,6 +29,12 @@ class Smooth(_UserFunction):
     """Any smooth convex JAX function: `function(x)`, or `function(x, data_i)` with `data`.
 
     `data` is an array or a pytree of arrays, each with a leading agent axis.
+
+    Example:
+        ```python
+        log_cosh = F.Smooth(lambda x, c: jnp.logaddexp(x - c, c - x).sum(), np.array([[0.0], [2]]))
+        assert np.allclose(jd.solve(jd.Problem(log_cosh, n=1)).mean, 1, atol=1e-3)
+        ```
     """
 
     data: Any = eqx.field(converter=as_data, default=None)
@@ -37,7 +44,7 @@ class Smooth(_UserFunction):
     form: ClassVar[Form] = "smooth"
     signatures: ClassVar[dict[str, tuple[bool, bool]]] = {"function": (False, False)}
 
-    def lipschitz(self, x: Array) -> Array:
+    def lipschitz(self, x: Vector) -> Scalar:
         _, hessian = jax.linearize(jax.grad(self.value), x)
         start = jnp.cos(jnp.arange(x.size, dtype=x.dtype) ** 2)
         return norm(lax.fori_loop(0, 30, lambda _, u: hessian(divide(u, norm(u))), start))
@@ -58,5 +65,5 @@ class Custom(_UserFunction):
         "proximal": (True, True),
     }
 
-    def prox(self, v: Array, t: Array) -> Array:
+    def prox(self, v: Vector, t: Scalar) -> Vector:
         return self.call(self.proximal, v, t)

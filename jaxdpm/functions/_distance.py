@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._model.arrays import Faults, Numbers, divide, epsilon, norm
+from jaxdpm._model.axes import Scalar, Vector
 from jaxdpm._model.pieces import Form, Piece
 from jaxdpm._model.terms import Function, Term, data
 
@@ -75,7 +76,7 @@ class Distance(_Centered):
     bounded_slope: ClassVar[bool] = True
     fits_planes: ClassVar[bool] = True
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: Vector) -> Scalar:
         unit = self._unit()
         return self.weight * unit * norm((x - self.center) / unit)
 
@@ -88,7 +89,7 @@ class Distance(_Centered):
         # From that far, a centre pulls the same way when it is brought nearer.
         return Distance(self.center / self._unit(), self.weight)
 
-    def prox(self, v: Array, t: Array) -> Array:
+    def prox(self, v: Vector, t: Scalar) -> Vector:
         return pull_toward(self.center, v, t * self.weight)
 
     def prox_on_plane(self, a: Array, b: Array, v: Array, t: Array) -> Array:
@@ -112,10 +113,10 @@ class SquaredDistance(_Centered):
     isotropic: ClassVar[bool] = True
     form: ClassVar[Form] = "square"
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: Vector) -> Scalar:
         return 0.5 * self.weight * jnp.sum((x - self.center) ** 2)
 
-    def lipschitz(self, x: Array) -> Array:
+    def lipschitz(self, x: Vector) -> Scalar:
         return self.weight
 
     def absorb(self, v: Array, t: Array) -> tuple[Array, Array]:

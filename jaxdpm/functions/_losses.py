@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._model.arrays import Faults, Numbers, divide
+from jaxdpm._model.axes import Scalar, Vector
 from jaxdpm._model.composed import ComposedFunction
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.sparse import entries, squared_norm, zero_rows
@@ -23,7 +24,7 @@ class _RowLoss(Function):
     has_prox: ClassVar[bool] = False
     curvature: ClassVar[float]  # the largest second derivative of one row's loss
 
-    def lipschitz(self, x: Array) -> Array:
+    def lipschitz(self, x: Vector) -> Scalar:
         return self.curvature * squared_norm(self.a)
 
     def anchor(self) -> Array:
@@ -47,7 +48,7 @@ class Logistic(_Classifier):
 
     curvature: ClassVar[float] = 0.25
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: Vector) -> Scalar:
         return LogisticRows(self.y).value(self.a @ x)
 
     def pieces(self, n: int) -> tuple[Piece, ...]:
@@ -59,7 +60,7 @@ class Hinge(_Classifier):
 
     smooth: ClassVar[bool] = False
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: Vector) -> Scalar:
         return HingeRows(self.y).value(self.a @ x)
 
     def prepare(self) -> Term:
@@ -77,7 +78,7 @@ class Huber(_RowLoss):
 
     curvature: ClassVar[float] = 1.0
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: Vector) -> Scalar:
         return HuberRows(self.delta).value(self.a @ x - self.b)
 
     def pieces(self, n: int) -> tuple[Piece, ...]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._model.arrays import Numbers, divide, norm, positive_part, shrink, water_level
+from jaxdpm._model.axes import Scalar, Vector
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.roots import find_root
 from jaxdpm._model.terms import Term, data
@@ -16,16 +17,24 @@ from jaxdpm.functions._distance import SquaredDistance, Weighted, pull_toward
 
 
 class L1(Weighted):
-    """weight * sum(|x_j|)"""
+    """weight * Σ |x_j|, for a scalar weight.
+
+    Example:
+        ```python
+        total_variation = F.L1(0.5).of(np.diff(np.eye(3), axis=0))
+        problem = jd.Problem(F.SquaredDistance([0.0, 0, 3]) + total_variation)
+        assert np.allclose(jd.solve(problem).mean, [0.25, 0.25, 2.5], atol=1e-3)
+        ```
+    """
 
     weight: Numbers = data("", default=1.0)
 
     separable: ClassVar[bool] = True
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: Vector) -> Scalar:
         return self.weight * jnp.sum(x * jnp.sign(x))  # unlike abs, has slope 0 at 0
 
-    def prox(self, v: Array, t: Array) -> Array:
+    def prox(self, v: Vector, t: Scalar) -> Vector:
         return shrink(v, t * self.weight)
 
     def recession(self, d: Array, slack: float) -> Array:
@@ -69,7 +78,7 @@ class NormPower(Weighted):
         if not 1 <= self.b < math.inf:
             raise ValueError(f"NormPower.b must be finite and at least 1, not {self.b}")
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: Vector) -> Scalar:
         return self.weight * _power(_norm(x, self.d), self.b) / self.b
 
     def prepare(self) -> Term:
@@ -90,7 +99,7 @@ class NormPower(Weighted):
     def _root(self, *arguments: Any) -> Array:
         return find_root(*arguments, trials=self.trials)  # type: ignore[misc]
 
-    def prox(self, v: Array, t: Array) -> Array:
+    def prox(self, v: Vector, t: Scalar) -> Vector:
         off = t * self.weight == 0
         c = jnp.where(off, 1, t * self.weight)
         formulas = {1.0: self._prox_1, 2.0: self._prox_2, math.inf: self._prox_inf}

@@ -3,6 +3,7 @@
 from jax import Array
 
 from jaxdpm._model.arrays import Numbers
+from jaxdpm._model.axes import Scalar, Vector
 from jaxdpm._model.spectral import OnMatrices, nuclear_norm, shrunk
 from jaxdpm._model.terms import data
 from jaxdpm.functions._distance import Weighted
@@ -23,10 +24,10 @@ class NuclearNorm(OnMatrices, Weighted):
 
     weight: Numbers = data("", default=1.0)
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: Vector) -> Scalar:
         return self.weight * sum(map(nuclear_norm, self.matrices(x)))
 
-    def prox(self, v: Array, t: Array) -> Array:
+    def prox(self, v: Vector, t: Scalar) -> Vector:
         return self.map_matrices(lambda matrix: shrunk(matrix, t * self.weight), v)
 
     def recession(self, d: Array, slack: float) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._model.arrays import Faults, Numbers, divide, positive_part
+from jaxdpm._model.axes import Scalar, Vector
 from jaxdpm._model.pieces import Form, Piece
 from jaxdpm._model.sparse import Sparse, is_wide, squared_norm
 from jaxdpm._model.terms import Function, Term, data
@@ -24,10 +25,10 @@ class Linear(Function):
     form: ClassVar[Form] = "linear"
     descends: ClassVar[bool] = True
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: Vector) -> Scalar:
         return jnp.sum(self.c * x)
 
-    def lipschitz(self, x: Array) -> Array:
+    def lipschitz(self, x: Vector) -> Scalar:
         return jnp.zeros((), x.dtype)
 
     def absorb(self, v: Array, t: Array) -> tuple[Array, Array]:
@@ -47,7 +48,7 @@ class Quadratic(Function):
     form: ClassVar[Form] = "quadratic"
     descends: ClassVar[bool] = True
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: Vector) -> Scalar:
         return x @ (0.5 * (self.q @ x) + self.c)
 
     def faults(self, xp: Any) -> Faults:
@@ -75,7 +76,7 @@ class LeastSquares(Function):
     uneven: ClassVar[bool] = True
     by_rows: ClassVar[bool] = True
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: Vector) -> Scalar:
         return 0.5 * jnp.sum((self.a @ x - self.b) ** 2)
 
     def prepare(self) -> Term:
@@ -100,7 +101,7 @@ class _SparseRows(LeastSquares):
     smooth: ClassVar[bool] = True
     has_prox: ClassVar[bool] = False
 
-    def lipschitz(self, x: Array) -> Array:
+    def lipschitz(self, x: Vector) -> Scalar:
         return self.largest
 
     def anchor(self) -> Array:
@@ -118,10 +119,10 @@ class _FewRows(LeastSquares):
     def build(cls, a: Array, b: Array) -> "_FewRows":
         return cls(a, b, _Factorized.build(a @ a.T, -b))
 
-    def prox(self, v: Array, t: Array) -> Array:
+    def prox(self, v: Vector, t: Scalar) -> Vector:
         return v - t * (self.gram.solve(1.0, t, self.a @ v - self.b) @ self.a)
 
-    def lipschitz(self, x: Array) -> Array:
+    def lipschitz(self, x: Vector) -> Scalar:
         return self.gram.lipschitz(x)
 
     def anchor(self) -> Array:
@@ -151,10 +152,10 @@ class _Factorized(Quadratic):
             symmetric=True,
         )
 
-    def prox(self, v: Array, t: Array) -> Array:
+    def prox(self, v: Vector, t: Scalar) -> Vector:
         return v - t * self.solve(1.0, t, self.q @ v + self.c)
 
-    def lipschitz(self, x: Array) -> Array:
+    def lipschitz(self, x: Vector) -> Scalar:
         top = self.vectors[:, -1]
         return top @ self.q @ top
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._model.arrays import Numbers, positive_part
+from jaxdpm._model.axes import Scalar, Vector
 from jaxdpm._model.terms import Function, data
 
 # The first guess is within 1 of the root, and from there this many steps reach float64's rounding.
@@ -37,7 +38,7 @@ class LogisticRows(_Margins):
         falls = jnp.any(self.y * d > 0)
         return super().recession(d, slack) - falls * jnp.finfo(d.dtype).tiny
 
-    def prox(self, v: Array, t: Array) -> Array:
+    def prox(self, v: Vector, t: Scalar) -> Vector:
         """The margin z solves z = u + t / (1 + exp(z)), for u = y v."""
         # -z solves the same for -u - t. So take the one with z >= 0, where the equation is
         # concave and Newton's method rises to the root.
@@ -70,7 +71,7 @@ class HingeRows(_Margins):
     def value(self, u: Array) -> Array:
         return jnp.sum(jnp.where(self.y == 0, 0, positive_part(1 - self.y * u)))
 
-    def prox(self, v: Array, t: Array) -> Array:
+    def prox(self, v: Vector, t: Scalar) -> Vector:
         short = 1 - self.y * v
         return jnp.where(short > t, v + t * self.y, jnp.where(short > 0, self.y, v))
 
@@ -87,7 +88,7 @@ class HuberRows(Function):
         outer = self.delta * (jnp.abs(u) - 0.5 * self.delta)
         return jnp.sum(jnp.where(jnp.abs(u) <= self.delta, 0.5 * u * u, outer))
 
-    def prox(self, v: Array, t: Array) -> Array:
+    def prox(self, v: Vector, t: Scalar) -> Vector:
         inner = jnp.abs(v) <= self.delta * (1 + t)
         return jnp.where(inner, v / (1 + t), v - t * self.delta * jnp.sign(v))
 
@@ -104,7 +105,7 @@ class SquareRows(Function):
     def value(self, u: Array) -> Array:
         return 0.5 * jnp.sum(u * u)
 
-    def prox(self, v: Array, t: Array) -> Array:
+    def prox(self, v: Vector, t: Scalar) -> Vector:
         return v / (1 + t)
 
     def recession(self, d: Array, slack: float) -> Array:

@@ -49,6 +49,13 @@ def varying(networks: Sequence[Any], m: int | None = None) -> Network:
 
     Each is a network, or a list of pairs that need not be connected. Together they must be.
     `m` is by default the networks' size, or one more than the largest number in a pair.
+
+    Example:
+        ```python
+        network = jd.networks.varying([[(0, 1)], [(1, 2)]])  # connected only over two rounds
+        problem = jd.Problem(F.SquaredDistance([[0.0], [1], [5]]), network=network)
+        assert np.allclose(jd.solve(problem, jd.GradientTracking()).mean, 2, atol=1e-3)
+        ```
     """
     if isinstance(networks, Network) or not len(networks):
         raise ValueError("varying takes a list of networks, or of lists of pairs")

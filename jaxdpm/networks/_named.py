@@ -15,7 +15,7 @@ def _unweighted(m: int, tails: np.ndarray, heads: np.ndarray, top: float, gap: f
 
 
 def cycle(m: int) -> Network:
-    """The paper's ring: agent i talks to i - 1 and i + 1."""
+    """The paper's ring: agent i talks to i - 1 and i + 1. For even m, lambda_max is 4."""
     return Cycle.of(count("m", m))
 
 

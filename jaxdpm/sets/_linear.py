@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._model.arrays import Faults, Numbers, divide, norm, positive_part, safe_sqrt
+from jaxdpm._model.axes import Scalar, Vector
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.roots import find_root
 from jaxdpm._model.sparse import Sparse, squared_norm, zero_rows
@@ -26,7 +27,7 @@ class _Rows(Set):
         difference = products - self.b
         return difference if self.equality else positive_part(difference)
 
-    def excess(self, x: Array) -> Array:
+    def excess(self, x: Vector) -> Scalar:
         return jnp.max(jnp.abs(self.residual(x)))
 
     def faults(self, xp: Any) -> Faults:
@@ -64,7 +65,7 @@ class _Rows(Set):
 class _OneRow(_Rows):
     searchable: ClassVar[bool] = True
 
-    def project(self, v: Array) -> Array:
+    def project(self, v: Vector) -> Vector:
         return v - self.residual(v) * self.a
 
     def restricted(self, term: Term, v: Array, t: Array) -> Array:
@@ -149,5 +150,5 @@ class _SparseAffine(Affine):
 class _InvertedAffine(Affine):
     inverse: Numbers = None
 
-    def project(self, v: Array) -> Array:
+    def project(self, v: Vector) -> Vector:
         return v - self.inverse @ self.residual(v)

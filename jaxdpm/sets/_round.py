@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._model.arrays import Faults, Numbers, divide, norm
+from jaxdpm._model.axes import Vector
 from jaxdpm._model.roots import find_root
 from jaxdpm._model.terms import Prox, Set, data
 
@@ -36,7 +37,7 @@ class Ball(NormBall):
     searchable: ClassVar[bool] = True
     strictly_convex: ClassVar[bool] = True
 
-    def project(self, v: Array) -> Array:
+    def project(self, v: Vector) -> Vector:
         length = norm(v - self.center)
         moves, radius = self.outside(length)
         return jnp.where(moves, self.center + (v - self.center) * divide(radius, length), v)
@@ -74,7 +75,7 @@ class SecondOrderCone(Set):
         yield from super().faults(xp)
         yield self.slope < 0, "slope is negative"
 
-    def project(self, v: Array) -> Array:
+    def project(self, v: Vector) -> Vector:
         y = v - self.apex
         width, height = norm(y[:-1]), y[-1]
         level = (self.slope * width + height) / (1 + self.slope**2)

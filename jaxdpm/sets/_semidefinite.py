@@ -1,7 +1,6 @@
 """The cone of positive semidefinite matrices."""
 
-from jax import Array
-
+from jaxdpm._model.axes import Vector
 from jaxdpm._model.spectral import OnMatrices, positive_part
 from jaxdpm._model.terms import Set
 
@@ -25,5 +24,5 @@ class Semidefinite(OnMatrices, Set):
             if rows != columns:
                 raise ValueError(f"Semidefinite needs square matrices, not {rows} x {columns}")
 
-    def project(self, v: Array) -> Array:
+    def project(self, v: Vector) -> Vector:
         return self.map_matrices(positive_part, v)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._model.arrays import Faults, Numbers, positive_part, shrink, water_level
+from jaxdpm._model.axes import Vector
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.terms import Set, data
 from jaxdpm.sets._round import NormBall
@@ -24,7 +25,7 @@ class Box(Set):
         empty = (self.lower > self.upper) | (self.lower == xp.inf) | (self.upper == -xp.inf)
         yield empty, "lower is not below upper: the set is empty"
 
-    def project(self, v: Array) -> Array:
+    def project(self, v: Vector) -> Vector:
         return jnp.where(v < self.lower, self.lower, jnp.where(v > self.upper, self.upper, v))
 
     def recession(self, d: Array, slack: float) -> Array:
@@ -35,7 +36,7 @@ class Box(Set):
 class L1Ball(NormBall):
     """sum(|x - center|) <= radius"""
 
-    def project(self, v: Array) -> Array:
+    def project(self, v: Vector) -> Vector:
         y = v - self.center
         moves, radius = self.outside(jnp.sum(jnp.abs(y)))
         inner = shrink(y, water_level(jnp.abs(y), radius))
@@ -51,7 +52,7 @@ class Simplex(Set):
         yield from super().faults(xp)
         yield self.total < 0, "total is negative: the set is empty"
 
-    def project(self, v: Array) -> Array:
+    def project(self, v: Vector) -> Vector:
         return positive_part(v - water_level(v, self.total))
 
     def pieces(self, n: int) -> tuple[Piece, ...]:

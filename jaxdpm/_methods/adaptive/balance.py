@@ -1,4 +1,9 @@
-"""The penalties that a run begins with, which follow the data's units."""
+"""The penalties that a run begins with, which follow the data's units.
+
+Each row k of a split gets r = share / Σ_j (k_j² / D_j), where D is the diagonal of the pooled
+curvature, these penalties' part included. Solving for r and D in turn is Sinkhorn's iteration.
+`_level` then sets their common factor.
+"""
 
 from typing import Any
 

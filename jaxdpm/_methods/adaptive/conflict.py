@@ -23,7 +23,8 @@ from jaxdpm._model.arrays import divide, epsilon, norm, select
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.setup import Setup
 
-_FIRST_PATIENCE = 3  # refits
+_FIRST_PATIENCE = 3  # refits; one or two can look like conflict while the agents are far apart
+_NUDGE = 0.01  # of a set's push; small enough to stay on the same face
 # A sign of conflict: any common point is this many times further off than the sets are.
 _SUSPICIOUS = 10
 _CANCELS = 0.01  # of the sizes of the sets' pushes on a variable, what their sum may keep
@@ -121,7 +122,7 @@ def next_phase(setup: Setup, state: AdaptiveState, steps: Array, still: Array) -
         jnp.where(measuring, jnp.where(gains, jnp.max(moves), old.least_move), jnp.inf),
         old.leak,
         jnp.where(apart, offsets, old.offsets),
-        jnp.where(apart, moves, old.doubt),
+        jnp.where(apart, moves, old.error_bound),
     )
 
 
@@ -133,7 +134,7 @@ def _tilt(piece: Piece, split: Split, x: Array) -> Array:
     eps, outward = epsilon(x), split.u - split.z
     size = norm(outward) + norm(split.z)
     tilt = divide(outward, norm(outward)) * size * eps**-0.25  # costs a quarter of the digits
-    nudge = 0.01 * norm(outward) * jnp.cos(jnp.arange(len(outward), dtype=x.dtype) ** 2 + 1)
+    nudge = _NUDGE * norm(outward) * jnp.cos(jnp.arange(len(outward), dtype=x.dtype) ** 2 + 1)
     near, far = (piece.outer.project(split.u + nudge + push) for push in (0, tilt))
     pressed = norm(outward) > eps**0.5 * size
     return jnp.where(pressed & (norm(far - near) > ROUNDINGS * eps * norm(tilt)), tilt, 0)

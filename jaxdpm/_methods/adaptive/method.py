@@ -15,8 +15,10 @@ from jaxdpm._methods.adaptive.splits import Splits
 from jaxdpm._methods.adaptive.state import AdaptiveState, Interval
 from jaxdpm._methods.adaptive.warm import warmed
 from jaxdpm._methods.base import FixedGraphMethod
+from jaxdpm._methods.damping import best_damping
 from jaxdpm._model.agents import Part
 from jaxdpm._model.arrays import Numbers, select
+from jaxdpm._model.axes import Count, Flag, Points
 from jaxdpm._model.parameters import parameter
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.round import Memory, Round
@@ -36,6 +38,8 @@ class AdaptiveDPM(FixedGraphMethod):
     and then each g takes one prox. A step is one round. Every few dozen steps the penalties and
     M are refitted, by sums of n x n numbers over the whole network.
 
+    Admissible if alpha lambda_max <= 1.
+
     Args:
         alpha: the step; omitted, 0.99 / lambda_max.
     """
@@ -48,14 +52,14 @@ class AdaptiveDPM(FixedGraphMethod):
     def resolve(self, setup: Setup) -> Self:
         return self.with_defaults(alpha=0.99 / setup.network.lambda_max)
 
-    def conditions(self, setup: Setup) -> dict[str, Array]:
+    def conditions(self, setup: Setup) -> dict[str, Flag]:
         return {"alpha lambda_max <= 1": self.alpha * setup.network.lambda_max <= 1}
 
     def damping(self, setup: Setup) -> Array:
         """The ratio of curvature to M at which the network's slowest mode dies out fastest."""
-        return lax.stop_gradient(1.6 * jnp.sqrt(self.alpha * setup.network.lambda_2))
+        return lax.stop_gradient(best_damping(self.alpha, setup))
 
-    def init(self, x: Array, setup: Setup) -> AdaptiveState:
+    def init(self, x: Points, setup: Setup) -> AdaptiveState:
         fixed, damping = lax.stop_gradient(setup), self.damping(setup)
         dense = is_dense(setup.agents, *x.shape)
         splits = first_splits(fixed, dense)
@@ -129,11 +133,11 @@ class AdaptiveDPM(FixedGraphMethod):
     def adapts(self) -> bool:
         return True
 
-    def is_due(self, state: AdaptiveState, steps: Array) -> Array:
+    def is_due(self, state: AdaptiveState, steps: Count) -> Array:
         return steps - state.interval.began >= state.interval.length
 
     def adapt(
-        self, state: AdaptiveState, memory: Memory, steps: Array, setup: Setup
+        self, state: AdaptiveState, memory: Memory, steps: Count, setup: Setup
     ) -> AdaptiveState:
         return refitted(setup, state, steps, self.damping(setup))
 

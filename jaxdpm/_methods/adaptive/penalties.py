@@ -1,4 +1,13 @@
-"""How a refit changes the penalties of the splits."""
+"""How a refit changes the penalties of the splits.
+
+A split g(z), z = Kx - b, has a multiplier λ and a penalty r. ADMM is fastest when r is near g's
+curvature, so r moves to the secant over the steps since the last refit, as in spectral ADMM:
+
+    r <- r √((Σ Δλ² / r + floor) / (r Σ Δz² + floor)),     by a factor of at most 10
+
+Both sums are energies. The floor is the energy of rounding and of negligible moves, so that a row
+which did nothing keeps its penalty.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +19,7 @@ from jaxdpm._model.arrays import divide, epsilon
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.sparse import Sparse
 
-MOST_CHANGE = 10  # in one refit
+MOST_CHANGE = 10  # in one refit, since a secant across a kink says little of either side
 # A row that makes under this share of the mean movement holds nothing back. Leaving its
 # penalty alone keeps a slack constraint stiff enough to stop x when it is reached.
 _NEGLIGIBLE = 1e-3

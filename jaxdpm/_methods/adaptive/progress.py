@@ -1,4 +1,9 @@
-"""What the steps since the last refit did: travel, swing, or only round."""
+"""What the steps since the last refit did: travel, swing, or only round.
+
+Over k steps, let E be the sum of the squared moves, in the metric, and d the net move. A straight
+path has |d|² / k = E. The agents swing if |d|² / k is well under E while they still move, and
+stand still if E, with the multipliers' part, is no more than k steps of rounding would give.
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,13 @@
-"""Between intervals of steps: new penalties, a new metric, and perhaps a restart."""
+"""Between intervals of steps: new penalties, a new metric, and perhaps a restart.
+
+1. `progress` says whether the agents travelled, swung or stood still.
+2. `conflict` chooses the phase, if there are sets.
+3. `penalties` moves each penalty from r to r'. The multiplier r (u - z) is kept, by
+   u <- z + (r / r') (u - z).
+4. `metric` fits M to the mean of the agents' curvatures C_i under the new penalties.
+5. After a swing, x and u restart from their averages. In any case y_i <- mean(g) - g_i, for the
+   agents' subgradients g.
+"""
 
 from typing import Any, NamedTuple
 

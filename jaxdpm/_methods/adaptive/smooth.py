@@ -1,4 +1,10 @@
-"""A user's smooth function: a Newton step with the last refit's Hessian, shortened if need be."""
+"""A user's smooth function: a Newton step with the last refit's Hessian, shortened if need be.
+
+A step d has the modelled curvature E = d . (C + M) d, of which the friction F is the part that
+stands in for what the Hessian H misses. The share s of the step is accepted if
+
+    (∇f(x + s d) - ∇f(x) - s H d) . d  <=  s F + (1 - s + s / 4) E + rounding
+"""
 
 from typing import Any
 
@@ -14,6 +20,8 @@ from jaxdpm._model.pieces import Piece
 # stable up to a half.
 _MARGIN = 0.25
 _MOST_TRIALS = 60  # each at least halves the step
+_DEEPEST_CUT, _LEAST_CUT = 0.1, 0.5  # the usual safeguards of a backtracking search
+_ROUNDINGS = 8  # in the difference of two gradients
 
 
 def shortened(
@@ -38,7 +46,7 @@ def shortened(
         return changes
 
     friction = sum(splits[place].penalty for place in smooth) @ move**2
-    noise = 8 * epsilon(x) * sum(map(jnp.abs, slopes)) @ jnp.abs(move)
+    noise = _ROUNDINGS * epsilon(x) * sum(map(jnp.abs, slopes)) @ jnp.abs(move)
 
     def excess(share: Array) -> Array:
         """Over 1 if the step is too long. Shortening it by a factor adds that much curvature."""
@@ -48,7 +56,8 @@ def shortened(
     def trial(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         share, _, count = carry
         over = lax.stop_gradient(excess(share))
-        cut = jnp.where(jnp.isfinite(over), jnp.clip(1 / over, 0.1, 0.5), 0.1)
+        cut = jnp.clip(1 / over, _DEEPEST_CUT, _LEAST_CUT)
+        cut = jnp.where(jnp.isfinite(over), cut, _DEEPEST_CUT)
         return jnp.where(over <= 1, share, share * cut), over <= 1, count + 1
 
     first = jnp.ones_like(energy), jnp.asarray(False), jnp.int32(0)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.adaptive.metric import Metric
+from jaxdpm._model.axes import Count, Points
 
 # The phases of a run; see `conflict`.
 MEETING, MEASURING_GAPS, APART = 0, 1, 2
@@ -22,7 +23,7 @@ class Interval(NamedTuple):
     latest: Array  # (m,): the last of those
 
     @classmethod
-    def at(cls, steps: Array, length: Array, x: Array) -> "Interval":
+    def at(cls, steps: Count, length: Array, x: Array) -> "Interval":
         zeros = jnp.zeros_like(x)
         return cls(steps, length, x, zeros, zeros[:, 0], zeros[:, 0])
 
@@ -35,12 +36,12 @@ class Conflict(NamedTuple):
     least_move: Array  # of the gaps in one interval, while they are measured
     leak: Array  # 1 / the weight on the penalty while the gaps are measured, and otherwise 0
     offsets: Array  # (m, n): each agent's place beside the others, once APART
-    doubt: Array  # (n,): how far off those may be
+    error_bound: Array  # (n,): how far off those may be
 
 
 class AdaptiveState(NamedTuple):
-    x: Array
-    y: Array  # the multipliers of consensus
+    x: Points
+    y: Points  # the multipliers of consensus
     splits: Any
     metric: Metric
     units: Array  # the diagonal of the first metric

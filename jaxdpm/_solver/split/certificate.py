@@ -1,4 +1,11 @@
-"""Is every agent near a solution? Newton's method finds one, from the run's own multipliers."""
+"""AdaptiveDPM's stopping test: is every agent near a solution?
+
+Newton's method solves the optimality conditions r(z) = 0 of `conditions`, from the run's own points
+and multipliers. With x* its root, J the Jacobian there, and e a sample of r's rounding error, the
+run passes if, in every variable,
+
+    |x_i - x*| + |J^-1 e| <= what `sizes` allows
+"""
 
 from typing import Any, NamedTuple
 
@@ -33,7 +40,11 @@ from jaxdpm._solver.units import ALIKE, ROUNDINGS
 _NEWTON_STEPS = 6  # near a solution it takes one or two, and one for each kink that it crosses
 _MOST_ITERATIONS = 1000  # of a linear solve; in a fitted metric it takes a few dozen
 _MOST_SHARE = 1e-3  # however loose `tol` is, the root itself must be a good one
-_PROBE_ACCURACY = 0.01
+_PROBE_ACCURACY = 0.01  # the probe only estimates a size
+_NULL_ROUNDINGS = 4  # in a step, an eigenvalue this small is 0
+# In a probe, which must not stray along a flat direction, so is one under 8 sqrt(eps), or 1e-3.
+_NULL_IN_PROBE, _MOST_NULL = 8, 1e-3
+_SEEDS = 1009  # any number will do that float32 holds exactly
 _NOISE = 4  # roundings; a residual this small is a root
 
 
@@ -63,7 +74,7 @@ def _sample_of_rounding(agents: Agents, state: AdaptiveState) -> Unknowns:
                 force += split.penalty * error
         return force, gaps
 
-    seeds = jnp.arange(len(state.x), dtype=state.x.dtype) % 1009
+    seeds = jnp.arange(len(state.x), dtype=state.x.dtype) % _SEEDS
     forces, gaps = agents.each(own, [state.x, seeds], state.splits)
     return Unknowns(state.metric.whitened(jnp.sum(forces, 0)) / len(forces) ** 0.5, gaps)
 
@@ -89,7 +100,8 @@ def _nearest_root(
         probe = select(s.probes == 0, errors, explained) if probed else start
         b = select(found, probe, trees.scaled(-1, r))
         goal = jnp.where(found, _PROBE_ACCURACY * trees.norm(b), enough / 2)
-        null_level = jnp.where(found, min(8 * eps**0.5, 1e-3), jnp.full_like(goal, 4 * eps))
+        null_in_probe = min(_NULL_IN_PROBE * eps**0.5, _MOST_NULL)
+        null_level = jnp.where(found, null_in_probe, jnp.full_like(goal, _NULL_ROUNDINGS * eps))
         step = minres(jacobian, b, goal, null_level, _MOST_ITERATIONS)
         moved = trees.add(s.unknowns, step.x), s.blur
         unknowns, blur = select(found, (s.unknowns, step.x), moved)
@@ -177,10 +189,10 @@ def certify(setup: Setup, state: AdaptiveState, sizes: Sizes, tol: Array | None)
     agents = setup.agents.guarded()
     level = levels(agents, state)
     root = _nearest_root(agents, state, level.noise)
-    doubt = jnp.abs(state.metric.unwhitened(root.blur.shift)) / len(state.x) ** 0.5
+    error_bound = jnp.abs(state.metric.unwhitened(root.blur.shift)) / len(state.x) ** 0.5
     if state.conflict is not None:
-        doubt += state.conflict.doubt
-    near = is_within(jnp.abs(state.x - root.point.x) + doubt, sizes, tol)
+        error_bound += state.conflict.error_bound
+    near = is_within(jnp.abs(state.x - root.point.x) + error_bound, sizes, tol)
     sound = jnp.logical_not(state.metric.blurred) & _holds_in_each(setup, state.x, root, sizes)
     sound &= ~level.drowned & (root.unseen <= level.negligible)
     return ~root.failed & near & sound

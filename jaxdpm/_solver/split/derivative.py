@@ -33,7 +33,7 @@ def _pressed(agents: Agents, state: AdaptiveState) -> tuple[Array, Array]:
 
 def _change(fixed: Agents, state: AdaptiveState) -> tuple[conditions.Unknowns, Array]:
     """Under a stiff penalty, a row that binds can look slack at a point well within `tol`."""
-    sizes = Sizes(*state.x.shape)._replace(plain_steps=False)
+    sizes = Sizes(len(state.x), state.x.shape[1], plain_steps=False)
     return as_kernel(lambda: change_to_root(fixed, state), is_tuned(), sizes)
 
 

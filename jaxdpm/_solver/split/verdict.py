@@ -1,12 +1,14 @@
 """When to test a run of AdaptiveDPM, and what to say of it."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.adaptive.state import APART
 from jaxdpm._model.arrays import only_if
+from jaxdpm._model.axes import Count, Flag, Points, Scalar
 from jaxdpm._model.setup import Setup
+from jaxdpm._solver import stopping
 from jaxdpm._solver.gate import Gate
 from jaxdpm._solver.solution import State, Status
 from jaxdpm._solver.split import sizes as own_sizes
@@ -22,12 +24,12 @@ def judge(
     method: AdaptiveDPM,
     setup: Setup,
     state: State,
-    before: Array,
-    next_test: Array,
-    tol: Array | None,
-    last: Array,
+    before: Points,
+    next_test: Count,
+    tol: Scalar | None,
+    last: Flag,
     gate: Gate,
-) -> tuple[Array, dict[Status, Array]]:
+) -> tuple[Count, dict[Status, Flag]]:
     """After a block of steps from `before`: the step of the next test, and the verdicts."""
     own, on = state.method, jnp.asarray(True) if tol is None else tol > 0
     sizes = own_sizes.measure(setup, own, tol, method.relative_tol)
@@ -47,7 +49,7 @@ def judge(
         unbounded = lax.cond(looks, lambda: has_no_minimum(setup, own), lambda: no)
         converged = only_if(wanted & ~unbounded, lambda: certify(setup, own, sizes, tol))
     apart = own.conflict is not None and own.conflict.phase == APART
-    return jnp.where(wanted, state.steps + state.steps // 32, next_test), {
+    return stopping.next_test(wanted, state.steps, next_test), {
         Status.STALLED: stalled,
         Status.CONVERGED: converged,
         Status.INCONSISTENT: converged & apart,

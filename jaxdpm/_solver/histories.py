@@ -1,0 +1,71 @@
+"""Writing a run's history: a buffer for each metric, of a length fixed beforehand."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdpm._model.hints import suggestion
+from jaxdpm._solver.costs import rounds_after, work_after
+from jaxdpm._solver.metrics import METRICS
+from jaxdpm._solver.solution import State
+from jaxdpm._solver.stepping import Stepper
+
+Buffers = dict[str, Array] | None  # None if no history was asked for
+
+
+def measure(stepper: Stepper, state: State) -> dict[str, Array]:
+    """One entry."""
+    recording, own = stepper.request.recording, stepper.method.records(state.method)
+    if recording is None:
+        return {}
+    own |= {name: function(state.x) for name, function in recording.functions}
+    entry = dict(state.spent)
+    for name in recording.names:
+        if name not in own and name not in METRICS:
+            hint = suggestion(name, [*METRICS, *own])
+            raise ValueError(f"history: {stepper.method.name} has no metric {name!r}; {hint}")
+        value = own[name] if name in own else METRICS[name](stepper.view(state))
+        entry[name] = jnp.asarray(value, state.x.dtype)
+    return entry
+
+
+def opened(stepper: Stepper, first: State) -> Buffers:
+    """With the first entry, and one place more than is kept, for `record` to spill into."""
+    if (recording := stepper.request.recording) is None:
+        return None
+    return {
+        name: jnp.concatenate([x[None], jnp.full((recording.length, *x.shape), jnp.nan, x.dtype)])
+        for name, x in measure(stepper, first).items()
+    }
+
+
+def record(stepper: Stepper, state: State, buffers: Buffers) -> Buffers:
+    """After a step. Between two records NaN goes where the later one will, so nothing is read."""
+    recording = stepper.request.recording
+    if recording is None or buffers is None:
+        return None
+    since = state.steps - stepper.first_step
+    place = lax.div(since + (recording.every - 1), jnp.int32(recording.every))
+
+    def blank() -> dict[str, Array]:
+        return {name: jnp.full(x.shape[1:], jnp.nan, x.dtype) for name, x in buffers.items()}
+
+    if recording.every == 1:
+        entry = measure(stepper, state)
+    else:
+        entry = lax.cond(place * recording.every == since, lambda: measure(stepper, state), blank)
+    write = partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return {name: write(values, entry[name], place, 0) for name, values in buffers.items()}
+
+
+def closed(stepper: Stepper, last: State, buffers: Buffers) -> Buffers:
+    """The history as the user gets it, with the costs that every step has alike."""
+    recording = stepper.request.recording
+    if recording is None or buffers is None:
+        return None
+    steps = stepper.first_step + recording.every * jnp.arange(recording.length, dtype="i4")
+    history = {name: values[:-1] for name, values in buffers.items()}
+    work = work_after(steps, last.each, history, stepper.setup.network)
+    history |= {name: jnp.where(steps <= last.steps, x, jnp.nan) for name, x in work.items()}
+    return history | {"steps": steps, "rounds": rounds_after(steps, last.each)}
