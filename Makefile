@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 TESTS ?= not slow
 
-.PHONY: demo test lint bench accelerators
+.PHONY: demo test lint docs bench accelerators
 
 demo: $(VENV)/.has-base
 	$(BIN)/jaxdpm demo --out out/demo
@@ -15,6 +15,9 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy jaxdpm
+
+docs: $(VENV)/.has-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.everyday

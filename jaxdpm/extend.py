@@ -1,4 +1,4 @@
-"""What a method of your own is made of. The members that the manual lists are kept for good."""
+"""What a method of your own is made of. The members that the API page lists are kept for good."""
 
 from jaxdpm._methods.base import Method
 from jaxdpm._model.parameters import parameter

@@ -1,7 +1,9 @@
 """The examples check their own answers, and every snippet of the manual must run."""
 
+import inspect
 import re
 import sys
+import textwrap
 from pathlib import Path
 
 import jax
@@ -11,11 +13,26 @@ import jaxdpm as jd
 from tests.marks import quick_only
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+MODULES = [jd, jd.functions, jd.sets, jd.networks, jd.channels, jd.examples, jd.plot, jd.extend]
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in MODULES
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name)) and name != "__version__"
+}
+
+
+def code_in(text):
+    return "\n".join(
+        map(textwrap.dedent, re.findall(r"^ *```python\n(.*?)^ *```", text, re.S | re.M))
+    )
 
 
 def snippets(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+    return code_in(page.read_text(encoding="utf-8"))
 
 
 @pytest.mark.slow
@@ -33,13 +50,20 @@ def test_example(script, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize(
     "page",
-    quick_only(filter(snippets, PAGES), "README.md", "sweeps.md", "method.md"),
-    ids=lambda path: path.name,
+    quick_only(filter(snippets, PAGES), "README.md"),
+    ids=lambda path: path.relative_to(ROOT).as_posix(),
 )
 def test_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     jax.config.update("jax_enable_x64", False)
-    exec(compile("\n".join(snippets(page)), str(page), "exec"), {})
+    exec(compile(snippets(page), str(page), "exec"), {"__name__": "__main__"})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in PUBLIC if code_in(PUBLIC[name].__doc__)])
+def test_the_example_in_a_docstring(name):
+    jax.config.update("jax_enable_x64", False)
+    exec(snippets(ROOT / "docs/api.md") + code_in(PUBLIC[name].__doc__), {})
 
 
 def test_links_lead_somewhere():
@@ -48,12 +72,16 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
+def test_the_files_that_the_manual_names_exist():
+    for page in PAGES:
+        text = page.read_text(encoding="utf-8")
+        for name in re.findall(r"`((?:examples|configs|tests|bench|jaxdpm)/[\w/.]*)`", text):
+            assert (ROOT / name).exists(), (page.name, name)
+
+
 def test_the_api_page_names_everything_public():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    modules = [jd, jd.functions, jd.sets, jd.networks, jd.channels, jd.examples, jd.plot, jd.extend]
-    assert [
-        name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", text)
-    ] == []
+    assert sorted(re.findall(r"^::: (\S+)", text, re.M)) == sorted(PUBLIC)
 
 
 def test_imports_point_one_way():

@@ -62,7 +62,8 @@ def sweep(
         method: or {name: method}, which adds a dimension "method".
         grid: values for numeric fields of a method, of a channel ("drop.probability"), for
             "seed", or for the function's arguments. Those may be anything, or {label: value}.
-        x0, reference: may be functions of the problem.
+        x0: as in `solve`, or a function of the problem.
+        reference: likewise.
         keep_x: also return `x` and `conflict`.
         out: a folder, or a file ending in .nc. Finished blocks are stored as the sweep runs,
             and the same call continues from them.

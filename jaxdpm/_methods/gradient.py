@@ -141,7 +141,8 @@ class GradientTracking(GradientMethod):
     Admissible if alpha K < (2 - μ)² / 2; with `adapt_first`, that over (μ - 1)², up to 1.
 
     Args:
-        alpha, batch: as in `DGD`.
+        alpha: the step; omitted, a safe one.
+        batch: as in `DGD`.
         adapt_first: take the adapt-then-combine form, which allows longer steps.
     """
 
@@ -176,7 +177,8 @@ class PushPull(GradientMethod):
     Admissible if alpha K < (2 - μ)² / 2, and < 1/2.
 
     Args:
-        alpha, batch: as in `DGD`. On a directed network the default step is cautious.
+        alpha: the step; omitted, a safe one, which is cautious on a directed network.
+        batch: as in `DGD`.
     """
 
     def step_bound(self, top: Array) -> Array:
