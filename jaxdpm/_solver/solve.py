@@ -44,7 +44,7 @@ def solve(
         tol: converged means every agent is within about this distance of a solution. 0 turns
             the test off; omitted, it follows the method, the precision and the data's spread.
             `AdaptiveDPM` then holds each variable to its own size.
-        max_steps: the most iterations that this call takes.
+        max_steps: the most iterations that this call takes; omitted, 50,000.
         channel: imperfect links, one or a list from `jaxdpm.channels`.
         key: a seed or a JAX key, for random channels and minibatches.
         history: True, or a list of the metrics to record: names, functions of the agents' points,
