@@ -128,7 +128,7 @@ def test_a_run_in_lockstep_equals_the_plain_run(name, monkeypatch):
         return jd.solve(SMALL, getattr(jd, name)(), tol=1e-7, max_steps=2000, history=True)
 
     plain, blocks, advance = solve(), [], lockstep.advance
-    monkeypatch.setattr(lockstep, "wanted_by_default", lambda: True)
+    monkeypatch.setattr("jaxdpm._solver.request.wants_lockstep", lambda: True)
     monkeypatch.setattr(lockstep, "advance", lambda *a: blocks.append(1) or advance(*a))
     paced = solve()
     assert blocks

@@ -185,7 +185,7 @@ def test_ten_random_graphs_compile_once():
         found = jd.solve_batch(
             list(map(posed, graphs)), ExactDiffusion(), x0=X0, tol=0, max_steps=9
         )
-    assert len(seen) <= 3  # the sweep, and moving its arguments
+    assert len(seen) <= 4  # the batch, moving its arguments, and stamping its states
     for graph, x in zip(graphs, found.x, strict=True):
         np.testing.assert_allclose(x, diffusion(0.1, 9, metropolis(graph.edges)), atol=1e-12)
 

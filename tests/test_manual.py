@@ -1,5 +1,7 @@
 """The examples check their own answers, and every snippet of the manual must run."""
 
+import ast
+import graphlib
 import inspect
 import re
 import sys
@@ -99,3 +101,19 @@ def test_imports_point_one_way():
         assert level[own] == 4 or not re.search(r"^(import|from) jaxdpm\s", text, re.M), path.name
         for name in re.findall(r"from jaxdpm\.(\w+)", text):
             assert level[name] <= level[own], (path.name, name)
+
+
+def test_no_modules_import_one_another():
+    """A cycle fails only when its modules load in one order, which the suite may never take."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "jaxdpm").rglob("*.py")
+    }
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.parse(path.read_text(encoding="utf-8")).body:
+            for alias in node.names if isinstance(node, ast.ImportFrom) else ():
+                module = f"{node.module}.{alias.name}"
+                graph[name].add(module if module in paths else node.module)
+    assert graph["jaxdpm._solver.solve"] >= {"jaxdpm._solver.request"}
+    graphlib.TopologicalSorter(graph).prepare()

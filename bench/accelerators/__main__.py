@@ -83,7 +83,7 @@ def report(target: str, chosen: list[Case]) -> list[str]:
     _row(*["---"] * len(header))
     for case in chosen:
         began = time.perf_counter()
-        with mock.patch.object(lockstep, "wanted_by_default", lambda: on_gpu):
+        with mock.patch("jaxdpm._solver.request.wants_lockstep", lambda: on_gpu):
             lowered, lanes = _lowered(case, target)
         compiled = lowered.compile(_GPU_OPTIONS if on_gpu else {})
         listing = listings.Listing(compiled.as_text())

@@ -25,7 +25,9 @@ class CheckedProx(eqx.Module):
     takes_step: bool = eqx.field(static=True)
 
     def __call__(self, *arguments: Any) -> Array:
-        return _checked(self, arguments)
+        # JAX differentiates the prox outside the rule below. Inside it, a `cond` under `vmap`
+        # could not be transposed.
+        return _checked(_plain(self, arguments), (self, arguments))
 
 
 def _plain(check: CheckedProx, arguments: tuple[Any, ...]) -> Array:
@@ -57,28 +59,30 @@ def _is_sound(prox: Any, inputs: list[Array], takes_step: bool) -> Array:
     return rests & ~(norm(derivative(step) - secant) > allowed)
 
 
+@jax.custom_jvp
+def _checked(x: Array, call: tuple[CheckedProx, tuple[Any, ...]]) -> Array:
+    return x
+
+
 def _differentiate(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    check = primals[0]
-    (leaves, tree), moves = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    x, call = primals
+    (leaves, tree), check = jax.tree.flatten(lax.stop_gradient(call)), call[0]
+    tangent, *moves = jax.tree.leaves(tangents)
+    moving = [i for i, t in enumerate(moves) if type(t) is not SymbolicZero]
+    moving = [i for i in moving if moves[i].dtype != jax.dtypes.float0]
     point = len(jax.tree.leaves(check))  # the values that the code closes over come first
     places = list(range(point, point + 1 + check.takes_step))
-    places += [i for i, t in enumerate(moves) if i not in places and type(t) is not SymbolicZero]
-    places = [i for i in places if moves[i].dtype != jax.dtypes.float0]
+    places += [i for i in moving if i not in places]
 
-    def prox(inputs: list[Array], leaves: list[Any] = leaves) -> Array:
+    def prox(inputs: list[Array]) -> Array:
         given = dict(zip(places, inputs, strict=True))
         return _plain(*jax.tree.unflatten(tree, [given.get(i, x) for i, x in enumerate(leaves)]))
 
-    inputs = [jnp.asarray(leaves[i]) for i in places]
-    fixed = lax.stop_gradient(leaves)
-    sound = _is_sound(lambda z: prox(z, fixed), lax.stop_gradient(inputs), check.takes_step)
-    steps = [
-        jnp.zeros_like(x) if type(moves[i]) is SymbolicZero else moves[i]
-        for i, x in zip(places, inputs, strict=True)
-    ]
-    x, tangent = jax.jvp(prox, (inputs,), (steps,))
+    sound = _is_sound(prox, [jnp.asarray(leaves[i]) for i in places], check.takes_step)
+    # A NaN must flow back even to inputs that JAX thinks the result does not depend on.
+    tie = jnp.asarray(0 * sum(jnp.sum(moves[i]) for i in moving), x.dtype)
+    tangent = tie if type(tangent) is SymbolicZero else tangent + tie
     return x, tangent * jnp.where(sound, 1, jnp.full_like(x, jnp.nan))
 
 
-_checked = jax.custom_jvp(_plain)
 _checked.defjvp(_differentiate, symbolic_zeros=True)

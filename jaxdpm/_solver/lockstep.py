@@ -45,11 +45,6 @@ class Paced(NamedTuple):
         return (self.run.status == RUNNING) & ~self.paused
 
 
-def wanted_by_default() -> bool:
-    """For a single run. A TPU runs its loops without the host, so it has no need."""
-    return jax.default_backend() == "gpu"
-
-
 def repeat(step: Callable[[Any], Any], carry: Any, length: int, unroll: int = 1) -> Any:
     with jax.named_scope(STEPS):
         return lax.fori_loop(0, length, lambda _, carry: step(carry), carry, unroll=unroll)

@@ -15,7 +15,6 @@ from jaxdpm._model.exchanges import GENERATOR
 from jaxdpm._model.network import Varying
 from jaxdpm._model.problem import Problem, frozen, has_objective
 from jaxdpm._model.structure import NEEDS_LIKE, flat_point
-from jaxdpm._solver import lockstep
 from jaxdpm._solver.kernel import is_tuned
 from jaxdpm._solver.recording import Recording, recording_of
 from jaxdpm._solver.solution import State
@@ -40,6 +39,11 @@ class Request(eqx.Module):
     tests: bool = eqx.field(static=True)
     tuned: bool = eqx.field(static=True)  # False runs the plain program; see `kernel`
     lockstep: bool = eqx.field(static=True)  # whether a run alone takes its blocks as a GPU likes
+
+
+def wants_lockstep() -> bool:
+    """For a single run. A TPU runs its loops without the host, so it has no need."""
+    return jax.default_backend() == "gpu"
 
 
 def ready(problem: Problem, x0: Any) -> Problem:
@@ -201,5 +205,5 @@ def make_request(
         recording=_recording(history, history_every, max_steps, reference is not None, problem),
         tests=tol is None or not is_concrete(tol) or bool(tol > 0),
         tuned=is_tuned(),
-        lockstep=lockstep.wanted_by_default(),
+        lockstep=wants_lockstep(),
     )
