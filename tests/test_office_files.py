@@ -218,6 +218,16 @@ def test_rows_that_conflict_are_named_largest_first(tmp_path, flags):
     assert said.index("wood: ") < said.index("glue: ")
 
 
+@pytest.mark.slow
+def test_rows_that_pull_alike_go_by_how_far_they_are_missed(tmp_path):
+    (path := tmp_path / "a.csv").write_text(
+        "rule,x,y,sense,limit\nland,1,1,<=,100\nwheat,1,0,>=,70\nrye,0,1,>=,50\nwater,2,1,<=,400\n"
+    )
+    answer, _ = solved("inequalities", path)
+    assert 50 - answer["mean"][1] > 70 - answer["mean"][0] + 1
+    assert answer["conflicting_rows"] == ["land", "rye", "wheat"]
+
+
 @pytest.mark.parametrize("features", [4, 700])
 def test_libsvm_files_are_read_as_scikit_learn_writes_them(tmp_path, features):
     a = sparse.random(30, features, 0.3, "csr", random_state=0)

@@ -69,6 +69,7 @@ SAME = {
     "code fence": "The data:\n```csv\n" + CLEAN + "```\nas of 2024, 3 rows\n",
     "markdown": "| x | y |\n|---|--:|\n| 1.5 | -2 |\n| 0.25 | 40 |\n| 3 | 1234.5 |\n",
     "units": "x,y\nkg/m³,-\n" + BODY,
+    "no units": "x,y\n-,-\n" + BODY,
     "full-width digits": CLEAN.translate({ord(c): ord(c) + 0xFEE0 for c in "0123456789.-"}),
     "full-width commas": CLEAN.replace(",", "\uff0c"),
     "NUL padding": CLEAN + "\0" * 301,

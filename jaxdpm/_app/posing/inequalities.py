@@ -50,8 +50,10 @@ class Inequalities(Posed):
                 normals = self.a[own] / lengths[own, None]
                 both = np.vstack([normals, -normals * self.equations[own, None]])
                 pulls[own] = nnls(both.T, force)[0].reshape(2, -1).sum(0)
-        shares = np.round(pulls / pulls.max() / _NOISE)  # rows that pull alike keep their order
-        return np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
+        # Rows that pull alike go by how far they are missed, and then by their order in the file.
+        shares = np.round(pulls / pulls.max() / _NOISE)
+        misses = np.round(self.excess(solution.mean) / lengths / near)
+        return np.lexsort((-misses, -shares))[: np.count_nonzero(shares)]
 
     def report(self, solution: jd.Solution, say: Say) -> dict[str, Any]:
         if solution.status != jd.Status.INCONSISTENT:

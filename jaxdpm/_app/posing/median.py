@@ -120,6 +120,10 @@ class MedianOnGlobe(Median):
         longitude = middle + (longitude - middle + 180) % 360 - 180
         return np.column_stack([longitude, latitude]), self.variables[::-1]
 
+    def draw(self, ax: "Axes", solution: jd.Solution) -> None:
+        super().draw(ax, solution)
+        ax.xaxis.set_major_formatter(lambda east, _: f"{180 - (180 - east) % 360:.7g}")
+
 
 def _map_columns(table: Table, columns: list[int], named: bool) -> list[int]:
     """Latitude and longitude: by their names, or else as --columns orders them."""

@@ -84,10 +84,10 @@ def _row_of_units(rows: list[list[str]], width: int) -> int | None:
     )
     if first < 2 or sum(map(bool, rows[first - 2])) < width or any(map(is_number, rows[first - 2])):
         return None
-    filled = [cell for cell in rows[first - 1] if cell.strip("-")]
+    filled = [cell for cell in rows[first - 1] if cell.strip("-")]  # a dash means no unit
     units = sum(bool(_UNITS.fullmatch(cell)) for cell in filled)
     # Under a title of one cell, a lone name such as "m" is no unit.
-    return first - 1 if units and 2 * units >= len(filled) and width > 1 else None
+    return first - 1 if 2 * units >= len(filled) and width > 1 else None
 
 
 def arrange(path: Path, source: Rows, has_header: bool | None, notes: list[str]) -> Cells:
