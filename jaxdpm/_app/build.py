@@ -21,8 +21,8 @@ from jaxdpm._model.network import Network
 from jaxdpm._solver.memory import host_memory, refuse_beyond
 
 METHODS = tuple(n for n in jd.__all__ if n[0].isupper() and issubclass(getattr(jd, n), Method))
-_NEED_CODE = ("Smooth", "Custom", "from_networkx", "schedule", "varying")
-_NEED_CODE += ("NuclearNorm", "Semidefinite")  # a config cannot say that x is a matrix
+_NEED_MATRIX = ("NuclearNorm", "Semidefinite")  # a config cannot say that x is a matrix
+_NEED_CODE = ("Smooth", "Custom", "from_networkx", "schedule", "varying", *_NEED_MATRIX)
 
 
 def lookup(module: Any, name: str, where: str) -> Any:
