@@ -1,11 +1,12 @@
 import os
+import sys
 
 import jax
 import jaxlib
 import pytest
 from hypothesis import settings
 
-from jaxdpm._solver import kernel
+from jaxdpm._solver import kernel, mappings
 
 # The suite is how a release of JAX comes to count as tested.
 kernel.TESTED_RELEASES |= {jax.__version__, jaxlib.__version__}
@@ -26,6 +27,13 @@ settings.load_profile("seeded")
 def _x64():
     """A command that ran in this process may have turned it off."""
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def _room_for_code():
+    """Sooner than the solver would, which might be while a test counts compilations."""
+    if sys.platform == "linux" and mappings._count() > 38_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

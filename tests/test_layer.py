@@ -144,10 +144,14 @@ def test_constrained_least_squares_against_qpax():
     def theirs(*data):
         return layers.by_qpax(*data, accuracy=1e-10).sum()
 
-    for got, expected in zip(
-        *(jax.grad(g, (0, 1, 2))(b, a, normals) for g in (ours, theirs)), strict=True
-    ):
+    *by_rows, by_normals = jax.grad(ours, (0, 1, 2))(b, a, normals)
+    for got, expected in zip(by_rows, jax.grad(theirs, (0, 1))(b, a, normals), strict=True):
         np.testing.assert_allclose(got, expected, atol=1e-5)
+    # qpax 0.1.4's gradient by the normals disagrees with differences of its own answers.
+    moved = jax.jit(lambda nudge: theirs(b, a, normals + nudge))
+    for nudge in 1e-6 * np.random.default_rng(0).normal(size=(3, *normals.shape)):
+        difference = (moved(nudge) - moved(-nudge)) / 2
+        np.testing.assert_allclose(np.vdot(by_normals, nudge), difference, rtol=1e-5)
 
 
 def bisected(excess, low, high):

@@ -13,6 +13,7 @@ import jax
 import jaxlib
 
 from jaxdpm._solver.layout import Layout
+from jaxdpm._solver.mappings import make_room_for_code
 
 # Run operation by operation, a short loop is 3 to 5 times slower than as one function. XLA
 # makes one function of a loop that reads fewer bytes than this option says. JAX 0.12 sets it
@@ -65,6 +66,7 @@ def executable(
     if quickly:
         options.pop("xla_backend_optimization_level", None)
     if key not in known:
+        make_room_for_code()
         lowered = traced.lower()
         calls = _LIBRARY_CALL.findall(lowered.as_text())
         may_block = any('num_batch_dims = "0"' not in call for call in calls)

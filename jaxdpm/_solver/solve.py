@@ -14,6 +14,7 @@ from jaxdpm._model.channel import Channel
 from jaxdpm._model.problem import Problem
 from jaxdpm._solver.adjoints import Implicit, Unrolled
 from jaxdpm._solver.executables import executable, is_tracing, lacks_small_loops
+from jaxdpm._solver.mappings import make_room_for_code
 from jaxdpm._solver.memory import device_memory, refuse_beyond
 from jaxdpm._solver.recording import History
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS, Request, make_request, ready
@@ -110,6 +111,7 @@ def check_history_fits(problem: Problem, request: Request) -> None:
 def _solve(
     problem: Problem, request: Request, adjoint: Any, *steps: int
 ) -> tuple[Solution, dict[str, Array]]:
+    make_room_for_code()  # this runs only when a new program is traced
     # By default a GPU or TPU would multiply float32 matrices at reduced precision.
     with jax.default_matmul_precision("highest"):
         solution, loop = adjoint.solve(problem, request, *steps)
