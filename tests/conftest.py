@@ -15,6 +15,12 @@ kernel.TESTED_RELEASES |= {jax.__version__, jaxlib.__version__}
 # fully optimized code.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
+if jaxlib.__version__ == "0.10.2" and "XLA_FLAGS" not in os.environ:
+    # The older code generator takes half the time. XLA reads its flags once, so those
+    # processes do not inherit this. `XLA_FLAGS= make test` keeps the usual generator.
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    jax.numpy.zeros(1).block_until_ready()
+    del os.environ["XLA_FLAGS"]
 os.environ["MPLBACKEND"] = "Agg"
 # Set, even to nothing, this keeps the command out of the user's own cache.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", "")

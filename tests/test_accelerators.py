@@ -168,6 +168,7 @@ def posed(objective, constraint):
 
 
 @pytest.mark.usefixtures("trust_the_sets")
+@pytest.mark.slow
 def test_no_step_of_adaptive_dpm_searches():
     functions = [zoo.term(f) for name, f in zoo.FUNCTIONS.items() if name != "Smooth"]
     sets = [zoo.term(entry) for entry in zoo.SETS.values()]
