@@ -1,5 +1,4 @@
 import os
-import sys
 
 import jax
 import jaxlib
@@ -38,8 +37,7 @@ def _x64():
 @pytest.fixture(autouse=True)
 def _room_for_code():
     """Sooner than the solver would, which might be while a test counts compilations."""
-    if sys.platform == "linux" and mappings._count() > 38_000:
-        jax.clear_caches()
+    mappings.make_room_for_code(full=0.58)  # leaves one test some 15 solvers
 
 
 @pytest.fixture

@@ -20,11 +20,11 @@ def _count() -> int:
     return _MAPPINGS.read_bytes().count(b"\n")
 
 
-def make_room_for_code() -> None:
+def make_room_for_code(full: float = _FULL) -> None:
     """Drops JAX's compiled programs if another might not fit. They compile again when called."""
     global _kept
     with contextlib.suppress(OSError, ValueError):  # other systems have no such limit
         limit = int(_LIMIT.read_text())
-        if _count() > max(_FULL * limit, _kept + _WORTHWHILE * limit):
+        if _count() > max(full * limit, _kept + _WORTHWHILE * limit):
             jax.clear_caches()
             _kept = _count()

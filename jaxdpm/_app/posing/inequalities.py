@@ -52,8 +52,9 @@ class Inequalities(Posed):
                 pulls[own] = nnls(both.T, force)[0].reshape(2, -1).sum(0)
         # Rows that pull alike go by how far they are missed, and then by their order in the file.
         shares = np.round(pulls / pulls.max() / _NOISE)
-        misses = np.round(self.excess(solution.mean) / lengths / near)
-        return np.lexsort((-misses, -shares))[: np.count_nonzero(shares)]
+        rows = np.flatnonzero(shares)
+        misses = np.round(self.excess(solution.mean)[rows] / lengths[rows] / near)
+        return rows[np.lexsort((-misses, -shares[rows]))]
 
     def report(self, solution: jd.Solution, say: Say) -> dict[str, Any]:
         if solution.status != jd.Status.INCONSISTENT:
