@@ -23,10 +23,12 @@ from bench.families import FAMILIES, GRAPHS, PAIRS, RAW, Instance, M, N, weights
 from jaxdpm._drivers.jobs import prepare
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS
 from jaxdpm._solver.stopping import default_tol
+from tests.draws import BASELINES, SMOOTH_METHODS
 
 METHODS = ("AdaptiveDPM", "MultiplierDPM", "DPM", "AcceleratedDPM", "PDM", "ADM", "PGExtra", "NIDS")
 FEASIBILITY_METHODS = ("GPM", "SequentialProjection")
-ALL = (*METHODS, *FEASIBILITY_METHODS, *SOLVERS)
+ALL = (*METHODS, *FEASIBILITY_METHODS, *BASELINES, *SOLVERS)
+OWN_DRAWS = ("AdaptiveDPM", *BASELINES)  # each gives the same runs alone as in the whole study
 LIMIT = 100  # a claim of convergence is false if it is off by more than this many `tol`
 MILD = 1e4  # units that differ by less than this are within reach of float32
 PEER_TOL = 1e-5  # the default of OSQP and SCS under CVXPY, which is relative
@@ -106,7 +108,8 @@ def study(
         for solver in set(methods) & set(SOLVERS):
             yield from _central(family, seed, instance, solver)
         x0 = instance.scale * random.normal(size=(M, N)) * 3
-        shared_random, (own_random,) = random, random.spawn(1)  # so that it can be run alone
+        shared_random = random
+        own_random = dict(zip(OWN_DRAWS, random.spawn(len(OWN_DRAWS)), strict=True))
         for precision in ("float64", "float32"):
             terms = [
                 t and t.map_parts(lambda p, d=precision: p.with_dtype(d)) for t in instance[:2]
@@ -114,8 +117,10 @@ def study(
             problem = jd.Problem(*terms, network)
             setup = prepare(problem)
             for name, careful in itertools.product(names, (True, False)):
+                if name in SMOOTH_METHODS and setup.agents.rough_terms():
+                    continue
                 adaptive, method = name == "AdaptiveDPM", getattr(jd, name)().resolve(setup)
-                random = own_random if adaptive else shared_random
+                random = own_random.get(name, shared_random)
                 method = method if careful else reckless(method, setup, random)
                 digits = (
                     3 if name in ("DPM", "AcceleratedDPM") else 8 if precision == "float64" else 5

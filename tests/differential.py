@@ -57,7 +57,7 @@ def plainly(problem, method, options):
 
 
 def step_name(method):
-    return "rho" if method.name == "ADM" else "alpha"
+    return "rho" if "rho" in method.numeric_fields() else "alpha"
 
 
 def with_step(method, problems):

@@ -35,6 +35,24 @@ def _network(random, m):
     return name, kinds[name]()
 
 
+def _changing(random, m, name):
+    """A directed or a varying network, where the method takes one."""
+    ring = np.c_[np.arange(m), np.roll(np.arange(m), 1)]
+    kinds = {
+        "directed": lambda: N.directed(m, np.r_[ring, [(0, j) for j in range(1, m, 2)]]),
+        "varying": lambda: N.varying([ring[::2], ring[1::2]]),
+    }
+    kind = random.choice([*kinds]) if name == "PushPull" else "varying"
+    return kind, kinds[kind]()
+
+
+def _baseline(random, name):
+    """With the options that change its program."""
+    if name == "GradientTracking":
+        return jd.GradientTracking(adapt_first=bool(random.integers(2)))
+    return jd.DGD(decay=random.choice([0, 0.5])) if name == "DGD" else getattr(jd, name)()
+
+
 def _terms(random, m, n, dtype):
     """Each maps a vector p, which may be traced, to a term. Every set holds 0."""
 
@@ -103,7 +121,7 @@ class Draw(NamedTuple):
 
 
 def draw(seed):
-    """From seed 1,000 on, the method is the default one."""
+    """From seed 1,000 on, the method is the default one; from 2,000 on, one of `BASELINES`."""
     random = np.random.default_rng(seed)
     m, n = (int(np.ceil(random.uniform(0, most**0.5) ** 2)) for most in (70, 40))
     m = n if random.random() < 0.15 else m
@@ -111,10 +129,18 @@ def draw(seed):
     (graph, network), (functions, sets) = _network(random, m), _terms(random, m, n, dtype)
     name = random.choice(["MultiplierDPM", "DPM"] * 2 + [*METHODS])
     name = "AdaptiveDPM" if seed >= 1000 else name
+    method = getattr(jd, name)()
+    if seed >= 2000:
+        name = random.choice(BASELINES)
+        method = _baseline(random, name)
+        if name != "Choco" and m > 2 and random.random() < 0.4:
+            graph, network = _changing(random, m, name)
+    smooth = name in SMOOTH_METHODS
+    functions = {key: functions[key] for key in SMOOTH} if smooth else functions
     objective = random.choice([*functions], 0 if name == "GPM" else 1 + (random.random() < 0.2))
     constraint = random.choice([*sets], random.choice([0, 1, 2], p=[0.55, 0.38, 0.07]))
     constraint = random.choice([*sets], 1) if name == "GPM" else constraint
-    constraint = ["Simplex"] if "Simplex" in constraint else constraint
+    constraint = [] if smooth else ["Simplex"] if "Simplex" in constraint else constraint
 
     def build(p):
         def joined(join, makers, names):
@@ -133,10 +159,16 @@ def draw(seed):
     if random.random() < 0.15 and name != "ADM":
         channel = [C.Drop(0.1), C.Sleep(0.1), C.Noise(0.001), C.Bias(0.001)][random.integers(4)]
         options |= {"channel": channel, "key": seed}
+    if name == "Choco":
+        options |= {"channel": [C.TopK, C.RandK][random.integers(2)](1 + n // 2), "key": seed}
     about = [f"{m}x{n}", graph, dtype.__name__, name, *objective, *constraint, *[*options][2::2]]
     label = ", ".join(map(str, [*about, f"tol={options['tol']}"]))
     vectors = random.uniform(-1, 1, (3, n)).astype(dtype)
-    return Draw(label, build, vectors, getattr(jd, name)(), options)
+    return Draw(label, build, vectors, method, options)
 
 
 METHODS = ("MultiplierDPM", "DPM", "AcceleratedDPM", "GPM", "PDM", "ADM", "PGExtra", "NIDS")
+SMOOTH_METHODS = ("GradientTracking", "PushPull", "Choco")
+BASELINES = ("DecentralizedADMM", "DGD", *SMOOTH_METHODS)
+SMOOTH = ("SquaredDistance", "Linear", "Quadratic", "LeastSquares", "Logistic", "Huber")
+SMOOTH += ("own product", "own softmax")
