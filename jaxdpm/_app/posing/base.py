@@ -92,9 +92,12 @@ def without_gaps(table: Table, used: Sequence[int], choices: Choices, say: Say) 
             count = sum(map(len, gaps.values()))
             advice = "Fill them in, or leave those rows out with --drop-missing"
             if count > 1:
-                raise ValueError(f"{table.path}: {count:,} cells are empty: {found}. {advice}")
+                what = f"{count:,} cells are empty or marked as missing"
+                raise ValueError(f"{table.path}: {what}: {found}. {advice}")
             advice = "Fill it in, or leave its row out with --drop-missing"
-            raise table.error(rows[0], next(iter(gaps)), f"the cell is empty. {advice}")
+            raise table.error(
+                rows[0], next(iter(gaps)), f"the cell is empty or marked as missing. {advice}"
+            )
         table = table.without(rows)
         table.notes.append(
             f"left out {len(rows):,} row{'s' * (len(rows) > 1)} with empty cells: {found}"
