@@ -31,7 +31,9 @@ def run(module, *arguments, **settings):
     return done.stdout
 
 
-@pytest.mark.parametrize("seed", [2, 3, 12, pytest.param(98, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "seed", [2, 3, 12, *(pytest.param(k, marks=pytest.mark.slow) for k in (98, 2012))]
+)
 def test_a_draw(seed):
     assert "1 passed" in run("tests.differential", seed, seed + 1)
 

@@ -9,10 +9,10 @@ from jax import lax
 import jaxdpm as jd
 from jaxdpm._drivers import worker
 from jaxdpm._drivers.jobs import prepare
+from jaxdpm._model.equations import executed
 from jaxdpm._solver import scheduler
 from jaxdpm._solver.kernel import LANES, STEPS
 from jaxdpm._solver.kernel.batches import lanes_last
-from jaxdpm._solver.kernel.programs import executed
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.request import make_request
 from tests import oracles

@@ -19,6 +19,7 @@ from jax.scipy.sparse.linalg import bicgstab
 from jaxdpm._model.arrays import divide, epsilon, norm, select
 from jaxdpm._model.axes import Count, Flag, Scalar, Vector
 from jaxdpm._model.guarded import GuardedProx
+from jaxdpm._model.lapack import unstacked
 from jaxdpm._model.sparse import WIDE
 from jaxdpm._model.terms import Term
 
@@ -74,8 +75,9 @@ def _with_derivative(
         # Applied, not differentiated, since the stopping test may have put differences in it.
         matrix = jax.vmap(linear, out_axes=1)(jnp.eye(len(point), dtype=point.dtype))
         if singular:
-            return jnp.linalg.pinv(matrix, rtol=epsilon(point) ** _DERIVATIVE_DIGITS) @ right
-        return jnp.linalg.inv(matrix) @ right
+            cutoff = epsilon(point) ** _DERIVATIVE_DIGITS
+            return unstacked(lambda: jnp.linalg.pinv(matrix, rtol=cutoff)) @ right
+        return unstacked(jnp.linalg.inv, matrix) @ right
 
     return lax.custom_root(lambda z: z - update(z), point, lambda _, z: z, solve)
 

@@ -4,6 +4,7 @@ Python compares functions by identity. That misses a changed global, and tells e
 """
 
 import dataclasses
+import functools
 import hashlib
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdpm._model.arrays import is_float
+from jaxdpm._model.lapack import evaluate_unstacked
 from jaxdpm._model.user_data import as_data, unpacked
 
 _LABELS = ("name", "debug_info")  # parameters of an operation that do not affect its result
@@ -129,10 +131,10 @@ def trace(
             value = np.array(value)
         (captured if is_open[-1] else fixed).append(as_data(value))
 
-    def evaluate(captured: Sequence[Any], *arguments: Any) -> Any:
+    def evaluate(captured: Sequence[Any], *arguments: Any, by: Any = evaluate_unstacked) -> Any:
         sources = iter(fixed), iter(captured)
         constants = unpacked([next(sources[opened]) for opened in is_open])
-        results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
+        results = by(jaxpr, constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(structure, results)
 
     reading = _Reading()
@@ -140,8 +142,9 @@ def trace(
     if any(name.startswith(("custom_jvp", "custom_vjp")) for name in reading.operations):
         # A derivative rule is Python that the program does not show, with constants of its own.
         shapes = jax.eval_shape(lambda: captured)
+        as_written = functools.partial(evaluate, by=jax.core.eval_jaxpr)  # the same on any machine
         try:
-            rules, _ = _traced(lambda *values: _derivative(evaluate, *values), shapes, *examples)
+            rules, _ = _traced(lambda *values: _derivative(as_written, *values), shapes, *examples)
             words += [*map(_constant, rules.consts), *reading.words(rules)]
         except Exception:  # it has no reverse derivative, which a run may never need
             reading.calls_python = True

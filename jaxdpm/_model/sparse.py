@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdpm._model.lapack import unstacked
+
 # With more variables than this, nothing of n x n numbers is made for data that is smaller. Up to
 # here, such a matrix is factorized in a tenth of a second, and takes 2 MB for each agent.
 WIDE = 512
@@ -131,4 +133,5 @@ def squared_norm(matrix: Any) -> Array:
         fixed = lax.stop_gradient(matrix)
         like = jnp.zeros(matrix.size[1], matrix.values.dtype)
         return largest_eigenvalue(lambda u: (fixed @ u) @ fixed, like)
-    return jnp.linalg.eigvalsh(matrix @ matrix.T if is_wide(matrix) else matrix.T @ matrix)[-1]
+    gram = matrix @ matrix.T if is_wide(matrix) else matrix.T @ matrix
+    return unstacked(jnp.linalg.eigvalsh, gram)[-1]

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxdpm._model.arrays import divide, epsilon
+from jaxdpm._model.lapack import unstacked
 from jaxdpm._model.structure import Structure
 from jaxdpm._model.terms import Term
 
@@ -36,20 +37,20 @@ def _ramp_slopes(values: Array, raised: Array, active: Array) -> Array:
 @jax.custom_jvp
 def positive_part(matrix: Matrix) -> Matrix:
     """The nearest symmetric matrix with no negative eigenvalue."""
-    values, vectors = jnp.linalg.eigh(_finite(matrix))
+    values, vectors = unstacked(jnp.linalg.eigh, _finite(matrix))
     return (vectors * jnp.maximum(values, 0)) @ vectors.T
 
 
 @positive_part.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
-    values, vectors = jnp.linalg.eigh(_finite(primals[0]))
+    values, vectors = unstacked(jnp.linalg.eigh, _finite(primals[0]))
     raised, turned = jnp.maximum(values, 0), vectors.T @ tangents[0] @ vectors
     inner = _ramp_slopes(values, raised, values > 0) * (turned + turned.T) / 2
     return (vectors * raised) @ vectors.T, vectors @ inner @ vectors.T
 
 
 def _svd(matrix: Matrix) -> Any:
-    return jnp.linalg.svd(_finite(matrix), full_matrices=False)
+    return unstacked(lambda a: jnp.linalg.svd(a, full_matrices=False), _finite(matrix))
 
 
 @jax.custom_jvp
@@ -75,7 +76,7 @@ def _(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
 
 @jax.custom_jvp
 def nuclear_norm(matrix: Matrix) -> Array:
-    return jnp.sum(jnp.linalg.svd(_finite(matrix), compute_uv=False))
+    return jnp.sum(unstacked(jnp.linalg.svdvals, _finite(matrix)))
 
 
 @nuclear_norm.defjvp

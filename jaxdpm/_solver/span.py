@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._model.arrays import divide
+from jaxdpm._model.lapack import unstacked
 from jaxdpm._model.problem import Problem
 from jaxdpm._solver.implicit import Answer
 from jaxdpm._solver.request import Request
@@ -45,7 +46,7 @@ def _reduced(problem: Problem) -> tuple[Span, Problem]:
     # The origin is a centre of middling size: an outlier there would round the others away.
     origin = centres[jnp.argsort(jnp.max(jnp.abs(centres), 1))[(problem.m - 1) // 2]]
     sizes = jnp.max(jnp.abs(centres - origin), 1, keepdims=True)
-    q, r = jnp.linalg.qr(divide(centres - origin, sizes).T)
+    q, r = unstacked(jnp.linalg.qr, divide(centres - origin, sizes).T)
     median = Distance(sizes * r.T, problem.objective.weight)
     return Span(origin, q.T), Problem(median, None, problem.network)
 

@@ -2,11 +2,13 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._model.arrays import Faults, Numbers, divide, positive_part
 from jaxdpm._model.axes import Scalar, Vector
+from jaxdpm._model.lapack import unstacked
 from jaxdpm._model.pieces import Form, Piece
 from jaxdpm._model.sparse import Sparse, is_wide, squared_norm
 from jaxdpm._model.terms import Function, Term, data
@@ -54,7 +56,11 @@ class Quadratic(Function):
     def faults(self, xp: Any) -> Faults:
         yield from super().faults(xp)
         q = xp.where(xp.isfinite(self.q), self.q, 0)
-        values = xp.linalg.eigvalsh(q + xp.swapaxes(q, -1, -2))
+        q = q + xp.swapaxes(q, -1, -2)
+        if xp is jnp:
+            values = jax.vmap(lambda one: unstacked(jnp.linalg.eigvalsh, one))(q)
+        else:
+            values = xp.linalg.eigvalsh(q)
         rounding = 100 * xp.finfo(q.dtype).eps * xp.abs(values[:, -1])
         yield values[:, 0] < -rounding, "q has a negative eigenvalue, so it is not convex"
 
@@ -140,7 +146,7 @@ class _Factorized(Quadratic):
     @classmethod
     def build(cls, q: Array, c: Array) -> "_Factorized":
         # Eigenvectors have no derivative at repeated eigenvalues; `solve` needs none.
-        values, vectors = jnp.linalg.eigh(lax.stop_gradient(q))
+        values, vectors = unstacked(jnp.linalg.eigh, lax.stop_gradient(q))
         return cls(q, c, positive_part(values), vectors)
 
     def solve(self, shift: Array | float, t: Array | float, right: Array) -> Array:

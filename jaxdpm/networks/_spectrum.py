@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdpm._model.arrays import Numbers, is_concrete
+from jaxdpm._model.lapack import unstacked
 from jaxdpm._model.network import laplacian_matrix
 
 _DENSE_LIMIT = 1500
@@ -19,7 +20,7 @@ def spectrum(m: int, edges: np.ndarray, weights: Numbers) -> tuple[Numbers, Numb
         top, gap = _on_host(m, edges, weights)
         return np.asarray(top), np.asarray(gap)
     if m <= _DENSE_LIMIT:
-        values = jnp.linalg.eigvalsh(laplacian_matrix(m, edges, weights))
+        values = unstacked(jnp.linalg.eigvalsh, laplacian_matrix(m, edges, weights))
         return values[-1], values[1]
     top, gap = _on_host(m, edges, np.ones(len(edges)))
     return top * jnp.max(weights), gap * jnp.mean(weights)

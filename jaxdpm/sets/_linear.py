@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxdpm._model.arrays import Faults, Numbers, divide, norm, positive_part, safe_sqrt
 from jaxdpm._model.axes import Scalar, Vector
+from jaxdpm._model.lapack import unstacked
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.roots import find_root
 from jaxdpm._model.sparse import Sparse, squared_norm, zero_rows
@@ -135,7 +136,7 @@ class Affine(_Rows):
         if isinstance(self.a, Sparse):
             return _SparseAffine(*self.scaled_rows())
         a, b = self.unit_rows()
-        return _InvertedAffine(a, b, jnp.linalg.pinv(a))
+        return _InvertedAffine(a, b, unstacked(jnp.linalg.pinv, a))
 
 
 class _SparseAffine(Affine):

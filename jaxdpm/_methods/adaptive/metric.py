@@ -10,10 +10,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxdpm._methods.adaptive.splits import Splits, curvature
 from jaxdpm._model.agents import Agents
 from jaxdpm._model.arrays import epsilon, norm
+from jaxdpm._model.lapack import unstacked
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.sparse import WIDE, Sparse, dense, largest_eigenvalue
 
@@ -41,7 +43,7 @@ def _inverse(matrix: Array) -> Array:
     """Of a matrix whose eigenvalues are positive."""
     if len(matrix) > _SMALL:
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-        return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), identity)
+        return unstacked(lambda: cho_solve(cho_factor(matrix), identity))
 
     def eliminate(j: Array, a: Array) -> Array:  # Gauss-Jordan, in place
         unit = (jnp.arange(len(a)) == j).astype(a.dtype)
@@ -117,7 +119,7 @@ class Dense(eqx.Module):
 
         def whitened(stage: Array, root: Array, basis: Array, own: Array) -> Any:
             """The first stage resolves curvatures down to eps, and the second down to eps^2."""
-            values, vectors = jnp.linalg.eigh(jnp.mean(own, 0))
+            values, vectors = unstacked(jnp.linalg.eigh, jnp.mean(own, 0))
             directions = basis @ vectors
             floor = rounding(directions, _UNRESOLVED) + _UNRESOLVED * eps * values[-1]
             # Rounding would push x a long way along a flat direction, unless it is made stiff.

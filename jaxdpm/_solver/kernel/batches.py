@@ -9,20 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdpm._model.equations import Values, bind, interpret
 from jaxdpm._solver import kernel, scheduler
 from jaxdpm._solver.kernel import BLOCKS, Sizes
 from jaxdpm._solver.kernel.evaluator import Evaluator, evaluate_alone
 from jaxdpm._solver.kernel.forms import Form
-from jaxdpm._solver.kernel.programs import (
-    CallsOutError,
-    Values,
-    bind,
-    calls_out,
-    dependents,
-    expanded,
-    interpret,
-    variables,
-)
+from jaxdpm._solver.kernel.programs import CallsOutError, calls_out, dependents, expanded, variables
 
 
 class Batch(NamedTuple):

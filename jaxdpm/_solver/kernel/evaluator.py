@@ -12,19 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdpm._model.equations import FACTORIZATIONS, SOLVES, Values, bind, executed, interpret
 from jaxdpm._solver.kernel import loops
 from jaxdpm._solver.kernel.forms import Form, can_reverse, has_lanes
-from jaxdpm._solver.kernel.programs import (
-    CALLS,
-    FACTORIZATIONS,
-    KERNEL,
-    SOLVES,
-    Values,
-    bind,
-    executed,
-    expanded,
-    interpret,
-)
+from jaxdpm._solver.kernel.programs import CALLS, KERNEL, expanded
 
 
 class Evaluator(NamedTuple):

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdpm._solver.kernel.programs import ELEMENTWISE, bind
+from jaxdpm._model.equations import bind
+from jaxdpm._solver.kernel.programs import ELEMENTWISE
 
 SHORT_AXIS = 32  # a sum or a product along one is written out in slices
 # XLA hands a sum of this many numbers to a library, whose threads cost more than the sum.

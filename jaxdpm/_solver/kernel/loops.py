@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._model.arrays import is_float
+from jaxdpm._model.equations import Values
 from jaxdpm._solver.kernel import STEPS
 from jaxdpm._solver.kernel.forms import has_lanes
-from jaxdpm._solver.kernel.programs import Values, dependents, variables
+from jaxdpm._solver.kernel.programs import dependents, variables
 
 
 def only_repeats(scan: Any) -> bool:

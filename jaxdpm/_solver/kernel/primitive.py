@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
+from jaxdpm._model.lapack import left_to_kernel
 from jaxdpm._solver.kernel import Sizes, warn_of_plain
 from jaxdpm._solver.kernel.batches import Batch, evaluate_batches
 from jaxdpm._solver.kernel.evaluator import evaluate_alone
@@ -26,7 +27,8 @@ _kernel.multiple_results = True
 
 
 def bind_kernel(function: Callable[[], T], sizes: Sizes) -> T:
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    with left_to_kernel():
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     is_traced = [isinstance(value, jax.core.Tracer) for value in traced.consts]
     if traced.effects or not any(is_traced):
         results = jax.core.eval_jaxpr(traced.jaxpr, traced.consts)

@@ -1,12 +1,12 @@
 """What a traced program holds."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
-Values = Sequence[Any]
+from jaxdpm._model.equations import executed
 
 KERNEL = "jaxdpm_kernel"
 
@@ -16,59 +16,16 @@ ELEMENTWISE = frozenset(
     pow rem round rsqrt select_n shift_left shift_right_logical sign sin sqrt
     square sub tanh xor""".split()  # noqa: SIM905
 )
-# On a CPU these call LAPACK, on a stack of matrices if their first operand is one.
-FACTORIZATIONS = frozenset(
-    """cholesky eig eigh geqrf hessenberg householder_product lu qr schur svd triangular_solve
-    tridiagonal""".split()  # noqa: SIM905
-)
 CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
     "eval_jaxpr": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
 }
-SOLVES = frozenset({"custom_root", "custom_linear_solve"})
 
 
 class CallsOutError(Exception):
     """A program cannot run in lanes, because it `calls_out`."""
-
-
-def executed(equations: Sequence[Any]) -> Iterator[Any]:
-    for equation in equations:
-        yield equation
-        if equation.primitive.name in SOLVES:
-            programs: Any = [equation.params["jaxprs"].solve.jaxpr]
-        else:
-            programs = jaxprs_in_params(equation.params)
-        for program in programs:
-            yield from executed(program.eqns)
-
-
-def bind(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:
-    parameters = equation.primitive.get_bind_params(equation.params)
-    results = equation.primitive.bind(*inputs, **parameters)
-    return results if equation.primitive.multiple_results else [results]
-
-
-def interpret(
-    apply: Callable[[Any, list[Any]], Values],
-    equations: Sequence[Any],
-    known: dict[Any, Any],
-    wanted: Values,
-    stored: Callable[[Any], Any] = lambda x: x,
-) -> list[Any]:
-    """The `wanted` variables, from those `known`. Literals are converted by `stored`."""
-    values = dict(known)
-
-    def read(atom: Any) -> Any:
-        return stored(atom.val) if isinstance(atom, Literal) else values[atom]
-
-    for equation in equations:
-        with equation.ctx.manager:
-            results = apply(equation, list(map(read, equation.invars)))
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, wanted))
 
 
 def variables(atoms: Iterable[Any]) -> list[Any]:

@@ -7,17 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdpm._model.equations import Values, bind, interpret
 from jaxdpm._solver.kernel.evaluator import Evaluator
 from jaxdpm._solver.kernel.forms import Form
-from jaxdpm._solver.kernel.programs import (
-    ELEMENTWISE,
-    Values,
-    bind,
-    dependents,
-    expanded,
-    interpret,
-    variables,
-)
+from jaxdpm._solver.kernel.programs import ELEMENTWISE, dependents, expanded, variables
 
 _VIEWS = frozenset({"broadcast_in_dim", "reshape", "squeeze"})  # they take no memory on the chip
 _SUPPORTED = (

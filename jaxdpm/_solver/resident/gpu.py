@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental import pallas
 
-from jaxdpm._solver.kernel.programs import Values
+from jaxdpm._model.equations import Values
 from jaxdpm._solver.resident.block import Operand, Step, check_widths, loaded, stored
 from jaxdpm._solver.resident.entries import step_by_entries
 

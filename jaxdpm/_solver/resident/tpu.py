@@ -16,9 +16,10 @@ from jax import Array, lax
 from jax.experimental import pallas
 from jax.experimental.pallas import tpu
 
+from jaxdpm._model.equations import Values
 from jaxdpm._solver.kernel.batches import lanes_last
 from jaxdpm._solver.kernel.forms import Form
-from jaxdpm._solver.kernel.programs import ELEMENTWISE, Values
+from jaxdpm._solver.kernel.programs import ELEMENTWISE
 from jaxdpm._solver.resident.block import (
     Operand,
     Step,

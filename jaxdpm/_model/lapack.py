@@ -1,0 +1,116 @@
+"""Keeps `vmap` from handing LAPACK a stack of matrices, on the releases where that can hang.
+
+jaxlib 0.10 shares a stack out among XLA's threads, and waits for them on one of those threads.
+XLA runs independent operations at once, so as many stacks as cores wait for one another for ever.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from itertools import compress
+from typing import Any, TypeVar
+
+import jax
+import jaxlib
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+T = TypeVar("T")
+
+_in_kernel = contextvars.ContextVar("in_kernel", default=False)
+
+
+@contextlib.contextmanager
+def left_to_kernel() -> Iterator[None]:
+    """While tracing a kernel, whose lowering takes every stack apart by itself."""
+    token = _in_kernel.set(True)
+    try:
+        yield
+    finally:
+        _in_kernel.reset(token)
+
+
+def _may_hang() -> bool:
+    # With several devices a stack may be sharded, and a loop over it would gather it.
+    affected = jaxlib.__version__.startswith("0.10.") and not _in_kernel.get()
+    return affected and [device.platform for device in jax.devices()] == ["cpu"]
+
+
+def unstacked(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`. On a CPU `vmap` makes a loop of it, and of its derivatives' setup."""
+    return _traced(function, *arguments) if _may_hang() else function(*arguments)
+
+
+def _traced(function: Callable[..., T], *arguments: Any) -> T:
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    results = _call(traced.jaxpr, *traced.consts, *jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _evaluate(program: Any, *inputs: Any) -> list[Any]:
+    count = len(program.constvars)
+    return jax.core.eval_jaxpr(program, inputs[:count], *inputs[count:])
+
+
+def _put(values: Sequence[Any], where: Sequence[bool], new: Sequence[Any]) -> list[Any]:
+    """`values`, with the `new` ones in the places `where` marks."""
+    others = iter(new)
+    return [next(others) if marked else old for old, marked in zip(values, where, strict=True)]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _call(program: Any, *inputs: Any) -> list[Any]:
+    plain = functools.partial(_evaluate, program)
+    call = jax.custom_batching.custom_vmap(plain)
+
+    @call.def_vmap
+    def _(size: int, mapped: list[bool], *stacks: Any) -> tuple[list[Any], list[bool]]:
+        def in_turn(*stacks: Any) -> list[Any]:
+            own = list(compress(stacks, mapped))
+            return lax.map(lambda one: call(*_put(stacks, mapped, one)), own)
+
+        at_once = jax.vmap(plain, tuple(0 if own else None for own in mapped))
+        results = lax.platform_dependent(*stacks, cpu=in_turn, default=at_once)
+        return results, [True] * len(results)
+
+    return call(*inputs)
+
+
+@functools.partial(_call.defjvp, symbolic_zeros=True)
+def _(program: Any, primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+    """A derivative needs the factors too. They are found in turn, and only then applied."""
+    moves = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+
+    def linearized(*inputs: Any) -> Any:
+        moving = compress(inputs, moves)
+        return jax.linearize(lambda *new: _evaluate(program, *_put(inputs, moves, new)), *moving)
+
+    results, derivative = _traced(linearized, *primals)
+    return results, derivative(*compress(tangents, moves))
+
+
+def evaluate_unstacked(program: Any, constants: Sequence[Any], *arguments: Any) -> list[Any]:
+    """A user's program, with each of its factorizations `unstacked` and the rest as it is."""
+    if not _may_hang():
+        return jax.core.eval_jaxpr(program, constants, *arguments)
+    from jaxdpm._model import equations  # noqa: PLC0415 (see that module)
+
+    def factorizes(steps: Sequence[Any]) -> bool:
+        # A triangular solve is left out: often its matrix is shared, and so makes no stack.
+        names = {step.primitive.name for step in equations.executed(steps)}
+        return bool(names & equations.FACTORIZATIONS - {"triangular_solve"})
+
+    if not factorizes(program.eqns):
+        return jax.core.eval_jaxpr(program, constants, *arguments)
+
+    def apply(step: Any, inputs: list[Any]) -> Sequence[Any]:
+        if not factorizes([step]):
+            return equations.bind(step, inputs)
+        if step.primitive.name == "jit":
+            inner = step.params["jaxpr"]
+            return evaluate_unstacked(inner.jaxpr, inner.consts, *inputs)
+        return _traced(lambda: list(equations.bind(step, inputs)))
+
+    known = dict(zip([*program.constvars, *program.invars], [*constants, *arguments], strict=True))
+    return equations.interpret(apply, program.eqns, known, program.outvars)
