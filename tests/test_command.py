@@ -32,6 +32,7 @@ def written(path, header, rows):
     return path
 
 
+@pytest.mark.slow
 def test_the_demo_from_another_folder(tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "jaxdpm", "demo", "--out", "here"],

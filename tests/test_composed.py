@@ -104,11 +104,12 @@ def test_a_stored_sweep_knows_its_composed_terms(tmp_path):
     ("method", "keep"),
     [
         (jd.AdaptiveDPM(), sparse.csr_array),
-        pytest.param(jd.AdaptiveDPM(), sparse.coo_array.toarray, marks=slow),
-        pytest.param(jd.NIDS(), sparse.csr_array, marks=slow),
-        pytest.param(jd.MultiplierDPM(), sparse.coo_array.toarray, marks=slow),
+        (jd.AdaptiveDPM(), sparse.coo_array.toarray),
+        (jd.NIDS(), sparse.csr_array),
+        (jd.MultiplierDPM(), sparse.coo_array.toarray),
     ],
 )
+@slow
 def test_a_wide_lasso(method, keep):
     shares = jd.split_rows([8, 12, 10], keep(ROWS), TARGETS)
     problem = jd.Problem.from_agents([jd.Agent(f.LeastSquares(*r) + f.L1(0.5)) for r in shares])

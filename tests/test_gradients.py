@@ -88,6 +88,7 @@ def test_through_searches_and_inner_solvers(name):
     check_both_modes(lambda c, *d: exactly(jd.Problem(f.Distance(c), make(*d))), (OUTSIDE, *data))
 
 
+@pytest.mark.slow
 def test_halfspaces_that_bind_under_stiff_penalties():
     """By the targets alone, on which no constraint depends. Many of these runs end just inside."""
     data = layers.rows_in_halfspaces(12)

@@ -178,7 +178,8 @@ def by_root(v):
     return jnp.maximum(v - lax.custom_root(excess, v[0], search, lambda g, y: y / g(1.0)), 0)
 
 
-@pytest.mark.parametrize("name", quick_only({"PDM": 0, "AdaptiveDPM": 0, "Unrolled": 0}, "PDM"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["PDM", "AdaptiveDPM", "Unrolled"])
 def test_a_projection_built_on_a_search_gives_nan_until_it_has_a_derivative(name):
     options = {"tol": 0, "max_steps": 300, "adjoint": jd.Unrolled() if name == "Unrolled" else None}
 

@@ -145,6 +145,7 @@ def test_the_gradient_of_a_median_with_outliers():
     np.testing.assert_allclose(gradient, hessians @ np.linalg.inv(hessians.sum(0))[0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_sparse_matrices_and_blocks_of_no_rows():
     none, options = (np.zeros((0, 3)), np.zeros(0)), {"tol": 0, "max_steps": 300}
     agents = [
