@@ -110,7 +110,8 @@ def test_a_weighted_logistic_fit(flats):
 
 def test_gaps_are_reported_all_at_once(tmp_path):
     (path := tmp_path / "a.csv").write_text("u,v,y\n1,,2\nNA,3,4\n5,,6\n7,8,9\n2,5,\n")
-    listed = "4 cells are empty.*: 'u' in row 3; 'v' in rows 2, 4; 'y' in row 6.*--drop-missing"
+    places = "'u' in row 3; 'v' in rows 2, 4; 'y' in row 6"
+    listed = f"4 cells are empty or marked as missing: {places}.*--drop-missing"
     with pytest.raises(ValueError, match=listed):
         posed(path)
     assert posed(path, drop_missing=True).b.tolist() == [9]

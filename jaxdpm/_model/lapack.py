@@ -8,13 +8,14 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from itertools import compress
 from typing import Any, TypeVar
 
 import jax
 import jaxlib
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+
+from jaxdpm._model.lists import put_at
 
 T = TypeVar("T")
 
@@ -31,10 +32,14 @@ def left_to_kernel() -> Iterator[None]:
         _in_kernel.reset(token)
 
 
+def has_one_cpu_device() -> bool:
+    return [device.platform for device in jax.devices()] == ["cpu"]
+
+
 def _may_hang() -> bool:
     # With several devices a stack may be sharded, and a loop over it would gather it.
     affected = jaxlib.__version__.startswith("0.10.") and not _in_kernel.get()
-    return affected and [device.platform for device in jax.devices()] == ["cpu"]
+    return affected and has_one_cpu_device()
 
 
 def unstacked(function: Callable[..., T], *arguments: Any) -> T:
@@ -53,12 +58,6 @@ def _evaluate(program: Any, *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(program, inputs[:count], *inputs[count:])
 
 
-def _put(values: Sequence[Any], where: Sequence[bool], new: Sequence[Any]) -> list[Any]:
-    """`values`, with the `new` ones in the places `where` marks."""
-    others = iter(new)
-    return [next(others) if marked else old for old, marked in zip(values, where, strict=True)]
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _call(program: Any, *inputs: Any) -> list[Any]:
     plain = functools.partial(_evaluate, program)
@@ -67,8 +66,9 @@ def _call(program: Any, *inputs: Any) -> list[Any]:
     @call.def_vmap
     def _(size: int, mapped: list[bool], *stacks: Any) -> tuple[list[Any], list[bool]]:
         def in_turn(*stacks: Any) -> list[Any]:
-            own = list(compress(stacks, mapped))
-            return lax.map(lambda one: call(*_put(stacks, mapped, one)), own)
+            places = [i for i, own in enumerate(mapped) if own]
+            each = [stacks[i] for i in places]
+            return lax.map(lambda one: call(*put_at(stacks, places, one)), each)
 
         at_once = jax.vmap(plain, tuple(0 if own else None for own in mapped))
         results = lax.platform_dependent(*stacks, cpu=in_turn, default=at_once)
@@ -80,14 +80,14 @@ def _call(program: Any, *inputs: Any) -> list[Any]:
 @functools.partial(_call.defjvp, symbolic_zeros=True)
 def _(program: Any, primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
     """A derivative needs the factors too. They are found in turn, and only then applied."""
-    moves = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+    moves = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
     def linearized(*inputs: Any) -> Any:
-        moving = compress(inputs, moves)
-        return jax.linearize(lambda *new: _evaluate(program, *_put(inputs, moves, new)), *moving)
+        moving = [inputs[i] for i in moves]
+        return jax.linearize(lambda *new: _evaluate(program, *put_at(inputs, moves, new)), *moving)
 
     results, derivative = _traced(linearized, *primals)
-    return results, derivative(*compress(tangents, moves))
+    return results, derivative(*(tangents[i] for i in moves))
 
 
 def evaluate_unstacked(program: Any, constants: Sequence[Any], *arguments: Any) -> list[Any]:

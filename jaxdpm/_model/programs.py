@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxdpm._model.arrays import is_float
 from jaxdpm._model.lapack import evaluate_unstacked
+from jaxdpm._model.lists import put_at
 from jaxdpm._model.user_data import as_data, unpacked
 
 _LABELS = ("name", "debug_info")  # parameters of an operation that do not affect its result
@@ -101,8 +102,7 @@ def _derivative(function: Callable[..., Any], *arguments: Any) -> Any:
     places = [i for i, leaf in enumerate(leaves) if is_float(leaf)]
 
     def of_floats(floats: list[Any]) -> Any:
-        given = dict(zip(places, floats, strict=True))
-        values = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+        values = put_at(leaves, places, floats)
         results = jax.tree.leaves(function(*jax.tree.unflatten(structure, values)))
         return [result for result in results if is_float(result)]
 

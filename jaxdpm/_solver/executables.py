@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jaxlib
 
+from jaxdpm._model.lapack import has_one_cpu_device
 from jaxdpm._solver.layout import Layout
 from jaxdpm._solver.mappings import make_room_for_code
 
@@ -82,7 +83,7 @@ def _is_simple(arguments: Any, calls: list[str]) -> bool:
     """Whether a call needs none of what JAX does around it: callbacks, keys and placement."""
     dtypes = [jax.typeof(leaf).dtype for leaf in jax.tree.leaves(arguments)]
     return (
-        [device.platform for device in jax.devices()] == ["cpu"]
+        has_one_cpu_device()
         and all("@lapack_" in call for call in calls)
         and not any(jax.dtypes.issubdtype(dtype, jax.dtypes.extended) for dtype in dtypes)
     )

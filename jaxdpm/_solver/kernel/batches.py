@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._model.equations import Values, bind, interpret
+from jaxdpm._model.lists import put_at
 from jaxdpm._solver import kernel, scheduler
 from jaxdpm._solver.kernel import BLOCKS, Sizes
 from jaxdpm._solver.kernel.evaluator import Evaluator, evaluate_alone
@@ -110,8 +111,7 @@ def evaluate_batches(
         return [rows(inputs[i], axes[i]) for i in mapped]
 
     def joined(values: Values) -> list[Any]:
-        mine = dict(zip(mapped, values, strict=True))
-        return [mine.get(i, x) for i, x in enumerate(inputs)]
+        return put_at(inputs, mapped, values)
 
     like, results = [program.constvars[i].aval for i in mapped], [v.aval for v in program.outvars]
     if calls_out(program) or not sizes.suit_lanes(total, like):
