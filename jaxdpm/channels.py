@@ -127,16 +127,14 @@ class Delay(Channel):
         yield self.steps >= self.capacity, "steps"
 
     def transmit(self, messages: Messages, memory: Any, key: Array) -> tuple[Messages, Any]:
-        value, step = messages.value, messages.step
-        if memory is None:
-            memory = jnp.zeros((self.capacity, *value.shape), value.dtype)
-        memory = memory.at[step % self.capacity].set(value)
+        value = messages.value
+        past, sent = memory or (jnp.zeros((self.capacity, *value.shape), value.dtype), jnp.int32(0))
+        past = past.at[sent % self.capacity].set(value)
         longest = self.steps.astype(jnp.int32)
         age = jax.random.randint(key, messages.sender.shape, 0, longest + 1, jnp.int32)
-        slot = jnp.maximum(step - age, 0) % self.capacity
-        return messages._replace(
-            value=jnp.take_along_axis(memory, slot[None, ..., None], 0)[0]
-        ), memory
+        slot = jnp.maximum(sent - age, 0) % self.capacity
+        heard = jnp.take_along_axis(past, slot[None, ..., None], 0)[0]
+        return messages._replace(value=heard), (past, sent + 1)
 
 
 class Sleep(Channel):

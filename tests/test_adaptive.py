@@ -331,6 +331,6 @@ def test_a_step_holds_no_loop_whose_length_depends_on_the_data():
 )
 def test_raw_problems_converge_and_none_falsely(family):
     runs = list(statuses.study(range(5), [family], ["AdaptiveDPM"]))
-    assert max(run.ratio for run in runs) <= statuses.LIMIT
+    assert all(run.ratio <= statuses.LIMIT for run in runs)
     owed = [run for run in runs if run.well_posed and run.precision == "float64"]
     assert [run.status <= Status.INCONSISTENT for run in owed] == [True] * 5

@@ -187,3 +187,16 @@ def test_a_long_file_is_read_whole_and_a_late_typo_is_found(table_of):
     assert table.values(0).sum() == 50_000**2 / 2
     with pytest.raises(ValueError, match="row 50002, column 2"):
         numbers(table_of(text + "1,two\n"))
+
+
+def test_openpyxl_warns_nobody(tmp_path):
+    extension = b'<extLst><ext uri="{CCE6A557-97BC-4b89-ADB6-D9C93CAAB3DF}"/></extLst></worksheet>'
+    with (
+        zipfile.ZipFile(io.BytesIO(workbook([["u", "v"], [1, 2], [3, 4]]))) as plain,
+        zipfile.ZipFile(path := tmp_path / "validated.xlsx", "w") as changed,
+    ):
+        for name in plain.namelist():
+            changed.writestr(name, plain.read(name).replace(b"</worksheet>", extension))
+    with pytest.warns(UserWarning, match="Data Validation"):
+        openpyxl.load_workbook(path)
+    assert read_table(path).names == ["u", "v"]  # warnings are errors here

@@ -20,6 +20,7 @@ from jaxdpm._model.channel import Channel
 from jaxdpm._model.padding import padded_alike, shapes_of
 from jaxdpm._model.problem import Problem, frozen
 from jaxdpm._model.programs import Program
+from jaxdpm._model.settings import own_settings
 from jaxdpm._model.setup import Setup
 from jaxdpm._model.structure import flat_point
 from jaxdpm._model.user_code import Closure
@@ -122,15 +123,12 @@ def _per_instance(problem: Problem, total: int, **options: Any) -> dict[str, Any
 
 
 @jax.jit
-def _resumed(batch: Problem, states: State, request: Request) -> tuple[State, Any]:
-    def one(problem: Problem, state: State) -> tuple[Any, Any]:
-        own, earlier = resumed(
-            problem, Setup.of(problem), dataclasses.replace(request, state=state)
-        )
-        return own.state, earlier
+@own_settings()
+def _resumed(batch: Problem, states: State, request: Request) -> State | None:
+    def one(problem: Problem, state: State) -> State | None:
+        return resumed(problem, Setup.of(problem), dataclasses.replace(request, state=state)).state
 
-    with jax.default_matmul_precision("highest"):
-        return jax.vmap(one)(batch, states)
+    return jax.vmap(one)(batch, states)
 
 
 _stamped = jax.jit(jax.vmap(stamped))
@@ -180,9 +178,8 @@ def solve_batch(
         **options,
     )
     own = {name: value for name, value in own.items() if getattr(request, name) is not None}
-    earlier = None
     if "state" in own:
-        own["state"], earlier = jax.device_get(_resumed(batch, own["state"], request))
+        own["state"] = jax.device_get(_resumed(batch, own["state"], request))
         request = dataclasses.replace(request, state=instance(own["state"], 0))
     problem_readers, own_readers = jax.tree.map(lambda leaf: leaf.__getitem__, (batch, own))
     if all((leaf == leaf[0]).all() for leaf in jax.tree.leaves(batch.network)):
@@ -192,4 +189,4 @@ def solve_batch(
     executor = Executor(jobs, devices, path, "split the batch, or raise history_every")
     with progress_bar(progress, total) as advance:
         run_all(executor, advance)
-    return in_structure(_stamped(executor.results, batch, earlier), batch.structure)
+    return in_structure(_stamped(executor.results, batch, own.get("state")), batch.structure)

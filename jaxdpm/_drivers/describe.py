@@ -14,11 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdpm._drivers.plan import Part, Plan
-from jaxdpm._model.arrays import is_traced
 from jaxdpm._model.composed import Composed
 from jaxdpm._model.parameters import Parameters
 from jaxdpm._model.problem import Problem
-from jaxdpm._model.programs import Program, trace
+from jaxdpm._model.programs import Program
 from jaxdpm._model.sparse import Sparse
 from jaxdpm._model.terms import Term
 from jaxdpm._model.user_code import UserTerm
@@ -132,15 +131,9 @@ def _problem(problem: Problem) -> dict[str, Any]:
 def _own_code(part: Part) -> dict[str, Any]:
     """Of a user's method, and of their functions in the history."""
     described, request, jobs = {}, part.request, part.jobs
-    if not type(request.method).__module__.startswith("jaxdpm."):
-
-        def first_step(common: Any, own: Any) -> Any:
-            loop = common.loop(own)
-            return loop.step(loop.first_state()).method
-
-        program = trace(first_step, jobs.layout.tree(), is_traced, None)[0]
+    if request.code is not None:
         # The trace holds this library's code too, so only the same release can compare it.
-        described["method.code"] = _code(program, (), []) | {"jax": f"{_JAX} {_RELEASE}"}
+        described["method.code"] = _code(request.code, (), []) | {"jax": f"{_JAX} {_RELEASE}"}
     for name, function in request.recording.functions if request.recording else ():
         points = jobs.shapes[1].run.state.x
         probe = np.cos(np.arange(points.size)).reshape(points.shape).astype(points.dtype)

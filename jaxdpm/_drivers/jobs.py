@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxdpm._drivers.dataset import fields_of
 from jaxdpm._model.problem import Problem, frozen
+from jaxdpm._model.settings import own_settings
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.kernel import as_kernel, is_tuned
 from jaxdpm._solver.layout import Layout
@@ -78,7 +79,7 @@ class Common(eqx.Module):
 
 
 def _set_up(problem: Problem, tuned: bool) -> Setup:
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         return as_kernel(lambda: Setup.of(problem), tuned)
 
 
@@ -140,7 +141,7 @@ def _shapes(layout: Layout, x64: bool) -> tuple[Any, Any]:
         held = task.begin(own)
         return task.finish(held), held
 
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         return jax.eval_shape(shapes, *layout.tree())
 
 

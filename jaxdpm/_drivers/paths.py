@@ -9,6 +9,7 @@ from jax import Array
 from jaxdpm._drivers import wide
 from jaxdpm._drivers.jobs import Arguments, Common, Jobs
 from jaxdpm._drivers.worker import WORKING_COPIES, Worker, run_chunk
+from jaxdpm._model.settings import own_settings
 from jaxdpm._solver import kernel, scheduler
 from jaxdpm._solver.memory import device_memory, tree_bytes
 from jaxdpm._solver.scheduler import Pool
@@ -61,7 +62,7 @@ def in_turn(common: Common, own: Arguments, count: Array, pool: Pool, drain: Arr
         rows = functools.partial(scheduler.rows_of, own)
         return scheduler.run_in_turn(common.alone, rows, count, pool.outputs)
 
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         return pool._replace(begun=count, outputs=kernel.as_kernel(run, common.tuned))
 
 

@@ -149,20 +149,24 @@ class Plan:
         inner = [name for name in inner if name in known or not place]  # else Grid says why not
         grid = Grid({name: self._grid[name] for name in inner}, method, self._channels)
 
-        def request_of(cell: Cell) -> Request:
-            options: Any = self._options | cell.points | {"channel": grid.channels}
+        def key_of(cell: Cell) -> Any:
             if "seed" in self.axes and "seed" in known:
-                options["key"] = axis_values("seed", self.axes["seed"])[cell.place.get("seed", 0)]
-            return requests.make_request(cell.problem, grid.method, **options)
+                return axis_values("seed", self.axes["seed"])[cell.place.get("seed", 0)]
+            return self._options["key"]
 
-        request = request_of(first)
+        options = self._options | first.points | {"channel": grid.channels, "key": key_of(first)}
+        request = requests.make_request(first.problem, grid.method, **options)
         problem, readers = first.problem, grid.readers(request, first.problem.dtype)
         if len(cells) > 1:
             problem = _by_cell([cell.problem for cell in cells], grid.total)
-            each = [request_of(cell) for cell in cells]
-            for name in ("x0", "reference", *["key"] * ("seed" in first.place)):
-                values = _by_cell([getattr(one, name) for one in each], grid.total)
-                readers = dataclasses.replace(readers, **{name: values})
+            each = {
+                name: [requests.checked_points(name, c.points[name], c.problem) for c in cells]
+                for name in first.points
+            }
+            if "seed" in first.place and request.key is not None:
+                each["key"] = [requests.key_data(key_of(cell)) for cell in cells]
+            own = {name: _by_cell(values, grid.total) for name, values in each.items()}
+            readers = dataclasses.replace(readers, **own)
         total = len(cells) * grid.total
         jobs = Jobs.of((first.problem, request), total, (problem, readers), fields)
         return Part([place | cell.place for cell in cells], grid, jobs, request)

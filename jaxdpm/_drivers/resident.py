@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdpm._drivers import wide
 from jaxdpm._drivers.jobs import Arguments, Common, Jobs
+from jaxdpm._model.settings import own_settings
 from jaxdpm._solver import lockstep
 from jaxdpm._solver.executables import placed
 from jaxdpm._solver.lockstep import Repeat
@@ -68,7 +69,7 @@ def _first_block(common: Common, own: Arguments, repeat: Repeat) -> Any:
         rows = [x for x in jax.tree.leaves(state) if x.shape == state.x.shape]
         return state.steps, jnp.stack(rows).ravel()
 
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         return jax.vmap(one)(own)
 
 

@@ -13,6 +13,7 @@ from jaxdpm._drivers.jobs import begin, finish, prepare
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import select
 from jaxdpm._model.problem import Problem
+from jaxdpm._model.settings import own_settings
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.executables import executable
 from jaxdpm._solver.kernel import as_kernel
@@ -27,7 +28,7 @@ _MOST_GROWTH = 4  # from one stretch to the next, since a step's cost can change
 
 @functools.partial(jax.jit, keep_unused=True)
 def _stretch(setup: Setup, request: Request, run: Run, fresh: Array, until: Array) -> Any:
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         loop = Loop.of(setup, request)
         first = select(fresh, begin(loop), run)
         run = as_kernel(lambda: loop.run(first, until), request.tuned, loop.sizes)
@@ -40,7 +41,7 @@ def solve_in_stretches(problem: Problem, method: Method, **options: Any) -> Iter
     request = make_request(problem, method, **options)
     check_history_fits(problem, request)
     setup = prepare(problem)
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         shapes = jax.eval_shape(lambda *both: begin(Loop.of(*both)), setup, request)
     run = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
     first = setup, request, run, np.True_, np.int32(1)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxdpm._drivers.jobs import Arguments, Deliver, Jobs, Queue
+from jaxdpm._model.settings import own_settings
 from jaxdpm._solver import scheduler
 from jaxdpm._solver.executables import executable, placed
 from jaxdpm._solver.layout import Layout
@@ -34,7 +35,7 @@ def run_chunk(
     width, total = len(pool.rows), len(jax.tree.leaves(pool.outputs)[0])
     rows = jnp.where(pool.rows == EMPTY, EMPTY, jnp.arange(total - width, total, dtype="i4"))
     pool = pool._replace(rows=rows, begun=jnp.int32(0))
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         values = functools.partial(scheduler.rows_of, own)
         return scheduler.run_in_lanes(task, each, values, count, pool, drain)
 

@@ -1,6 +1,6 @@
 """ADMM over the edges of the network."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -35,8 +35,6 @@ class DecentralizedADMM(Method):
 
     rho: Numbers = parameter(default=None)
     relaxation: Numbers = parameter(default=0.5)
-
-    keeps_state: ClassVar[bool] = True
 
     def resolve(self, setup: Setup) -> Self:
         typical = jnp.sqrt(setup.network.lambda_2 * setup.network.lambda_max)

@@ -2,12 +2,14 @@
 
 import dataclasses
 import inspect
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdpm._methods.options import Option
 from jaxdpm._model.agents import Part
 from jaxdpm._model.axes import Count, Flag, Points
 from jaxdpm._model.parameters import Parameters
@@ -18,8 +20,9 @@ from jaxdpm._model.setup import Setup
 class Method(Parameters):
     """Subclass it with `init` and `step`, over a state that has the agents' points as `x`.
 
-    Fields made by `parameter` are numbers that can be swept. Any other field is part of the
-    program, like a count of local steps. `resolve` and `conditions` are optional.
+    Fields made by `parameter` are numbers or arrays that can be swept. Any other field is part of
+    the program, like a count of local steps, and a new value of it compiles anew. `resolve`,
+    `conditions` and `warm_start` are optional.
     """
 
     # The terms that its prox steps cover. None: found by tracing a step, which is also checked.
@@ -28,8 +31,6 @@ class Method(Parameters):
     takes_objective: ClassVar[bool] = True
     takes_varying: ClassVar[bool] = True  # a network that changes from round to round
     plain_steps: ClassVar[bool] = True  # False if it spends long between steps, as in refits
-    # Whether a state is still sound after the data changed. If not, `init` starts from its x.
-    keeps_state: ClassVar[bool] = False
     needs: ClassVar[str | None] = None  # any traffic that is not between neighbours
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -37,10 +38,21 @@ class Method(Parameters):
         for name, kind in inspect.get_annotations(cls).items():
             value = vars(cls).get(name, dataclasses.MISSING)
             if "ClassVar" not in str(kind) and not isinstance(value, dataclasses.Field):
-                setattr(cls, name, eqx.field(static=True, default=value))
+                setattr(cls, name, eqx.field(converter=Option.of, default=value))
+
+    if not TYPE_CHECKING:  # or mypy would take every name for an attribute
+
+        def __getattribute__(self, name: str) -> Any:
+            value = super().__getattribute__(name)
+            return value.value() if type(value) is Option else value
+
+    @property
+    def is_built_in(self) -> bool:
+        return type(self).__module__.startswith("jaxdpm.")
 
     def check_shapes(self, m: int) -> None:
-        self.check_scalars()
+        if self.is_built_in:
+            self.check_scalars()
 
     def frozen(self) -> Self:
         """With any user code replaced by its traced program."""
@@ -75,8 +87,15 @@ class Method(Parameters):
         raise ValueError(f"{self.name} needs a method step(self, state, agents)")
 
     def warm_start(self, state: Any, setup: Setup) -> Any:
-        """The state from which to go on after the data changed, if `keeps_state`."""
-        return state
+        """The state from which to go on after the data changed, or None to `init` from its x.
+
+        Return `state` if it stays sound on new data. `agents.step` then keeps counting.
+        """
+        return self.init(state.x, setup) if len(jax.tree.leaves(state)) == 1 else None
+
+    def resume(self, state: Any, setup: Setup, steps: Count, converged: Flag) -> Any:
+        """As `warm_start`, for a method that `adapts` on a schedule, after so many steps."""
+        return self.warm_start(state, setup)
 
     def halted(self, state: Any) -> Array | bool:
         """Whether the schedule has run out."""
@@ -112,4 +131,6 @@ class FixedGraphMethod(Method):
 
     part: ClassVar[Part | None] = "all"
     takes_varying: ClassVar[bool] = False
-    keeps_state: ClassVar[bool] = True
+
+    def warm_start(self, state: Any, setup: Setup) -> Any:
+        return state

@@ -37,11 +37,12 @@ class Checkpoint(NamedTuple):
     x: Points
     subgradients: Points
     due: Count  # the step of the next one; 0 before the first
+    origin: Count  # the step at which the data last changed
     gain: Scalar  # the share of the last correction that was made, with its sign
 
     @classmethod
-    def at(cls, x: Points) -> "Checkpoint":
-        return cls(x, jnp.zeros_like(x), jnp.int32(0), jnp.zeros((), x.dtype))
+    def at(cls, x: Points, steps: Count) -> "Checkpoint":
+        return cls(x, jnp.zeros_like(x), jnp.int32(0), steps, jnp.zeros((), x.dtype))
 
 
 def best_damping(step: Scalar, setup: Setup) -> Scalar:
@@ -91,5 +92,5 @@ def correction(
     factor = jnp.clip(excess**-gain, to_first / _RANGE, to_first * _RANGE)
     measured = (distance > _MEASURABLE * epsilon(x) * norm(memory.v, None)) & (before.due > 0)
     gain = jnp.where(measured & (direction != 0), direction * gain, before.gain)
-    due = steps + steps // _INTERVALS_IN_RUN
-    return jnp.where(measured, factor, 1), Checkpoint(x, subgradients, due, gain)
+    due = steps + (steps - before.origin) // _INTERVALS_IN_RUN
+    return jnp.where(measured, factor, 1), Checkpoint(x, subgradients, due, before.origin, gain)

@@ -1,7 +1,7 @@
 """Methods that mix and take gradient steps. They use nothing but what `jaxdpm.extend` offers."""
 
 import numbers
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,13 +22,14 @@ class GradientMethod(Method):
     alpha: Numbers = parameter(default=None)
     batch: int | None = None
 
-    keeps_state: ClassVar[bool] = True
-
     def __check_init__(self) -> None:
         if not (
             self.batch is None or (isinstance(self.batch, numbers.Integral) and self.batch > 0)
         ):
             raise ValueError(f"{self.name}.batch must be a count of rows, not {self.batch!r}")
+
+    def warm_start(self, state: Any, setup: Setup) -> Any:
+        return state
 
     def step_bound(self, top: Array) -> Array:
         """Of alpha times the gradients' Lipschitz constant, for `top` the norm of I - W."""

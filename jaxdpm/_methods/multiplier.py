@@ -59,15 +59,19 @@ class MultiplierDPM(FixedGraphMethod):
         zeros = jnp.zeros_like(x)
         if not self.adapts:
             return MultiplierState(x, zeros, self.sigma, None)
-        return MultiplierState(x, zeros, self._first_sigma(setup), Checkpoint.at(x))
+        return MultiplierState(x, zeros, self._first_sigma(setup), Checkpoint.at(x, jnp.int32(0)))
 
-    def warm_start(self, state: MultiplierState, setup: Setup) -> MultiplierState:
+    def resume(
+        self, state: MultiplierState, setup: Setup, steps: Count, converged: Flag
+    ) -> MultiplierState:
         fresh = self.init(state.x, setup)
-        if not self.adapts:
+        if state.checkpoint is None:
             return fresh._replace(y=state.y)
         # A run at rest fits sigma to rounding, so over many calls it could wander off.
         sigma = jnp.clip(state.sigma, fresh.sigma / _WARM_RANGE, fresh.sigma * _WARM_RANGE)
-        return fresh._replace(y=state.y * (sigma / state.sigma), sigma=sigma)
+        # A secant across a change of data measures no curvature, so the checkpoints begin anew.
+        checkpoint = Checkpoint.at(state.x, steps)
+        return MultiplierState(state.x, state.y * (sigma / state.sigma), sigma, checkpoint)
 
     def step(self, state: MultiplierState, agents: Round) -> MultiplierState:
         # The previous step's update of y waits for this round, so that one round serves both.

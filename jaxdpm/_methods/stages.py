@@ -45,7 +45,6 @@ class StagedMethod(PenaltyMethod):
     schedule: Callable[[Array], tuple[Any, Any]] | None = eqx.field(static=True, default=None)
 
     relative_tol: ClassVar[float] = 1e-2
-    keeps_state: ClassVar[bool] = False  # the last stage's sigma is too small to travel with
 
     def check_shapes(self, m: int) -> None:
         self.check_scalars(sigma0=[(m,)])
@@ -110,6 +109,9 @@ class StagedMethod(PenaltyMethod):
             jnp.where(moves, sigma, stage.sigma),
             jnp.where(ends, jnp.where(moves, jnp.inf, least), stage.refused),
         )
+
+    def warm_start(self, state: Any, setup: Setup) -> None:
+        return None  # the last stage's sigma is too small to travel with
 
     def halted(self, state: Any) -> Array:
         return jnp.all(state.stage.refused < self.sigma_min)

@@ -143,6 +143,10 @@ class Agents(eqx.Module):
     def has_sets(self) -> bool:
         return self.any_term(lambda term: isinstance(term, Set))
 
+    @property
+    def has_domain(self) -> bool:
+        return self.any_term(lambda term: term.has_domain)
+
     def any_term(self, flag: Callable[[Any], bool]) -> bool:
         return any(flag(term) for group in self.groups for term in group.own.written)
 
@@ -158,6 +162,14 @@ class Agents(eqx.Module):
     def checked(self) -> "Agents":
         """As a derivative of the solution takes them."""
         return self._map_terms(lambda term: term.checked())
+
+    def discounted(self, factors: Array) -> "Agents":
+        """With each variable's linear cost times its factor."""
+
+        def change(term: Any) -> Term:
+            return eqx.tree_at(lambda t: t.c, term, factors * term.c) if term.has_costs else term
+
+        return self._map_terms(change)
 
     def _map_terms(self, change: Callable[[Term], Term]) -> "Agents":
         return jax.tree.map(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdpm._model.frames import frame_values, is_frame, is_real
 from jaxdpm._model.sparse import WIDE, Sparse
 
 T = TypeVar("T")
@@ -40,7 +41,9 @@ def as_numbers(value: Any) -> Any:
     """Convert user input without touching a device or fixing a precision."""
     if _is_sparse(value):
         value = value.todense()
-    elif isinstance(value, list | tuple) and any(map(_is_sparse, value)):
+    elif is_frame(value):
+        value = frame_values(value)
+    elif isinstance(value, list | tuple) and any(_is_sparse(x) or is_frame(x) for x in value):
         value = list(map(as_numbers, value))
     if value is None or isinstance(value, jax.Array):
         return value
@@ -50,6 +53,8 @@ def as_numbers(value: Any) -> Any:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(_RAGGED) from error
+    if array.dtype == object and all(map(is_real, array.flat)):  # as a mixed table's `values` are
+        array = array.astype(float)
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise ValueError(f"expected real numbers, got {value!r:.80}")
     # A float32 problem's scalars are cast to such arrays, and would go to the device as float64.
@@ -127,6 +132,12 @@ def norm(x: Array, axis: int | None = -1) -> Array:
     return safe_sqrt(jnp.sum(x * x, axis))
 
 
+def root_mean_square(values: Array) -> Array:
+    """Scaled first, so that it does not overflow."""
+    largest = jnp.max(jnp.abs(values))
+    return largest * norm(values / jnp.where(largest > 0, largest, 1), None) / values.size**0.5
+
+
 def farthest(x: Array) -> Array:
     """The length of the longest row."""
     return jnp.max(norm(x))
@@ -178,6 +189,35 @@ def changed_if(wanted: Array, change: Callable[[T], T], value: T) -> T:
 def only_if(wanted: Array, test: Callable[[], Array]) -> Array:
     """`wanted and test()`."""
     return changed_if(wanted, lambda _: test(), jnp.asarray(False))
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    return flag
+
+
+@_in_any_lane.def_vmap
+def _(size: int, mapped: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_lane(jnp.any(flags)), False
+
+
+def without_branches(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, with each `cond` on the arguments already turned into a selection.
+
+    `vmap` turns it into one that holds `stop_gradient`. That is harmless before a derivative is
+    taken. Applied to a derivative rule it falls on the tangents, and JAX cannot transpose it.
+    """
+    results = jax.vmap(function)(*jax.tree.map(lambda x: jnp.asarray(x)[None], arguments))
+    return jax.tree.map(lambda x: x[0], results)
+
+
+def branch(wanted: Array, work: Callable[[], T], otherwise: T) -> T:
+    """`work()` if it is wanted, as a derivative rule may hold it. A batch can skip it too."""
+
+    def selected() -> T:
+        return without_branches(lambda flag: jax.lax.cond(flag, work, lambda: otherwise), wanted)
+
+    return jax.lax.cond(_in_any_lane(wanted), selected, lambda: otherwise)
 
 
 def column(values: Array) -> Array:

@@ -13,7 +13,6 @@ class Messages(NamedTuple):
     value: Array
     sender: Array
     delivered: Array  # (edges,): a link works both ways or not at all
-    step: Array
 
 
 class Channel(Parameters):

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxdpm._model.arrays import divide, epsilon, norm, signs
+from jaxdpm._model.settings import own_settings
 
 _AGREEMENT = 0.01  # far above the error of a central difference, even in float32
 _ROUNDINGS = 30  # that the user's code may lose
@@ -64,6 +65,7 @@ def _checked(x: Array, call: tuple[CheckedProx, tuple[Any, ...]]) -> Array:
     return x
 
 
+@own_settings()
 def _differentiate(primals: Any, tangents: Any) -> tuple[Array, Array]:
     x, call = primals
     (leaves, tree), check = jax.tree.flatten(lax.stop_gradient(call)), call[0]

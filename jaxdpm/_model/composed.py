@@ -43,6 +43,10 @@ class Composed(Term):
         return self.inner.descends
 
     @property
+    def has_domain(self) -> bool:  # type: ignore[override]
+        return self.inner.has_domain
+
+    @property
     def rows(self) -> int:
         return self.a.shape[-2]
 

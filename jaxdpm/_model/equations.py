@@ -1,4 +1,4 @@
-"""Walking and evaluating a traced program. Import it only for a release of JAX that was tested."""
+"""Walking and evaluating a traced program."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any

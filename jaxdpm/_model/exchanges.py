@@ -36,13 +36,14 @@ class Links(NamedTuple):
     key: Array | None
     kept: tuple[Any, ...] | None  # what the channels held after the last step
     rounds: int  # in a step
+    clock: Array  # the steps so far, on any data; it picks the graph and the random draws
 
 
 class Exchanges:
     """The half of `Round` that talks."""
 
     step: Array
-    """How many steps came before this one."""
+    """How many steps the method's state has been through."""
 
     def __init__(self, links: Links, x: Array, step: Array) -> None:
         self.step, self._links, self._network, self._x = step, links, links.network, x
@@ -52,7 +53,7 @@ class Exchanges:
         self._key: Any = None
         if links.key is not None:
             key = jax.random.wrap_key_data(links.key, impl=GENERATOR)
-            self._key = jax.random.fold_in(key, step)
+            self._key = jax.random.fold_in(key, links.clock)
         self._awake: Array | None = None
         for channel in links.channels:
             if (awake := channel.awake(len(x), self._next_key())) is not None:
@@ -76,7 +77,8 @@ class Exchanges:
 
     def _begin_round(self, one_way: bool = False) -> Array:
         """Returns the edges' weights in this round."""
-        network, number = self._network, self.step * self._links.rounds + self._tally.rounds
+        network, links = self._network, self._links
+        number = links.clock * links.rounds + self._tally.rounds
         if network.form == "directed" and not one_way:
             raise ValueError(
                 "this method needs links that work both ways, and the network is directed; "
@@ -124,7 +126,7 @@ class Exchanges:
         self._count_numbers(len(ends) * self._length(value.shape[-1]), weights)
         edges = jnp.asarray(self._network.edges)
         senders = jnp.stack([edges[:, end] for end in ends])
-        messages = Messages(value, senders, self._open(weights), self.step)
+        messages = Messages(value, senders, self._open(weights))
         for channel in self._links.channels:
             if not (compressed and channel.compresses):
                 messages, kept = channel.transmit(messages, self._earlier(), self._next_key())

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._model.arrays import divide, epsilon, norm
+from jaxdpm._model.settings import own_settings
 
 _AGREEMENT = 0.01  # far above the error of a central difference, even in float32
 
@@ -45,6 +46,7 @@ def _guarded(guard: GuardedProx, arguments: tuple[Any, ...]) -> Array:
 
 
 @_guarded.defjvp
+@own_settings()
 def _differentiate(primals: Any, tangents: Any) -> tuple[Array, Array]:
     guard, (v, *others) = primals
 

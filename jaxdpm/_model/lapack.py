@@ -15,9 +15,13 @@ import jaxlib
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxdpm._model import equations
 from jaxdpm._model.lists import put_at
 
 T = TypeVar("T")
+
+# A triangular solve is left out: often its matrix is shared, and so makes no stack.
+STACKED = equations.FACTORIZATIONS - {"triangular_solve"}
 
 _in_kernel = contextvars.ContextVar("in_kernel", default=False)
 
@@ -94,12 +98,9 @@ def evaluate_unstacked(program: Any, constants: Sequence[Any], *arguments: Any) 
     """A user's program, with each of its factorizations `unstacked` and the rest as it is."""
     if not _may_hang():
         return jax.core.eval_jaxpr(program, constants, *arguments)
-    from jaxdpm._model import equations  # noqa: PLC0415 (see that module)
 
     def factorizes(steps: Sequence[Any]) -> bool:
-        # A triangular solve is left out: often its matrix is shared, and so makes no stack.
-        names = {step.primitive.name for step in equations.executed(steps)}
-        return bool(names & equations.FACTORIZATIONS - {"triangular_solve"})
+        return any(step.primitive.name in STACKED for step in equations.executed(steps))
 
     if not factorizes(program.eqns):
         return jax.core.eval_jaxpr(program, constants, *arguments)

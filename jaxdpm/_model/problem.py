@@ -14,6 +14,7 @@ from jaxdpm._model.arrays import cast_floats, is_concrete
 from jaxdpm._model.emptiness import may_be_empty
 from jaxdpm._model.kinds import Agent, stack_kinds
 from jaxdpm._model.network import Cycle, Network
+from jaxdpm._model.settings import own_settings
 from jaxdpm._model.shapes import agreed_length, precision_of, terms_of
 from jaxdpm._model.structure import Structure
 from jaxdpm._model.terms import Function, Set, Term
@@ -204,6 +205,6 @@ def _raise_faults(term: Term, kind: Kind, n: int) -> None:
 @jax.jit
 def _empty_sets(problem: Problem) -> Array:
     assert problem.n is not None
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         agents = Agents.of(problem.kinds(), problem.n)
         return agents.own_points(jnp.zeros((problem.m, problem.n), problem.dtype))[1]

@@ -17,6 +17,9 @@ import numpy as np
 from jaxdpm._model.arrays import is_float
 from jaxdpm._model.lapack import evaluate_unstacked
 from jaxdpm._model.lists import put_at
+from jaxdpm._model.meshes import plain_types
+from jaxdpm._model.retyping import evaluate_retyped
+from jaxdpm._model.settings import own_settings
 from jaxdpm._model.user_data import as_data, unpacked
 
 _LABELS = ("name", "debug_info")  # parameters of an operation that do not affect its result
@@ -26,7 +29,7 @@ def _is_program(value: Any) -> bool:
     return hasattr(value, "eqns")
 
 
-def _constant(value: Any) -> str:
+def digest_of(value: Any) -> str:
     if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
         return "traced"
     if jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key):
@@ -47,7 +50,7 @@ class _Reading:
 
         def word(variable: Any) -> str:
             if hasattr(variable, "val"):
-                return f"{variable.aval} {_constant(variable.val)}"
+                return f"{variable.aval} {digest_of(variable.val)}"
             return f"{variable.aval} {numbers.setdefault(variable, len(numbers))}"
 
         yield from map(word, [*program.constvars, *program.invars])
@@ -63,7 +66,7 @@ class _Reading:
 
     def _parameter(self, value: Any) -> Iterator[str]:
         if _is_program(value):
-            yield from map(_constant, getattr(value, "consts", ()))
+            yield from map(digest_of, getattr(value, "consts", ()))
             yield from self.words(value)
         elif isinstance(value, tuple | list):
             yield "("
@@ -71,7 +74,7 @@ class _Reading:
                 yield from self._parameter(item)
             yield ")"
         elif isinstance(value, np.ndarray | jax.Array):
-            yield _constant(value)
+            yield digest_of(value)
         else:
             yield "code" if callable(value) else re.sub(r"0x[0-9a-f]+", "", repr(value))
 
@@ -91,8 +94,7 @@ class Program:
 
 
 def _traced(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
-    # By default a GPU or TPU would multiply float32 matrices at reduced precision.
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         # A new function object each time, since JAX would remember the trace of an old one.
         return jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*examples)
 
@@ -123,6 +125,8 @@ def trace(
     """
     traced, shape = _traced(function, *examples)
     jaxpr, structure, is_open = traced.jaxpr, jax.tree.structure(shape), []
+    on_mesh = not all(aval.sharding.mesh.empty for aval in map(jax.typeof, traced.consts))
+    on_mesh |= not jax.sharding.get_abstract_mesh().empty
     captured: list[Any] = []
     fixed: list[Any] = []
     for value in traced.consts:
@@ -134,18 +138,19 @@ def trace(
     def evaluate(captured: Sequence[Any], *arguments: Any, by: Any = evaluate_unstacked) -> Any:
         sources = iter(fixed), iter(captured)
         constants = unpacked([next(sources[opened]) for opened in is_open])
+        by = evaluate_retyped if on_mesh or not jax.sharding.get_abstract_mesh().empty else by
         results = by(jaxpr, constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(structure, results)
 
     reading = _Reading()
-    words = [str(is_open), *map(_constant, jax.tree.leaves(fixed)), *reading.words(jaxpr)]
+    words = [str(is_open), *map(digest_of, jax.tree.leaves(fixed)), *reading.words(jaxpr)]
     if any(name.startswith(("custom_jvp", "custom_vjp")) for name in reading.operations):
         # A derivative rule is Python that the program does not show, with constants of its own.
-        shapes = jax.eval_shape(lambda: captured)
+        shapes = plain_types(captured)
         as_written = functools.partial(evaluate, by=jax.core.eval_jaxpr)  # the same on any machine
         try:
             rules, _ = _traced(lambda *values: _derivative(as_written, *values), shapes, *examples)
-            words += [*map(_constant, rules.consts), *reading.words(rules)]
+            words += [*map(digest_of, rules.consts), *reading.words(rules)]
         except Exception:  # it has no reverse derivative, which a run may never need
             reading.calls_python = True
     digest = hashlib.sha256(" ".join(words).encode()).hexdigest()[:24]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._model.arrays import is_float
+from jaxdpm._model.settings import own_settings
 
 
 def _by_transposition(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -19,6 +20,7 @@ def _by_transposition(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     wrapped = jax.custom_jvp(function)
 
     @wrapped.defjvp
+    @own_settings()
     def _(primals: Any, tangents: Any) -> Any:
         floats, others = eqx.partition(primals[0], is_float)
         results, pull = jax.vjp(lambda floats: function(eqx.combine(floats, others)), floats)
@@ -39,6 +41,7 @@ def with_forward_mode(function: Callable[[Any], Array], scalar: bool) -> Callabl
         return jax.value_and_grad(lambda floats: function(eqx.combine(floats, others)))(floats)
 
     @wrapped.defjvp
+    @own_settings()
     def _(primals: Any, tangents: Any) -> Any:
         value, gradient = _by_transposition(value_and_gradient)(primals[0])
         moves = eqx.filter(tangents[0], jax.tree.map(is_float, primals[0]))

@@ -37,7 +37,8 @@ class Round(Exchanges):
     starts and counts the costs, so that a method carries none of that.
 
     Attributes:
-        step (Count): the number of this step, from 0.
+        step (Count): the number of this step, from 0. A warm start restarts it only where it
+            loses the method's state.
     """
 
     def __init__(
@@ -79,7 +80,7 @@ class Round(Exchanges):
         In a step that also calls `gradient`, f_i leaves out the smooth terms. `t` is a scalar or
         has a value for each agent. Agents asleep or not `active` stay where they are.
         """
-        before, t = self._memory, jnp.asarray(t, v.dtype)
+        before, (v, t) = self._memory, (jnp.asarray(given, self._x.dtype) for given in (v, t))
         x, warm, solved, inner = self._setup.agents.prox(
             v, t, before.warm, before.accuracy, self._part
         )

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxdpm._model.agents import Agents, has_faults
 from jaxdpm._model.arrays import divide, epsilon, norm
 from jaxdpm._model.axes import Flag, Points, Scalar, Vector
+from jaxdpm._model.domains import inside_domains
 from jaxdpm._model.mixing import mixing_spectrum
 from jaxdpm._model.network import Network
 from jaxdpm._model.outliers import without_outliers
@@ -28,6 +29,7 @@ class Setup(eqx.Module):
     length: Scalar
     step: Scalar
     invalid: Flag
+    inside: Flag | None  # whether `start` is in every function's domain, if one may have a domain
 
     @classmethod
     def of(cls, problem: Problem) -> "Setup":
@@ -37,6 +39,9 @@ class Setup(eqx.Module):
         start, empty = agents.own_points(jnp.zeros((m, n), dtype))
         if agents.any_term(lambda term: term.bounded_slope):
             start = without_outliers(agents, start)
+        inside = None
+        if agents.has_domain:
+            start, inside = inside_domains(agents, start, problem.structure)
 
         centre = jnp.mean(start, 0)
         spread, size = jnp.mean(norm(start - centre)), norm(centre)
@@ -47,13 +52,15 @@ class Setup(eqx.Module):
         agent, variable = jnp.arange(m, dtype=dtype), jnp.arange(1, n + 1, dtype=dtype)
         probe = jnp.sin(variable * (variable + agent[:, None]))
         probe = centre + length * divide(probe, norm(probe)[:, None])
-        step = divide(length, jnp.mean(norm(agents.slopes(probe))))
+        slopes = agents.slopes(probe)
+        steepest = jnp.max(jnp.abs(slopes))  # a huge cost's square may overflow
+        step = divide(length, steepest * jnp.mean(norm(divide(slopes, steepest))))
         step = jnp.where(jnp.isfinite(step) & (step > 0), step, 1)
 
         connected = network.lambda_2 > 4 * epsilon(start) * network.lambda_max / float(m) ** 2
         sound = connected & jnp.all(jnp.isfinite(network.weights) & (network.weights >= 0))
         invalid = has_faults(problem.kinds(), n) | jnp.any(empty) | ~sound
-        return cls(agents, network, start, length, step, invalid)
+        return cls(agents, network, start, length, step, invalid, inside)
 
     def lipschitz(self) -> Scalar:
         """The largest Lipschitz constant of the agents' smooth gradients."""

@@ -1,11 +1,9 @@
 """Reading sizes and precision off the terms of a problem."""
 
-import functools
 from collections.abc import Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdpm._model.arrays import is_float
@@ -37,7 +35,7 @@ def precision_of(tree: Any, structure: Structure | None = None) -> Any:
     floats = [leaf for leaf in jax.tree.leaves(tree) if is_float(leaf) and hasattr(leaf, "dtype")]
     dtypes = [leaf.dtype for leaf in floats if leaf.ndim] or list(getattr(structure, "dtypes", ()))
     dtypes = dtypes or [leaf.dtype for leaf in floats]
-    widest = functools.reduce(jnp.promote_types, dtypes or [np.float64], np.dtype("float32"))
+    widest = np.float64 if not dtypes or np.float64 in dtypes else np.float32
     return jax.dtypes.canonicalize_dtype(widest)
 
 

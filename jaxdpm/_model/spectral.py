@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxdpm._model.arrays import divide, epsilon
 from jaxdpm._model.lapack import unstacked
+from jaxdpm._model.settings import own_settings
 from jaxdpm._model.structure import Structure
 from jaxdpm._model.terms import Term
 
@@ -42,6 +43,7 @@ def positive_part(matrix: Matrix) -> Matrix:
 
 
 @positive_part.defjvp
+@own_settings()
 def _(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
     values, vectors = unstacked(jnp.linalg.eigh, _finite(primals[0]))
     raised, turned = jnp.maximum(values, 0), vectors.T @ tangents[0] @ vectors
@@ -61,6 +63,7 @@ def shrunk(matrix: Matrix, by: Array) -> Matrix:
 
 
 @shrunk.defjvp
+@own_settings()
 def _(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
     (u, values, vt), by, (change, longer) = _svd(primals[0]), primals[1], tangents
     active, raised = (values > by) | (by == 0), jnp.maximum(values - by, 0)
@@ -80,6 +83,7 @@ def nuclear_norm(matrix: Matrix) -> Array:
 
 
 @nuclear_norm.defjvp
+@own_settings()
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     u, values, vt = _svd(primals[0])
     counts = values > max(primals[0].shape) * epsilon(values) * values[0]  # the rest are rounding

@@ -26,7 +26,7 @@ def data(axes: str, *, unbounded: bool = False, sparse: bool = False, **options:
     return eqx.field(converter=converter, metadata=metadata, **options)
 
 
-def _far(d: Array) -> float:
+def far_distance(d: Array) -> float:
     """A distance beyond any data, whose square does not yet overflow."""
     return float(jnp.finfo(d.dtype).max) ** 0.5 / 1e3
 
@@ -46,6 +46,8 @@ class Term(eqx.Module):
     fits_planes: ClassVar[bool] = False  # has `prox_on_plane`
     uneven: ClassVar[bool] = False  # a function that may weigh one variable far above another
     bounded_slope: ClassVar[bool] = False  # pulls toward its anchor no harder from afar
+    has_costs: ClassVar[bool] = False  # a function with a linear part c . x, and a field `c`
+    has_domain: ClassVar[bool] = False  # a function that may have no value at some points
     may_be_empty: ClassVar[bool] = False  # in a way that `faults` cannot see
     pads: ClassVar[bool] = True  # further rows of zeros change nothing
     # Of a term that is the outer part of a `Piece`:
@@ -237,7 +239,7 @@ class Function(Term):
         return self.map_parts(lambda part: ComposedFunction(part, a, b))
 
     def recession(self, d: Array, slack: float) -> Array:
-        return jax.grad(self.value)(_far(d) * d) @ d
+        return jax.grad(self.value)(far_distance(d) * d) @ d
 
     def __add__(self, other: "Function") -> "Function":
         if not isinstance(other, Function):
@@ -268,7 +270,7 @@ class Set(Term):
         return self.map_parts(lambda part: ComposedSet(part, a, b))
 
     def recession(self, d: Array, slack: float) -> Array:
-        outside = jnp.abs(d - self.project(_far(d) * d) / _far(d))
+        outside = jnp.abs(d - self.project(far_distance(d) * d) / far_distance(d))
         return jnp.where(jnp.all((outside <= slack * norm(d)) | ~jnp.any(d != 0)), 0, jnp.inf)
 
     def __and__(self, other: "Set") -> "Set":

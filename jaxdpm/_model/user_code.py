@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdpm._model.arrays import Faults, cast_floats, is_float, is_traced
+from jaxdpm._model.arrays import Faults, cast_floats, is_float, is_traced, without_branches
 from jaxdpm._model.checked import CheckedProx
 from jaxdpm._model.guarded import FirstOrder, GuardedProx
+from jaxdpm._model.meshes import plain_types
 from jaxdpm._model.programs import Program, trace
 from jaxdpm._model.reverse_only import with_forward_mode
 from jaxdpm._model.structure import NEEDS_LIKE, OnStructure, Structure
@@ -53,7 +54,9 @@ class Closure(eqx.Module):
     def examined(self, *examples: Any) -> tuple["Closure", Any]:
         """As a problem keeps it, and the shape of its result."""
         if isinstance(self.function, Program):
-            return self, jax.eval_shape(self.function.evaluate, self.captured, *examples)
+            return self, jax.eval_shape(
+                self.function.evaluate, plain_types(self.captured), *examples
+            )
         program, captured, shape = trace(self, examples, is_traced, self.function)
         if captured:  # they die with their transformation, so the function cannot be read again
             return Closure(program, captured), shape
@@ -77,6 +80,17 @@ class Closure(eqx.Module):
             return Closure(program)
         opened, constants, _ = trace(partial(program, ()), examples, lambda _: True, self.function)
         return Closure(opened, constants)
+
+
+class _Unbranched(eqx.Module):
+    """A user's function as a derivative rule may hold it, whatever it branches on."""
+
+    closure: Closure
+
+    def __call__(self, *arguments: Any) -> Any:
+        if "cond" not in getattr(self.closure.function, "operations", ()):
+            return self.closure(*arguments)
+        return without_branches(Closure.__call__, self.closure, *arguments)
 
 
 def as_closure(function: Any) -> Closure:
@@ -180,9 +194,9 @@ class UserTerm(Term, _HasData):
     def checked(self) -> Self:
         changed = self
         for name, (takes_step, gives_point) in self.signatures.items():
-            if gives_point:
-                check = CheckedProx(getattr(self, name), takes_step)
-                changed = eqx.tree_at(operator.attrgetter(name), changed, check)
+            check = _Unbranched(getattr(self, name))
+            check = CheckedProx(check, takes_step) if gives_point else check
+            changed = eqx.tree_at(operator.attrgetter(name), changed, check)
         return changed
 
     def frozen(self, n: int, dtype: Any, read_again: bool) -> Self:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdpm._model.arrays import is_concrete, is_jax_sparse, is_scipy_sparse
+from jaxdpm._model.frames import frame_values, is_frame
 
 
 class _Packed(eqx.Module):
@@ -76,7 +77,7 @@ def _packed(leaf: Any) -> Any:
         return leaf
     if isinstance(leaf, str | bytes) or callable(leaf):
         return _Constant(leaf)
-    array = np.asarray(leaf)
+    array = frame_values(leaf) if is_frame(leaf) else np.asarray(leaf)
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise ValueError(f"data must hold numbers, not {leaf!r:.80}")
     return array

@@ -12,8 +12,9 @@ from jax import lax
 
 from jaxdpm._methods.adaptive.state import AdaptiveState
 from jaxdpm._model.agents import Agents
-from jaxdpm._model.arrays import is_float, select
+from jaxdpm._model.arrays import branch, is_float, select
 from jaxdpm._model.problem import Problem
+from jaxdpm._model.settings import own_settings
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver import histories, implicit, judging, span, warm
 from jaxdpm._solver.gate import Gate
@@ -47,9 +48,9 @@ class Implicit(eqx.Module):
         whole, wanted = lax.stop_gradient((problem, request))
         plane, fixed, request_there = span.narrowed(whole, wanted)
         setup = as_kernel(lambda: Setup.of(fixed), request.tuned, Sizes(fixed.m, fixed.n or 0))
-        request_there, earlier = warm.resumed(fixed, setup, request_there)
+        request_there = warm.resumed(fixed, setup, request_there)
         loop = Loop.of(setup, request_there)
-        solution = warm.stamped(loop.solve(), fixed, earlier)
+        solution = warm.stamped(loop.solve(), fixed, request_there.state)
         state, step = solution.state, loop.method.penalty_step()
         if plane is not None:
             solution = span.widened(plane, solution, wanted.reference)
@@ -74,6 +75,7 @@ def _differentiable(
 
 
 @_differentiable.defjvp
+@own_settings()
 def _differentiate(adjoint: Implicit, primals: Any, tangents: Any) -> Any:
     answer, plane = primals[2:]
     failed = answer.status >= Status.DIVERGED.value
@@ -92,9 +94,8 @@ def _differentiate(adjoint: Implicit, primals: Any, tangents: Any) -> Any:
 
     # A failed lane must not send NaN into data that it shares with other lanes.
     shielded = jax.tree.map(lambda t: jnp.where(failed, 0, t) if is_float(t) else t, tangents[:2])
-    with jax.default_matmul_precision("highest"):
-        answer = answer if plane is None else span.widened_answer(plane, answer)
-        return _differentiable(adjoint, *primals), jax.jvp(summary, primals[:2], shielded)[1]
+    answer = answer if plane is None else span.widened_answer(plane, answer)
+    return _differentiable(adjoint, *primals), jax.jvp(summary, primals[:2], shielded)[1]
 
 
 class Unrolled(eqx.Module):
@@ -107,7 +108,7 @@ class Unrolled(eqx.Module):
     def solve(self, problem: Problem, request: Request, steps: int) -> tuple[Solution, Loop]:
         _, problem, request = span.narrowed(problem, request, allowed=False)
         setup = Setup.of(problem)
-        request, earlier = warm.resumed(problem, setup, request)
+        request = warm.resumed(problem, setup, request)
         loop = Loop.of(setup, request, exact=True)
         checked = eqx.tree_at(lambda loop: loop.setup.agents, loop, setup.agents.checked())
         first, recording = loop.begin(), request.recording
@@ -119,8 +120,8 @@ class Unrolled(eqx.Module):
             measured = histories.measure(loop, new)
             entry = {name: jnp.where(moves, x, jnp.nan) for name, x in measured.items()}
             if loop.method.adapts:
-                new = lax.cond(
-                    new.steps % loop.block == 0, lambda: loop.adapted(new, Gate()), lambda: new
+                new = branch(
+                    new.steps % loop.block == 0, functools.partial(loop.adapted, new, Gate()), new
                 )
             return select(moves, new, state), entry
 
@@ -137,4 +138,4 @@ class Unrolled(eqx.Module):
             }
         seen = lax.stop_gradient((loop, state, first.watch, first.status, first.state.x))
         last = first._replace(state=state, history=history, status=judging.judge(*seen, Gate())[1])
-        return warm.stamped(loop.finish(last), problem, earlier), loop
+        return warm.stamped(loop.finish(last), problem, request.state), loop

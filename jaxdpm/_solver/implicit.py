@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxdpm._methods.adaptive.state import AdaptiveState
 from jaxdpm._model.arrays import epsilon, is_float, norm
+from jaxdpm._model.settings import own_settings
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver import trees
 from jaxdpm._solver.certificate import averaged, held_apart
@@ -58,6 +59,15 @@ def _linear_solve(operator: Callable[[Any], Any], b: Any, limit: int) -> Any:
     return jax.tree.map(lambda x: jnp.where(sound | (size == 0), x, jnp.nan), end.x)
 
 
+def _coupled(vector: Any) -> Any:
+    """With each part depending on all the others.
+
+    JAX cannot differentiate or transpose a solve if only some parts of a side have a derivative.
+    """
+    zero = 0 * sum(jnp.sum(part) for part in jax.tree.leaves(vector))
+    return jax.tree.map(lambda part: part + zero, vector)
+
+
 def _root(limit: int, sizes: Sizes, residual: Callable[[Any], Any], point: Any) -> Any:
     """`point`, differentiated as a root of `residual`."""
 
@@ -65,10 +75,7 @@ def _root(limit: int, sizes: Sizes, residual: Callable[[Any], Any], point: Any) 
         return as_kernel(lambda: _linear_solve(operator, b, limit), is_tuned(), sizes)
 
     def tangent_solve(operator: Callable[[Any], Any], b: Any) -> Any:
-        # JAX cannot transpose a solve unless every part of b depends on the tangents.
-        tie = 0 * sum(jnp.sum(part) for part in jax.tree.leaves(b))
-        b = jax.tree.map(lambda part: part + tie, b)
-        return lax.custom_linear_solve(operator, b, in_kernel, symmetric=True)
+        return _coupled(lax.custom_linear_solve(operator, _coupled(b), in_kernel, symmetric=True))
 
     return lax.custom_root(residual, point, lambda _, z: z, tangent_solve)
 
@@ -80,6 +87,7 @@ def _tied(x: Array, data: Any) -> Array:
 
 
 @_tied.defjvp
+@own_settings()
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     total = sum(jnp.sum(t) for t in jax.tree.leaves(tangents[1]) if is_float(t))
     return primals[0], tangents[0] + jnp.asarray(0 * total, primals[0].dtype)

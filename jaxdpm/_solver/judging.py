@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._model.axes import Count, Flag, Points
+from jaxdpm._model.domains import has_left_domains
 from jaxdpm._solver import stopping
 from jaxdpm._solver.certificate import Certificate, certify
 from jaxdpm._solver.gate import Gate
@@ -33,10 +34,7 @@ def _tested(
 ) -> tuple[Watch, dict[Status, Flag]]:
     setup, method, tol = stepper.setup, stepper.method, stepper.request.tol
     if isinstance(method, AdaptiveDPM):
-        due, verdicts = verdict.judge(
-            method, setup, state, before, watch.next_test, tol, last, gate
-        )
-        return watch._replace(next_test=due), verdicts
+        return verdict.judge(stepper, state, watch, before, last, gate)
     tol = stopping.default_tol(setup, method.relative_tol) if tol is None else tol
 
     def test(wanted: Flag) -> Certificate:
@@ -75,7 +73,12 @@ def judge(
 
 
 def final_status(stepper: Stepper, state: State, status: Count) -> Count:
-    """A run that gave up with its agents far apart has diverged."""
+    """A run has diverged if it gave up with its agents far apart, or ended outside a domain."""
     gave_up = (status >= Status.MAX_STEPS.value) & (status <= Status.STALLED.value)
     flown = gave_up & stopping.blown_up(state.x, stepper.start(), stepper.setup)
+    if (setup := stepper.setup).inside is not None:
+        outside = has_left_domains(
+            setup.agents, state.x, jnp.where(setup.inside, setup.start, stepper.start())
+        )
+        flown |= outside & (status != RUNNING) & (status <= Status.STALLED.value)
     return jnp.where(flown, Status.DIVERGED.value, status)

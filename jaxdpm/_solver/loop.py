@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.base import Method
-from jaxdpm._model.arrays import changed_if, select
+from jaxdpm._model.arrays import branch, changed_if, select
 from jaxdpm._model.axes import Count, Flag, Points
 from jaxdpm._solver import histories, judging, lockstep, validating
 from jaxdpm._solver.costs import rounds_after, work_after
@@ -58,6 +58,7 @@ class Loop(Stepper):
     def first_state(self) -> State:
         if (given := self.request.state) is None:
             return self.fresh_state(self.start())
+        given = dataclasses.replace(given, origin=None)
         validating.refuse_unlike(given, self.fresh_state(self.setup.start))
         return given
 
@@ -78,17 +79,17 @@ class Loop(Stepper):
             return state
 
         def adapt(own: Any) -> Any:
-            return self.method.adapt(own, state.memory, state.steps, self.setup)
+            return self.method.adapt(own, state.memory, self.age(state), self.setup)
 
         due = wanted & (state.steps % self.block == 0) & (state.steps > self.first_step)
-        own_due: Any = self.method.is_due(state.method, state.steps)
+        own_due: Any = self.method.is_due(state.method, self.age(state))
         if own_due is None:
-            own_due = self.method.pools(state.method, state.steps)
+            own_due = self.method.pools(state.method, self.age(state))
             method = select(due, adapt(state.method), state.method)
         elif not gate.admits(due & own_due):
             return state
         elif self.exact:
-            method = lax.cond(due & own_due, adapt, lambda own: own, state.method)
+            method = branch(due & own_due, lambda: adapt(state.method), state.method)
         else:
             method = changed_if(due & own_due, adapt, state.method)
         spent = state.spent | {"sums": state.spent["sums"] + (due & own_due)}

@@ -17,6 +17,7 @@ from jaxdpm._model.problem import Problem, frozen, has_objective
 from jaxdpm._model.structure import NEEDS_LIKE, flat_point
 from jaxdpm._solver.kernel import is_tuned
 from jaxdpm._solver.recording import Recording, recording_of
+from jaxdpm._solver.rehearsal import code_of
 from jaxdpm._solver.solution import State
 
 DEFAULT_MAX_STEPS = 50_000
@@ -35,6 +36,7 @@ class Request(eqx.Module):
     tol: Numbers
     max_steps: Numbers
     recording: Recording | None
+    code: Any = eqx.field(static=True)  # of a user's method, which is compiled anew if it changes
     # A plain tol=0 leaves the stopping test out of the program, which halves compile time.
     tests: bool = eqx.field(static=True)
     tuned: bool = eqx.field(static=True)  # False runs the plain program; see `kernel`
@@ -59,7 +61,7 @@ def ready(problem: Problem, x0: Any) -> Problem:
     return frozen(problem.with_dimension(np.shape(x0)[-1]), read_again=False)
 
 
-def _points(name: str, value: Any, problem: Problem) -> Any:
+def checked_points(name: str, value: Any, problem: Problem) -> Any:
     if value is None:
         return None
     value, m, n = flat_point(problem.structure, name, value), problem.m, problem.n
@@ -194,12 +196,16 @@ def make_request(
     if state is not None and x0 is not None:
         raise ValueError("pass x0 to start afresh or state to continue, not both")
     tol, max_steps = _tolerance(tol, problem.dtype), _count("max_steps", max_steps, 0)
+    key = key_data(key) if key is not None and may_be_random(method, channels) else None
+    method, channels = cast_floats((method.frozen(), channels), problem.dtype)
     return Request(
-        *cast_floats((method.frozen(), channels), problem.dtype),
-        key=key_data(key) if key is not None and may_be_random(method, channels) else None,
-        x0=_points("x0", x0, problem),
+        method,
+        channels,
+        key=key,
+        code=code_of(method, problem, channels, key),
+        x0=checked_points("x0", x0, problem),
         state=state,
-        reference=_points("reference", reference, problem),
+        reference=checked_points("reference", reference, problem),
         tol=tol,
         max_steps=max_steps,
         recording=_recording(history, history_every, max_steps, reference is not None, problem),

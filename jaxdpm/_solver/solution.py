@@ -46,17 +46,24 @@ _ADVICE = {
     Status.LAST_STAGE: "The next sigma would be under sigma_min. Lower sigma_min to go on.",
     Status.STALLED: (
         "No more progress is possible short of tol, or the precision cannot tell. Use float64 or a "
-        "looser tol, and centre columns that have a large offset. With a method other than "
+        "looser tol, and centre columns that have a large offset. A huge cost or weight hides the "
+        "ordinary ones in rounding: make it smaller, or forbid with a bound. If a variable has run "
+        "far out, no minimum may exist: add a bound or a penalty. With a method other than "
         "AdaptiveDPM, put the variables on one scale, and check that the parameters are admissible."
     ),
-    Status.DIVERGED: "The iterates blew up. Take smaller steps, and check the problem is convex.",
+    Status.DIVERGED: (
+        "The iterates blew up, or left a function's domain. Take smaller steps, start inside the "
+        "domain, and check the problem is convex."
+    ),
     Status.INVALID: (
         "The data or a parameter is meaningless. Build the same problem and method outside "
-        "jit or vmap for a message that names it."
+        "jit or vmap for a message that names it. If that gives none, no start was found at which "
+        "a Smooth function and its gradient are finite: pass one as x0."
     ),
     Status.UNBOUNDED: (
         "No minimum exists: the objective keeps falling along a ray that no set blocks. Add a "
-        "bound or a penalty; a logistic fit needs one if a plane separates its classes."
+        "bound or a penalty; a logistic fit needs one if a plane separates its classes, and a "
+        "Poisson fit if a group has only zero counts."
     ),
 }
 
@@ -68,7 +75,7 @@ class Origin(NamedTuple):
 
     fingerprint: Array  # of its problem
     status: Array
-    earlier: Array  # the steps that were taken on other data, before those in `State.steps`
+    began: Array  # the step at which the method's state was last made by `init`
 
 
 class State(eqx.Module):

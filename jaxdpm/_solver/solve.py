@@ -11,7 +11,9 @@ from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import Numbers, is_concrete
 from jaxdpm._model.channel import Channel
+from jaxdpm._model.meshes import on_any_mesh
 from jaxdpm._model.problem import Problem
+from jaxdpm._model.settings import own_settings
 from jaxdpm._solver.adjoints import Implicit, Unrolled
 from jaxdpm._solver.executables import executable, is_tracing, lacks_small_loops
 from jaxdpm._solver.mappings import make_room_for_code
@@ -112,10 +114,13 @@ def _solve(
     problem: Problem, request: Request, adjoint: Any, *steps: int
 ) -> tuple[Solution, dict[str, Array]]:
     make_room_for_code()  # this runs only when a new program is traced
-    # By default a GPU or TPU would multiply float32 matrices at reduced precision.
-    with jax.default_matmul_precision("highest"):
+
+    @own_settings()
+    def run(problem: Problem, request: Request) -> tuple[Solution, dict[str, Array]]:
         solution, loop = adjoint.solve(problem, request, *steps)
         return solution, loop.method.conditions(loop.setup)
+
+    return on_any_mesh(run, problem, request)
 
 
 _implicit, _unrolled = jax.jit(_solve, keep_unused=True), jax.jit(_solve, static_argnums=3)

@@ -1,7 +1,6 @@
-"""A method's step as the loop takes it, and what tracing one shows about the method."""
+"""A method's step as the loop takes it."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.base import Method
-from jaxdpm._model.agents import Part
 from jaxdpm._model.arrays import column
 from jaxdpm._model.axes import Count, Flag, Points
 from jaxdpm._model.exchanges import Links, Tally
@@ -17,49 +15,16 @@ from jaxdpm._model.mixing import Mixing
 from jaxdpm._model.round import Memory, Round
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.metrics import View
+from jaxdpm._solver.rehearsal import Habits, first_own_state, habits_of, resolved
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import State
 
 
-class Habits(NamedTuple):
-    part: Part  # the terms that its prox covers
-    takes_prox: bool = True
-
-
-class _Rehearsal(Round):
-    """A prox must know beforehand whether the step also takes gradients."""
-
-    took_prox = False
-
-    def prox(self, v: Array, t: Array | float, active: Array | None = None) -> Array:
-        self.took_prox = True
-        return v
-
-
-def _first_own_state(method: Method, x: Points, setup: Setup) -> Any:
-    own = method.init(x, setup)
-    if getattr(getattr(own, "x", None), "shape", None) != x.shape:
-        raise ValueError(
-            f"{method.name}.init must return a state, such as a NamedTuple, with the agents' "
-            f"points as a field x of shape {x.shape}; it gave {jax.tree.map(jnp.shape, own)!r:.200}"
-        )
-    if jax.tree_util.treedef_is_leaf(jax.tree.structure(own)):
-        raise ValueError(f"{method.name}'s state must be a pytree, such as a NamedTuple")
-    if method.part:
-        return own
-
-    def array(leaf: Any) -> Array:  # a plain 0.0 would not keep its type through a step
-        inexact = jnp.issubdtype(kind := jnp.result_type(leaf), jnp.floating)
-        return jnp.asarray(leaf, x.dtype if inexact else kind)
-
-    return jax.tree.map(array, own)
-
-
-def _as_before(method: Method, before: Any, after: Any) -> Any:
+def as_before(method: Method, before: Any, after: Any, maker: str = "step") -> Any:
     """`after` in the precision of `before`, which a NumPy constant in a step may have raised."""
     if jax.tree.structure(before) != jax.tree.structure(after):  # type: ignore[operator]
         raise ValueError(
-            f"{method.name}.step must return the kind of state that it is given, "
+            f"{method.name}.{maker} must return the kind of state that it is given, "
             f"{jax.tree.map(jnp.shape, before)!r:.200}, not {jax.tree.map(jnp.shape, after)!r:.200}"
         )
 
@@ -68,34 +33,13 @@ def _as_before(method: Method, before: Any, after: Any) -> Any:
             jnp.result_type(new), old.dtype, "same_kind"
         ):
             raise ValueError(
-                f"{method.name}.step changes state{jax.tree_util.keystr(path)} from "
+                f"{method.name}.{maker} changes state{jax.tree_util.keystr(path)} from "
                 f"{old.dtype}{list(old.shape)} to {jnp.result_type(new)}{list(jnp.shape(new))}; "
                 "init must give it the shape and type that it keeps"
             )
         return jnp.asarray(new, old.dtype)
 
     return jax.tree.map_with_path(same, before, after)
-
-
-def _habits(method: Method, setup: Setup, request: Request) -> Habits:
-    seen = []
-
-    def rehearse() -> None:
-        x, links = setup.start, Links(setup.network, None, request.channels, request.key, None, 0)
-        own = _first_own_state(method, x, setup)
-        agents = _Rehearsal(setup, links, x, jnp.int32(0), None, "all", False)  # type: ignore[arg-type]
-        method.step(own, agents)
-        gradients = agents._tally.gradients or "gradients" in agents._spent
-        seen.append(Habits("rough" if gradients else "all", agents.took_prox))
-
-    jax.eval_shape(rehearse)
-    (habits,) = seen
-    if not habits.takes_prox and (rough := setup.agents.rough_terms()):
-        raise ValueError(
-            f"{method.name} takes no prox step, so it is for smooth problems, and this one has "
-            f"{' and '.join(rough)}; use NIDS, PGExtra, DGD or DecentralizedADMM"
-        )
-    return habits
 
 
 class Stepper(eqx.Module):
@@ -110,20 +54,20 @@ class Stepper(eqx.Module):
 
     @classmethod
     def of(cls, setup: Setup, request: Request, exact: bool = False) -> Any:
-        method = request.method.resolve(setup)
-        for name in method.numeric_fields() if not method.part else ():
-            if (value := getattr(method, name)) is not None:
-                method = dataclasses.replace(
-                    method, **{name: jnp.asarray(value, setup.start.dtype)}
-                )
+        method = resolved(request.method, setup)
         if method.part:
             return cls(setup, request, method, exact, Habits(method.part), None)
-        habits = _habits(method, setup, request)
+        habits = habits_of(method, setup, request.channels, request.key)
         return cls(setup, request, method, exact, habits, Mixing.of(setup.network))
 
     @property
     def first_step(self) -> Count | int:
         return 0 if self.request.state is None else self.request.state.steps
+
+    def age(self, state: State) -> Count:
+        """The steps since `init` made the method's state, which are all that the method knows."""
+        origin = self.request.state and self.request.state.origin
+        return state.steps if origin is None else state.steps - origin.began
 
     def start(self) -> Points:
         if self.request.state is not None:
@@ -154,12 +98,13 @@ class Stepper(eqx.Module):
             request.key,
             memory.in_transit,
             state.each.rounds,
+            state.steps,
         )
-        agents = Round(setup, links, state.x, state.steps, memory, self.habits.part, self.exact)
+        agents = Round(setup, links, state.x, self.age(state), memory, self.habits.part, self.exact)
         own = self.method.step(state.method, agents)
         memory = agents._memory._replace(in_transit=tuple(agents._in_transit))
         if not self.method.part:
-            own = _as_before(self.method, state.method, own)
+            own = as_before(self.method, state.method, own)
             if agents._awake is not None:
                 own = eqx.tree_at(
                     lambda s: s.x, own, jnp.where(column(agents._awake), own.x, state.x)
@@ -174,7 +119,7 @@ class Stepper(eqx.Module):
         memory = Memory(x, zeros, warm, zeros, jnp.asarray(True), None)
         spent = {"sums": zeros[0]} if self.method.adapts else {}
         state = State(
-            _first_own_state(self.method, x, self.setup), memory, jnp.int32(0), spent, Tally()
+            first_own_state(self.method, x, self.setup), memory, jnp.int32(0), spent, Tally()
         )
         # Only a step shows which messages the method sends, and what it costs.
         after = jax.eval_shape(lambda state: self.step(state), state)

@@ -48,9 +48,9 @@ class Window(NamedTuple):
     def at(cls, state: State) -> "Window":
         return cls(state.steps, state.x, state.memory.v, state.memory.t)
 
-    def is_over(self, state: State) -> Flag:
-        shortest = max(_SHORTEST_WINDOW, len(self.x))
-        return state.steps - self.steps >= jnp.maximum(shortest, self.steps // _WINDOWS_IN_RUN)
+    def is_over(self, state: State, first: Count) -> Flag:
+        shortest, so_far = max(_SHORTEST_WINDOW, len(self.x)), self.steps - first
+        return state.steps - self.steps >= jnp.maximum(shortest, so_far // _WINDOWS_IN_RUN)
 
     def stalled(self, state: State, setup: Setup) -> Flag:
         """Whether the run has moved by less than one rounding error a step."""
@@ -67,20 +67,20 @@ def _largest(x: Points) -> Scalar:
     return jnp.max(jnp.abs(x))
 
 
-def next_test(tested: Flag, steps: Count, planned: Count) -> Count:
-    """The first step at which the test may run again."""
-    return jnp.where(tested, steps + steps // _BACKOFF, planned)
-
-
 class Watch(NamedTuple):
     """What the stopping rules remember from block to block."""
 
     window: Window
-    next_test: Count
+    first: Count  # the step at which this call began
+    next_test: Count  # the first step at which the test may run again
 
     @classmethod
     def at(cls, state: State) -> "Watch":
-        return cls(Window.at(state), state.steps)
+        return cls(Window.at(state), state.steps, state.steps)
+
+    def after(self, tested: Flag, steps: Count) -> "Watch":
+        later = steps + (steps - self.first) // _BACKOFF
+        return self._replace(next_test=jnp.where(tested, later, self.next_test))
 
     def look(
         self,
@@ -95,7 +95,7 @@ class Watch(NamedTuple):
         """After a block of steps from `before`: the test's result, and whether the run stalled."""
         no = jnp.asarray(False)
         window, stalled = gate.either(
-            self.window.is_over(state) & (tol > 0),
+            self.window.is_over(state, self.first) & (tol > 0),
             lambda: (Window.at(state), self.window.stalled(state, setup)),
             (self.window, no),
         )
@@ -106,7 +106,7 @@ class Watch(NamedTuple):
         result = untested = Certificate(no, no)
         if gate.admits(wanted):
             result = lax.cond(wanted, test, lambda _: untested, wanted)
-        return Watch(window, next_test(wanted, state.steps, self.next_test)), result, stalled
+        return self.after(wanted, state.steps)._replace(window=window), result, stalled
 
 
 def overflowing(x: Points) -> Flag:

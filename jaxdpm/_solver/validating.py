@@ -19,6 +19,8 @@ def is_invalid(setup: Setup, request: Request) -> Flag:
         invalid |= any_fault(parameters.faults(jnp))
     if request.x0 is not None:
         invalid |= ~jnp.all(jnp.isfinite(request.x0))
+    elif request.state is None and setup.inside is not None:
+        invalid |= ~setup.inside
     if request.tol is not None:
         invalid |= ~(request.tol >= 0) | jnp.isinf(request.tol)
     return invalid

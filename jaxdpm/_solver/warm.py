@@ -1,6 +1,7 @@
 """Going on from a `state`: exactly if the data is the same, and as a warm start if it changed.
 
-The loop knows nothing of this. `resumed` prepares its request, and `stamped` its result.
+Either way the count of steps goes on, and with it a varying network's turns and the random draws.
+`resumed` prepares the loop's request, and `stamped` its result.
 """
 
 import dataclasses
@@ -16,11 +17,11 @@ from jaxdpm._model.arrays import is_float, select
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
 from jaxdpm._model.user_code import Closure
-from jaxdpm._solver.costs import rounds_after, work_after
 from jaxdpm._solver.kernel import as_kernel
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Origin, Solution, State, Status
+from jaxdpm._solver.stepping import as_before
 
 # Odd multipliers from MurmurHash3, chosen there so that each bit of a word affects all others.
 _SPREAD, _STIR = np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35)
@@ -54,51 +55,41 @@ def fingerprint(problem: Problem) -> Array:
     return total
 
 
-def _restarted(loop: Loop, old: State, status: Array) -> State:
-    """At step 0 on the new data, with as much of `old` as can be trusted."""
+def _carried_over(loop: Loop, old: State, origin: Origin) -> tuple[State, Array]:
+    """As much of `old` as can be trusted on the new data, and the step at which that began."""
     finite = [jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves((old.x, old.memory.v))]
-    has_point = (status < Status.DIVERGED.value) & jnp.all(jnp.array(finite))
+    has_point = (origin.status < Status.DIVERGED.value) & jnp.all(jnp.array(finite))
     fresh = loop.fresh_state(jnp.where(has_point, old.x, loop.setup.start))
+    fresh = dataclasses.replace(fresh, steps=old.steps, spent=old.spent)
     # Where the sets did not meet, the multipliers grew without end.
-    trusted = has_point & (status != Status.INCONSISTENT.value)
-    own = loop.method.warm_start(old.method, loop.setup) if loop.method.keeps_state else None
-    if own is not None:
+    trusted = has_point & (origin.status != Status.INCONSISTENT.value)
+    converged = origin.status == Status.CONVERGED.value
+    own = loop.method.resume(old.method, loop.setup, loop.age(old), converged)
+    if own is None:  # the messages under way are the network's, so they stay
+        own, began = fresh.method, old.steps
+        memory = fresh.memory._replace(in_transit=old.memory.in_transit)
+    else:
+        own, began = as_before(loop.method, old.method, own, "warm_start"), origin.began
         memory = old.memory._replace(solved=fresh.memory.solved, accuracy=fresh.memory.accuracy)
-        fresh = select(trusted, dataclasses.replace(fresh, method=own, memory=memory), fresh)
-    return dataclasses.replace(fresh, spent=old.spent)
+    warm = dataclasses.replace(fresh, method=own, memory=memory)
+    return select(trusted, (warm, began), (fresh, old.steps))
 
 
-def resumed(problem: Problem, setup: Setup, request: Request) -> tuple[Request, Array | None]:
-    """The request as the loop takes it, and how many steps came before those that it counts."""
+def resumed(problem: Problem, setup: Setup, request: Request) -> Request:
+    """The request as the loop takes it."""
     if request.state is None or (origin := request.state.origin) is None:
-        return request, None
-    old = dataclasses.replace(request.state, origin=None)
-    loop = Loop.of(*lax.stop_gradient((setup, dataclasses.replace(request, state=old))))
+        return request
+    loop = Loop.of(*lax.stop_gradient((setup, request)))
     fixed = loop.first_state()  # refuses a state that does not fit
-    warm = as_kernel(lambda: _restarted(loop, fixed, origin.status), request.tuned, loop.sizes)
-    same = origin.fingerprint == fingerprint(problem)
-    earlier = origin.earlier + jnp.where(same, 0, old.steps)
-    return dataclasses.replace(request, state=select(same, old, warm)), earlier
+    warm = as_kernel(lambda: _carried_over(loop, fixed, origin), request.tuned, loop.sizes)
+    old = dataclasses.replace(request.state, origin=None), origin.began
+    state, began = select(origin.fingerprint == fingerprint(problem), old, warm)
+    state = dataclasses.replace(state, origin=origin._replace(began=began))
+    return dataclasses.replace(request, state=state)
 
 
-def stamped(solution: Solution, problem: Problem, earlier: Array | None) -> Solution:
-    """With a state that knows its data, and with the `earlier` steps in every count."""
-    state, steps = solution.state, jnp.zeros_like(solution.steps) if earlier is None else earlier
-    origin = Origin(fingerprint(problem), solution.status, steps)
-    solution = dataclasses.replace(solution, state=dataclasses.replace(state, origin=origin))
-    if earlier is None:
-        return solution
-    before = work_after(earlier, state.each, {}, problem.network)
-
-    def counts(steps: Array, work: dict[str, Array]) -> dict[str, Array]:
-        total = {name: work[name] + value for name, value in before.items()}
-        return total | {"steps": steps, "rounds": rounds_after(steps, state.each)}
-
-    work, history = counts(solution.steps + earlier, solution.work), solution.history
-    return dataclasses.replace(
-        solution,
-        steps=work.pop("steps"),
-        rounds=work.pop("rounds"),
-        work=work,
-        history=history and history | counts(history["steps"] + earlier, history),
-    )
+def stamped(solution: Solution, problem: Problem, first: State | None) -> Solution:
+    """With a state that knows its data. `first` is the state that the loop was given."""
+    began = first.origin.began if first and first.origin else jnp.zeros_like(solution.steps)
+    origin = Origin(fingerprint(problem), solution.status, began)
+    return dataclasses.replace(solution, state=dataclasses.replace(solution.state, origin=origin))

@@ -40,6 +40,7 @@ class Smooth(_UserFunction):
     data: Any = eqx.field(converter=as_data, default=None)
 
     smooth: ClassVar[bool] = True
+    has_domain: ClassVar[bool] = True
     has_prox: ClassVar[bool] = False
     form: ClassVar[Form] = "smooth"
     signatures: ClassVar[dict[str, tuple[bool, bool]]] = {"function": (False, False)}

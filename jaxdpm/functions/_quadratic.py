@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdpm._model.arrays import Faults, Numbers, divide, positive_part
@@ -14,6 +15,29 @@ from jaxdpm._model.sparse import Sparse, is_wide, squared_norm
 from jaxdpm._model.terms import Function, Term, data
 from jaxdpm.functions._distance import SquaredDistance
 from jaxdpm.functions._rows import SquareRows
+
+_ROUNDINGS = 100  # of the largest eigenvalue, which computing Q or its eigenvalues may cost
+_STORED = 5e-7  # the relative error of a number written with 7 digits; float32's is smaller
+
+
+def _eigenvalues(stack: Array, xp: Any) -> Array:
+    if xp is np:
+        return xp.linalg.eigvalsh(stack)
+    return jax.vmap(lambda one: unstacked(jnp.linalg.eigvalsh, one))(stack)
+
+
+def _semidefinite_as_stored(q: Array, xp: Any) -> Array:
+    """Whether rounding each entry of a semidefinite matrix could have given this one.
+
+    That moves the eigenvalues of the matrix with a unit diagonal by at most the entries' relative
+    error times its Frobenius norm. So a variable with small units cannot hide behind a large one.
+    """
+    sizes = xp.sqrt(xp.abs(xp.diagonal(q, axis1=1, axis2=2)))
+    units = xp.where(sizes > 0, sizes, 1)
+    scaled = q / units[:, :, None] / units[:, None]
+    uncoupled = xp.all((sizes[:, :, None] > 0) | (q == 0), (1, 2))  # where the diagonal is 0
+    bound = _STORED * xp.sqrt(xp.sum(scaled**2, (1, 2)))
+    return uncoupled & (_eigenvalues(scaled, xp)[:, 0] >= -bound)
 
 
 class Linear(Function):
@@ -26,6 +50,7 @@ class Linear(Function):
     isotropic: ClassVar[bool] = True
     form: ClassVar[Form] = "linear"
     descends: ClassVar[bool] = True
+    has_costs: ClassVar[bool] = True
 
     def value(self, x: Vector) -> Scalar:
         return jnp.sum(self.c * x)
@@ -41,7 +66,10 @@ class Linear(Function):
 
 
 class Quadratic(Function):
-    """x . Q x / 2 + c . x, for a positive semidefinite Q. Only its symmetric part counts."""
+    """x . Q x / 2 + c . x, for a positive semidefinite Q. Only its symmetric part counts.
+
+    Q need be semidefinite only to 7 digits, as one that was stored in float32 or as text is.
+    """
 
     q: Numbers = data("nn")
     c: Numbers = data("n", default=0.0)
@@ -49,6 +77,7 @@ class Quadratic(Function):
     uneven: ClassVar[bool] = True
     form: ClassVar[Form] = "quadratic"
     descends: ClassVar[bool] = True
+    has_costs: ClassVar[bool] = True
 
     def value(self, x: Vector) -> Scalar:
         return x @ (0.5 * (self.q @ x) + self.c)
@@ -56,13 +85,17 @@ class Quadratic(Function):
     def faults(self, xp: Any) -> Faults:
         yield from super().faults(xp)
         q = xp.where(xp.isfinite(self.q), self.q, 0)
-        q = q + xp.swapaxes(q, -1, -2)
-        if xp is jnp:
-            values = jax.vmap(lambda one: unstacked(jnp.linalg.eigvalsh, one))(q)
-        else:
-            values = xp.linalg.eigvalsh(q)
-        rounding = 100 * xp.finfo(q.dtype).eps * xp.abs(values[:, -1])
-        yield values[:, 0] < -rounding, "q has a negative eigenvalue, so it is not convex"
+        q = q / 2 + xp.swapaxes(q, -1, -2) / 2
+        values = _eigenvalues(q, xp)
+        bad = values[:, 0] < -_ROUNDINGS * xp.finfo(q.dtype).eps * xp.abs(values[:, -1])
+        bad &= ~_semidefinite_as_stored(q, xp)
+        least, largest = values[np.argmax(bad), [0, -1]] if xp is np else (0, 0)
+        yield (
+            bad,
+            f"q has a negative eigenvalue, {least:.3g} beside a largest of {largest:.3g}, so it is "
+            f"not convex. If that is noise, add {-1.01 * least:.3g} times the identity, "
+            "or set the negative eigenvalues to 0",
+        )
 
     def prepare(self) -> Term:
         return _Factorized.build(0.5 * (self.q + self.q.T), self.c)

@@ -28,8 +28,14 @@ def _cell_text(cell: object) -> str:
 
 def _rows(sheet: Any) -> Rows:
     sheet.reset_dimensions()  # some writers state them wrongly
-    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
-        yield number, [_cell_text(cell) for cell in row]
+    rows = enumerate(sheet.iter_rows(values_only=True), 1)
+    while True:
+        # The sheet is parsed as it is read. Silence must end before the caller's own code runs.
+        with warnings.catch_warnings(action="ignore"):  # about extensions, and dates out of range
+            some = list(itertools.islice(rows, SAMPLE))
+        if not some:
+            return
+        yield from ((number, [_cell_text(cell) for cell in row]) for number, row in some)
 
 
 def _sample(sheet: Any) -> list[list[str]]:

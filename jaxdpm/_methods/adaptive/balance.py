@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdpm._methods.adaptive.discounts import discounted, first_discounts
 from jaxdpm._methods.adaptive.metric import diagonals, filled
 from jaxdpm._methods.adaptive.splits import Split, Splits, hessian, is_set, opened
-from jaxdpm._model.arrays import divide, epsilon, norm
+from jaxdpm._model.arrays import divide, epsilon, norm, root_mean_square
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.setup import Setup
 
@@ -95,7 +96,7 @@ def _level(setup: Setup, diagonal: Array, share: Array) -> Array:
     rows = jnp.sqrt(count) * jnp.exp(divide(total, count))
     spread = norm(jnp.sqrt(diagonal) * setup.spreads()) * _MEAN_TO_RMS
     spread = jnp.where(spread > 0, spread, _ALIKE_SHARE * norm(jnp.sqrt(diagonal) * centre))
-    slope = norm(slopes / jnp.sqrt(diagonal), None) / len(slopes) ** 0.5
+    slope = root_mean_square(slopes / jnp.sqrt(diagonal)) * len(diagonal) ** 0.5
     level = divide(slope, jnp.hypot(rows, spread))
     return jnp.where((level > 0) & jnp.isfinite(level), level, 1)
 
@@ -121,11 +122,11 @@ def _column_sizes(setup: Setup, known: Array) -> Array:
     return jnp.exp(lax.fori_loop(0, _PASSES, even_out, jnp.log(filled(known))))
 
 
-def first_splits(setup: Setup, dense: bool) -> Any:
-    """With rows and variables balanced against one another, as Sinkhorn's iteration does it."""
+def first_splits(setup: Setup, dense: bool) -> tuple[Any, Array | None]:
+    """With rows and variables balanced against one another, and the discounts on huge costs."""
     agents, splits = setup.agents, _known(setup, dense)
     if not agents.any_piece(_needs_balance):
-        return splits
+        return splits, None
     known = jnp.mean(diagonals(agents, splits, setup.start, None)[:, 0], 0)
     curved = jnp.any(known > 0)
 
@@ -148,7 +149,8 @@ def first_splits(setup: Setup, dense: bool) -> Any:
         jnp.ones_like(known[0]),
     )
     _, diagonal, share = lax.fori_loop(0, _PASSES, balance, first)
-    level = _level(setup, diagonal, share)
+    discounts = first_discounts(setup, splits, diagonal, known)
+    level = _level(discounted(setup, discounts), diagonal, share)
     share *= jnp.where(curved, jnp.maximum(level, 1), level)
 
     def with_penalty(piece: Piece, split: Any) -> Any:
@@ -161,7 +163,7 @@ def first_splits(setup: Setup, dense: bool) -> Any:
     def own(pieces: list[Piece], splits: Splits) -> Any:
         return None, list(map(with_penalty, pieces, splits))
 
-    return agents.each(own, [], splits)[1]
+    return agents.each(own, [], splits)[1], discounts
 
 
 def _rows(piece: Piece, diagonal: Array) -> Array:

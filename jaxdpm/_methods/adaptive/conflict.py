@@ -39,6 +39,7 @@ def no_conflict(x: Array) -> Conflict:
         zero + MEETING,
         zero,
         zero,
+        zero,
         zero + _FIRST_PATIENCE,
         zeros[0, 0],
         zeros[0, 0],
@@ -107,7 +108,8 @@ def next_phase(setup: Setup, state: AdaptiveState, steps: Array, still: Array) -
     measuring = old.phase == MEASURING_GAPS
     # A variable that the sets all push one way may yet close the gap, however faintly they lean.
     apart = measuring & still & real & jnp.all(jnp.abs(farkas.push) <= farkas.push_allowed)
-    resumes = measuring & ~apart & ((still & ~real) | (steps // _MOST_EFFORT > old.since))
+    futile = (steps - old.origin) // _MOST_EFFORT > old.since - old.origin
+    resumes = measuring & ~apart & ((still & ~real) | futile)
     phase = jnp.where(signs >= old.patience, MEASURING_GAPS, old.phase)
     phase = jnp.where(apart, APART, jnp.where(resumes, MEETING, phase)).astype(jnp.int32)
     offsets = state.x - jnp.mean(state.x, 0)
@@ -116,6 +118,7 @@ def next_phase(setup: Setup, state: AdaptiveState, steps: Array, still: Array) -
     gains = (phase != old.phase) | (measuring & (jnp.max(moves) < old.least_move / 2))
     return Conflict(
         phase,
+        old.origin,
         jnp.where(gains, steps, old.since),
         signs,
         jnp.where(resumes, 2 * old.patience, old.patience),

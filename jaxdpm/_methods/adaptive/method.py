@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxdpm._methods.adaptive import splits as each_split
 from jaxdpm._methods.adaptive.balance import first_splits
 from jaxdpm._methods.adaptive.conflict import no_conflict
+from jaxdpm._methods.adaptive.discounts import discounted
 from jaxdpm._methods.adaptive.metric import Dense, Diagonal, diagonals, filled, is_dense
 from jaxdpm._methods.adaptive.refit import refitted
 from jaxdpm._methods.adaptive.smooth import shortened
@@ -62,7 +63,7 @@ class AdaptiveDPM(FixedGraphMethod):
     def init(self, x: Points, setup: Setup) -> AdaptiveState:
         fixed, damping = lax.stop_gradient(setup), self.damping(setup)
         dense = is_dense(setup.agents, *x.shape)
-        splits = first_splits(fixed, dense)
+        splits, discounts = first_splits(fixed, dense)
         parts = fixed.agents, splits, fixed.start, None
         metric = (Dense if dense else Diagonal).fit(*parts, damping)
 
@@ -84,13 +85,18 @@ class AdaptiveDPM(FixedGraphMethod):
             jnp.int32(0),
             jnp.full_like(x[0], jnp.inf),
             no_conflict(x) if setup.agents.has_sets else None,
+            discounts,
         )
 
-    def warm_start(self, state: AdaptiveState, setup: Setup) -> AdaptiveState:
-        return warmed(setup, state, self.init(state.x, setup), self.damping(setup))
+    def resume(
+        self, state: AdaptiveState, setup: Setup, steps: Count, converged: Flag
+    ) -> AdaptiveState:
+        fresh = self.init(state.x, setup)
+        return warmed(setup, state, fresh, self.damping(setup), steps, converged)
 
     def step(self, state: AdaptiveState, agents: Round) -> AdaptiveState:
-        interval, private, objective = state.interval, agents._setup.agents, state.objective
+        interval, objective = state.interval, state.objective
+        private = discounted(agents._setup, state.discounts).agents
         x = jnp.where(agents.step == interval.began, interval.start, state.x)
         pull = self.alpha * agents.laplacian(
             state.aligned(x), None if objective is None else ~objective

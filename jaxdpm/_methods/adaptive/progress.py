@@ -97,10 +97,12 @@ def progress(agents: Agents, state: AdaptiveState, steps: Array, damping: Array)
     energy, floor = jnp.sum(interval.energy), count * (ROUNDINGS * level.noise) ** 2
     straight = state.metric.length(move) ** 2 / (damping * count)
     lively = count * jnp.sum(interval.latest) > _LIVELY * energy
-    faint, pace = energy + _turned(agents, state) <= floor, jnp.max(jnp.abs(move), 0)
+    turned, pace = _turned(agents, state), jnp.max(jnp.abs(move), 0)
+    faint = energy + turned <= floor
     return Progress(
         Motion(count, jnp.mean(move, 0), jnp.maximum(energy, floor) / move.size, level.drowned),
         (straight < _STRAIGHT * energy) & lively,
-        faint & ~level.drowned & ~_settles(state, pace),
+        # Multipliers whose squares overflow are past the precision's reach.
+        (faint & ~level.drowned & ~_settles(state, pace)) | ~jnp.isfinite(turned + floor),
         jnp.where(faint, jnp.minimum(pace, state.pace), jnp.inf),
     )

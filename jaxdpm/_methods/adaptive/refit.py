@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._methods.adaptive import conflict, penalties
+from jaxdpm._methods.adaptive.discounts import discounted, next_discounts
 from jaxdpm._methods.adaptive.metric import Diagonal
 from jaxdpm._methods.adaptive.penalties import MOST_CHANGE, Motion
 from jaxdpm._methods.adaptive.progress import progress
@@ -80,13 +81,34 @@ def _with_new_penalties(
     return agents.each(own, [state.x, *excess], state.splits)[1]
 
 
+def _stiffened(agents: Agents, splits: Any, factor: Array) -> Any:
+    def stiffer(piece: Piece, split: Any) -> Split | None:
+        if not is_set(piece):
+            return split
+        return split._replace(penalty=factor * split.penalty, first=factor * split.first)
+
+    def own(pieces: list[Piece], splits: Splits) -> Any:
+        return None, list(map(stiffer, pieces, splits))
+
+    return agents.each(own, [], splits)[1]
+
+
 def _decide(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -> _Decisions:
+    setup = discounted(setup, state.discounts)
     agents, changed, scale = setup.agents, jnp.asarray(False), jnp.ones_like(damping)
     seen = progress(agents, state, steps, damping)
     if (old := state.conflict) is not None:
         now = conflict.next_phase(setup, state, steps, seen.still)
         state, changed = state._replace(conflict=now), now.phase != old.phase
     splits = _with_new_penalties(agents, state, seen.motion, changed)
+    rise = jnp.ones_like(damping)
+    if state.discounts is not None and state.objective is not None:
+        raised = next_discounts(agents, state.splits, state.discounts)
+        raised = jnp.where(state.objective & ~changed, raised, state.discounts)
+        # The multipliers grow with a cost that is paid, and the penalties must keep up.
+        rise = jnp.max(raised / state.discounts)
+        splits = _stiffened(agents, splits, rise)
+        state = state._replace(discounts=raised, units=rise * state.units)
     metric = type(state.metric).fit(agents, splits, state.x, state.objective, damping)
     if state.conflict is not None and state.objective is not None:
         # Without an objective the penalty's weight only scales the multipliers, so it can follow M.
@@ -94,9 +116,9 @@ def _decide(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) ->
         leak = jnp.where(state.objective, 0, jnp.minimum(damping, _MOST_LEAK) / largest)
         scale = jnp.where(state.objective | changed, 1, divide(state.conflict.leak, leak))
         state = state._replace(conflict=state.conflict._replace(leak=leak))
-    quiet = jnp.where(seen.still & ~changed, state.quiet + 1, 0)
+    quiet = jnp.where(seen.still & ~changed & (rise == 1), state.quiet + 1, 0)
     state = state._replace(splits=splits, metric=metric, quiet=quiet, pace=seen.pace)
-    return _Decisions(state, changed, seen.swings & ~changed, scale)
+    return _Decisions(state, changed, seen.swings & ~changed, scale * rise)
 
 
 def refitted(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -> AdaptiveState:
@@ -130,7 +152,8 @@ def refitted(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -
 
     # y is what balances each agent's own forces, plus a velocity. That is dropped, since a
     # lighter metric would multiply it. This also undoes any drift in the sum of y.
-    forces, splits = setup.agents.each(own, [x], state.splits, new.splits)
+    agents = discounted(setup, new.discounts).agents
+    forces, splits = agents.each(own, [x], state.splits, new.splits)
     if new.conflict is not None and state.conflict is not None:
         # The same values, but with their derivatives.
         arrived = changed & (new.conflict.phase == APART)

@@ -4,6 +4,8 @@ A step d has the modelled curvature E = d . (C + M) d, of which the friction F i
 stands in for what the Hessian H misses. The share s of the step is accepted if
 
     (∇f(x + s d) - ∇f(x) - s H d) . d  <=  s F + (1 - s + s / 4) E + rounding
+
+and if f has a value at x + s d.
 """
 
 from typing import Any
@@ -21,6 +23,9 @@ from jaxdpm._model.pieces import Piece
 _MARGIN = 0.25
 _MOST_TRIALS = 60  # each at least halves the step
 _DEEPEST_CUT, _LEAST_CUT = 0.1, 0.5  # the usual safeguards of a backtracking search
+# A point is on the edge of f's domain if this share of a step leaves it. Where the gradient stays
+# finite across the edge, as that of x - 0 log x does, x must cross it for a set to push back.
+_EDGE = 1e-6
 _ROUNDINGS = 8  # in the difference of two gradients
 
 
@@ -48,10 +53,21 @@ def shortened(
     friction = sum(splits[place].penalty for place in smooth) @ move**2
     noise = _ROUNDINGS * epsilon(x) * sum(map(jnp.abs, slopes)) @ jnp.abs(move)
 
+    def has_value(share: Array | float) -> Array:
+        values = [
+            counted(pieces[i], pieces[i].outer.value(x + share * move), objective) for i in smooth
+        ]
+        return jnp.isfinite(lax.stop_gradient(sum(values)))
+
+    on_edge = ~has_value(_EDGE)
+
     def excess(share: Array) -> Array:
         """Over 1 if the step is too long. Shortening it by a factor adds that much curvature."""
         allowed = share * friction + (1 - share + _MARGIN * share) * energy + noise
-        return divide(sum(missed(share * move)) @ move, allowed)
+        extra = sum(missed(share * move)) @ move
+        # Across a pole the gradient changes the wrong way, which must not pass for flatness.
+        extra = jnp.where(has_value(share), extra, jnp.where(on_edge, jnp.abs(extra), jnp.inf))
+        return divide(extra, allowed)
 
     def trial(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         share, _, count = carry

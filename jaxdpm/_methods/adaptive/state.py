@@ -30,6 +30,7 @@ class Interval(NamedTuple):
 
 class Conflict(NamedTuple):
     phase: Array
+    origin: Array  # the step at which the data last changed
     since: Array  # the step at which it began, or last halved `least_move`
     signs: Array  # refits in a row at which the sets seemed not to meet
     patience: Array  # how many of those it takes
@@ -49,6 +50,7 @@ class AdaptiveState(NamedTuple):
     quiet: Array  # refits in a row at which nothing had moved by more than rounding
     pace: Array  # (n,): the least that each variable has moved in one of those intervals
     conflict: Conflict | None  # None without sets
+    discounts: Array | None  # (n,): the factors on the linear costs; None without costs or sets
 
     @property
     def objective(self) -> Array | None:

@@ -15,6 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxdpm._model.lapack import left_to_kernel
+from jaxdpm._model.settings import own_settings
 from jaxdpm._solver.kernel import Sizes, warn_of_plain
 from jaxdpm._solver.kernel.batches import Batch, evaluate_batches
 from jaxdpm._solver.kernel.evaluator import evaluate_alone
@@ -45,6 +46,7 @@ def _plainly(*arguments: Any, program: Any, batches: tuple[Batch, ...], sizes: S
     return function(arguments)
 
 
+@own_settings()
 def evaluate_for_cpu(*inputs: Any, program: Any, batches: tuple[Batch, ...], sizes: Sizes) -> Any:
     if not batches:
         return evaluate_alone(program, inputs, sizes.agents_last)

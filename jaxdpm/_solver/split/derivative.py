@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxdpm._methods.adaptive.splits import Splits, subgradient
 from jaxdpm._methods.adaptive.state import APART, AdaptiveState
 from jaxdpm._model.agents import Agents
-from jaxdpm._model.arrays import select
+from jaxdpm._model.arrays import branch, select
 from jaxdpm._model.pieces import Piece
 from jaxdpm._solver.kernel import Sizes, as_kernel, is_tuned
 from jaxdpm._solver.split import conditions
@@ -60,12 +60,14 @@ def points(
 
     `root` differentiates a root implicitly, and `least_disagreement` a minimizer of the penalty.
     """
+    if state.discounts is not None:  # the solution is the same, and so is its derivative
+        live, fixed = (agents.discounted(state.discounts) for agents in (live, fixed))
     base = conditions.common(state)
     images = conditions.images(fixed, state.splits, base)
     start, found = _change(fixed, state)
     if state.conflict is not None:
         apart = state.conflict.phase == APART
-        gaps = lax.cond(apart, lambda: least_disagreement(apart), lambda: base)
+        gaps = branch(apart, lambda: least_disagreement(apart), base)
         base += gaps - lax.stop_gradient(gaps)
     curved, pins = _pressed(fixed, state)
 

@@ -3,53 +3,48 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxdpm._methods.adaptive.method import AdaptiveDPM
+from jaxdpm._methods.adaptive.discounts import discounted
 from jaxdpm._methods.adaptive.state import APART
 from jaxdpm._model.arrays import only_if
-from jaxdpm._model.axes import Count, Flag, Points, Scalar
-from jaxdpm._model.setup import Setup
-from jaxdpm._solver import stopping
+from jaxdpm._model.axes import Flag, Points
 from jaxdpm._solver.gate import Gate
 from jaxdpm._solver.solution import State, Status
 from jaxdpm._solver.split import sizes as own_sizes
 from jaxdpm._solver.split.certificate import certify, is_within
 from jaxdpm._solver.split.conditions import common
 from jaxdpm._solver.split.rays import has_no_minimum
+from jaxdpm._solver.stepping import Stepper
+from jaxdpm._solver.stopping import Watch
 
 _QUIET_REFITS = 4  # with no move above rounding, after which a run has stalled
 _LAST_BLOCK = 100  # a block that moves x by this many times the allowed error is not the last
 
 
 def judge(
-    method: AdaptiveDPM,
-    setup: Setup,
-    state: State,
-    before: Points,
-    next_test: Count,
-    tol: Scalar | None,
-    last: Flag,
-    gate: Gate,
-) -> tuple[Count, dict[Status, Flag]]:
-    """After a block of steps from `before`: the step of the next test, and the verdicts."""
+    stepper: Stepper, state: State, watch: Watch, before: Points, last: Flag, gate: Gate
+) -> tuple[Watch, dict[Status, Flag]]:
+    """After a block of steps from `before`: when to test next, and the verdicts."""
+    method, setup, tol = stepper.method, stepper.setup, stepper.request.tol
     own, on = state.method, jnp.asarray(True) if tol is None else tol > 0
-    sizes = own_sizes.measure(setup, own, tol, method.relative_tol)
+    as_run = discounted(setup, own.discounts)
+    sizes = own_sizes.measure(as_run, own, tol, method.relative_tol)
     stalled = on & (own.quiet >= _QUIET_REFITS)
     # The test costs many steps, so it waits for cheap signs, and backs off on failure.
     off_mean = jnp.abs(own.x - common(own))
     signs = jnp.maximum(off_mean, jnp.abs(own.x - before) / _LAST_BLOCK)
-    likely = is_within(signs, sizes, tol) & (state.steps >= next_test)
+    likely = is_within(signs, sizes, tol) & (state.steps >= watch.next_test)
     # Agents near one point are near their mean. Far from it, Newton's method would take long.
     possible = is_within(off_mean / 2, sizes, tol)
     wanted = on & (likely | (possible & (stalled | last)))
     if own.objective is not None:
         wanted &= own.objective
-    looks = wanted | (on & method.is_due(own, state.steps))
+    looks = wanted | (on & method.is_due(own, stepper.age(state)))
     unbounded = converged = no = jnp.asarray(False)
     if gate.admits(looks):
         unbounded = lax.cond(looks, lambda: has_no_minimum(setup, own), lambda: no)
-        converged = only_if(wanted & ~unbounded, lambda: certify(setup, own, sizes, tol))
+        converged = only_if(wanted & ~unbounded, lambda: certify(as_run, own, sizes, tol))
     apart = own.conflict is not None and own.conflict.phase == APART
-    return stopping.next_test(wanted, state.steps, next_test), {
+    return watch.after(wanted, state.steps), {
         Status.STALLED: stalled,
         Status.CONVERGED: converged,
         Status.INCONSISTENT: converged & apart,
