@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import linprog
-from scipy.special import expit
+from scipy.special import expit, xlogy
 
 import jaxdpm as jd
 from tests import oracles
@@ -47,6 +48,8 @@ class Instance(NamedTuple):
     best: Any = None  # the solution, if there is only one
     scales: float = 1.0  # by what factor its variables' units differ
     units: Any = None  # of each variable, if they differ
+    spread: float = 0.0  # of the agents' own answers, if that is far larger than the solution
+    positive: bool = False  # whether a start must be, to lie in the objective's domain
 
 
 # Data is rounded to float32 first, so that one reference serves both precisions.
@@ -243,6 +246,55 @@ def outliers(random: np.random.Generator, w: np.ndarray) -> Instance:
     return _median(points, oracles.median(points), 1)
 
 
+def huge_costs(random: np.random.Generator, w: np.ndarray) -> Instance:
+    """Linear, with one cost of up to 1e30. Its variable is bounded alone, or only by other rows."""
+    a, b = _exact(random.normal(size=(M, N))), _exact(random.uniform(0.5, 2, M))
+    a[:2, 0], b[:2] = -1, 0.25
+    a[0, 1:], a[1, 1:] = [(0, 0), (1, 0)][random.integers(2)], 0
+    a[1, 1], a[2:6] = -a[0, 1], [[0, 1, 0], [0, -1, 0], [0, 0, 1], [0, 0, -1]]
+    b[:2] += random.choice([0, 10]) * (a[0, 1] == 0)  # then other rows stop it, and it is paid
+    c, huge = _exact(random.uniform(1, 9, N)), _exact(10 ** random.uniform(5, 30))
+    # So large a cost comes first, and the others only choose among its minimizers.
+    least = linprog(np.eye(N)[0], a, b, bounds=(None, None)).x[0]
+    best = linprog(c, a, b, bounds=[(None, least + 1e-12), (None, None), (None, None)]).x
+    terms = jd.functions.Linear(np.tile([huge, *c[1:]], (M, 1))), jd.sets.Halfspace(a, b)
+    return _solved(*terms, best, lambda x: np.sum(c * x), 1)._replace(scales=float(huge))
+
+
+def large_residuals(random: np.random.Generator, w: np.ndarray) -> Instance:
+    """Rows come in pairs, whose residuals of up to 1e7 cancel. Small integers round nothing."""
+    size = 2.0 ** random.integers(7, 24)
+    a = random.integers(-4, 5, (M, N)) + 5.0 * np.tile(np.eye(N), (M // N, 1))
+    best, order = random.choice([-3.0, -1, 1, 2], N), random.permutation(2 * M)
+    residuals = np.round(size * random.uniform(0.5, 1, M))
+    a, b = np.r_[a, a], np.r_[a @ best + residuals, a @ best - residuals]
+    instance = _fit(a[order].reshape(M, 2, N), b[order].reshape(M, 2), best, 1)
+    return instance._replace(spread=size, scales=size)
+
+
+def _likelihood(x: Any, data: Any) -> Any:
+    rates = data["rows"] @ x
+    return jnp.sum(rates - data["counts"] * jnp.log(rates))
+
+
+def with_domain(random: np.random.Generator, w: np.ndarray) -> Instance:
+    """Poisson's likelihood of counts with rates Ax. The usual start, 0, is outside its domain."""
+    rows = _exact(random.uniform(0, 1, (M, 2, N)) ** 3 + 1e-3)
+    scale = 10 ** random.uniform(0, 4)
+    counts = random.poisson(rows @ (scale * random.uniform(0, 2, N) ** 2)) + 1.0
+    a, y, best = rows.reshape(-1, N), counts.ravel(), np.ones(N)
+    for _ in range(20_000):  # expectation maximization, which stays positive
+        best *= (y / (a @ best)) @ a / a.sum(0)
+
+    def cost(x: np.ndarray) -> float:
+        return np.sum(a @ x[0] - xlogy(y, np.maximum(a @ x[0], 1e-3)))
+
+    loss = jd.functions.Smooth(_likelihood, {"rows": rows, "counts": counts})
+    instance = _solved(loss, jd.sets.Box(np.zeros(N)), best, cost, best.max())
+    return instance._replace(positive=True)
+
+
 ORDINARY = (median, least_squares, constrained, feasibility, sparse_logistic, unbounded)
 RAW = (scaled_fit, offset_fit, scaled_logistic, scaled_program, hidden_gap, far_meeting, outliers)
-FAMILIES = ORDINARY + RAW
+EXTREME = (huge_costs, large_residuals, with_domain)  # drawn for the default method alone
+FAMILIES = ORDINARY + RAW + EXTREME

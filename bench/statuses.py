@@ -19,7 +19,7 @@ import numpy as np
 
 import jaxdpm as jd
 from bench.central import SOLVERS, solve_centrally
-from bench.families import FAMILIES, GRAPHS, PAIRS, RAW, Instance, M, N, weights
+from bench.families import EXTREME, FAMILIES, GRAPHS, PAIRS, RAW, Instance, M, N, weights
 from jaxdpm._drivers.jobs import prepare
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS
 from jaxdpm._solver.stopping import default_tol
@@ -29,6 +29,7 @@ METHODS = ("AdaptiveDPM", "MultiplierDPM", "DPM", "AcceleratedDPM", "PDM", "ADM"
 FEASIBILITY_METHODS = ("GPM", "SequentialProjection")
 ALL = (*METHODS, *FEASIBILITY_METHODS, *BASELINES, *SOLVERS)
 OWN_DRAWS = ("AdaptiveDPM", *BASELINES)  # each gives the same runs alone as in the whole study
+PRECISIONS = ("float64", "float32")
 LIMIT = 100  # a claim of convergence is false if it is off by more than this many `tol`
 MILD = 1e4  # units that differ by less than this are within reach of float32
 PEER_TOL = 1e-5  # the default of OSQP and SCS under CVXPY, which is relative
@@ -75,8 +76,11 @@ def _errors(
         return np.inf, np.inf
     if status > jd.Status.INCONSISTENT:
         return 0.0, 0.0
+    rounding = 1e3 * np.finfo(x.dtype).eps
     x, share = np.asarray(x, float), tol if relative else tol / instance.scale
     units = instance.scale if instance.units is None else instance.units
+    # The default `tol` is never under 1,000 rounding errors in the data's spread.
+    units = np.maximum(units, rounding * instance.spread / tol)
     if not relative:
         distance = instance.error(x) / tol
     elif instance.best is None:
@@ -105,12 +109,13 @@ def study(
         instance, network = family(random, w), jd.networks.from_edges(M, PAIRS, w)
         names = [name for name in methods if name not in SOLVERS]
         names = [n for n in names if instance.objective is None or n not in FEASIBILITY_METHODS]
-        for solver in set(methods) & set(SOLVERS):
+        names = [n for n in names if family not in EXTREME or n == METHODS[0]]
+        for solver in set(methods) & set(SOLVERS) if family not in EXTREME else ():
             yield from _central(family, seed, instance, solver)
         x0 = instance.scale * random.normal(size=(M, N)) * 3
-        shared_random = random
+        x0, shared_random = np.abs(x0) if instance.positive else x0, random
         own_random = dict(zip(OWN_DRAWS, random.spawn(len(OWN_DRAWS)), strict=True))
-        for precision in ("float64", "float32"):
+        for precision in PRECISIONS:
             terms = [
                 t and t.map_parts(lambda p, d=precision: p.with_dtype(d)) for t in instance[:2]
             ]
@@ -162,14 +167,20 @@ def _share(runs: Iterable[Run]) -> str:
 
 
 def _print_shares(runs: list[Run], methods: Sequence[str]) -> None:
-    raw = [family.__name__ for family in RAW]
+    print(f"\n| `{METHODS[0]}` on | float64 | float32 |\n|---|---|---|")
+    for name in (extreme := [family.__name__ for family in EXTREME]):
+        cells = (
+            _share(r for r in runs if (r.family, r.precision) == (name, p)) for p in PRECISIONS
+        )
+        print(f"| {name} | {' | '.join(cells)} |")
+    raw, runs = [family.__name__ for family in RAW], [r for r in runs if r.family not in extreme]
     print(
         "\n| Method | Ordinary, float64 | float32 | Raw, float64 | float32 |\n|---|---|---|---|---|"
     )
     for name in (name for name in methods if name not in SOLVERS):
         cells = (
             _share(r for r in runs if (r.method, r.family in raw, r.precision) == (name, *group))
-            for group in itertools.product((False, True), ("float64", "float32"))
+            for group in itertools.product((False, True), PRECISIONS)
         )
         print(f"| `{name}` | {' | '.join(cells)} |")
     ours = [run for run in runs if run.method == METHODS[0]]
@@ -210,7 +221,7 @@ def main() -> None:
     claims = sum(run.status <= jd.Status.INCONSISTENT for run in own)
     print(f"{len(own)} runs; {claims} say converged; {lies} are false")
     for measure in ("distance", "objective"):
-        print(f"the worst by {measure}: {max(getattr(run, measure) for run in own):.3g} tol")
+        print(f"the worst by {measure}: {np.max([getattr(run, measure) for run in own]):.3g} tol")
     print(dict(collections.Counter(run.status.name for run in own)))
     _print_shares(runs, arguments.methods)
     raise SystemExit(bool(lies))
