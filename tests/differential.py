@@ -46,7 +46,7 @@ def compare(way, found, plain, tol):
         limit += 2 * tol
     else:
         np.testing.assert_allclose(
-            found["objective"], plain["objective"], limit, limit * x.size, err_msg=way
+            found["objective"], plain["objective"], limit, limit, err_msg=way
         )
     np.testing.assert_allclose(found["x"], x, rtol=0, atol=limit, err_msg=way)
 

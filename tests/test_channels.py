@@ -80,8 +80,13 @@ def test_exact_methods_survive_lost_links_and_sleep(method):
 
 
 def test_a_biased_fixed_point_is_not_a_solution():
-    solution = jd.solve(PROBLEM, jd.DPM(), tol=1e-2, channel=Bias(0.01), max_steps=5000)
-    assert not solution.converged
+    def run(offset):
+        return jd.solve(PROBLEM, jd.PDM(), tol=1e-3, channel=Bias(offset), max_steps=5000)
+
+    exact, biased = run(0.0), run(0.01)
+    assert exact.status == jd.Status.CONVERGED
+    assert biased.status in (jd.Status.STALLED, jd.Status.MAX_STEPS)
+    assert oracles.distance(biased.x, oracles.median(A)) > 1e-3
 
 
 def test_parameters_and_seeds_are_sweep_axes():

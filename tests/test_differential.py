@@ -38,6 +38,14 @@ def test_a_draw(seed):
     assert "1 passed" in run("tests.differential", seed, seed + 1)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
+@pytest.mark.parametrize("seed", [1002, 1006, 1009])
+def test_a_draw_of_the_default_method(seed):
+    assert "AdaptiveDPM" in draw(seed).label
+    assert "1 passed" in run("tests.differential", seed, seed + 1)
+
+
 def test_the_draws_reach_every_corner():
     labels = [draw(seed).label for seed in range(300)]
     sizes = np.array([label.split(",")[0].split("x") for label in labels], int)

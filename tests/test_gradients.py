@@ -56,28 +56,30 @@ def check_both_modes(function, data, step=1e-5, tolerance=1e-5):
     np.testing.assert_allclose(reverse, np.vdot(weights, expected), atol=tolerance, rtol=tolerance)
 
 
-def exactly(problem):
+def exactly(problem, method="PDM"):
     # A fixed number of steps: the stopping test would only add to the time spent compiling.
-    return jd.solve(problem, jd.PDM(), tol=0, max_steps=1500).x
+    return jd.solve(problem, getattr(jd, method)(), tol=0, max_steps=1500).x
 
 
 @pytest.mark.parametrize(
     "name", [*zoo.FUNCTIONS, "d=1,b=2", "d=1,b=1.5", "d=2,b=3", "d=inf,b=1", "d=inf,b=3"]
 )
 @pytest.mark.slow
-def test_every_function(name):
+@pytest.mark.parametrize("method", ["PDM", "AdaptiveDPM"])
+def test_every_function(name, method):
     data, make, _ = (zoo.FUNCTIONS | zoo.POWERS)[name]
     check_both_modes(
-        lambda c, *d: exactly(jd.Problem(make(*d) + f.SquaredDistance(c))),
+        lambda c, *d: exactly(jd.Problem(make(*d) + f.SquaredDistance(c)), method),
         (CENTERS + np.array([2, -1, 3, 0.5]), *data),
     )
 
 
 @pytest.mark.parametrize("name", quick_only(zoo.SETS, "Halfspace", "Box"))
-def test_every_set(name):
+@pytest.mark.parametrize("method", quick_only(["PDM", "AdaptiveDPM"], "PDM"))
+def test_every_set(name, method):
     data, make, _ = zoo.SETS[name]
     check_both_modes(
-        lambda c, *d: exactly(jd.Problem(f.SquaredDistance(c), make(*d))), (OUTSIDE, *data)
+        lambda c, *d: exactly(jd.Problem(f.SquaredDistance(c), make(*d)), method), (OUTSIDE, *data)
     )
 
 

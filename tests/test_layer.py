@@ -33,16 +33,17 @@ WARM = {
 
 @pytest.mark.parametrize("name", quick_only(WARM, "MultiplierDPM"))
 def test_a_warm_start_on_new_data_has_the_gradient_of_a_cold_one(name):
-    def first_entry(points, state, steps=50_000):
+    def first_entry(points, state, steps=1_000_000):
         problem = jd.Problem(f.Distance(points))
-        solution = jd.solve(problem, WARM[name], state=state, max_steps=steps)
+        tol = 1e-3 if name == "DPM" else None  # its gradient is off by as much as its answer
+        solution = jd.solve(problem, WARM[name], tol=tol, state=state, max_steps=steps)
         return solution.mean[0], solution
 
     layer = jax.jit(jax.grad(first_entry, has_aux=True))
     blank = jax.jit(first_entry)(A, None, 0)[1].state
     _, cold = layer(A, blank)
     gradient, warm = layer(MOVED, cold.state)
-    near = 0.05 if name == "DPM" else 1e-4
+    near = 2e-3 if name == "DPM" else 1e-4
     assert warm.converged
     assert cold.steps < warm.steps == warm.rounds
     assert name == "DPM" or warm.steps - cold.steps < cold.steps

@@ -164,4 +164,4 @@ def test_sparse_matrices_and_blocks_of_no_rows():
 @pytest.mark.slow
 def test_a_far_start_does_not_drown_a_slope_in_noise():
     runs = statuses.study([2, 14], [families.offset_fit], ["DPM", "PDM"])
-    assert max(run.ratio for run in runs) <= statuses.LIMIT
+    assert all(run.ratio <= statuses.LIMIT for run in runs)

@@ -125,13 +125,13 @@ def test_a_flat_direction_is_not_hidden_by_steep_ones():
     solution = jd.solve(problem, jd.PDM(), x0=5.0, tol=1e-4, max_steps=5000)
     assert solution.disagreement < 1e-8
     assert solution.mean[1] > 4  # the solution has 0
-    assert not solution.converged
+    assert solution.status == Status.MAX_STEPS
 
 
 def test_separable_classes_have_no_minimum():
     rows = np.random.default_rng(0).normal(size=(4, 5, 2))
     problem = jd.Problem(f.Logistic(rows, np.sign(rows[..., 0])))
-    assert not jd.solve(problem, jd.MultiplierDPM(), max_steps=3000).converged
+    assert jd.solve(problem, jd.MultiplierDPM(), max_steps=3000).status == Status.MAX_STEPS
 
 
 def test_float32_reaches_its_precision_and_then_says_so():
@@ -175,6 +175,6 @@ def test_bad_values_under_tracing_spoil_one_lane():
 )
 def test_a_sample_of_the_study(family, method):
     runs = list(statuses.study(range(5), [family], [method]))
-    assert max(run.ratio for run in runs) <= 100
+    assert all(run.ratio <= statuses.LIMIT for run in runs)
     sound = [run.status for run in runs if run.well_posed and run.precision == "float64"]
     assert sum(status <= Status.INCONSISTENT for status in sound) >= (5 if "Multi" in method else 2)
