@@ -22,6 +22,7 @@ docs: $(VENV)/.has-docs
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.everyday
 	$(BIN)/python -m bench.speed
+	$(BIN)/python -m bench.waiting
 
 accelerators:
 	bench/accelerators/run

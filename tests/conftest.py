@@ -5,10 +5,7 @@ import jaxlib
 import pytest
 from hypothesis import settings
 
-from jaxdpm._solver import kernel, mappings
-
-# The suite is how a release of JAX comes to count as tested.
-kernel.TESTED_RELEASES |= {jax.__version__, jaxlib.__version__}
+from jaxdpm._solver import mappings
 
 # The suite's time goes to compiling. Tests that start the command, or a worker, still run
 # fully optimized code.
@@ -38,12 +35,6 @@ def _x64():
 def _room_for_code():
     """Sooner than the solver would, which might be while a test counts compilations."""
     mappings.make_room_for_code(full=0.58)  # leaves one test some 15 solvers
-
-
-@pytest.fixture
-def two_cores(monkeypatch):
-    """Whether a sweep runs in lanes depends on its jobs for each core."""
-    monkeypatch.setattr("jaxdpm._drivers.execute.cores", lambda: 2)
 
 
 @pytest.fixture

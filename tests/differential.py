@@ -1,11 +1,10 @@
 """Holds every way to run a problem to the plain program.
 
 `python -m tests.differential FIRST STOP [WAYS]` takes the draws from FIRST up to STOP. Each way
-costs a compilation, so with WAYS a draw takes only that many of the five, in turn. Three
-draws in four run their batches in lanes, whether or not those are the faster.
+costs a compilation, so with WAYS a draw takes only that many of the five, in turn. Native
+code runs between guard pages, and the draws vary its number of lanes.
 """
 
-import contextlib
 import dataclasses
 import faulthandler
 import os
@@ -20,8 +19,8 @@ import numpy as np
 
 import jaxdpm as jd
 from jaxdpm._drivers.jobs import prepare
-from jaxdpm._solver import kernel
 from tests.draws import draw
+from tests.guards import guarded, optimized
 
 TIMEOUT = 600  # seconds for a draw, after which the process shows its threads and exits
 FIELDS = ("x", "objective", "status", "steps")
@@ -100,29 +99,20 @@ def by_sweep(case, problems):
 WAYS = (by_solve, by_sweep, by_jit, by_solve_batch, by_vmap)
 
 
-@contextlib.contextmanager
-def in_lanes(width):
-    """Whatever the problem, and so few that they are refilled. With 0, the jobs run in turn."""
-    with (
-        mock.patch.object(kernel, "LANES", width),
-        mock.patch.object(kernel.Sizes, "suit_lanes", lambda *_: width > 0),
-    ):
-        yield
-
-
 def check(case, ways):
     problems = list(map(case.build, case.vectors))
     if by_sweep in ways:  # a given step, so that one plain program serves all
         case = case._replace(method=with_step(case.method, problems))
     for way in ways:
-        for found, problem, method in way(case, problems):
+        with optimized(True):
+            results = way(case, problems)
+        for found, problem, method in results:
             plain = plainly(problem, method, case.options)
             compare(way.__name__, found, plain, case.options["tol"])
 
 
 def main(first, stop, count=5):
-    jax.config.update("jax_disable_most_optimizations", True)  # LLVM's: XLA's own still run
-    kernel.TESTED_RELEASES |= {jax.__version__, jax.lib.__version__}
+    jax.config.update("jax_disable_most_optimizations", True)  # for the plain program
     warnings.simplefilter("error")  # a fast path that steps aside has failed
     warnings.filterwarnings("ignore", ".*outside its convergence theory")
     failures = 0
@@ -134,7 +124,7 @@ def main(first, stop, count=5):
         # Float32 is drawn both as JAX's default, and as the data's own precision.
         with jax.enable_x64(case.vectors.dtype == np.float64 or seed % 4 == 0):
             try:
-                with in_lanes((2, 4, 2, 0)[seed // len(WAYS) % 4]):
+                with guarded(seed % 3 > 0, (2, 4, 8, 1)[seed // len(WAYS) % 4]):
                     check(case, ways)
             except Exception:
                 failures, verdict = failures + 1, f"FAILED\n{traceback.format_exc()}"

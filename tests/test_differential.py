@@ -6,14 +6,11 @@ import sys
 from pathlib import Path
 from unittest import mock
 
-import jax
 import numpy as np
 import pytest
 
 import jaxdpm as jd
 from jaxdpm._drivers import execute
-from jaxdpm._solver import executables, kernel
-from tests import oracles
 from tests.draws import draw
 
 
@@ -74,43 +71,3 @@ def test_factorizations_alone_leave_every_core_in_use():
     with mock.patch.object(execute, "ThreadPoolExecutor", wraps=execute.ThreadPoolExecutor) as pool:
         jd.solve_batch(problems, jd.PDM(), tol=0, max_steps=1)
     pool.assert_called_once_with(execute.cores())
-
-
-@pytest.mark.parametrize("cause", ["the switch", "an untested release", None])
-def test_the_plain_program_has_no_custom_lowering(cause, monkeypatch):
-    if cause == "the switch":
-        monkeypatch.setenv("JAXDPM_PLAIN", "1")
-    elif cause:
-        monkeypatch.setattr(kernel, "TESTED_RELEASES", {"0.0.1"})
-    traced = jax.make_jaxpr(lambda p: jd.solve(p, jd.DPM(), tol=0).x)(jd.examples.example3())
-    assert ("jaxdpm_kernel" in str(traced)) == (cause is None)
-
-
-def test_a_faster_form_that_fails_steps_aside(monkeypatch):
-    def fail(*_, **__):
-        raise NotImplementedError("no rule")
-
-    monkeypatch.setattr("jaxdpm._solver.kernel.primitive.evaluate_for_cpu", fail)
-    monkeypatch.setattr(executables, "_with_small_loops", fail)
-    with pytest.warns(UserWarning, match="plain, slower program.*no rule"):
-        solution = jd.solve(jd.examples.example3(5, 7), jd.DPM(), x0=5.0, tol=0, max_steps=9)
-    np.testing.assert_allclose(
-        solution.x, oracles.dpm(oracles.anchors(5, 7), 5.0, 9)[0], atol=1e-12
-    )
-
-
-@pytest.mark.skipif(not executables.lacks_small_loops(), reason="this JAX needs no option")
-def test_the_option_reaches_xla(monkeypatch):
-    """Its failure is silent by design, and would cost most of the speed."""
-    compile_, programs = executables._with_small_loops, []
-
-    def spy(*arguments):
-        programs.append(compile_(*arguments))
-        return programs[-1]
-
-    monkeypatch.setattr(executables, "_with_small_loops", spy)
-    jd.solve(jd.examples.example3(19, 7), jd.DPM(), tol=0, max_steps=1)
-    (loaded,) = (
-        c.cell_contents for c in programs[0].__closure__ if hasattr(c.cell_contents, "execute")
-    )
-    assert "small_call" in loaded.get_hlo_text()

@@ -63,7 +63,7 @@ def test_a_method_of_ones_own_stops_and_differentiates():
     np.testing.assert_allclose(slope[2], -np.linalg.inv(Q.sum(0)).sum(0), atol=1e-8)
 
 
-def test_it_sweeps_in_lanes_with_a_function_in_its_history(two_cores):
+def test_it_sweeps_in_lanes_with_a_function_in_its_history():
     alphas, own = np.linspace(0.01, 0.2, 40), {"corner": lambda x: x[0, 1]}
     table = jd.sweep(posed(), ExactDiffusion(mixes=2), {"alpha": alphas}, history=own, **BRIEF)
     expected = diffusion(alphas[7], 20, mixes=2)

@@ -57,7 +57,8 @@ RUNS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("run", RUNS)
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_a_batch_of_gradients_holds_no_stack(name, run):
+def test_a_batch_of_gradients_holds_no_stack(name, run, monkeypatch):
+    monkeypatch.setenv("JAXDPM_PLAIN", "1")  # native code calls LAPACK by itself
     gradient = jax.grad(lambda a: jd.solve(PROBLEMS[name](a), **RUNS[run]).mean.sum())
     left = "trsm" if name == "own code" else "none"  # a user's triangular solves stay as written
     assert stack_depths(jax.vmap(gradient), DATA, but=left) == {"0"}

@@ -89,7 +89,7 @@ def test_the_api_page_names_everything_public():
 def test_imports_point_one_way():
     layers = [
         {"_version", "_model", "functions", "sets", "networks", "channels", "examples"},
-        {"_methods"},
+        {"_backend", "_methods"},
         {"_solver"},
         {"_drivers"},
         {"_app", "plot", "extend", "__init__", "__main__"},

@@ -17,7 +17,6 @@ import xarray as xr
 
 import jaxdpm as jd
 from jaxdpm._drivers import store
-from jaxdpm._solver.executables import SMALL_LOOPS_FLAG
 from tests import oracles
 from tests.workers import noisy_sweep
 
@@ -28,7 +27,6 @@ def start(*arguments, cache, optimized=False):
     settings = {
         "JAX_COMPILATION_CACHE_DIR": str(cache),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        "XLA_FLAGS": SMALL_LOOPS_FLAG,  # without which JAX 0.10 cannot use the cache
         "JAX_DISABLE_MOST_OPTIMIZATIONS": str(int(not optimized)),
     }
     command = [sys.executable, "-m", "tests.workers", *map(str, arguments)]

@@ -35,8 +35,8 @@ def test_a_ragged_sweep_equals_the_transcription(path):
         assert cell["admissible"] == (alpha < tau / 2 and q1 < q2)
 
 
-def test_new_values_axes_and_sizes_do_not_compile(two_cores):
-    """Of the sweeps that are large enough for lanes."""
+def test_new_values_axes_and_sizes_do_not_compile():
+    """Of the sweeps that are large enough to be optimized in full."""
     jd.sweep(PROBLEM, jd.DPM(0.4), GRID, **RAGGED)
     with compilations() as seen:
         problem = jd.Problem(jd.functions.Distance(2 * A))

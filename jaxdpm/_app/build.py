@@ -13,24 +13,13 @@ import numpy as np
 import jaxdpm as jd
 from jaxdpm._app import config as schema
 from jaxdpm._app.edges import network_from_file
+from jaxdpm._app.names import NEED_CODE, lookup
 from jaxdpm._app.tables import Dialect, read_table, roles
 from jaxdpm._methods.base import Method
 from jaxdpm._model.channel import Channel
 from jaxdpm._model.hints import suggestion
 from jaxdpm._model.network import Network
 from jaxdpm._solver.memory import host_memory, refuse_beyond
-
-METHODS = tuple(n for n in jd.__all__ if n[0].isupper() and issubclass(getattr(jd, n), Method))
-_NEED_MATRIX = ("NuclearNorm", "Semidefinite")  # a config cannot say that x is a matrix
-_NEED_CODE = ("Smooth", "Custom", "from_networkx", "schedule", "varying", *_NEED_MATRIX)
-
-
-def lookup(module: Any, name: str, where: str) -> Any:
-    names = METHODS if module is jd else [n for n in module.__all__ if n not in _NEED_CODE]
-    for known in names:
-        if known.lower() == name.lower().replace("-", ""):
-            return getattr(module, known)
-    raise ValueError(f"{where}: unknown kind {name!r}; {suggestion(name, names)}")
 
 
 class _Split(NamedTuple):
@@ -75,7 +64,7 @@ class Builder:
         accepted = {
             k: v
             for k, v in inspect.signature(maker).parameters.items()
-            if k not in _NEED_CODE and k[0] != "_"
+            if k not in NEED_CODE and k[0] != "_"
         }
         arguments = {name: value for name, value in given.items() if name in accepted}
         for name, value in (spec.model_extra or {}).items():

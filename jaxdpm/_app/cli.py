@@ -1,7 +1,9 @@
 """The `jaxdpm` command."""
 
+import atexit
 import contextlib
 import enum
+import gc
 import sys
 import warnings
 from collections.abc import Iterator
@@ -13,6 +15,8 @@ from typer import Argument, Option
 
 import jaxdpm
 from jaxdpm._app import interrupts
+
+_OBJECTS_PER_COLLECTION = 200_000  # tens of megabytes; Python's own figure is 2,000 or less
 
 app = typer.Typer(
     add_completion=False,
@@ -41,7 +45,6 @@ class Precision(enum.StrEnum):
 def _command(keep_code: bool = True) -> Iterator[None]:
     """Sets JAX up, and turns a user's mistake into a message and exit code 2."""
     try:
-        own_process = "jax" not in sys.modules
         import jax
 
         from jaxdpm._app import compiling
@@ -49,9 +52,7 @@ def _command(keep_code: bool = True) -> Iterator[None]:
         jax.config.update("jax_enable_x64", True)
         if keep_code:
             compiling.keep_compiled_code()
-        if own_process:
-            compiling.fuse_small_loops()
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), compiling.declines_shown():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: typer.echo(
                 f"warning: {message}", err=True
@@ -195,11 +196,9 @@ def reproduce(
 ) -> None:
     """Compute the paper's tables, and print each value beside the published one."""
     with _command():
-        from jaxdpm._app import compiling
         from jaxdpm._app.paper import report
 
-        with compiling.quickly():
-            report.reproduce(sorted(set(tables or range(1, 8))), out)
+        report.reproduce(sorted(set(tables or range(1, 8))), out)
 
 
 @app.command()
@@ -247,6 +246,9 @@ def plot(
 def main() -> None:
     sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
     interrupts.watch()
+    # Imports and traces make objects that live to the end, which the collector need not revisit.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="jaxdpm")
     except SystemExit as end:

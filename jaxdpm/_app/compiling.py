@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import logging
 import os
 import threading
 from collections.abc import Iterator
@@ -9,8 +10,7 @@ from pathlib import Path
 
 import jax
 
-from jaxdpm._solver.executables import SMALL_LOOPS_FLAG, lacks_small_loops
-from jaxdpm._solver.kernel import is_tuned
+from jaxdpm._backend import log
 
 
 def keep_compiled_code() -> None:
@@ -23,10 +23,18 @@ def keep_compiled_code() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
-def fuse_small_loops() -> None:
-    """Before XLA starts. Given this way, the option leaves compiled code free to be kept."""
-    if is_tuned() and lacks_small_loops():
-        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {SMALL_LOOPS_FLAG}".strip()
+@contextlib.contextmanager
+def declines_shown() -> Iterator[None]:
+    """Says on stderr when the plain program runs, and why."""
+    handler, before = logging.StreamHandler(), log.level
+    handler.setFormatter(logging.Formatter("note: %(message)s"))
+    log.addHandler(handler)
+    log.setLevel(min(before or logging.INFO, logging.INFO))
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(before)
 
 
 def load_writers_meanwhile() -> None:
@@ -37,14 +45,3 @@ def load_writers_meanwhile() -> None:
             importlib.import_module(name)
 
     threading.Thread(target=load).start()
-
-
-@contextlib.contextmanager
-def quickly(worthwhile: bool = True) -> Iterator[None]:
-    """Compile sooner to slower code: for a short run, the better trade."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", before or worthwhile)
-    try:
-        yield
-    finally:
-        jax.config.update("jax_disable_most_optimizations", before)

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 import jaxdpm as jd
-from jaxdpm._app import compiling
 from jaxdpm._app.build import Builder
 from jaxdpm._app.config import Config
 from jaxdpm._app.output import say
@@ -40,10 +39,7 @@ class Job:
         if not has_objective(self.problem):
             return  # every common point of the sets is as good as any other
         problem, x0 = self.problem, self.options["x0"]
-        with compiling.quickly(problem.m * (problem.n or 1) <= 1000):
-            exact = solve_with_progress(
-                problem, jd.MultiplierDPM(), x0=x0, max_steps=REFERENCE_STEPS
-            )
+        exact = solve_with_progress(problem, jd.MultiplierDPM(), x0=x0, max_steps=REFERENCE_STEPS)
         if exact.converged:
             self.options["reference"] = np.asarray(exact.x)
         if not quiet:

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxdpm as jd
 from jaxdpm._app import output, pictures
-from jaxdpm._app.build import lookup
+from jaxdpm._app.names import lookup
 from jaxdpm._app.posing import Choices, pose
 from jaxdpm._app.tables import Dialect, read_table
 from jaxdpm._drivers import store

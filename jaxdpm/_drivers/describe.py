@@ -8,6 +8,7 @@ import functools
 import hashlib
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -135,8 +136,9 @@ def _own_code(part: Part) -> dict[str, Any]:
         # The trace holds this library's code too, so only the same release can compare it.
         described["method.code"] = _code(request.code, (), []) | {"jax": f"{_JAX} {_RELEASE}"}
     for name, function in request.recording.functions if request.recording else ():
-        points = jobs.shapes[1].run.state.x
-        probe = np.cos(np.arange(points.size)).reshape(points.shape).astype(points.dtype)
+        problem = eqx.combine(jobs.common.arguments, jobs.layout.tree()[1])[0]
+        m, n, dtype = problem.m, problem.n or 0, problem.dtype
+        probe = np.cos(np.arange(m * n)).reshape(m, n).astype(dtype)
         described[f"history.{name}.code"] = _code(function.program, (), function(probe))
     return described
 

@@ -1,7 +1,6 @@
 """Runs jobs on this process's cores or devices, into arrays on the host."""
 
 import contextlib
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -10,14 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdpm._backend import cores
 from jaxdpm._drivers.jobs import Jobs, Queue
 from jaxdpm._drivers.paths import PATHS, worker_for
-from jaxdpm._drivers.worker import Worker
 from jaxdpm._solver.memory import host_memory, refuse_beyond, tree_bytes
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def choose_devices(devices: int | Sequence[Any] | None) -> list[Any]:
@@ -46,11 +41,11 @@ class Executor:
         on_cpu = self.devices[0].platform == "cpu"
         self._path = path
         self._threads = max(len(self.devices), cores() if on_cpu else 1)
-        output, _ = jobs.shapes
+        output = jobs.output
         size = jobs.total * tree_bytes(output)
         refuse_beyond(host_memory(), size, f"the results of {jobs.total:,} runs", advice)
         self.results = jax.tree.map(lambda x: np.zeros((jobs.total, *x.shape), x.dtype), output)
-        self._workers: list[Worker] = []
+        self._workers: list[Any] = []
 
     def description(self) -> str:
         device = self.devices[0]
@@ -74,7 +69,7 @@ class Executor:
             self._workers = [
                 worker_for(self.jobs, d, self._threads, self._path) for d in self.devices
             ]
-            if self.devices[0].platform == "cpu" and self._workers[0].program.may_block:
+            if self.devices[0].platform == "cpu" and self._workers[0].may_block:
                 self._threads = 1
 
         def deliver(numbers: np.ndarray, outputs: Any) -> None:

@@ -1,20 +1,22 @@
 """Many runs that differ in a few leaves, and the queue that hands them out."""
 
+import contextlib
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from jaxdpm._backend import settings
 from jaxdpm._drivers.dataset import fields_of
+from jaxdpm._drivers.hosted import Hosted, host_call, hosted
 from jaxdpm._model.problem import Problem, frozen
 from jaxdpm._model.settings import own_settings
 from jaxdpm._model.setup import Setup
-from jaxdpm._solver.kernel import as_kernel, is_tuned
 from jaxdpm._solver.layout import Layout
 from jaxdpm._solver.loop import Loop, Run
 from jaxdpm._solver.request import Request
@@ -41,8 +43,8 @@ class Common(eqx.Module):
     fields: tuple[str, ...] | None = eqx.field(static=True)  # None keeps the whole Solution
 
     @property
-    def tuned(self) -> bool:
-        return self.arguments[1].tuned
+    def native(self) -> bool:
+        return self.arguments[1].native
 
     def loop(self, own: Arguments) -> Loop:
         problem, request = eqx.combine(self.arguments, own)
@@ -78,23 +80,15 @@ class Common(eqx.Module):
         return solution if self.fields is None else fields_of(solution, self.fields)
 
 
-def _set_up(problem: Problem, tuned: bool) -> Setup:
-    with own_settings():
-        return as_kernel(lambda: Setup.of(problem), tuned)
+def _set_up(problem: Problem) -> Setup:
+    return Setup.of(problem)
 
 
-_PREPARE = {
-    # It runs once, so compiling it is the greater cost.
-    True: jax.jit(
-        _set_up, static_argnums=1, compiler_options={"xla_backend_optimization_level": 0}
-    ),
-    False: jax.jit(_set_up, static_argnums=1),
-}
+_prepare = host_call(_set_up)
 
 
 def prepare(problem: Problem) -> Setup:
-    tuned = is_tuned()
-    return _PREPARE[tuned](frozen(problem), tuned)
+    return _prepare(frozen(problem))  # type: ignore[no-any-return]
 
 
 # Compiled only as parts of other programs, which then need not trace them again.
@@ -106,7 +100,22 @@ class Jobs(NamedTuple):
     total: int
     own: Callable[[np.ndarray], Arguments]  # the varying leaves of these jobs, stacked
     layout: Layout  # of `common`, and one job's own leaves
-    shapes: tuple[Any, Held]  # of one job's output, and of all that it holds while it runs
+
+    @property
+    def alone(self) -> Hosted:
+        """One job from start to end."""
+        return hosted(Common.alone, self.layout)
+
+    @property
+    def output(self) -> Any:
+        """The shapes of one job's, from whichever trace will be needed anyway."""
+        on_cpu = jax.default_backend() == "cpu"
+        return self.alone.output if on_cpu else self.shapes[0]
+
+    @property
+    def shapes(self) -> tuple[Any, Held]:
+        """Of one job's output, and of all that it holds while it runs."""
+        return _shapes(self.layout, settings())
 
     @classmethod
     def of(
@@ -131,11 +140,11 @@ class Jobs(NamedTuple):
 
         common = Common(shared, setup, fields)
         layout = Layout.of((common, jax.tree.map(lambda x: x[0], own(np.zeros(1, int)))))
-        return cls(common, total, own, layout, _shapes(layout, jax.config.jax_enable_x64))  # type: ignore[attr-defined]
+        return cls(common, total, own, layout)
 
 
 @functools.lru_cache(64)
-def _shapes(layout: Layout, x64: bool) -> tuple[Any, Any]:
+def _shapes(layout: Layout, settings: Any) -> tuple[Any, Any]:
     def shapes(common: Common, own: Arguments) -> tuple[Any, Any]:
         task = common.task()
         held = task.begin(own)
@@ -152,7 +161,7 @@ class Queue:
         self._ranges = list(ranges)[::-1]
         self._lock = threading.Lock()
         self.remaining = sum(map(len, self._ranges))
-        self.closed = False
+        self.closed, self._listeners = False, list[Callable[[], None]]()
 
     def take(self, count: int) -> np.ndarray:
         taken = [np.zeros(0, int)]
@@ -168,3 +177,18 @@ class Queue:
     def close(self) -> None:
         with self._lock:
             self._ranges, self.remaining, self.closed = [], 0, True
+            for listener in self._listeners:
+                listener()
+
+    @contextlib.contextmanager
+    def when_closed(self, listener: Callable[[], None]) -> Iterator[None]:
+        """Calls `listener` if the queue is closed, or closes during this block."""
+        with self._lock:
+            self._listeners.append(listener)
+            if self.closed:
+                listener()
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._listeners.remove(listener)

@@ -154,7 +154,8 @@ class Plan:
                 return axis_values("seed", self.axes["seed"])[cell.place.get("seed", 0)]
             return self._options["key"]
 
-        options = self._options | first.points | {"channel": grid.channels, "key": key_of(first)}
+        options: dict[str, Any] = self._options | first.points
+        options |= {"channel": grid.channels, "key": key_of(first)}
         request = requests.make_request(first.problem, grid.method, **options)
         problem, readers = first.problem, grid.readers(request, first.problem.dtype)
         if len(cells) > 1:

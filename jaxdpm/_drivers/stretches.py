@@ -1,6 +1,5 @@
 """One run, a fraction of a second at a time, so that the host can report on it or end it."""
 
-import functools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -9,14 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdpm._drivers.jobs import begin, finish, prepare
+from jaxdpm._drivers.hosted import host_call
 from jaxdpm._methods.base import Method
-from jaxdpm._model.arrays import select
 from jaxdpm._model.problem import Problem
-from jaxdpm._model.settings import own_settings
 from jaxdpm._model.setup import Setup
-from jaxdpm._solver.executables import executable
-from jaxdpm._solver.kernel import as_kernel
 from jaxdpm._solver.loop import Loop, Run
 from jaxdpm._solver.request import Request, make_request, ready
 from jaxdpm._solver.solution import RUNNING, Solution
@@ -26,13 +21,18 @@ _STRETCH_SECONDS = 0.25
 _MOST_GROWTH = 4  # from one stretch to the next, since a step's cost can change
 
 
-@functools.partial(jax.jit, keep_unused=True)
-def _stretch(setup: Setup, request: Request, run: Run, fresh: Array, until: Array) -> Any:
-    with own_settings():
-        loop = Loop.of(setup, request)
-        first = select(fresh, begin(loop), run)
-        run = as_kernel(lambda: loop.run(first, until), request.tuned, loop.sizes)
-        return run, finish(loop, run), loop.method.conditions(setup)
+def _open(problem: Problem, request: Request) -> Any:
+    loop = Loop.of(Setup.of(problem), request)
+    return loop.setup, loop.begin(), loop.method.conditions(loop.setup)
+
+
+def _go_on(setup: Setup, request: Request, run: Run, until: Array) -> tuple[Run, Solution]:
+    loop = Loop.of(setup, request)
+    run = loop.run(run, until)
+    return run, loop.finish(run)
+
+
+_opening, _stretch = host_call(_open), host_call(_go_on)
 
 
 def solve_in_stretches(problem: Problem, method: Method, **options: Any) -> Iterator[Solution]:
@@ -40,19 +40,14 @@ def solve_in_stretches(problem: Problem, method: Method, **options: Any) -> Iter
     problem = ready(problem, options.get("x0"))
     request = make_request(problem, method, **options)
     check_history_fits(problem, request)
-    setup = prepare(problem)
-    with own_settings():
-        shapes = jax.eval_shape(lambda *both: begin(Loop.of(*both)), setup, request)
-    run = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-    first = setup, request, run, np.True_, np.int32(1)
-    stretch = executable(_stretch, *first, device=jax.local_devices()[0], tuned=request.tuned).run
-    run, solution, conditions = stretch(*first)
+    setup, run, conditions = _opening(problem, request)
     warn_of_unmet(method, conditions)
+    run, solution = _stretch(setup, request, run, np.int32(1))
     length = int(solution.steps)
     while int(run.status) == RUNNING:
         yield solution
         began, until = time.perf_counter(), np.int32(min(int(solution.steps) + length, 2**30))
-        run, solution, _ = jax.block_until_ready(stretch(setup, request, run, np.False_, until))
+        run, solution = jax.block_until_ready(_stretch(setup, request, run, until))
         growth = min(_STRETCH_SECONDS / (time.perf_counter() - began), _MOST_GROWTH)
         length = max(int(length * growth), 1)
     yield solution

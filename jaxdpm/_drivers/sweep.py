@@ -86,7 +86,7 @@ def sweep(
     parts = plan.parts(fields + ("error",) * (plan.cells[0].points["reference"] is not None))
     runs, points = sum(part.jobs.total for part in parts), math.prod(map(len, plan.axes.values()))
     advice = "shrink the grid, leave out keep_x, or raise history_every"
-    size = points * max(tree_bytes(part.jobs.shapes[0]) for part in parts)
+    size = points * max(tree_bytes(part.jobs.output) for part in parts)
     refuse_beyond(host_memory(), size, f"the results of {points:,} runs", advice)
     executors = [Executor(part.jobs, devices, path, advice) for part in parts]
     description = json.loads(json.dumps(describe_plan(plan, parts, fields)))

@@ -1,4 +1,4 @@
-"""Feeds jobs to compiled code, a chunk of about a tenth of a second at a time."""
+"""Feeds jobs to a program of XLA's, a chunk of about a tenth of a second at a time."""
 
 import functools
 import time
@@ -19,13 +19,18 @@ from jaxdpm._solver.memory import tree_bytes
 from jaxdpm._solver.scheduler import EMPTY, Pool
 
 _CHUNK_BYTES = 1 << 20
-_MOST_JOBS = 256  # in a chunk, unless there are more lanes
-_CHUNK_SECONDS = (0.005, 0.1)  # long enough to hide the call; short enough to report progress
+MOST_JOBS = 256  # in a chunk, unless there are more lanes
+CHUNK_SECONDS = (0.005, 0.1)  # long enough to hide the call; short enough to report progress
 _FIRST_BLOCKS = 64  # in the first call; later ones take as many as fit in their time
-_MOST_GROWTH = 16  # of a chunk from one call to the next
+MOST_GROWTH = 16  # of a chunk from one call to the next
 WORKING_COPIES = 16  # of a lane's state: temporaries, and the stopping test's vectors
-# LLVM's higher levels compile a quarter slower, and gain a tenth at most.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+
+
+def capacity_for(jobs: Jobs) -> int:
+    """How many jobs a call may take."""
+    return int(
+        np.clip(_CHUNK_BYTES // tree_bytes((jobs.output, jobs.layout.tree()[1])), 1, MOST_JOBS)
+    )
 
 
 def run_chunk(
@@ -58,17 +63,12 @@ class Worker:
         program: Callable[..., Pool],
         width: int,
     ) -> None:
-        output, held = jobs.shapes
-        fitting = np.clip(_CHUNK_BYTES // tree_bytes((output, held.own)), 1, _MOST_JOBS)
         self.jobs, self.device, self.path, self.width = jobs, device, path, width
         self._workers, self._common = workers, placed(jobs.common, device)
-        self._capacity = max(int(fitting), width)
+        self._capacity = max(capacity_for(jobs), width)
         self.rows = self._capacity + width  # of outputs; see `run_chunk`
         examples = self._arguments(np.zeros(0, int), self.empty_pool(), 0, False)
-        tuned = jobs.common.tuned and path == "serial"
-        self.program = executable(
-            program, *examples, device=device, tuned=tuned, options=_CPU_OPTIONS
-        )
+        self._run, self.may_block = executable(program, *examples, device=device)
 
     def empty_pool(self) -> Pool:
         return self._kept_pool
@@ -102,7 +102,7 @@ class Worker:
             if not len(waiting) and (in_flight == EMPTY).all():
                 return
             began = time.perf_counter()
-            pool = self.program.run(*self._arguments(waiting, pool, blocks, not queue.remaining))
+            pool = self._run(*self._arguments(waiting, pool, blocks, not queue.remaining))
             begun, rows, unused = jax.device_get((pool.begun, pool.rows, pool.blocks))
             numbers = np.concatenate([self._padded(waiting[:begun]), in_flight])  # of each row
             waiting, in_flight = waiting[begun:], np.where(rows == EMPTY, EMPTY, numbers[rows])
@@ -110,7 +110,7 @@ class Worker:
             if (ended := np.flatnonzero(numbers != EMPTY)).size:
                 deliver(numbers[ended], self.fetch(pool.outputs, ended))
             # The next call's size follows this one's pace.
-            shortest, longest = (limit / (time.perf_counter() - began) for limit in _CHUNK_SECONDS)
-            growth, taken = min(longest, _MOST_GROWTH), blocks - int(unused)
+            shortest, longest = (limit / (time.perf_counter() - began) for limit in CHUNK_SECONDS)
+            growth, taken = min(longest, MOST_GROWTH), blocks - int(unused)
             least, size = (max(int(begun * f) + 1, self.width) for f in (shortest, growth))
             blocks = int(taken * longest) + 1

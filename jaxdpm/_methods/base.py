@@ -30,7 +30,7 @@ class Method(Parameters):
     relative_tol: ClassVar[float] = 1e-6  # the default `tol`, as a share of the data's spread
     takes_objective: ClassVar[bool] = True
     takes_varying: ClassVar[bool] = True  # a network that changes from round to round
-    plain_steps: ClassVar[bool] = True  # False if it spends long between steps, as in refits
+
     needs: ClassVar[str | None] = None  # any traffic that is not between neighbours
 
     def __init_subclass__(cls, **options: Any) -> None:

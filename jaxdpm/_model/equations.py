@@ -1,6 +1,6 @@
 """Walking and evaluating a traced program."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from jax.extend.core import Literal, jaxprs_in_params
@@ -13,6 +13,43 @@ FACTORIZATIONS = frozenset(
     tridiagonal""".split()  # noqa: SIM905
 )
 SOLVES = frozenset({"custom_root", "custom_linear_solve"})
+# Where no derivative is taken, these only call the program in this parameter.
+CALLS = {
+    **dict.fromkeys(("jit", "remat2", "checkpoint"), "jaxpr"),
+    **dict.fromkeys(
+        ("closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"
+    ),
+    "custom_vmap_call": "call",
+}
+
+
+def opened(traced: Any) -> Any:
+    """The program, which now takes its constants before its arguments, and holds no value."""
+    program = traced.jaxpr
+    return program.replace(constvars=[], invars=[*program.constvars, *program.invars])
+
+
+def variables(atoms: Iterable[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def dependents(equations: Sequence[Any], sources: Iterable[Any]) -> set[Any]:
+    """The sources, and all that these equations may compute from them."""
+    found = set(sources)
+    for equation in equations:
+        if found.intersection(variables(equation.invars)):
+            found.update(equation.outvars)
+    return found
+
+
+def callee(equation: Any, operands: Values) -> tuple[Any, ...] | None:
+    """The program that a call or a custom solve runs, and then its arguments."""
+    name, p = equation.primitive.name, equation.params
+    if name not in SOLVES:
+        return (p[CALLS[name]], *operands) if name in CALLS else None
+    lengths = p["const_lengths"]
+    start = sum(lengths[: lengths._fields.index("solve")])
+    return p["jaxprs"].solve, *operands[start : start + lengths.solve], *operands[sum(lengths) :]
 
 
 def executed(equations: Sequence[Any]) -> Iterator[Any]:

@@ -4,10 +4,8 @@ jaxlib 0.10 shares a stack out among XLA's threads, and waits for them on one of
 XLA runs independent operations at once, so as many stacks as cores wait for one another for ever.
 """
 
-import contextlib
-import contextvars
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -23,18 +21,6 @@ T = TypeVar("T")
 # A triangular solve is left out: often its matrix is shared, and so makes no stack.
 STACKED = equations.FACTORIZATIONS - {"triangular_solve"}
 
-_in_kernel = contextvars.ContextVar("in_kernel", default=False)
-
-
-@contextlib.contextmanager
-def left_to_kernel() -> Iterator[None]:
-    """While tracing a kernel, whose lowering takes every stack apart by itself."""
-    token = _in_kernel.set(True)
-    try:
-        yield
-    finally:
-        _in_kernel.reset(token)
-
 
 def has_one_cpu_device() -> bool:
     return [device.platform for device in jax.devices()] == ["cpu"]
@@ -42,8 +28,7 @@ def has_one_cpu_device() -> bool:
 
 def _may_hang() -> bool:
     # With several devices a stack may be sharded, and a loop over it would gather it.
-    affected = jaxlib.__version__.startswith("0.10.") and not _in_kernel.get()
-    return affected and has_one_cpu_device()
+    return jaxlib.__version__.startswith("0.10.") and has_one_cpu_device()
 
 
 def unstacked(function: Callable[..., T], *arguments: Any) -> T:

@@ -194,7 +194,7 @@ class UserTerm(Term, _HasData):
     def checked(self) -> Self:
         changed = self
         for name, (takes_step, gives_point) in self.signatures.items():
-            check = _Unbranched(getattr(self, name))
+            check: Any = _Unbranched(getattr(self, name))
             check = CheckedProx(check, takes_step) if gives_point else check
             changed = eqx.tree_at(operator.attrgetter(name), changed, check)
         return changed

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxdpm._backend import natively
 from jaxdpm._methods.adaptive.state import AdaptiveState
 from jaxdpm._model.agents import Agents
 from jaxdpm._model.arrays import branch, is_float, select
@@ -19,12 +20,12 @@ from jaxdpm._model.setup import Setup
 from jaxdpm._solver import histories, implicit, judging, span, warm
 from jaxdpm._solver.gate import Gate
 from jaxdpm._solver.implicit import Answer
-from jaxdpm._solver.kernel import Sizes, as_kernel
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.metrics import View
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import RUNNING, Solution, State, Status
 
+Conditions = dict[str, Any]  # those of the method's theory, and whether each is met
 _SUMMARY = ("x", "mean", "objective", "disagreement", "violation", "error", "conflict")
 
 
@@ -44,26 +45,31 @@ class Implicit(eqx.Module):
 
     max_iterations: int = eqx.field(static=True, default=10_000)
 
-    def solve(self, problem: Problem, request: Request) -> tuple[Solution, Loop]:
+    def solve(self, problem: Problem, request: Request) -> tuple[Solution, Conditions]:
         whole, wanted = lax.stop_gradient((problem, request))
         plane, fixed, request_there = span.narrowed(whole, wanted)
-        setup = as_kernel(lambda: Setup.of(fixed), request.tuned, Sizes(fixed.m, fixed.n or 0))
-        request_there = warm.resumed(fixed, setup, request_there)
-        loop = Loop.of(setup, request_there)
-        solution = warm.stamped(loop.solve(), fixed, request_there.state)
-        state, step = solution.state, loop.method.penalty_step()
+        solution, answer, conditions = natively(lambda: _run(fixed, request_there), request.native)
         if plane is not None:
             solution = span.widened(plane, solution, wanted.reference)
-        answer = Answer(
-            {name: getattr(solution, name) for name in _SUMMARY},
-            loop.setup,
-            loop.subgradients(state),
-            None if step is None else state.memory.t / step,
-            solution.status,
-            state.method if isinstance(state.method, AdaptiveState) else None,
+        own = solution.state.method
+        answer = answer._replace(
+            summary={name: getattr(solution, name) for name in _SUMMARY},
+            split=own if isinstance(own, AdaptiveState) else None,
         )
         summary = _differentiable(self, problem, request.reference, answer, plane)
-        return dataclasses.replace(solution, **summary), loop
+        return dataclasses.replace(solution, **summary), conditions
+
+
+def _run(problem: Problem, request: Request) -> tuple[Solution, Answer, Conditions]:
+    """Also what a derivative needs beside the solution. Without one, that is dead code."""
+    setup = Setup.of(problem)
+    request = warm.resumed(problem, setup, request)
+    loop = Loop.of(setup, request)
+    solution = warm.stamped(loop.solve(), problem, request.state)
+    state, step = solution.state, loop.method.penalty_step()
+    weights = None if step is None else state.memory.t / step
+    answer = Answer({}, setup, loop.subgradients(state), weights, solution.status, None)
+    return solution, answer, loop.method.conditions(setup)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -105,7 +111,7 @@ class Unrolled(eqx.Module):
     status. Reverse mode keeps about 2 sqrt(max_steps) states.
     """
 
-    def solve(self, problem: Problem, request: Request, steps: int) -> tuple[Solution, Loop]:
+    def solve(self, problem: Problem, request: Request, steps: int) -> tuple[Solution, Conditions]:
         _, problem, request = span.narrowed(problem, request, allowed=False)
         setup = Setup.of(problem)
         request = warm.resumed(problem, setup, request)
@@ -138,4 +144,6 @@ class Unrolled(eqx.Module):
             }
         seen = lax.stop_gradient((loop, state, first.watch, first.status, first.state.x))
         last = first._replace(state=state, history=history, status=judging.judge(*seen, Gate())[1])
-        return warm.stamped(loop.finish(last), problem, request.state), loop
+        return warm.stamped(loop.finish(last), problem, request.state), loop.method.conditions(
+            setup
+        )

@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdpm._backend import is_enabled, natively
 from jaxdpm._methods.adaptive.state import AdaptiveState
 from jaxdpm._model.arrays import epsilon, is_float, norm
 from jaxdpm._model.settings import own_settings
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver import trees
 from jaxdpm._solver.certificate import averaged, held_apart
-from jaxdpm._solver.kernel import Sizes, as_kernel, is_tuned
 from jaxdpm._solver.minres import minres
 from jaxdpm._solver.newton import nearby_root
 from jaxdpm._solver.solution import Status
@@ -68,14 +68,14 @@ def _coupled(vector: Any) -> Any:
     return jax.tree.map(lambda part: part + zero, vector)
 
 
-def _root(limit: int, sizes: Sizes, residual: Callable[[Any], Any], point: Any) -> Any:
+def _root(limit: int, residual: Callable[[Any], Any], point: Any) -> Any:
     """`point`, differentiated as a root of `residual`."""
 
-    def in_kernel(operator: Callable[[Any], Any], b: Any) -> Any:
-        return as_kernel(lambda: _linear_solve(operator, b, limit), is_tuned(), sizes)
+    def solve(operator: Callable[[Any], Any], b: Any) -> Any:
+        return natively(lambda: _linear_solve(operator, b, limit), is_enabled())
 
     def tangent_solve(operator: Callable[[Any], Any], b: Any) -> Any:
-        return _coupled(lax.custom_linear_solve(operator, _coupled(b), in_kernel, symmetric=True))
+        return _coupled(lax.custom_linear_solve(operator, _coupled(b), solve, symmetric=True))
 
     return lax.custom_root(residual, point, lambda _, z: z, tangent_solve)
 
@@ -127,7 +127,7 @@ def _settled(
         good = root.first <= noise + eps**0.5 * setup.length
         return jnp.where(root.found, root.z, point), root.found | good
 
-    return as_kernel(search, is_tuned(), Sizes(len(point), point.shape[1], plain_steps=False))
+    return natively(search, is_enabled())
 
 
 def _penalized(limit: int, live: Setup, answer: Answer, used: Array | bool) -> tuple[Array, Array]:
@@ -144,7 +144,7 @@ def _penalized(limit: int, live: Setup, answer: Answer, used: Array | bool) -> t
         return jnp.where(used, averaged(fixed, z - new), z - at)
 
     point, trusted = _settled(residual, answer, at, answer.in_doubt & used)
-    return _root(limit, Sizes(*x.shape), functools.partial(residual, live), point), trusted
+    return _root(limit, functools.partial(residual, live), point), trusted
 
 
 def points(limit: int, live: Setup, answer: Answer) -> tuple[Array, Array]:
@@ -153,7 +153,7 @@ def points(limit: int, live: Setup, answer: Answer) -> tuple[Array, Array]:
     `limit` bounds the iterations of MINRES.
     """
     fixed, x = answer.setup, answer.summary["x"]
-    root = functools.partial(_root, limit, Sizes(*x.shape))
+    root = functools.partial(_root, limit)
     if answer.split is not None:
 
         def gaps(apart: Array) -> Array:  # the run has measured them, so no search is needed

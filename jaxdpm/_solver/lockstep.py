@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdpm._backend import STEPS
 from jaxdpm._model.arrays import select
 from jaxdpm._solver import histories
 from jaxdpm._solver.gate import Gate
-from jaxdpm._solver.kernel import STEPS
 from jaxdpm._solver.solution import RUNNING
 
 if TYPE_CHECKING:

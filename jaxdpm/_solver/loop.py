@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxdpm._backend import BLOCKS, STEPS
 from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import branch, changed_if, select
@@ -20,7 +21,6 @@ from jaxdpm._solver import histories, judging, lockstep, validating
 from jaxdpm._solver.costs import rounds_after, work_after
 from jaxdpm._solver.gate import Gate
 from jaxdpm._solver.histories import Buffers
-from jaxdpm._solver.kernel import BLOCKS, STEPS, Sizes, as_kernel
 from jaxdpm._solver.solution import RUNNING, Solution, State, Status
 from jaxdpm._solver.stepping import Stepper
 from jaxdpm._solver.stopping import Watch
@@ -49,11 +49,6 @@ class Loop(Stepper):
     @property
     def block(self) -> int:
         return block_length(self.method, self.request.tests)
-
-    @property
-    def sizes(self) -> Sizes:
-        m, n = self.setup.start.shape
-        return Sizes(m, n, self.method.plain_steps)
 
     def first_state(self) -> State:
         if (given := self.request.state) is None:
@@ -135,10 +130,7 @@ class Loop(Stepper):
             return lax.while_loop(unfinished, partial(self.advance), first)
 
     def solve(self) -> Solution:
-        def whole() -> Solution:
-            return self.finish(self.run(self.begin()))
-
-        return as_kernel(whole, self.request.tuned, self.sizes)
+        return self.finish(self.run(self.begin()))
 
     def finish(self, run: Run) -> Solution:
         state, status = run.state, judging.final_status(self, run.state, run.status)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdpm._backend import is_enabled
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import Numbers, as_numbers, cast, cast_floats, is_concrete
 from jaxdpm._model.channel import Channel
@@ -15,7 +16,6 @@ from jaxdpm._model.exchanges import GENERATOR
 from jaxdpm._model.network import Varying
 from jaxdpm._model.problem import Problem, frozen, has_objective
 from jaxdpm._model.structure import NEEDS_LIKE, flat_point
-from jaxdpm._solver.kernel import is_tuned
 from jaxdpm._solver.recording import Recording, recording_of
 from jaxdpm._solver.rehearsal import code_of
 from jaxdpm._solver.solution import State
@@ -39,7 +39,7 @@ class Request(eqx.Module):
     code: Any = eqx.field(static=True)  # of a user's method, which is compiled anew if it changes
     # A plain tol=0 leaves the stopping test out of the program, which halves compile time.
     tests: bool = eqx.field(static=True)
-    tuned: bool = eqx.field(static=True)  # False runs the plain program; see `kernel`
+    native: bool = eqx.field(static=True)  # False runs the plain program; see `_backend`
     lockstep: bool = eqx.field(static=True)  # whether a run alone takes its blocks as a GPU likes
 
 
@@ -210,6 +210,6 @@ def make_request(
         max_steps=max_steps,
         recording=_recording(history, history_every, max_steps, reference is not None, problem),
         tests=tol is None or not is_concrete(tol) or bool(tol > 0),
-        tuned=is_tuned(),
+        native=is_enabled(),
         lockstep=wants_lockstep(),
     )

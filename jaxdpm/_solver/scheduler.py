@@ -1,7 +1,7 @@
 """Runs many jobs in a few lanes, and refills the lanes whose jobs have ended.
 
-Every array that a lane holds has the lanes as its last axis. This is plain JAX: the caller says
-how a function of one job is mapped over lanes, by `jax.vmap` or by the CPU's `kernel`.
+Every array that a lane holds has the lanes as its last axis. This is plain JAX, for accelerators.
+The caller says how a function of one job is mapped over lanes. Native code refills its own.
 """
 
 import math

@@ -1,7 +1,8 @@
 """`solve`: one problem, one method."""
 
+import itertools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,12 +16,14 @@ from jaxdpm._model.meshes import on_any_mesh
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.settings import own_settings
 from jaxdpm._solver.adjoints import Implicit, Unrolled
-from jaxdpm._solver.executables import executable, is_tracing, lacks_small_loops
 from jaxdpm._solver.mappings import make_room_for_code
 from jaxdpm._solver.memory import device_memory, refuse_beyond
 from jaxdpm._solver.recording import History
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS, Request, make_request, ready
 from jaxdpm._solver.solution import Solution, State, in_structure
+
+# JAX would keep thousands of traces, of up to 30 MB each. After so many, `solve` drops its own.
+_MOST_PROGRAMS, _traces = 100, itertools.count(1)
 
 
 def solve(
@@ -84,8 +87,7 @@ def solve(
     if isinstance(adjoint, Unrolled):
         solution, conditions = _unrolled(problem, request, adjoint, int(request.max_steps))
     else:
-        arguments = problem, request, adjoint or Implicit()
-        solution, conditions = _fastest(arguments, request.tuned)(*arguments)
+        solution, conditions = _implicit(problem, request, adjoint or Implicit())
     warn_of_unmet(method, conditions)
     return in_structure(solution, problem.structure)
 
@@ -114,23 +116,14 @@ def _solve(
     problem: Problem, request: Request, adjoint: Any, *steps: int
 ) -> tuple[Solution, dict[str, Array]]:
     make_room_for_code()  # this runs only when a new program is traced
+    if next(_traces) % _MOST_PROGRAMS == 0:
+        _implicit.clear_cache()  # type: ignore[attr-defined]
 
     @own_settings()
     def run(problem: Problem, request: Request) -> tuple[Solution, dict[str, Array]]:
-        solution, loop = adjoint.solve(problem, request, *steps)
-        return solution, loop.method.conditions(loop.setup)
+        return adjoint.solve(problem, request, *steps)  # type: ignore[no-any-return]
 
     return on_any_mesh(run, problem, request)
 
 
-_implicit, _unrolled = jax.jit(_solve, keep_unused=True), jax.jit(_solve, static_argnums=3)
-
-
-def _fastest(arguments: Any, tuned: bool) -> Callable[..., Any]:
-    """Compiler options belong to the outermost call, so under a transformation there are none."""
-    if not (tuned and lacks_small_loops() and jax.device_count() == 1):
-        return _implicit
-    debugging = jax.config.values["jax_disable_jit"] or jax.config.values["jax_debug_nans"]
-    if debugging or is_tracing() or not is_concrete(arguments):
-        return _implicit
-    return executable(_implicit, *arguments, device=jax.devices()[0], tuned=tuned).run
+_implicit, _unrolled = jax.jit(_solve), jax.jit(_solve, static_argnums=3)

@@ -66,7 +66,7 @@ class Stepper(eqx.Module):
 
     def age(self, state: State) -> Count:
         """The steps since `init` made the method's state, which are all that the method knows."""
-        origin = self.request.state and self.request.state.origin
+        origin = None if self.request.state is None else self.request.state.origin
         return state.steps if origin is None else state.steps - origin.began
 
     def start(self) -> Points:

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdpm._backend import natively
 from jaxdpm._model.arrays import is_float, select
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
 from jaxdpm._model.user_code import Closure
-from jaxdpm._solver.kernel import as_kernel
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Origin, Solution, State, Status
@@ -81,7 +81,7 @@ def resumed(problem: Problem, setup: Setup, request: Request) -> Request:
         return request
     loop = Loop.of(*lax.stop_gradient((setup, request)))
     fixed = loop.first_state()  # refuses a state that does not fit
-    warm = as_kernel(lambda: _carried_over(loop, fixed, origin), request.tuned, loop.sizes)
+    warm = natively(lambda: _carried_over(loop, fixed, origin), request.native)
     old = dataclasses.replace(request.state, origin=None), origin.began
     state, began = select(origin.fingerprint == fingerprint(problem), old, warm)
     state = dataclasses.replace(state, origin=origin._replace(began=began))

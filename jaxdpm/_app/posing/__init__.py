@@ -1,6 +1,6 @@
 """The standard problems of `jaxdpm solve`, posed from a table."""
 
-from jaxdpm._app.posing import fits, inequalities, median
+from jaxdpm._app.posing import inequalities, median
 from jaxdpm._app.posing.base import Choices, Posed, Say
 from jaxdpm._app.tables import Table
 
@@ -26,5 +26,7 @@ def pose(table: Table, choices: Choices, rescale: bool, say: Say) -> Posed:
             each = ", and has one agent per row or --group" if flag == "agents" else ""
             raise ValueError(f"{choices.kind} takes no --{flag}{each}")
     if choices.kind in _FITS:
+        from jaxdpm._app.posing import fits  # noqa: PLC0415 (SciPy is slow to import)
+
         return fits.pose(table, choices, rescale, say)
     return (median if choices.kind == "median" else inequalities).pose(table, choices, say)

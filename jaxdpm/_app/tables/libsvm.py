@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from jaxdpm._app.tables.layout import Cells
 from jaxdpm._app.tables.sources import SAMPLE
@@ -98,6 +97,8 @@ def read_libsvm(path: Path, text: str, notes: list[str]) -> SparseTable:
     if not indices:
         raise ValueError(f"{path} holds labels, but no features")
     first = min(int(np.min(indices)), 1)  # the format counts from 1, but scikit-learn from 0
+    from scipy import sparse  # noqa: PLC0415 (slow to import)
+
     features = sparse.csr_array((values, np.asarray(indices) - first, ends))
     matrix = sparse.csc_array(sparse.hstack([features, np.array(labels)[:, None]]))
     return SparseTable(path, matrix, np.array(lines), first, notes)

@@ -48,7 +48,6 @@ class AdaptiveDPM(FixedGraphMethod):
     alpha: Numbers = parameter(default=None)
 
     part: ClassVar[Part] = "none"
-    plain_steps: ClassVar[bool] = False
 
     def resolve(self, setup: Setup) -> Self:
         return self.with_defaults(alpha=0.99 / setup.network.lambda_max)

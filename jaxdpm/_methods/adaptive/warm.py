@@ -48,8 +48,8 @@ def warmed(
     tracking, discounts = kept & ~converged, fresh.discounts
     if discounts is not None and old.discounts is not None:
         # The multipliers that are carried over have answered the costs as they were.
-        discounts = jnp.maximum(old.discounts, discounts)
-        discounts = jnp.where(tracking | (old.discounts < 1), discounts, fresh.discounts)
+        raised = jnp.maximum(old.discounts, discounts)
+        discounts = jnp.where(tracking | (old.discounts < 1), raised, discounts)
     setup = discounted(setup, discounts)
 
     def own(pieces: list[Piece], x: Array, old: Splits, fresh: Splits) -> Any:

@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._model.equations import Values, bind, interpret
-from jaxdpm._solver.kernel.evaluator import Evaluator
-from jaxdpm._solver.kernel.forms import Form
-from jaxdpm._solver.kernel.programs import ELEMENTWISE, dependents, expanded, variables
+from jaxdpm._model.equations import Values, bind, callee, dependents, interpret, variables
 
+ELEMENTWISE = frozenset(
+    """abs add add_any and ceil clamp convert_element_type copy div eq exp exp2 floor ge gt
+    integer_pow is_finite le log logistic lt max min mul ne neg not or round rsqrt select_n
+    shift_left shift_right_logical sign sqrt square sub xor""".split()  # noqa: SIM905
+)  # of the rest, Mosaic lacks some, and approximates others less closely than XLA
 _VIEWS = frozenset({"broadcast_in_dim", "reshape", "squeeze"})  # they take no memory on the chip
 _SUPPORTED = (
     _VIEWS
     | {"concatenate", "slice", "stack", "transpose"}
     | {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
-    # Of the rest, Mosaic lacks some, and approximates others less closely than XLA.
-    | ELEMENTWISE - {"cos", "erf_inv", "expm1", "log1p", "pow", "rem", "sin", "tanh"}
+    | ELEMENTWISE
 )
 
 
@@ -40,13 +41,18 @@ def _flattened(step: Callable[[Any], Any], carry: Any) -> Any:
     leaves, traced = jax.tree.leaves(carry), jax.make_jaxpr(step)(carry)
     if traced.effects:
         raise UnsuitedError("a callback")
-    program, constants = expanded(traced.jaxpr, traced.consts, leaves)
+    return jax.make_jaxpr(lambda leaves: _inlined(traced, *leaves))(leaves)
 
-    def evaluate(leaves: Values) -> Values:
-        known = zip([*program.constvars, *program.invars], [*constants, *leaves], strict=True)
-        return Evaluator(Form(0, reverse=False)).run(program.eqns, dict(known), program.outvars)
 
-    return jax.make_jaxpr(evaluate)(leaves)
+def _inlined(closed: Any, *arguments: Any) -> Values:
+    def apply(equation: Any, inputs: Values) -> Values:
+        if called := callee(equation, inputs):
+            return _inlined(*called)
+        return inputs if equation.primitive.name == "stop_gradient" else bind(equation, inputs)
+
+    constants, program = getattr(closed, "consts", ()), getattr(closed, "jaxpr", closed)
+    known = zip([*program.constvars, *program.invars], [*constants, *arguments], strict=True)
+    return interpret(apply, program.eqns, dict(known), program.outvars)
 
 
 def _needed(equations: Sequence[Any], results: Values) -> list[Any]:

@@ -14,8 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxdpm._model.equations import Values, bind, interpret
-from jaxdpm._solver.kernel.programs import ELEMENTWISE
-from jaxdpm._solver.resident.block import Step, UnsuitedError
+from jaxdpm._solver.resident.block import ELEMENTWISE, Step, UnsuitedError
 
 _MOST_OPERATIONS = 20_000  # DPM at 20 x 10 has under a quarter of that, and compiles in 15 s
 _REDUCERS = {

@@ -1,25 +1,21 @@
 """A TPU kernel, which keeps a tile of 1,024 runs in the chip's vector memory.
 
-Its lanes come last, as on a CPU, here in two axes that fill one vector register. Every entry of
+Its lanes come last, in two axes that fill one vector register. Every entry of
 a run's arrays is then a register of its own, so a roll or a slice only renames registers, and a
 sum is a few additions.
 """
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.experimental import pallas
 from jax.experimental.pallas import tpu
 
 from jaxdpm._model.equations import Values
-from jaxdpm._solver.kernel.batches import lanes_last
-from jaxdpm._solver.kernel.forms import Form
-from jaxdpm._solver.kernel.programs import ELEMENTWISE
 from jaxdpm._solver.resident.block import (
     Operand,
     Step,
@@ -29,30 +25,13 @@ from jaxdpm._solver.resident.block import (
     stored,
     with_lanes,
 )
+from jaxdpm._solver.resident.lanes import lanes_last
 
 TILE = (8, 128)  # a vector register
 LANES = math.prod(TILE)
 
 _BUFFERS = 2  # of each operand, so that the next tile arrives while this one is stepped
 _TEMPORARIES = 4  # arrays as large as the largest
-
-
-class _TileForm(Form):
-    """Without the CPU's devices, and with lanes on all but scalars."""
-
-    def apply(self, equation: Any, inputs: list[Any]) -> Sequence[Any] | None:
-        if equation.primitive.name not in ELEMENTWISE:
-            inputs = list(map(self.in_lanes, inputs, equation.invars))
-        return super().apply(equation, inputs)
-
-    def _roll(self, pieces: list[Any], axis: int) -> None:
-        return None
-
-    def _reduce(self, name: str, x: Any, axes: Sequence[int]) -> Any:
-        if x.dtype == bool:  # Mosaic reduces numbers alone
-            name = {"reduce_and": "reduce_min", "reduce_or": "reduce_max"}[name]
-            return self._reduce(name, x.astype(jnp.float32), axes) > 0
-        return getattr(lax, name)(x, tuple(axes))
 
 
 def _place(x: Any) -> pallas.BlockSpec:
@@ -81,7 +60,7 @@ def launch(
     sizes = [math.prod(x.shape[:-1]) * LANES * 4 for x in given + values]
     if _BUFFERS * sum(sizes) + _TEMPORARIES * max(sizes) > memory:
         raise UnsuitedError("a tile that does not fit on the chip")
-    on_tile = lanes_last(lanes_last(step, _TileForm), _TileForm)
+    on_tile = lanes_last(lanes_last(step))
 
     def kernel(*references: Any) -> None:
         data, state = references[:count], references[len(given) :]

@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdpm._backend import is_enabled, natively
 from jaxdpm._methods.adaptive.splits import Splits, subgradient
 from jaxdpm._methods.adaptive.state import APART, AdaptiveState
 from jaxdpm._model.agents import Agents
 from jaxdpm._model.arrays import branch, select
 from jaxdpm._model.pieces import Piece
-from jaxdpm._solver.kernel import Sizes, as_kernel, is_tuned
 from jaxdpm._solver.split import conditions
 from jaxdpm._solver.split.certificate import change_to_root
 
@@ -33,8 +33,7 @@ def _pressed(agents: Agents, state: AdaptiveState) -> tuple[Array, Array]:
 
 def _change(fixed: Agents, state: AdaptiveState) -> tuple[conditions.Unknowns, Array]:
     """Under a stiff penalty, a row that binds can look slack at a point well within `tol`."""
-    sizes = Sizes(len(state.x), state.x.shape[1], plain_steps=False)
-    return as_kernel(lambda: change_to_root(fixed, state), is_tuned(), sizes)
+    return natively(lambda: change_to_root(fixed, state), is_enabled())
 
 
 def solution(agents: Agents, state: AdaptiveState) -> tuple[Array, Array, Array]:

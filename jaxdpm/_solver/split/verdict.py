@@ -1,5 +1,7 @@
 """When to test a run of AdaptiveDPM, and what to say of it."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 
@@ -38,7 +40,8 @@ def judge(
     wanted = on & (likely | (possible & (stalled | last)))
     if own.objective is not None:
         wanted &= own.objective
-    looks = wanted | (on & method.is_due(own, stepper.age(state)))
+    refits: Any = method.is_due(own, stepper.age(state))
+    looks = wanted | (on & refits)
     unbounded = converged = no = jnp.asarray(False)
     if gate.admits(looks):
         unbounded = lax.cond(looks, lambda: has_no_minimum(setup, own), lambda: no)

@@ -1,0 +1,25 @@
+"""The library's objects by the names that a config or a flag gives."""
+
+from typing import Any
+
+import jaxdpm as jd
+from jaxdpm._methods.base import Method
+from jaxdpm._model.hints import suggestion
+
+_NEED_MATRIX = ("NuclearNorm", "Semidefinite")  # a config cannot say that x is a matrix
+NEED_CODE = ("Smooth", "Custom", "from_networkx", "schedule", "varying", *_NEED_MATRIX)
+
+
+def lookup(module: Any, name: str, where: str) -> Any:
+    """In `jaxdpm` itself, only the methods count."""
+
+    def counts(known: str) -> bool:  # asked of few names, since each imports its module
+        if module is jd:
+            return known[0].isupper() and issubclass(getattr(jd, known), Method)
+        return known not in NEED_CODE
+
+    for known in module.__all__:
+        if known.lower() == name.lower().replace("-", "") and counts(known):
+            return getattr(module, known)
+    hint = suggestion(name, filter(counts, module.__all__))
+    raise ValueError(f"{where}: unknown kind {name!r}; {hint}")

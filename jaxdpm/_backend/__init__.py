@@ -1,0 +1,73 @@
+"""A compiler from traced JAX programs to machine code, by way of LLVM.
+
+`natively(function)` marks a computation, and `call` compiles it when JAX lowers it for a CPU. Under
+`vmap` each instance is a job. Jobs run side by side in the lanes of a vector, and on every core.
+
+| Stage | Module |
+|---|---|
+| jaxpr to a graph of arrays | `frontend`, with the table in `primitives`; `ir` is the graph |
+| dead code, divergence, copies | `passes` |
+| loop fusion | `fusion` |
+| buffers | `allocation` |
+| LLVM IR for a nest of loops | `kernels`, through `builder` |
+| the CPU's control flow, lanes and machine code | `cpu` |
+| XLA's calls and threads | `runtime` |
+
+What it cannot translate, or XLA would run faster, it declines. Then the plain program runs.
+"""
+
+import logging
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+CALL = "jaxdpm_native"  # the primitive
+BLOCKS = "jaxdpm_blocks"  # the named scope of the loop at which a lane may take a new job
+STEPS = "jaxdpm_steps"  # that of the loop which runs most often
+
+_SETTINGS = (
+    "enable_x64",
+    "disable_most_optimizations",
+    "threefry_partitionable",
+    "random_seed_offset",
+)
+
+log = logging.getLogger("jaxdpm")
+
+
+class DeclinedError(Exception):
+    """The plain program must run. That is no fault, and the message says why."""
+
+
+class Batch(NamedTuple):
+    """One `vmap`. An operand has a leading axis for each that maps it, the outermost first."""
+
+    size: int
+    mapped: tuple[bool, ...]
+
+
+def is_enabled() -> bool:
+    return os.environ.get("JAXDPM_PLAIN", "").lower() in ("", "0", "false")
+
+
+def settings() -> tuple[Any, ...]:
+    """Those of JAX that change the code which is generated."""
+    values = jax.config.values
+    return tuple(values.get(f"jax_{name}") for name in _SETTINGS)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def natively(function: Callable[[], T], enabled: bool) -> T:
+    """`function()`, which has no derivative."""
+    if not enabled:
+        return function()
+    from jaxdpm._backend.call import bind  # noqa: PLC0415 (it leans on JAX's extension interfaces)
+
+    return bind(function)

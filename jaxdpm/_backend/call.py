@@ -1,0 +1,153 @@
+"""The primitive behind `natively`.
+
+It puts compiling off until lowering, when the platform, the devices and any batch axes are known.
+"""
+
+import functools
+import warnings
+import weakref
+from collections.abc import Callable
+from itertools import compress
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from jaxdpm._backend import CALL, Batch, DeclinedError, cores, log, settings
+from jaxdpm._model.equations import dependents, opened, variables
+from jaxdpm._model.lists import put_at
+from jaxdpm._model.settings import own_settings
+
+T = TypeVar("T")
+
+_call = Primitive(CALL)
+_call.multiple_results = True
+# For each traced program: its loaded code by batches and settings, or None where it was declined.
+_programs: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+
+
+def bind(function: Callable[[], T]) -> T:
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    if traced.effects or not any(isinstance(x, jax.core.Tracer) for x in traced.consts):
+        if traced.effects:
+            log.info("the plain program runs: it has a callback or another effect")
+        results = jax.core.eval_jaxpr(traced.jaxpr, traced.consts)
+    else:
+        results = _call.bind(*traced.consts, program=opened(traced), batches=())
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def loaded(code: Callable[[], Any]) -> Any:
+    """What `code()` compiles, ready to call, or None after saying why not."""
+    try:
+        from jaxdpm._backend import runtime  # noqa: PLC0415 (LLVM is slow to load)
+
+        return runtime.load(code())
+    except DeclinedError as reason:
+        log.info("the plain program runs: %s", reason)
+    except Exception as error:  # a new release of JAX or LLVM may hold what no rule foresaw
+        warnings.warn(f"jaxdpm runs its plain, slower program: {error!r:.300}", stacklevel=1)
+    return None
+
+
+def _native(program: Any, batches: tuple[Batch, ...]) -> Any:
+    def code() -> Any:
+        from jaxdpm._backend.compiler import compile_program  # noqa: PLC0415 (as in `loaded`)
+
+        return compile_program(program, batches, cores())
+
+    if (key := (batches, cores(), settings())) not in (known := _programs.setdefault(program, {})):
+        known[key] = loaded(code)
+    return known[key]
+
+
+def _mapped(function: Callable[..., Any], batches: tuple[Batch, ...], each: Any) -> Any:
+    for batch in reversed(batches):
+        function = functools.partial(each, function, batch)
+    return function
+
+
+def _at_once(function: Callable[..., Any], batch: Batch, operands: Any) -> Any:
+    axes = tuple(0 if mapped else None for mapped in batch.mapped)
+    return jax.vmap(function, (axes,), axis_size=batch.size)(tuple(operands))
+
+
+def _in_turn(function: Callable[..., Any], batch: Batch, operands: Any) -> Any:
+    places = list(compress(range(len(operands)), batch.mapped))
+
+    def one(_: None, own: Any) -> Any:
+        return None, function(put_at(operands, places, own))
+
+    return lax.scan(one, None, [operands[k] for k in places], batch.size)[1]
+
+
+def _plainly(*operands: Any, program: Any, batches: tuple[Batch, ...], each: Any = _at_once) -> Any:
+    with own_settings():
+        return _mapped(lambda own: jax.core.eval_jaxpr(program, (), *own), batches, each)(operands)
+
+
+def _lower_for_cpu(context: Any, *operands: Any, program: Any, batches: tuple[Batch, ...]) -> Any:
+    module, each = context.module_context, _at_once
+    if module.lowering_parameters.for_export or len(module.platforms) > 1:
+        log.info("the plain program runs: it is being exported")
+    elif getattr(module.axis_context, "num_devices", None) != 1:
+        log.info("the plain program runs: it runs on a mesh of devices")
+    elif native := _native(program, batches):
+        module.add_keepalive(native)
+        return mlir.lower_fun(lambda *operands: native(*operands))(context, *operands)
+    else:  # under `vmap` every job would take every branch, and wait for the slowest
+        each = _in_turn
+    plain = functools.partial(_plainly, program=program, batches=batches, each=each)
+    return mlir.lower_fun(plain)(context, *operands)
+
+
+def _shapes(*_: Any, program: Any, batches: tuple[Batch, ...]) -> Any:
+    lead = tuple(batch.size for batch in batches)
+    return [v.aval.update(shape=lead + v.aval.shape) if lead else v.aval for v in program.outvars]
+
+
+def _batched(operands: Any, axes: Any, *, program: Any, batches: tuple[Batch, ...]) -> Any:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    batch = Batch(size, tuple(axis is not None for axis in axes))
+    operands = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    results = _call.bind(*operands, program=program, batches=(batch, *batches))
+    # What the jobs share, such as the network, stays one copy for the next call.
+    varying = dependents(program.eqns, compress(program.invars, batch.mapped))
+    shared = [size and varying.isdisjoint(variables([v])) for v in program.outvars]
+    each = zip(results, shared, strict=True)
+    return [x[0] if same else x for x, same in each], [None if same else 0 for same in shared]
+
+
+def _pruned(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    """Without the results that nothing reads, since XLA cannot see into native code."""
+    equation = rest[-1]  # releases differ in what comes before it
+    if not any(used):
+        return [False] * len(equation.invars), None
+    p = equation.params
+    program, needed = partial_eval.dce_jaxpr(p["program"], used)
+    batches = tuple(Batch(b.size, tuple(compress(b.mapped, needed))) for b in p["batches"])
+    return needed, equation.replace(
+        invars=list(compress(equation.invars, needed)),
+        outvars=list(compress(equation.outvars, used)),
+        params={"program": program, "batches": batches},
+    )
+
+
+def _without_tangents(primals: Any, tangents: Any, **parameters: Any) -> Any:
+    results = _call.bind(*primals, **parameters)
+    return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
+
+
+# The program is opaque until lowering, even if it holds JAX's high-level primitives.
+_call.is_high = lambda *_, **__: False  # type: ignore[method-assign]
+_call.def_impl(_plainly)
+_call.def_abstract_eval(_shapes)
+mlir.register_lowering(_call, mlir.lower_fun(_plainly, multiple_results=True))
+mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")
+batching.primitive_batchers[_call] = _batched
+partial_eval.dce_rules[_call] = _pruned
+ad.primitive_jvps[_call] = _without_tangents

@@ -1,0 +1,81 @@
+"""LLVM itself: optimizing, generating this processor's code, and loading it."""
+
+import ctypes
+import functools
+import importlib
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
+import llvmlite.binding as llvm
+
+_libraries = itertools.count()
+
+
+@functools.cache
+def processor() -> tuple[str, str]:
+    """Its name and features."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+def vector_bytes() -> int:
+    features = processor()[1].split(",")
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
+@functools.cache
+def _target(level: int) -> Any:
+    name, features = processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(
+        name, features, level, reloc="pic", codemodel="small", jit=True
+    )
+
+
+def compile_module(text: str, optimize: bool, vectorize: bool = False) -> bytes:
+    """An object file. Optimizing takes some twenty times as long."""
+    target = _target(2 * optimize)
+    # A context keeps every constant that it has seen, so each module gets its own.
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.triple, module.data_layout = target.triple, str(target.target_data)
+        module.verify()
+        if optimize:
+            tuning = llvm.create_pipeline_tuning_options(2)
+            tuning.loop_unrolling = False  # `kernels` has done it where it pays
+            tuning.loop_vectorization = tuning.loop_interleaving = vectorize
+            tuning.slp_vectorization = vectorize
+            passes = llvm.create_pass_builder(target, tuning)
+            passes.getModulePassManager().run(module, passes)
+        return target.emit_object(module)  # type: ignore[no-any-return]
+
+
+def fortran_address(routine: str) -> int:
+    """SciPy exports its BLAS and LAPACK for this use, and XLA calls the same."""
+    module = importlib.import_module(
+        f"scipy.linalg.cython_{'blas' if 'trsm' in routine else 'lapack'}"
+    )
+    capsule, python = module.__pyx_capi__[routine], ctypes.pythonapi
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", python))
+    get = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    return get(("PyCapsule_GetPointer", python))(capsule, name(capsule))  # type: ignore[no-any-return]
+
+
+@functools.cache
+def _linker() -> Any:
+    processor()
+    # The older linker aborts the process if two sections happen to lie over 2 GB apart.
+    return llvm.create_lljit_compiler(use_jit_link=True, suppress_errors=True)
+
+
+def link(objects: Iterable[bytes], imports: dict[str, int], exports: Iterable[str]) -> Any:
+    """A library that gives addresses by name until it is closed. A missing symbol raises."""
+    library = llvm.JITLibraryBuilder().add_current_process()
+    for data in objects:
+        library.add_object_img(data)
+    for name, address in imports.items():
+        library.import_symbol(name, address)
+    for name in exports:
+        library.export_symbol(name)
+    return library.link(_linker(), f"jaxdpm{next(_libraries)}")

@@ -1,0 +1,101 @@
+"""A function that the host calls outside any trace. On a CPU all of it is one native program."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdpm._backend import Batch, cores, is_enabled, settings
+from jaxdpm._drivers.cache import remembered
+from jaxdpm._model.arrays import is_concrete
+from jaxdpm._model.equations import opened
+from jaxdpm._model.settings import own_settings
+from jaxdpm._solver.layout import Layout
+
+_KEPT = 64  # functions and layouts; each holds a trace of several megabytes
+
+
+class Native:
+    """Called with the leaves of the arguments, it returns those of the output."""
+
+    def __init__(self, program: Any, constants: list[np.ndarray]) -> None:
+        self.code = program.code
+        self.run = functools.partial(jax.jit(lambda *operands: program(*operands)), *constants)
+
+
+class Hosted:
+    """For arguments of one layout. It is traced at most once, and not at all if it is on disk."""
+
+    def __init__(self, function: Callable[..., Any], layout: Layout, settings: Any) -> None:
+        self._function, self._layout, self._settings = function, layout, settings
+        self._native: dict[Any, Native | None] = {}
+
+    @functools.cached_property
+    def _traced(self) -> tuple[Any, Any]:
+        with own_settings():
+            return jax.make_jaxpr(self._function, return_shape=True)(*self._layout.tree())  # type: ignore[return-value]
+
+    def _remembered(self, what: Any, compute: Callable[[], Any]) -> Any:
+        def key() -> Any:
+            shapes = jax.tree.unflatten(self._layout.structure, self._layout.leaves)
+            return what, self._function, shapes, self._settings
+
+        return remembered(key, compute)
+
+    @functools.cached_property
+    def output(self) -> Any:
+        """Its shapes."""
+
+        def layout() -> tuple[Any, Any]:
+            structure, leaves = Layout.of(self._traced[1])
+            return jax.tree.unflatten(structure, range(len(leaves))), leaves
+
+        numbered, leaves = self._remembered("output", layout)
+        return Layout(jax.tree.structure(numbered), leaves).tree()
+
+    def native(self, jobs: int = 0, own: int = 0, calls: float = 1) -> Native | None:
+        """None if the back end declines. With `jobs`, the last `own` leaves have a row for each."""
+        from jaxdpm._backend import call  # noqa: PLC0415 (it leans on JAX's extension interfaces)
+
+        def compile_() -> Any:
+            from jaxdpm._backend.compiler import compile_program  # noqa: PLC0415 (it loads LLVM)
+
+            program = opened(self._traced[0])
+            mapped = (False,) * (len(program.invars) - own) + (True,) * own
+            code = compile_program(program, [Batch(jobs, mapped)] if jobs else [], threads, calls)
+            return code, list(map(np.asarray, self._traced[0].consts))
+
+        def code() -> Any:
+            code, constants[:] = self._remembered(key, compile_)
+            return code
+
+        threads = 1 if jobs else cores()  # the host's own threads share out jobs
+        key, constants = (jobs, own, calls, threads), list[np.ndarray]()
+        if key not in self._native:
+            program = call.loaded(code)
+            self._native[key] = program and Native(program, constants)
+        return self._native[key]
+
+
+_hosted = functools.lru_cache(_KEPT)(Hosted)
+
+
+def hosted(function: Callable[..., Any], layout: Layout) -> Hosted:
+    return _hosted(function, layout, settings())
+
+
+def host_call(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `jax.jit`. Pass it a function that is named at the top of its module."""
+    plain = jax.jit(own_settings()(function))
+
+    def run(*arguments: Any) -> Any:
+        leaves = jax.tree.leaves(arguments)
+        if is_enabled() and jax.default_backend() == "cpu" and is_concrete(leaves):
+            whole = all(len(x.devices()) == 1 for x in leaves if isinstance(x, jax.Array))
+            if whole and (native := (own := hosted(function, Layout.of(arguments))).native()):
+                return jax.tree.unflatten(jax.tree.structure(own.output), native.run(*leaves))
+        return plain(*arguments)
+
+    return run
