@@ -323,3 +323,14 @@ def test_exponentials_and_logarithms_are_right_to_a_few_roundings_over_their_ran
     ]:
         (found,) = in_lanes(getattr(lax, name), [x], 4, True)
         np.testing.assert_allclose(found, getattr(np, name)(x.astype(np.longdouble)), 3 * about.eps)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_choice_between_scalars_reads_no_more_than_one(dtype):
+    """Unoptimized, LLVM made one instruction of this load and this choice, and it read a vector."""
+
+    def chosen(x, y):
+        return jnp.where(x < 0.5, y, 0), jnp.where(x > 0.5, 0, -x * y[::-1])
+
+    x, y = np.random.default_rng(0).uniform(size=(2, JOBS, 4)).astype(dtype)
+    np.testing.assert_array_equal(in_lanes(chosen, [x, y], 1, False)[0], np.where(x < 0.5, y, 0))

@@ -6,6 +6,7 @@ needs no masks: a lane's values are saved when it leaves a loop early, and resto
 """
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -54,7 +55,11 @@ class Module:
         for (parameters, body), (name, is_hot) in self._functions.items():
             head = f"void @{name}({parameters}) #0"
             lines.append(f"define {head} {body}" if is_hot == hot else f"declare {head}")
-        return "\n".join(lines)
+        # Without optimization LLVM may fold a scalar's load into an instruction that reads a whole
+        # vector, past the end of the array. It folds no volatile load.
+        return re.sub(
+            "= load (?=float|double)", "= load " + "volatile " * (not hot), "\n".join(lines)
+        )
 
 
 class Function:

@@ -159,8 +159,21 @@ def shrink(x: Array, threshold: Array) -> Array:
     return jnp.where(inside, 0, x - jnp.sign(x) * threshold)
 
 
+def computed_once(x: Array) -> Array:
+    """x, with the same bits for all who read it.
+
+    XLA repeats cheap arithmetic for each reader, and may round it differently each time, though it
+    repeats no division. Runs end on ties, where two comparisons would disagree and spoil a
+    derivative.
+    """
+    return x / jax.lax.optimization_barrier(np.ones((), x.dtype))
+
+
 def water_level(heights: Array, volume: Array | float, leak: Array | float = 0.0) -> Array:
-    """The level at which sum((heights - level)_+) = volume + leak * level."""
+    """The level at which sum((heights - level)_+) = volume + leak * level.
+
+    The heights must come from values that were `computed_once`.
+    """
     totals = jnp.cumsum(-jnp.sort(-heights))
     counts = jnp.arange(1, heights.size + 1, dtype=heights.dtype)
     level = jax.lax.stop_gradient(jnp.max((totals - volume) / (counts + leak)))

@@ -8,7 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._model.arrays import Numbers, divide, norm, positive_part, shrink, water_level
+from jaxdpm._model.arrays import (
+    Numbers,
+    computed_once,
+    divide,
+    norm,
+    positive_part,
+    shrink,
+    water_level,
+)
 from jaxdpm._model.axes import Scalar, Vector
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.roots import find_root
@@ -102,6 +110,7 @@ class NormPower(Weighted):
     def prox(self, v: Vector, t: Scalar) -> Vector:
         off = t * self.weight == 0
         c = jnp.where(off, 1, t * self.weight)
+        v = v if self.d == 2 else computed_once(v)
         formulas = {1.0: self._prox_1, 2.0: self._prox_2, math.inf: self._prox_inf}
         return jnp.where(off, v, formulas.get(self.d, self._prox_any)(v, c))
 

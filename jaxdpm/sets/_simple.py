@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._model.arrays import Faults, Numbers, positive_part, shrink, water_level
+from jaxdpm._model.arrays import Faults, Numbers, computed_once, positive_part, shrink, water_level
 from jaxdpm._model.axes import Vector
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.terms import Set, data
@@ -39,6 +39,7 @@ class L1Ball(NormBall):
     def project(self, v: Vector) -> Vector:
         y = v - self.center
         moves, radius = self.outside(jnp.sum(jnp.abs(y)))
+        y = computed_once(y)
         inner = shrink(y, water_level(jnp.abs(y), radius))
         return jnp.where(moves, self.center + jnp.where(radius == 0, 0, inner), v)
 
@@ -53,6 +54,7 @@ class Simplex(Set):
         yield self.total < 0, "total is negative: the set is empty"
 
     def project(self, v: Vector) -> Vector:
+        v = computed_once(v)
         return positive_part(v - water_level(v, self.total))
 
     def pieces(self, n: int) -> tuple[Piece, ...]:
