@@ -13,15 +13,14 @@ import xarray as xr
 
 import jaxdpm as jd
 from jaxdpm._app import benchmark
+from jaxdpm._app.names import methods
 from tests import oracles
 from tests.test_command import jaxdpm
 from tests.test_storage import blocks, start
 from tests.workers import noisy_sweep
 
-METHODS = [n for n in jd.__all__ if n[0].isupper() and issubclass(getattr(jd, n), jd.extend.Method)]
 
-
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", methods())
 def test_solve_and_its_gradient_lower_for_accelerators_in_float32(name):
     method = getattr(jd, name)()
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdpm as jd
-from jaxdpm._app.build import METHODS
+from jaxdpm._app.names import methods
 from jaxdpm._drivers.dataset import SUMMARY
 from jaxdpm._drivers.grid import Grid
 from jaxdpm._drivers.jobs import Jobs
@@ -115,8 +115,8 @@ _PROBLEM_OF = {
 EVERYWHERE = [
     Case("DPM", "median", "solve"),
     Case("DPM", "median", "sweep"),
-    *(Case(method, _PROBLEM_OF[method], "gradient") for method in METHODS),
-    *(Case(m, _PROBLEM_OF[m], "batch", None if m == "AdaptiveDPM" else 0) for m in METHODS),
+    *(Case(method, _PROBLEM_OF[method], "gradient") for method in methods()),
+    *(Case(m, _PROBLEM_OF[m], "batch", None if m == "AdaptiveDPM" else 0) for m in methods()),
     Case("MultiplierDPM", "median, torus", "4 chips"),
     Case("DPM", "two kinds", "4 chips", tol=0),
 ]

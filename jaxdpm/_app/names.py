@@ -10,13 +10,19 @@ _NEED_MATRIX = ("NuclearNorm", "Semidefinite")  # a config cannot say that x is 
 NEED_CODE = ("Smooth", "Custom", "from_networkx", "schedule", "varying", *_NEED_MATRIX)
 
 
+def _is_method(name: str) -> bool:
+    return name[0].isupper() and issubclass(getattr(jd, name), Method)
+
+
+def methods() -> list[str]:
+    return list(filter(_is_method, jd.__all__))
+
+
 def lookup(module: Any, name: str, where: str) -> Any:
     """In `jaxdpm` itself, only the methods count."""
 
     def counts(known: str) -> bool:  # asked of few names, since each imports its module
-        if module is jd:
-            return known[0].isupper() and issubclass(getattr(jd, known), Method)
-        return known not in NEED_CODE
+        return _is_method(known) if module is jd else known not in NEED_CODE
 
     for known in module.__all__:
         if known.lower() == name.lower().replace("-", "") and counts(known):
