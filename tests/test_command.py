@@ -12,7 +12,7 @@ import xarray as xr
 from typer.testing import CliRunner
 
 import jaxdpm as jd
-from jaxdpm._app import build
+from jaxdpm._app import build, names
 from jaxdpm._app.cli import app
 from jaxdpm._app.config import read_config
 from tests import oracles
@@ -139,7 +139,7 @@ def test_a_config_can_split_rows_add_terms_and_name_a_graph(tmp_path):
     assert problem.objective.terms[0].b.tolist() == [[2, 5, 8], [11, 14, 0], [17, 20, 0]]
     assert problem.network.edges.tolist() == [[0, 1], [1, 2]]
     assert config.grid() == {"drop.probability": [0.5]}
-    assert all(getattr(jd, name).__name__ == name for name in build.METHODS)
+    assert all(getattr(jd, name).__name__ == name for name in names.methods())
 
 
 def test_a_config_in_a_code_page_is_read_with_a_warning(tmp_path):

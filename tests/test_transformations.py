@@ -49,7 +49,6 @@ def test_deeper_stacks_agree_with_closed_forms(seed):
     assert "3 passed" in run("tests.transformations", "stacks", seed, seed + 3)
 
 
-@pytest.mark.newest
 @pytest.mark.parametrize("name", quick_only(transformations.CHOSEN, "shared_weights"))
 def test_on_meshes(name):
     assert " 0 failed" in run("tests.transformations", name)
