@@ -182,4 +182,6 @@ def points(limit: int, live: Setup, answer: Answer) -> tuple[Array, Array]:
     v = lax.stop_gradient(x) + fixed.step * answer.subgradients
     held = functools.partial(residual, lax.stop_gradient(base))
     v, trusted = _settled(held, answer, v, answer.in_doubt)
-    return prox(live, root(functools.partial(residual, base, live), v)), trusted & sets_settled
+    v = root(functools.partial(residual, base, live), v)
+    # At the root this is prox(v). A second prox could round to the other side of a kink.
+    return base + jnp.mean(v - base, 0), trusted & sets_settled
