@@ -18,7 +18,7 @@ LIBRARY_FUNCTIONS = """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf 
     nextafter pow sin sinh tan tanh""".split()  # noqa: SIM905
 _SCALAR = ", !llvm.loop !0"  # on a loop's branch; each module must hold the metadata
 METADATA = '!0 = distinct !{!0, !1}\n!1 = !{!"llvm.loop.vectorize.enable", i1 false}'
-_INTRINSICS = ("ceil", "fabs", "floor", "round", "roundeven", "sqrt", "fma")
+_INTRINSICS = ("ceil", "fabs", "floor", "round", "roundeven", "sqrt")
 _FOLDED: dict[str, Any] = {
     **{op: getattr(operator, op) for op in (*COMPARISONS, "add", "sub", "mul")},
     "max": max,

@@ -34,10 +34,8 @@ def placed(tree: Any, device: Any) -> Any:
 
 def executable(jitted: Any, *arguments: Any, device: Any) -> Executable:
     """`jitted`, compiled for arguments like these."""
-    key, call = (
-        (device, str(jax.config.values)),
-        (jitted, Layout.of(arguments), str(jax.config.values)),
-    )
+    settings = str(jax.config.values)
+    key, call = (device, settings), (jitted, Layout.of(arguments), settings)
     if (program := _traces.get(call)) is not None and key in _executables[program]:
         return _executables[program][key]
     traced = jitted.trace(*arguments)
