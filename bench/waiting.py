@@ -20,7 +20,7 @@ from bench import measure
 
 ROOT = Path(__file__).parents[1]
 ANCHORS = np.random.default_rng(0).normal(size=(20, 3))
-SHAPES = 300
+SHAPES, REPEATS = 300, 3
 
 
 def median(anchors: Any) -> jax.Array:
@@ -44,24 +44,27 @@ def _run(*arguments: str, folder: Path = ROOT, **settings: str) -> tuple[float, 
 
 
 def first_calls() -> None:
+    def wait(name: str, plain: str) -> float:
+        return float(_run("bench.waiting", "--call", name, JAXDPM_PLAIN=plain)[1])
+
     rows = []
     for name in CALLS:
-        native, plain = (
-            float(_run("bench.waiting", "--call", name, JAXDPM_PLAIN=switch)[1]) for switch in "01"
-        )
+        native, plain = np.median([[wait(name, x) for x in "01"] for _ in range(REPEATS)], 0)
         rows.append([name, native, plain, native / plain])
     measure.print_table(["First call", "Native, s", "Plain, s", "Ratio"], rows)
 
 
 def command(folders: list[Path]) -> None:
-    rows = []
-    for folder in folders:
-        compileall.compile_dir(folder / "jaxdpm", quiet=2)  # as an install does
+    def twice(folder: Path) -> list[float]:
         with tempfile.TemporaryDirectory() as cache:
             arguments = "jaxdpm", "solve", "median", "configs/data/iris.csv"
-            times = [_run(*arguments, folder=folder, XDG_CACHE_HOME=cache)[0] for _ in range(3)]
-        rows.append([folder.name, times[0], min(times[1:])])
-    measure.print_table(["`jaxdpm solve median` in", "First run, s", "Later, s"], rows)
+            return [_run(*arguments, folder=folder, XDG_CACHE_HOME=cache)[0] for _ in range(2)]
+
+    for folder in folders:
+        compileall.compile_dir(folder / "jaxdpm", quiet=2)  # as an install does
+    times = np.median([list(map(twice, folders)) for _ in range(REPEATS)], 0)
+    rows = [[folder.name, *own] for folder, own in zip(folders, times, strict=True)]
+    measure.print_table(["`jaxdpm solve median` in", "First run, s", "Second, s"], rows)
 
 
 def shapes() -> None:

@@ -246,6 +246,13 @@ CASES = {
         lax.while_loop(
             lambda c: c[0] < k[0, 0] % 4, lambda c: (c[0] + 1, c[1].T[::-1]), (0, x[:3])
         ),
+        # The first of these is a branch. The second only looks like one, and may run twice.
+        lax.while_loop(lambda c: c[0], lambda c: (~c[0], c[1].T + 1), (k[0, 0] > 0, x[:3])),
+        lax.while_loop(
+            lambda c: c[0],
+            lambda c: (~c[1], c[0], c[2] + 1),
+            (k[0, 0] > 0, k[0, 1] > 0, i),
+        ),
     ],
     "steps": steps,
 }

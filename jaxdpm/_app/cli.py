@@ -1,6 +1,5 @@
 """The `jaxdpm` command."""
 
-import atexit
 import contextlib
 import enum
 import gc
@@ -248,12 +247,15 @@ def main() -> None:
     interrupts.watch()
     # Imports and traces make objects that live to the end, which the collector need not revisit.
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    atexit.register(gc.freeze)
     try:
         app(prog_name="jaxdpm")
     except SystemExit as end:
         if end.code == interrupts.EXIT_CODE:
             interrupts.leave()
-        if end.code and "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized():
+        if not ("jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()):
+            interrupts.exit_now(
+                int(end.code or 0)
+            )  # taking JAX down would add a tenth to a short run
+        if end.code:
             interrupts.exit_now(2)  # JAX would wait minutes for the others, who wait for this one
         raise

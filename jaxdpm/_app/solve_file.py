@@ -71,4 +71,4 @@ def solve_file(
             posed.draw(ax, solution)
             output.save_figure(figure, out / _OUTPUTS[3])
         say(f"Wrote {', '.join(_OUTPUTS)} in {out}")
-    return bool(solution.converged)
+    return status <= jd.Status.INCONSISTENT

@@ -40,12 +40,10 @@ def bind(function: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def loaded(code: Callable[[], Any]) -> Any:
-    """What `code()` compiles, ready to call, or None after saying why not."""
+def unless_declined(compile_: Callable[[], T]) -> T | None:
+    """`compile_()`, or None after saying why the plain program must run."""
     try:
-        from jaxdpm._backend import runtime  # noqa: PLC0415 (LLVM is slow to load)
-
-        return runtime.load(code())
+        return compile_()
     except DeclinedError as reason:
         log.info("the plain program runs: %s", reason)
     except Exception as error:  # a new release of JAX or LLVM may hold what no rule foresaw
@@ -54,13 +52,13 @@ def loaded(code: Callable[[], Any]) -> Any:
 
 
 def _native(program: Any, batches: tuple[Batch, ...]) -> Any:
-    def code() -> Any:
-        from jaxdpm._backend.compiler import compile_program  # noqa: PLC0415 (as in `loaded`)
+    def load() -> Any:
+        from jaxdpm._backend import compiler, runtime  # noqa: PLC0415 (LLVM is slow to load)
 
-        return compile_program(program, batches, cores())
+        return runtime.load(compiler.compile_program(program, batches, cores()))
 
     if (key := (batches, cores(), settings())) not in (known := _programs.setdefault(program, {})):
-        known[key] = loaded(code)
+        known[key] = unless_declined(load)
     return known[key]
 
 

@@ -79,6 +79,15 @@ def _expanded(equation: Any, operands: list[Node]) -> list[Node]:
     return evaluate(traced.lojax.jaxpr, *operands)
 
 
+def _runs_at_most_once(test: Any, body: Any) -> bool:
+    """Whether the loop's test is one of its own flags, which the body negates."""
+    for tested, old, new in zip(*(x[::-1] for x in (test.invars, body.invars, body.outvars))):  # noqa: B905 (constants come first)
+        if tested is test.outvars[0] and not tested.aval.shape:
+            negations = (e for e in body.eqns if e.primitive.name == "not")
+            return any(e.invars[0] is old and e.outvars[0] is new for e in negations)
+    return False
+
+
 def _while(equation: Any, like: list[Node], operands: list[Node]) -> list[Node]:
     p, scopes = equation.params, str(equation.source_info.name_stack)
     tests, fixed = p["cond_nconsts"], p["cond_nconsts"] + p["body_nconsts"]
@@ -96,6 +105,8 @@ def _while(equation: Any, like: list[Node], operands: list[Node]) -> list[Node]:
 
     trips = next((count for scope, count in _TRIPS.items() if scope in scopes), _OTHER_TRIPS)
     region = Region("loop", trips, resumable=BLOCKS in scopes)
+    if _runs_at_most_once(p["cond_jaxpr"].jaxpr, p["body_jaxpr"].jaxpr):
+        region = Region("when", _TAKEN)
     return ir.loop(region, trip, *tested(operands[fixed:]))[2:]
 
 

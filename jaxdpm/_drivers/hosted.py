@@ -15,13 +15,16 @@ from jaxdpm._model.settings import own_settings
 from jaxdpm._solver.layout import Layout
 
 _KEPT = 64  # functions and layouts; each holds a trace of several megabytes
+_NO_QUEUE = np.zeros(2, np.uint32)  # a null address. Passing it leaves XLA nothing to compile
 
 
 class Native:
-    """Called with the leaves of the arguments, it returns those of the output."""
+    """`run` takes the leaves of the arguments and then a queue. It returns those of the output."""
 
-    def __init__(self, program: Any, constants: list[np.ndarray]) -> None:
-        self.code = program.code
+    def __init__(self, code: Any, constants: list[np.ndarray]) -> None:
+        from jaxdpm._backend import runtime  # noqa: PLC0415 (it loads LLVM)
+
+        self.code, program = code, runtime.load(code)
         self.run = functools.partial(jax.jit(lambda *operands: program(*operands)), *constants)
 
 
@@ -67,15 +70,11 @@ class Hosted:
             code = compile_program(program, [Batch(jobs, mapped)] if jobs else [], threads, calls)
             return code, list(map(np.asarray, self._traced[0].consts))
 
-        def code() -> Any:
-            code, constants[:] = self._remembered(key, compile_)
-            return code
-
         threads = 1 if jobs else cores()  # the host's own threads share out jobs
-        key, constants = (jobs, own, calls, threads), list[np.ndarray]()
-        if key not in self._native:
-            program = call.loaded(code)
-            self._native[key] = program and Native(program, constants)
+        if (key := (jobs, own, calls, threads)) not in self._native:
+            self._native[key] = call.unless_declined(
+                lambda: Native(*self._remembered(key, compile_))
+            )
         return self._native[key]
 
 
@@ -95,7 +94,8 @@ def host_call(function: Callable[..., Any]) -> Callable[..., Any]:
         if is_enabled() and jax.default_backend() == "cpu" and is_concrete(leaves):
             whole = all(len(x.devices()) == 1 for x in leaves if isinstance(x, jax.Array))
             if whole and (native := (own := hosted(function, Layout.of(arguments))).native()):
-                return jax.tree.unflatten(jax.tree.structure(own.output), native.run(*leaves))
+                results = native.run(*leaves, _NO_QUEUE)
+                return jax.tree.unflatten(jax.tree.structure(own.output), results)
         return plain(*arguments)
 
     return run
