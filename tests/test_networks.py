@@ -27,7 +27,8 @@ GRAPHS = {
 
 
 @pytest.mark.parametrize("name", GRAPHS)
-def test_iterates_and_spectrum_follow_the_laplacian(name):
+def test_iterates_and_spectrum_follow_the_laplacian(name, monkeypatch):
+    monkeypatch.setattr("jaxdpm._model.network._MANY_BYTES", 600 * 3 * 8)  # for "many agents"
     network, graph = GRAPHS[name]
     lap = nx.laplacian_matrix(graph).toarray()
     values, a = np.linalg.eigvalsh(lap), oracles.anchors(len(lap), 3)

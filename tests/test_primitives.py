@@ -140,7 +140,10 @@ CASES = {
         [lax.integer_pow(x, n) for n in (-2, 0, 1, 2, 5)],
         [lax.round(x, method) for method in lax.RoundingMethod],
         [lax.clamp(y, x, y + 1), jnp.maximum(x, 0), jnp.minimum(np.nan, x), x * y[:1], jnp.copy(x)],
-        [lax.optimization_barrier((x, i)), jax.grad(lambda x: jnp.sum(x * y + x * y))(x)],
+        [
+            lax.optimization_barrier(jax.device_put((x, i))),
+            jax.grad(lambda x: jnp.sum(x * y + x * y))(x),
+        ],
         [jax.ad_checkpoint.checkpoint_name(x, "x"), jax.checkpoint(with_own_gradient)(x)],
     ],
     "integers": lambda x, y, i, j, k: [

@@ -15,7 +15,7 @@ _LONG_SUM = 128  # a longer running sum in float32 would round worse than XLA's 
 _SHORT_SUM = 16  # a product over so few terms keeps each sum in a register
 # From this many multiplications on, with at least so many rows and columns, the blocked and
 # threaded matrix product of XLA is several times faster than plain loops.
-_LARGE_PRODUCT, _LEAST_SIDE = 2**21, 16
+_LARGE_PRODUCT, _LEAST_SIDE = 2**21, 32
 _LONGEST_SORT = 4096  # beyond it the n log² n comparisons of a sorting network lose
 
 

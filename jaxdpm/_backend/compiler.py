@@ -49,14 +49,11 @@ def width_for(nodes: list[Node], jobs: int) -> int:
 
 
 def _decline_one_large_job(nodes: list[Node]) -> None:
-    """Here it would have one thread, where XLA spreads a product or a gather over the cores."""
+    """Here it would have one thread, where XLA spreads a gather over the cores."""
     for x in nodes:
-        if x.attr == "product" or (
-            x.op == "view" and any(i.shape and not i.static for i in x.args[1:])
-        ):
-            read = [y.args[0] if y.op == "view" else y for y in x.args[: 1 + (x.op != "view")]]
-            if (size := max(math.prod(y.shape) * y.dtype.itemsize for y in read)) >= _STREAMED:
-                raise DeclinedError(f"XLA's threads are faster on an array of {size / 1e6:,.0f} MB")
+        gathers = x.op == "view" and any(i.shape and not i.static for i in x.args[1:])
+        if gathers and (size := math.prod(x.args[0].shape) * x.dtype.itemsize) >= _STREAMED:
+            raise DeclinedError(f"XLA's threads gather faster from {size / 1e6:,.0f} MB")
 
 
 def compile_program(program: Any, batches: Sequence[Batch], cores: int, calls: float = 1) -> Code:
@@ -78,7 +75,7 @@ def compile_program(program: Any, batches: Sequence[Batch], cores: int, calls: f
     hot = math.inf if jax.config.read("jax_disable_most_optimizations") else _HOT / calls
     module = cpu.Module(fusion, width, hot, arena.fresh(4))
     Allocator(fusion, arena, width, jobs).assign(whole.region)
-    cpu.write_program(module, whole.region, buffers)
+    cpu.write_program(module, whole.region, buffers, arena.size)
     texts, translated = [module.text(part) for part in (False, True)], time.perf_counter()
     with ThreadPoolExecutor(1) as pool:  # LLVM leaves Python idle, and SciPy is slow to import
         pool.map(machine.fortran_address, module.routines)

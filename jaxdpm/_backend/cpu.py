@@ -6,6 +6,7 @@ needs no masks: a lane's values are saved when it leaves a loop early, and resto
 """
 
 import math
+import mmap
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,6 +21,8 @@ from jaxdpm._backend.kernels import Kernel, Memory
 
 ENTRY = "run"  # void run(void **buffers, char *arena, Queue *queue); see `runtime`
 _UNROLLED = 16, 400  # trips and statements: a row that fits in the registers, in code that is short
+# An arena of so many bytes is new memory in each call. Huge pages spare it most page faults.
+_HUGE = 2**22
 _CONTROL = "ptr noalias %arena, ptr %queue, i32 %mask"
 
 
@@ -298,8 +301,14 @@ class Function:
         code.label("done")
 
 
-def write_program(module: Module, once: Region, buffers: int) -> None:
+def write_program(module: Module, once: Region, buffers: int, arena: int) -> None:
     main = Function(module, 1)
+    if arena >= _HUGE and (advice := getattr(mmap, "MADV_HUGEPAGE", None)):
+        page = mmap.PAGESIZE
+        inside = main.code.assign(f"getelementptr i8, ptr %arena, i64 {page}")
+        start = main.code.call("ptr", "llvm.ptrmask.p0.i64", f"ptr {inside}", f"i64 {-page}")
+        pages = f"ptr {main.code.assign(start)}", f"i64 {arena - 2 * page}"
+        main.code.assign(main.code.call("i32", "madvise", *pages, f"i32 {advice}"))
     table = "ptr %arena", "ptr %buffers", f"i64 {POINTER * buffers}", "i1 false"
     main.code.write(main.code.call("void", "llvm.memcpy.p0.p0.i64", *table))
     main.steps(once, str(2**module.width - 1))

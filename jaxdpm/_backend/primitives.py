@@ -121,7 +121,7 @@ RULES: dict[str, Callable[..., Any]] = {
     # Entry by entry
     **{name: _elementwise(apply, name) for name in (*_SAME_NAME, *LIBRARY_FUNCTIONS)},
     **dict.fromkeys(("copy", "stop_gradient", "name"), _elementwise(lambda x: x)),
-    "optimization_barrier": _elementwise(lambda *xs: xs),
+    **dict.fromkeys(("device_put", "optimization_barrier"), _elementwise(lambda *xs: xs)),
     "add_any": _elementwise(apply, "add"),
     "mul": _multiply,
     "div": _elementwise(numbers.divide, "div"),

@@ -12,9 +12,9 @@ from jax import Array
 from jaxdpm._model.arrays import Numbers, norm
 from jaxdpm._model.axes import Points, Scalar
 
-# A sum written out slot by slot takes longer to compile. It pays from this many agents on...
-_MANY_AGENTS = 512
-_FEW_NEIGHBOURS = 32  # ...and up to this many slots
+# A sum written out slot by slot pays in XLA, which runs gathers from points of so many bytes...
+_MANY_BYTES = 2**22
+_FEW_NEIGHBOURS = 32  # ...and it is quick to compile up to this many slots
 
 # "mixing": the weights are those of a mixing matrix. "directed": only tails send.
 Form = Literal["plain", "mixing", "directed"]
@@ -168,7 +168,7 @@ class _TabledGraph(Graph):
             return self.pulls[:, slots, None] * (x[:, None] - others)
 
         degree = self.pulls.shape[1]
-        if self.size < _MANY_AGENTS or degree > _FEW_NEIGHBOURS:
+        if x.size * x.dtype.itemsize < _MANY_BYTES or degree > _FEW_NEIGHBOURS:
             return jnp.sum(pull(slice(None)), 1)
         # Slot by slot, the neighbours' rows are added as they are read, and never stored.
         return functools.reduce(jnp.add, (pull(slice(k, k + 1))[:, 0] for k in range(degree)))

@@ -121,7 +121,7 @@ class LeastSquares(Function):
     def prepare(self) -> Term:
         if isinstance(self.a, Sparse):
             return _SparseRows(self.a, self.b, squared_norm(self.a))
-        if is_wide(self.a):
+        if is_wide(self.a) or 2 * len(self.a) <= self.a.shape[1]:
             return _FewRows.build(self.a, self.b)
         return _Factorized.build(self.a.T @ self.a, -(self.b @ self.a))
 
