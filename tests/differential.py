@@ -2,7 +2,8 @@
 
 `python -m tests.differential FIRST STOP [WAYS]` takes the draws from FIRST up to STOP. Each way
 costs a compilation, so with WAYS a draw takes only that many of the five, in turn. Native
-code runs between guard pages, and the draws vary its number of lanes.
+code runs between guard pages, and the draws vary its number of lanes. With a fourth argument, 1,
+the GPU's kernel runs instead, on CPU threads.
 """
 
 import dataclasses
@@ -21,6 +22,7 @@ import jaxdpm as jd
 from jaxdpm._drivers.jobs import prepare
 from tests.draws import draw
 from tests.guards import guarded, optimized
+from tests.threads import emulated
 
 TIMEOUT = 600  # seconds for a draw, after which the process shows its threads and exits
 FIELDS = ("x", "objective", "status", "steps")
@@ -32,7 +34,7 @@ def fields(result, lane=()):
     return dict(zip(FIELDS, (np.asarray(value)[lane] for value in values), strict=True))
 
 
-def compare(way, found, plain, tol):
+def compare(way, found, plain, tol, same_steps):
     x, size = plain["x"], 1 + np.abs(plain["x"]).max()
     assert plain["status"] < jd.Status.DIVERGED, "the draw tests nothing"
     # Rounding can move the step at which an inner solver or a stage ends.
@@ -41,6 +43,7 @@ def compare(way, found, plain, tol):
     if found["steps"] != plain["steps"] or found["status"] != plain["status"]:
         # It can also move the test that a run passes, but not the answer.
         assert tol > 0, (way, found["status"], plain["status"])
+        assert not same_steps, (way, found["steps"], plain["steps"])
         assert min(found["status"], plain["status"]) <= jd.Status.INCONSISTENT, way
         limit += 2 * tol
     else:
@@ -99,19 +102,23 @@ def by_sweep(case, problems):
 WAYS = (by_solve, by_sweep, by_jit, by_solve_batch, by_vmap)
 
 
-def check(case, ways):
+def check(case, ways, launches=None):
     problems = list(map(case.build, case.vectors))
+    same_steps = launches is not None and case.vectors.dtype == np.float64
     if by_sweep in ways:  # a given step, so that one plain program serves all
         case = case._replace(method=with_step(case.method, problems))
     for way in ways:
         with optimized(True):
             results = way(case, problems)
+        if launches is not None:
+            assert launches, f"{way.__name__} launched no kernel"
+            launches.clear()
         for found, problem, method in results:
             plain = plainly(problem, method, case.options)
-            compare(way.__name__, found, plain, case.options["tol"])
+            compare(way.__name__, found, plain, case.options["tol"], same_steps)
 
 
-def main(first, stop, count=5):
+def main(first, stop, count=5, kernel=False):
     jax.config.update("jax_disable_most_optimizations", True)  # for the plain program
     warnings.simplefilter("error")  # a fast path that steps aside has failed
     warnings.filterwarnings("ignore", ".*outside its convergence theory")
@@ -124,8 +131,12 @@ def main(first, stop, count=5):
         # Float32 is drawn both as JAX's default, and as the data's own precision.
         with jax.enable_x64(case.vectors.dtype == np.float64 or seed % 4 == 0):
             try:
-                with guarded(seed % 3 > 0, (2, 4, 8, 1)[seed // len(WAYS) % 4]):
-                    check(case, ways)
+                with (
+                    emulated((0, seed + 1), checked=False)
+                    if kernel
+                    else guarded(seed % 3 > 0, (2, 4, 8, 1)[seed // len(WAYS) % 4])
+                ) as launches:
+                    check(case, ways, launches)
             except Exception:
                 failures, verdict = failures + 1, f"FAILED\n{traceback.format_exc()}"
         print(f"{time.perf_counter() - began:.0f} s, {verdict}", flush=True)

@@ -1,4 +1,4 @@
-"""The accelerators' paths, run on the CPU: blocks in lockstep, and the interpreted kernels."""
+"""The accelerators' paths, run on the CPU: blocks in lockstep, and the TPU's kernel."""
 
 import itertools
 
@@ -14,7 +14,7 @@ from jaxdpm._model.setup import Setup
 from jaxdpm._solver import lockstep
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.request import make_request, ready
-from jaxdpm._solver.resident import gpu, tpu
+from jaxdpm._solver.resident import tpu
 from tests import oracles, zoo
 from tests.marks import quick_only
 from tests.test_sweep import GRID, PROBLEM, RAGGED, A
@@ -74,22 +74,6 @@ def test_the_kernel_solves_a_float32_batch_to_a_tolerance(kernel):
     assert solutions.converged.all()
     for x, a in zip(solutions.x, points, strict=True):
         assert oracles.distance(x, oracles.median(a.astype(float))) <= 1e-3
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("shared_bytes", [1 << 20, 7000])
-def test_the_gpus_kernel_equals_the_transcription(shared_bytes, kernel, monkeypatch):
-    """With all of the state in shared memory, and with x alone."""
-    monkeypatch.setattr(gpu, "_SHARED_BYTES", shared_bytes)
-    kernel(lambda *given, memory, **options: gpu.launch(*given, **options))
-    alphas = np.linspace(0.05, 0.45, 300)
-    table = jd.sweep(SMALL, jd.DPM(sigma_min=0.3), {"alpha": alphas}, path="resident", **BRIEF)
-    assert table.attrs["path"] == "resident"
-    assert len(np.unique(table["steps"])) > 20
-    for alpha, x, steps in zip(alphas, table["x"].values, table["steps"].values, strict=True):
-        expected = oracles.dpm(oracles.anchors(6, 2), 5.0, 150, alpha, sigma_min=0.3)
-        np.testing.assert_allclose(x, expected[0], atol=1e-9)
-        assert steps == expected[1]
 
 
 FAULTS = {

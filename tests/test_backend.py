@@ -50,6 +50,18 @@ def test_it_serves_inside_the_users_own_transformations():
         np.testing.assert_allclose(found[1], oracles.dpm(2 * a, 5.0, 9)[0], atol=1e-12)
 
 
+def test_it_serves_on_a_mesh_of_one_device():
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("one",))
+    whole, a = jax.NamedSharding(mesh, jax.P()), oracles.anchors(5, 7)
+    assert is_native(jax.vmap(brief), jax.device_put(a[None], whole))
+
+    def doubled(x):
+        return natively(lambda: 2 * jax.lax.with_sharding_constraint(x, whole), True)
+
+    assert is_native(doubled, a)
+    np.testing.assert_array_equal(jax.jit(doubled)(a), 2 * a)
+
+
 def test_the_switch_runs_the_plain_program(monkeypatch):
     monkeypatch.setenv("JAXDPM_PLAIN", "1")
     assert not is_native(lambda a: brief(a), oracles.anchors(5, 7))

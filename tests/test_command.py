@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import xarray as xr
-from typer.testing import CliRunner
+from click.testing import CliRunner
 
 import jaxdpm as jd
 from jaxdpm._app import build, names

@@ -1,10 +1,6 @@
-"""Other platforms, several devices and several processes."""
+"""Other platforms, and several devices."""
 
-import contextlib
-import json
-import socket
-import subprocess
-import sys
+import types
 
 import jax
 import numpy as np
@@ -12,12 +8,14 @@ import pytest
 import xarray as xr
 
 import jaxdpm as jd
-from jaxdpm._app import benchmark
+from jaxdpm._app import compiling
 from jaxdpm._app.names import methods
+from jaxdpm._drivers import batch
+from jaxdpm._solver.memory import tree_bytes
 from tests import oracles
-from tests.test_command import jaxdpm
-from tests.test_storage import blocks, start
-from tests.workers import noisy_sweep
+from tests.marks import quick_only
+from tests.test_command import jaxdpm, written
+from tests.test_storage import start
 
 
 @pytest.mark.parametrize("name", methods())
@@ -45,128 +43,65 @@ def test_instances_and_agents_on_several_devices(program, tmp_path):
     assert process.returncode == 0
 
 
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+@pytest.mark.parametrize("name", ["Semidefinite", "NuclearNorm"])
+@pytest.mark.parametrize(
+    "method", quick_only([jd.DPM(), jd.MultiplierDPM(), jd.AdaptiveDPM()], "DPM")
+)
+def test_spectral_derivatives_multiply_at_full_precision(name, method):
+    def loss(a):
+        objective, sets = jd.functions.SquaredDistance(a), jd.sets.Semidefinite()
+        if name == "NuclearNorm":
+            objective, sets = objective + jd.functions.NuclearNorm(0.1), None
+        problem = jd.Problem(objective, sets, like=np.zeros((3, 3), "f4"))
+        adjoint = jd.Unrolled() if method.name == "DPM" else jd.Implicit()
+        return jd.solve(problem, method, tol=0, max_steps=9, adjoint=adjoint).mean.sum()
+
+    traced = jax.jit(jax.grad(loss)).trace(jax.ShapeDtypeStruct((4, 3, 3), np.float32))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
 
 
-@contextlib.contextmanager
-def two_hosts(out, pause):
-    port = free_port()
-    hosts = [start("host", port, rank, out, pause, cache=out.parent) for rank in (0, 1)]
-    try:
-        yield hosts
-    finally:
-        for process in hosts:
-            process.kill()
-            process.communicate()
+@pytest.mark.parametrize("transform", [lambda f: f, jax.grad])
+def test_float64_is_refused_for_a_tpu(transform):
+    def value(a):
+        return jd.solve(jd.Problem(jd.functions.Distance(a)), jd.DPM(), tol=0).mean.sum()
 
-
-@pytest.mark.slow
-def test_two_processes_share_a_sweep_and_a_problem_and_survive_a_kill(tmp_path):
-    out = tmp_path / "out"
-    with two_hosts(out, 0.1) as (first, second):
-        for _ in range(6):
-            assert first.stdout.readline()
-        second.kill()
-        assert first.wait(timeout=120) != 0
-    left = 64 - blocks(out)
-    assert 0 < left < 64
-    assert not (out / "sweep.nc").exists()
-
-    with two_hosts(out, 0) as hosts:
-        assert hosts[0].communicate(timeout=300)[0].count(b"block") == left
-        assert [process.wait(timeout=60) for process in hosts] == [0, 0]
-    alone, x = noisy_sweep(), oracles.dpm(oracles.anchors(), 5.0, 100)[0]
-    xr.testing.assert_allclose(xr.load_dataset(out / "sweep.nc"), alone, rtol=1e-12)
-    for rank in (0, 1):
-        with np.load(out / f"{rank}.npz") as theirs:
-            np.testing.assert_allclose(theirs["x"], x[10 * rank : 10 * rank + 10], atol=1e-12)
-            np.testing.assert_allclose(theirs["objective"], alone["objective"], rtol=1e-12)
-
-
-SWEEP = """
-[problem]
-example = 3
-[solve]
-x0 = 5.0
-tol = 0
-max_steps = {steps}
-[sweep]
-alpha = {{ start = 0.05, stop = 0.45, count = 9 }}
-"""
-
-
-def two_commands(folder, steps):
-    """Each has a folder of its own, as on machines that share no disk."""
-    address, processes = f"127.0.0.1:{free_port()}", []
-    try:
-        for rank in "01":
-            (folder / rank).mkdir(exist_ok=True)
-            (folder / rank / "c.toml").write_text(SWEEP.format(steps=steps))
-            command = [sys.executable, "-m", "jaxdpm", "run", "c.toml", "--distributed"]
-            command += ["--coordinator", address, "--processes", "2", "--process-id", rank]
-            pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-            processes.append(subprocess.Popen(command, cwd=folder / rank, **pipes))
-        return [(process.communicate(timeout=200)[0], process.returncode) for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-            process.communicate()
-
-
-@pytest.mark.slow
-def test_the_command_shares_a_sweep_between_two_processes(tmp_path):
-    (first, code), (second, other_code) = two_commands(tmp_path, 40)
-    assert (code, other_code) == (0, 0), first + second
-    assert "9 runs of DPM" in first
-    assert "runs of DPM" not in second
-    assert not (tmp_path / "1/out").exists()
-    table = xr.load_dataset(tmp_path / "0/out/c/sweep.nc")
-    for alpha, mean in zip(table["alpha"].values, table["mean"], strict=True):
-        expected = oracles.dpm(oracles.anchors(), 5.0, 40, alpha)[0].mean(0)
-        np.testing.assert_allclose(mean, expected, atol=1e-10)
-
-    # Only the first can see that the folder holds another sweep, and neither may hang.
-    (first, code), (second, other_code) = two_commands(tmp_path, 41)
-    assert code == 2
-    assert "max_steps" in first
-    assert other_code != 0
+    traced = jax.jit(transform(value)).trace(oracles.anchors(4, 3))
+    with pytest.raises(ValueError, match="TPU cannot solve in float64; pass float32"):
+        traced.lower(lowering_platforms=("tpu",))
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
+    ("platform", "flags", "single", "noted"),
     [
-        ("--coordinator 127.0.0.1:1", "give --processes and --process-id too"),
-        ("--coordinator 127.0.0.1 --processes 2 --process-id 0", "HOST:PORT"),
-        ("--coordinator 127.0.0.1:1 --processes 2 --process-id 2", "below 2"),
+        ("tpu", [], True, True),
+        ("cpu", ["--precision", "float32"], True, False),
+        ("cpu", [], False, False),
     ],
 )
-def test_a_cluster_that_is_half_described_is_refused(options, message, monkeypatch):
-    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **__: pytest.fail("joined"))
-    assert message in jaxdpm("run", "c.toml", "--distributed", *options.split(), code=2).output
+def test_the_commands_precision(platform, flags, single, noted, monkeypatch, tmp_path):
+    as_seen = types.SimpleNamespace(config=jax.config, default_backend=lambda: platform)
+    monkeypatch.setattr(compiling, "jax", as_seen)
+    file = written(tmp_path / "points.csv", "a,b", [[0, 0], [1, 0.1], [3, 0.3]])
+    done = jaxdpm("solve", "median", file, "--method", "MultiplierDPM", "--out", tmp_path, *flags)
+    assert ("runs in float32" in done.stderr) == noted
+    mean = xr.load_dataset(tmp_path / "solution.nc")["mean"]
+    assert (mean.dtype == np.float32) == single
+    np.testing.assert_allclose(mean, [1, 0.1], atol=1e-2)
 
 
-def test_the_benchmarks_answers_are_the_transcriptions():
-    means, clear = benchmark.expected(np.array([0.1, 0.45]))
-    for alpha, mean in zip((0.1, 0.45), means, strict=True):
-        expected = oracles.dpm(oracles.anchors(), 5.0, 128, alpha)[0].mean(0)
-        np.testing.assert_allclose(mean, expected, atol=1e-12)
-    assert clear.all()
-
-
-@pytest.mark.slow
-def test_the_benchmark_times_only_right_answers(tmp_path, monkeypatch):
-    sweep = benchmark._sweep
-
-    def wrong_when_wide(path, *arguments):
-        table = sweep(path, *arguments)
-        return table.assign(mean=table["mean"] + 0.01 * (path == "wide"))
-
-    monkeypatch.setattr(benchmark, "_sweep", wrong_when_wide)
-    report = json.loads(jaxdpm("bench", 32, "--json", "--out", tmp_path, code=1).stdout)
-    rows = {row["ran"]: row for row in report["rows"]}
-    assert [rows[path]["agrees"] for path in ("serial", "wide", "resident")] == [True, False, True]
-    assert [path for path, row in rows.items() if row["steps_per_second"]] == ["serial"]
-    assert (tmp_path / "bench.png").read_bytes().startswith(b"\x89PNG")
+def test_a_batch_goes_to_the_device_in_chunks(monkeypatch):
+    sizes, stamped = [], batch._stamped
+    monkeypatch.setattr(batch, "_CHUNK_BYTES", 4000)
+    monkeypatch.setattr(
+        batch, "_stamped", lambda *all_: sizes.append(tree_bytes(all_)) or stamped(*all_)
+    )
+    points = np.random.default_rng(0).normal(size=(101, 6, 2))
+    problems = jax.vmap(lambda a: jd.Problem(jd.functions.Distance(a)))(points)
+    first = jd.solve_batch(problems, jd.DPM(), x0=5.0, tol=0, max_steps=7)
+    assert max(sizes) <= 4000 < points.nbytes
+    second = jd.solve_batch(problems, jd.DPM(), state=first.state, tol=0, max_steps=5)
+    for a, x in zip(points[::10], second.x[::10], strict=True):
+        np.testing.assert_allclose(x, oracles.dpm(a, 5.0, 12)[0], atol=1e-12)

@@ -4,7 +4,7 @@ import csv
 
 import jax
 import pytest
-from typer.testing import CliRunner
+from click.testing import CliRunner
 
 import jaxdpm as jd
 from jaxdpm._app.cli import app

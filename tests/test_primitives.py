@@ -14,9 +14,13 @@ from scipy import special
 
 from jaxdpm._backend import BLOCKS, Batch, compiler, runtime
 from jaxdpm._backend.builder import LIBRARY_FUNCTIONS
+from jaxdpm._backend.gpu.compiler import compile_kernel
 from jaxdpm._backend.primitives import RULES
 from jaxdpm._model.equations import executed, opened
+from jaxdpm._model.precision import refused_on_tpu
 from tests.guards import guarded, optimized
+from tests.marks import quick_only
+from tests.threads import emulated
 
 JOBS = 19  # more than the widest vector, and a multiple of none
 SPECIAL = np.array([np.nan, np.inf, -np.inf, 0.0, -0.0, 1.0, -1.0, 0.5, 2.5, 1e30, -1e30])
@@ -145,6 +149,7 @@ CASES = {
             jax.grad(lambda x: jnp.sum(x * y + x * y))(x),
         ],
         [jax.ad_checkpoint.checkpoint_name(x, "x"), jax.checkpoint(with_own_gradient)(x)],
+        refused_on_tpu(x > y),
     ],
     "integers": lambda x, y, i, j, k: [
         [
@@ -261,22 +266,35 @@ CASES = {
 }
 
 
-def in_lanes(function, arguments, width, optimize):
+def traced_batch(function, arguments):
     traced = jax.make_jaxpr(function)(*(x[0] for x in arguments))
     batch = Batch(JOBS, (False,) * len(traced.consts) + (True,) * len(arguments))
+    return opened(traced), [batch], (*traced.consts, *arguments)
+
+
+def in_lanes(function, arguments, width, optimize):
+    traced, batches, operands = traced_batch(function, arguments)
     with guarded(width % 3 != 2, width), optimized(optimize):
-        program = runtime.load(compiler.compile_program(opened(traced), [batch], 2, 1e9))
+        program = runtime.load(compiler.compile_program(traced, batches, 2, 1e9))
     assert program.code.width == width
-    return jax.jit(lambda *operands: program(*operands))(*traced.consts, *arguments)
+    return jax.jit(lambda *operands: program(*operands))(*operands)
+
+
+def in_threads(function, arguments):
+    traced, batches, operands = traced_batch(function, arguments)
+    with emulated():
+        return jax.jit(compile_kernel(traced, batches).__call__)(*operands)
 
 
 def check(name, dtype, widths):
+    """A width of None stands for the GPU's kernel."""
     arguments = data(zlib.crc32(name.encode()), dtype)
     plain = jax.jit(CASES[name])
     expected = [jax.tree.leaves(plain(*one)) for one in zip(*arguments, strict=True)]
     limit = 500 * np.finfo(dtype).eps
     for width, optimize in widths:
-        results = in_lanes(CASES[name], arguments, width, optimize)
+        case = CASES[name], arguments
+        results = in_lanes(*case, width, optimize) if width else in_threads(*case)
         for k, (found, right) in enumerate(zip(results, zip(*expected, strict=True), strict=True)):
             right, where = np.stack(right), f"result {k} in {width} lanes"
             assert (found.shape, found.dtype) == (right.shape, right.dtype), where
@@ -301,11 +319,17 @@ def test_against_xla_at_every_width(name, dtype):
     )
 
 
+@pytest.mark.parametrize("name", quick_only(CASES, "control", "sums", "writing"))
+def test_the_gpus_kernel_against_xla(name):
+    check(name, (np.float32, np.float64)[len(name) % 2], [(None, False)])
+
+
 def test_the_cases_use_every_rule():
     arguments = [x[0] for x in data(0, np.float64)]
     programs = (jax.make_jaxpr(case)(*arguments).jaxpr for case in CASES.values())
     used = {equation.primitive.name for program in programs for equation in executed(program.eqns)}
-    assert set(RULES) - used <= {"empty", "tile", "name"}  # not every release of JAX makes these
+    by_release, on_a_mesh = {"empty", "tile", "name"}, {"reshard", "sharding_constraint"}
+    assert set(RULES) - used <= by_release | on_a_mesh
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

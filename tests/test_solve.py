@@ -201,7 +201,7 @@ before = dict(jax.config.values)
 import jaxdpm as jd
 for name in set(jd.__all__) - {"plot"}:
     getattr(jd, name)
-assert not {"xarray", "matplotlib", "typer", "pydantic", "optax"} & set(sys.modules)
+assert not {"xarray", "matplotlib", "click", "pydantic", "optax"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before.items())
 """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdpm as jd
+from jaxdpm._app import cluster
 from jaxdpm._drivers.store import Store
+from tests import oracles
 
 
 def anchors(m=20, n=10):
@@ -150,6 +152,27 @@ def host(port, rank, out, pause):
     )
     mine = solution.x.addressable_shards[0].data
     np.savez(f"{out}/{rank}.npz", x=mine, objective=table["objective"])
+
+
+def late_host(port, rank):
+    """The second comes later than the 30 s that a first collective would wait."""
+    cluster.join(f"127.0.0.1:{port}", 2, int(rank))
+    jax.devices()
+    time.sleep(35 * int(rank))
+    options = {"grid": {"alpha": [0.1, 0.2]}, "x0": 5.0, "tol": 0, "max_steps": 5}
+
+    def sweep(change):
+        problem = jd.Problem(jd.functions.Distance(anchors(6, 2) * (1 + change * int(rank))))
+        return jd.sweep(problem, jd.DPM(), **options)
+
+    expected = oracles.dpm(oracles.anchors(6, 2), 5.0, 5, 0.2)[0].mean(0)
+    np.testing.assert_allclose(sweep(1e-15)["mean"][1], expected, atol=1e-12)
+    print("solved", flush=True)
+    try:
+        sweep(1e-3)
+    except ValueError as error:
+        print(error, flush=True)
+    time.sleep(300)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from bench.accelerators import cases, listings, targets
+from bench.accelerators import kernels as gpu_kernels
 from bench.accelerators.cases import Case
+from bench.accelerators.listings import print_header, print_row
 from jaxdpm._drivers import resident, wide
 from jaxdpm._drivers.shard import split_over
 from jaxdpm._model.shares import AXIS, BY_AGENT
@@ -65,22 +67,12 @@ def _lowered(case: Case, target: str) -> tuple[Any, int]:
     return (_sharded(case, target), 1) if case.program == "4 chips" else _batch(case, device)
 
 
-def _row(*cells: Any) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def _name(case: Case) -> str:
-    extras = ["Bias"] * case.bias + ["tol=0"] * (case.tol == 0)
-    return ", ".join([case.method, case.problem, case.program, *extras])
-
-
 def report(target: str, chosen: list[Case]) -> list[str]:
     """Returns the limits that were broken."""
     on_gpu, broken = target == "h100", []
     own = ["Searches in a step", "Waits per block"] if on_gpu else ["Estimated cycles per lane"]
     header = [target, "Lanes", "Kernels per step", *own, "Loops", "Temporaries, MB", "Compiling, s"]
-    _row(*header)
-    _row(*["---"] * len(header))
+    print_header(*header)
     for case in chosen:
         began = time.perf_counter()
         with mock.patch("jaxdpm._solver.request.wants_lockstep", lambda: on_gpu):
@@ -89,7 +81,7 @@ def report(target: str, chosen: list[Case]) -> list[str]:
         listing = listings.Listing(compiled.as_text())
         faults = {"holds float64": "f64[" in listing.text}
         if case.program == "resident":
-            faults["has no kernel"] = not re.search("tpu_custom_call|mosaic_gpu", listing.text)
+            faults["has no kernel"] = "tpu_custom_call" not in listing.text
             figures: list[Any] = ["one a block", *["-"] * len(own)]
         elif on_gpu:
             steps = listing.steps
@@ -110,8 +102,8 @@ def report(target: str, chosen: list[Case]) -> list[str]:
         temporaries = compiled.memory_analysis().temp_size_in_bytes / 1e6
         seconds = time.perf_counter() - began
         loops = len(listing.all("while"))
-        _row(_name(case), f"{lanes:,}", *figures, loops, f"{temporaries:,.1f}", f"{seconds:.0f}")
-        broken += [f"{target}: {_name(case)} {fault}" for fault, holds in faults.items() if holds]
+        print_row(case.name, f"{lanes:,}", *figures, loops, f"{temporaries:,.1f}", f"{seconds:.0f}")
+        broken += [f"{target}: {case.name} {fault}" for fault, holds in faults.items() if holds]
     print(flush=True)
     return broken
 
@@ -132,8 +124,7 @@ def _block_alone(case: Case, device: Any) -> Any:
 
 def report_bundles() -> list[str]:
     header = ["Resident kernel", "Chip", "Bundles per instance and step", "And per block"]
-    _row(*header)
-    _row(*["---"] * len(header))
+    print_header(*header)
     broken = []
     with tempfile.TemporaryDirectory() as folder:
         os.environ["LIBTPU_INIT_ARGS"] = f"--xla_jf_dump_to={folder} --xla_jf_dump_llo_text=true"
@@ -144,9 +135,9 @@ def report_bundles() -> list[str]:
             files = list(Path(folder).iterdir())
             (schedule,) = (f for f in files if re.search(r"resident.*\d-final_bundles.txt", f.name))
             each, rest = (count / tpu.LANES for count in listings.bundles(schedule))
-            _row(_name(case), target, f"{each:.2f}", f"{rest:.2f}")
+            print_row(case.name, target, f"{each:.2f}", f"{rest:.2f}")
             if each + rest / case.block() > MOST_BUNDLES:
-                broken.append(f"{target}: {_name(case)} takes over {MOST_BUNDLES} bundles")
+                broken.append(f"{target}: {case.name} takes over {MOST_BUNDLES} bundles")
             for file in files:
                 file.unlink()
     print(flush=True)
@@ -161,12 +152,13 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
 
     def matching(every: list[Case]) -> list[Case]:
-        return [case for case in every if re.search(options.only, _name(case))]
+        return [case for case in every if re.search(options.only, case.name)]
 
     if options.target == "bundles":
         broken = report_bundles()
     elif options.target == "h100":
-        broken = report("h100", matching([*cases.EVERYWHERE, cases.RESIDENT[0]]))
+        broken = gpu_kernels.report(matching(cases.KERNELS))
+        broken += report("h100", matching(cases.EVERYWHERE))
     else:
         broken = report("v5e", matching([*cases.EVERYWHERE, Case("DPM", "median", "resident")]))
         broken += report("v6e", matching([Case("MultiplierDPM", "halfspaces", "resident", 0)]))

@@ -54,9 +54,14 @@ PROBLEMS: dict[str, Callable[[Any], jd.Problem]] = {
 class Case(NamedTuple):
     method: str
     problem: str
-    program: str  # "solve", "gradient", "sweep", "batch", "resident" or "4 chips"
+    program: str  # "solve", "gradient", "sweep", "batch", "kernel", "resident" or "4 chips"
     tol: float | None = None
     bias: bool = False  # Example 4's channel
+
+    @property
+    def name(self) -> str:
+        extras = ["Bias"] * self.bias + ["tol=0"] * (self.tol == 0)
+        return ", ".join([self.method, self.problem, self.program, *extras])
 
     def solve(self, problem: jd.Problem) -> jd.Solution:
         return jd.solve(problem, getattr(jd, self.method)(), tol=self.tol)
@@ -79,7 +84,7 @@ class Case(NamedTuple):
     def jobs(self) -> Jobs:
         problem, method = self.posed(), getattr(jd, self.method)()
         options = {"tol": self.tol, "channel": jd.channels.Bias(ANCHORS) if self.bias else None}
-        if self.program != "batch":
+        if self.program not in ("batch", "kernel"):
             grid = Grid({"alpha": [0.1]}, method, as_channels(options["channel"]))
             request = make_request(problem, grid.method, **options)
             readers = problem, grid.readers(request, problem.dtype)
@@ -120,6 +125,7 @@ EVERYWHERE = [
     Case("MultiplierDPM", "median, torus", "4 chips"),
     Case("DPM", "two kinds", "4 chips", tol=0),
 ]
+KERNELS = [Case(method, _PROBLEM_OF[method], "kernel") for method in methods()]
 RESIDENT = [
     Case("DPM", "median", "resident", tol=0),
     Case("DPM", "median", "resident", tol=0, bias=True),

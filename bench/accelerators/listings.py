@@ -106,3 +106,12 @@ def bundles(schedule: Path) -> tuple[int, int]:
     # The bundles just after a branch run before it takes effect, and may be left out of the list.
     after = min(address for address, _, _ in lines if address > last)
     return after - first, lines[-1][0] + 1 - (after - first)
+
+
+def print_row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_header(*names: str) -> None:
+    print_row(*names)
+    print_row(*["---"] * len(names))

@@ -1,43 +1,22 @@
 """The `jaxdpm` command."""
 
 import contextlib
-import enum
 import gc
 import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-import typer
-from typer import Argument, Option
+import click
+from click import Choice, IntRange, argument, option
 
 import jaxdpm
 from jaxdpm._app import interrupts
 
 _OBJECTS_PER_COLLECTION = 200_000  # tens of megabytes; Python's own figure is 2,000 or less
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
-
-ConfigFile = Annotated[Path, Argument(help="A TOML config.")]
-Folder = Annotated[Path, Option(help="The folder for results.")]
-
-
-class Kind(enum.StrEnum):
-    MEDIAN = "median"
-    INEQUALITIES = "inequalities"
-    LEAST_SQUARES = "least-squares"
-    LOGISTIC = "logistic"
-
-
-class Precision(enum.StrEnum):
-    FLOAT32 = "float32"
-    FLOAT64 = "float64"
+_PATH, _COUNT = click.Path(path_type=Path), IntRange(min=1)
+_PRECISIONS = Choice(["float32", "float64"])
 
 
 @contextlib.contextmanager
@@ -53,7 +32,7 @@ def _command(keep_code: bool = True) -> Iterator[None]:
             compiling.keep_compiled_code()
         with warnings.catch_warnings(), compiling.declines_shown():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: typer.echo(
+            warnings.showwarning = lambda message, *_, **__: click.echo(
                 f"warning: {message}", err=True
             )
             yield
@@ -61,124 +40,99 @@ def _command(keep_code: bool = True) -> Iterator[None]:
         message = str(error) or "out of memory"
         if isinstance(error, FileExistsError):  # only making a folder raises it
             message = f"{error.filename} is a file, where --out needs a folder"
-        typer.echo(f"error: {message}", err=True)
-        raise typer.Exit(2) from None
+        click.echo(f"error: {message}", err=True)
+        sys.exit(2)
     except KeyboardInterrupt:
         interrupts.say_interrupted()
-        raise typer.Exit(interrupts.EXIT_CODE) from None
+        sys.exit(interrupts.EXIT_CODE)
 
 
-@app.callback(invoke_without_command=True)
-def _main(version: Annotated[bool, Option("--version", help="Show the version.")] = False) -> None:
+@click.group(context_settings={"show_default": True})
+@click.version_option(jaxdpm.__version__, message="%(version)s", help="Show the version.")
+def app() -> None:
     """Decentralized convex optimization with Konnov's penalty method."""
-    if version:
-        typer.echo(jaxdpm.__version__)
-        raise typer.Exit
 
 
 @app.command()
-def demo(out: Folder = Path("out/demo")) -> None:
+@option("--out", type=_PATH, default="out/demo", help="The folder for results.")
+def demo(out: Path) -> None:
     """Sweep DPM over 4,096 settings on the paper's Example 3, and plot the result."""
-    run(Path(__file__).with_name("demo.toml"), out)
+    with _command():
+        from jaxdpm._app import run as configs
+
+        configs.run(Path(__file__).with_name("demo.toml"), out)
 
 
 @app.command()
-def run(
-    config: ConfigFile,
-    out: Annotated[Path | None, Option(help="The folder for results [default: out/NAME].")] = None,
-    distributed: Annotated[
-        bool, Option("--distributed", help="Share a sweep between the processes of a cluster job.")
-    ] = False,
-    coordinator: Annotated[
-        str | None, Option(help="HOST:PORT of process 0, in place of detecting the cluster.")
-    ] = None,
-    processes: Annotated[int | None, Option(min=1, help="How many take part.")] = None,
-    process_id: Annotated[int | None, Option(min=0, help="This one's number, from 0.")] = None,
-) -> None:
-    """Run a config: one solve, a sweep, or a comparison of methods."""
+@argument("config", type=_PATH)
+@option("--out", type=_PATH, help="The folder for results [default: out/NAME].")
+@option("--distributed", is_flag=True, help="Share a sweep between the processes of a cluster job.")
+@option("--coordinator", help="HOST:PORT of process 0, in place of detecting the cluster.")
+@option("--processes", type=_COUNT, help="How many take part.")
+@option("--process-id", type=IntRange(min=0), help="This one's number, from 0.")
+def run(config: Path, out: Path | None, distributed: bool, **place: Any) -> None:
+    """Run a TOML config: one solve, a sweep, or a comparison of methods."""
     with _command():
-        if distributed or (coordinator, processes, process_id) != (None, None, None):
+        if distributed or any(value is not None for value in place.values()):
             from jaxdpm._app import cluster
 
-            cluster.join(coordinator, processes, process_id)
+            cluster.join(**place)
         from jaxdpm._app import run as configs
 
         configs.run(config, out or Path("out") / config.stem)
 
 
 @app.command()
-def solve(
-    kind: Annotated[Kind, Argument(help="The problem to pose.")],
-    file: Annotated[Path, Argument(help="CSV, TSV, text, LIBSVM, xlsx, npy or npz.")],
-    columns: Annotated[
-        str | None, Option(help="Names or positions from 1, with commas [default: all numeric].")
-    ] = None,
-    target: Annotated[
-        str | None, Option(help="The column of b or of labels [default: last].")
-    ] = None,
-    agents: Annotated[
-        int | None, Option(min=1, help="Agents sharing a fit's rows [default: 10].")
-    ] = None,
-    group: Annotated[str | None, Option(help="A column; each of its values is an agent.")] = None,
-    weights: Annotated[str | None, Option(help="The column of the rows' weights.")] = None,
-    ridge: Annotated[float | None, Option(help="alpha, as in scikit-learn's Ridge.")] = None,
-    lasso: Annotated[float | None, Option(help="alpha, as in scikit-learn's Lasso.")] = None,
-    geographic: Annotated[
-        bool, Option("--geographic", help="A median of latitudes and longitudes, on the globe.")
-    ] = False,
-    drop_missing: Annotated[
-        bool, Option("--drop-missing", help="Leave out the rows with an empty cell.")
-    ] = False,
-    intercept: Annotated[bool, Option("--intercept", help="Fit a constant term too.")] = False,
-    method: Annotated[str, Option(help="A method's name.")] = "AdaptiveDPM",
-    network: Annotated[
-        str, Option(help="cycle, chain, complete, star, torus, or an edge-list file.")
-    ] = "cycle",
-    tol: Annotated[
-        float | None, Option(help="Distance to a solution that counts as converged.")
-    ] = None,
-    max_steps: Annotated[int, Option(help="The most iterations.")] = 200_000,
-    out: Annotated[Path | None, Option(help="A folder for the solution and its pictures.")] = None,
-    as_json: Annotated[bool, Option("--json", help="Print the solution as JSON.")] = False,
-    header: Annotated[bool | None, Option(help="Whether the file names its columns.")] = None,
-    delimiter: Annotated[str | None, Option(help="A character, 'tab' or 'space'.")] = None,
-    decimal: Annotated[str | None, Option(help="The decimal mark, '.' or ','.")] = None,
-    encoding: Annotated[str | None, Option(help="Such as cp1251.")] = None,
-    sheet: Annotated[
-        str | None, Option(help="A name or a position from 1 [default: the first with a table].")
-    ] = None,
-) -> None:
-    """Solve a problem from a data file. Exits 0 if converged, 1 if not, 2 for bad input."""
+@argument("kind", type=Choice(["median", "inequalities", "least-squares", "logistic"]))
+@argument("file", type=_PATH)
+@option("--columns", help="Names or positions from 1, with commas [default: all numeric].")
+@option("--target", help="The column of b or of labels [default: last].")
+@option("--agents", type=_COUNT, help="Agents sharing a fit's rows [default: 10].")
+@option("--group", help="A column; each of its values is an agent.")
+@option("--weights", help="The column of the rows' weights.")
+@option("--ridge", type=float, help="alpha, as in scikit-learn's Ridge.")
+@option("--lasso", type=float, help="alpha, as in scikit-learn's Lasso.")
+@option("--geographic", is_flag=True, help="A median of latitudes and longitudes, on the globe.")
+@option("--drop-missing", is_flag=True, help="Leave out the rows with an empty cell.")
+@option("--intercept", is_flag=True, help="Fit a constant term too.")
+@option("--method", default="AdaptiveDPM", help="A method's name.")
+@option(
+    "--network", default="cycle", help="cycle, chain, complete, star, torus, or an edge-list file."
+)
+@option("--tol", type=float, help="Distance to a solution that counts as converged.")
+@option("--max-steps", default=200_000, help="The most iterations.")
+@option("--precision", type=_PRECISIONS, help="[default: float64, but float32 on a TPU]")
+@option("--out", type=_PATH, help="A folder for the solution and its pictures.")
+@option("--json", "as_json", is_flag=True, help="Print the solution as JSON.")
+@option("--header/--no-header", default=None, help="Whether the file names its columns.")
+@option("--delimiter", help="A character, 'tab' or 'space'.")
+@option("--decimal", help="The decimal mark, '.' or ','.")
+@option("--encoding", help="Such as cp1251.")
+@option("--sheet", help="A name or a position from 1 [default: the first with a table].")
+def solve(file: Path, method: str, out: Path | None, as_json: bool, **flags: Any) -> None:
+    """Solve a problem from a data file.
+
+    FILE is CSV, TSV, text, LIBSVM, xlsx, npy or npz. Exits 0 if converged, 1 if not, and 2 for bad
+    input.
+    """
     with _command():
+        from jaxdpm._app.compiling import set_precision
         from jaxdpm._app.posing import Choices
         from jaxdpm._app.solve_file import solve_file
         from jaxdpm._app.tables import Dialect
 
-        dialect = Dialect(header, delimiter, decimal, encoding, sheet)
-        choices = Choices(
-            kind.value,
-            columns,
-            target,
-            agents,
-            intercept,
-            network,
-            group,
-            weights,
-            ridge,
-            lasso,
-            geographic,
-            drop_missing,
-        )
-        options = {"tol": tol, "max_steps": max_steps}
+        set_precision(flags["precision"])
+        dialect = Dialect(*(flags[name] for name in Dialect._fields))
+        choices = Choices(*(flags[name] for name in Choices._fields))
+        options = {name: flags[name] for name in ("tol", "max_steps")}
         converged = solve_file(file, dialect, choices, method, options, out, as_json)
-    raise typer.Exit(0 if converged else 1)
+    sys.exit(0 if converged else 1)
 
 
 @app.command()
-def tune(
-    config: ConfigFile,
-    out: Annotated[Path | None, Option(help="A folder for tuned.toml.")] = None,
-) -> None:
+@argument("config", type=_PATH)
+@option("--out", type=_PATH, help="A folder for tuned.toml.")
+def tune(config: Path, out: Path | None) -> None:
     """Choose a method's parameters for a config's problems and a budget of rounds."""
     with _command():
         from jaxdpm._app import tuning
@@ -187,13 +141,13 @@ def tune(
 
 
 @app.command()
-def reproduce(
-    tables: Annotated[
-        list[int] | None, Argument(min=1, max=7, help="1 to 7 [default: all].")
-    ] = None,
-    out: Folder = Path("out/paper"),
-) -> None:
-    """Compute the paper's tables, and print each value beside the published one."""
+@argument("tables", type=IntRange(1, 7), nargs=-1)
+@option("--out", type=_PATH, default="out/paper", help="The folder for results.")
+def reproduce(tables: tuple[int, ...], out: Path) -> None:
+    """Compute the paper's tables, and print each value beside the published one.
+
+    TABLES are numbers from 1 to 7; by default, all.
+    """
     with _command():
         from jaxdpm._app.paper import report
 
@@ -201,32 +155,33 @@ def reproduce(
 
 
 @app.command()
-def bench(
-    sizes: Annotated[
-        list[int] | None, Argument(min=2, help="Instances in a sweep [default: 256 4096 65536].")
-    ] = None,
-    precision: Annotated[Precision, Option(help="Of the data.")] = Precision.FLOAT32,
-    out: Annotated[
-        Path | None, Option(help="The folder for results [default: out/bench; none with --json].")
-    ] = None,
-    as_json: Annotated[bool, Option("--json", help="Print the figures as JSON.")] = False,
-) -> None:
-    """Check and time a sweep on this device. Exits 1 if an answer is wrong."""
+@argument("sizes", type=IntRange(min=2), nargs=-1)
+@option("--precision", type=_PRECISIONS, default="float32", help="Of the data.")
+@option("--out", type=_PATH, help="The folder for results [default: out/bench; none with --json].")
+@option("--json", "as_json", is_flag=True, help="Print the figures as JSON.")
+def bench(sizes: tuple[int, ...], precision: str, out: Path | None, as_json: bool) -> None:
+    """Check and time each path on this device.
+
+    SIZES are the instances in a sweep; by default 256, 4096 and 65536. Exits 1 if an answer is
+    wrong.
+    """
     with _command(keep_code=False):  # compiling is one of the things that it times
         from jaxdpm._app import benchmark
 
         out = out or (None if as_json else Path("out/bench"))
-        right = benchmark.run(sizes or (256, 4096, 65_536), precision.value, out, as_json)
-    raise typer.Exit(0 if right else 1)
+        right = benchmark.run(sizes or (256, 4096, 65_536), precision, out, as_json)
+    sys.exit(0 if right else 1)
 
 
 @app.command()
-def plot(
-    result: Annotated[Path, Argument(help="A .nc file from jaxdpm, or its folder.")],
-    out: Annotated[Path | None, Option(help="A .png, .pdf or .svg [default: beside it].")] = None,
-    metric: Annotated[str | None, Option(help="The variable or recorded metric to show.")] = None,
-) -> None:
-    """Draw a stored sweep, solution or comparison."""
+@argument("result", type=_PATH)
+@option("--out", type=_PATH, help="A .png, .pdf or .svg [default: beside it].")
+@option("--metric", help="The variable or recorded metric to show.")
+def plot(result: Path, out: Path | None, metric: str | None) -> None:
+    """Draw a stored sweep, solution or comparison.
+
+    RESULT is a .nc file from jaxdpm, or its folder.
+    """
     with _command():
         from jaxdpm._app import output, pictures
         from jaxdpm._drivers.store import load_result

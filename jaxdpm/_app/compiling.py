@@ -23,6 +23,16 @@ def keep_compiled_code() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
+def set_precision(asked: str | None) -> None:
+    """Float64, unless the user or a TPU rules that out."""
+    was_double = jax.config.read("jax_enable_x64")
+    if asked is None and jax.default_backend() == "tpu":
+        asked = "float32"
+        if was_double:
+            log.info("a TPU cannot solve in float64, so this runs in float32")
+    jax.config.update("jax_enable_x64", asked != "float32")
+
+
 @contextlib.contextmanager
 def declines_shown() -> Iterator[None]:
     """Says on stderr when the plain program runs, and why."""

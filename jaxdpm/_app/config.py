@@ -117,7 +117,7 @@ class TuneSection(Section):
 class Config(Section):
     seed: Seed = 0
     seeds: Annotated[list[Seed], Field(min_length=1)] | None = None
-    precision: Literal["float32", "float64"] = "float64"
+    precision: Literal["float32", "float64"] | None = None
     problem: ProblemSection
     method: Named = Named(kind="DPM")
     channel: Several = []

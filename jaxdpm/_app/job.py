@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxdpm as jd
 from jaxdpm._app.build import Builder
+from jaxdpm._app.compiling import set_precision
 from jaxdpm._app.config import Config
 from jaxdpm._app.output import say
 from jaxdpm._app.progress import solve_with_progress
@@ -21,7 +21,7 @@ class Job:
     """A config's problem and the arguments of `solve`, for one seed."""
 
     def __init__(self, config: Config, path: Path, seed: int, quiet: bool = False) -> None:
-        jax.config.update("jax_enable_x64", config.precision == "float64")
+        set_precision(config.precision)
         self.builder = Builder(config, path.parent, seed, (lambda _: None) if quiet else say)
         self.problem, channels = self.builder.problem()
         self._settings = settings = config.solve

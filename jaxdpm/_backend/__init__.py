@@ -12,13 +12,16 @@
 | LLVM IR for a nest of loops | `kernels`, through `builder` |
 | the CPU's control flow, lanes and machine code | `cpu` |
 | XLA's calls and threads | `runtime` |
+| a GPU's threads, memories and PTX, on request | `gpu` |
 
 What it cannot translate, or XLA would run faster, it declines. Then the plain program runs.
 """
 
+import contextlib
+import gc
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -54,6 +57,11 @@ def is_enabled() -> bool:
     return os.environ.get("JAXDPM_PLAIN", "").lower() in ("", "0", "false")
 
 
+def chosen_path() -> str | None:
+    """The default for a sweep's `path`. "resident" also makes a kernel of `solve` on a GPU."""
+    return os.environ.get("JAXDPM_PATH") or None
+
+
 def settings() -> tuple[Any, ...]:
     """Those of JAX that change the code which is generated."""
     values = jax.config.values
@@ -62,6 +70,18 @@ def settings() -> tuple[Any, ...]:
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Tracing and compiling make many objects and little garbage, so collecting would only cost."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def natively(function: Callable[[], T], enabled: bool) -> T:

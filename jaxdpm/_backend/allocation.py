@@ -49,7 +49,8 @@ class Arena:
         return self._free[size].pop() if self._free[size] else self.fresh(size)
 
     def release(self, buffer: Buffer) -> None:
-        self._free[buffer.size].append(buffer)
+        if buffer.kind == "arena":
+            self._free[buffer.size].append(buffer)
 
 
 class Allocator:
@@ -120,9 +121,8 @@ class Allocator:
                 x.place = x.attr.target
                 if x.args[0] in step.local and x.args[0].varying == x.varying:
                     x.args[0].place = x.place
-        for place in step.scratch.values():
-            if place and place.buffer.kind == "arena":
-                self.arena.release(place.buffer)
+        for place in filter(None, step.scratch.values()):
+            self.arena.release(place.buffer)
         return made
 
     def _opaque(self, x: Node, region: Region) -> list[Node]:

@@ -29,6 +29,12 @@ _FOLDED: dict[str, Any] = {
 _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1}
 
 
+def table(name: str, data: bytes) -> str:
+    """The definition of a constant array."""
+    escaped = "\\" + data.hex("\\")
+    return f'{name} = constant [{len(data)} x i8] c"{escaped}", align 8'
+
+
 class Value:
     __slots__ = ("dtype", "number", "text", "varying")
 
@@ -55,8 +61,10 @@ def index(number: int) -> Value:
 
 
 class Builder:
-    def __init__(self, width: int, declarations: dict[str, None]) -> None:
-        self.width, self.declarations = width, declarations
+    def __init__(self, width: int, declarations: dict[str, None], library: str = "") -> None:
+        """`library` is the prefix of the mathematical functions' names."""
+        self.width, self.declarations, self._prefix = width, declarations, library
+        self._is_exact = False
         self.known: dict[Any, Any] = {}  # what is available here without computing it again
         self._lines: list[str] = []
         self._allocas: list[str] = []
@@ -67,6 +75,14 @@ class Builder:
 
     def write(self, line: str) -> None:
         self._lines.append(line)
+
+    def reserve(self) -> int:
+        """An empty line, to `fill` later."""
+        self._lines.append("")
+        return len(self._lines) - 1
+
+    def fill(self, line: int, text: str) -> None:
+        self._lines[line] = text
 
     def name(self, prefix: str = "%v") -> str:
         return f"{prefix}{next(self._numbers)}"
@@ -118,12 +134,11 @@ class Builder:
         before, head, i = self._block, self.name("loop"), self.name()
         self.write(f"br label %{head}")
         self.label(head)
-        place = len(self._lines)
-        self.write("")
+        line = self.reserve()
         with self.scope():
             yield Value(i, INDEX)
         after = self.assign(f"add nuw nsw i64 {i}, 1")
-        self._lines[place] = f"{i} = phi i64 [0, %{before}], [{after}, %{self._block}]"
+        self.fill(line, f"{i} = phi i64 [0, %{before}], [{after}, %{self._block}]")
         more = self.assign(f"icmp ne i64 {after}, {length}")
         self.write(f"br i1 {more}, label %{head}, label %{head}.end{'' if vectorize else _SCALAR}")
         self.label(f"{head}.end")
@@ -163,6 +178,13 @@ class Builder:
 
     # Arithmetic
 
+    @contextlib.contextmanager
+    def exactly(self) -> Iterator[None]:
+        """Every operation is rounded as it is written, in each copy that LLVM makes of it."""
+        self._is_exact = True
+        yield
+        self._is_exact = False
+
     def apply(self, op: str, *xs: Value, dtype: Any = None, flags: str = "") -> Value:
         """`dtype` is the result's, for "convert" and "bitcast"."""
         x, y = xs[0], xs[-1]
@@ -177,8 +199,8 @@ class Builder:
         real, sign, kind = y.dtype.kind == "f", "us"[y.dtype.kind == "i"], y.dtype
         if op in ("max", "min"):
             return self._extreme(op, x, y)
-        if op in LIBRARY_FUNCTIONS:
-            return self._library(op, xs)
+        if op in LIBRARY_FUNCTIONS or (op == "rem" and real):
+            return self._library("fmod" if op == "rem" else op, xs)
         if op == "convert":
             return self._convert(x, dtype)
         if op in COMPARISONS:
@@ -194,7 +216,8 @@ class Builder:
             name = f"llvm.{op}.{self.suffix(kind, varying)}"
             text = self.call(self.type(kind, varying), name, *map(self.typed, xs))
         elif real:  # as in XLA, a product and a sum may be fused
-            text = f"f{op} contract {flags}{self.typed(x)}, {y.text}"
+            flags = "" if self._is_exact else f"contract {flags}"
+            text = f"f{op} {flags}{self.typed(x)}, {y.text}"
         else:
             op = {"add": "or", "mul": "and"}.get(op, op) if kind.kind == "b" else op
             text = f"{sign * (op in ('div', 'rem'))}{op} {self.typed(x)}, {y.text}"
@@ -212,7 +235,8 @@ class Builder:
         dtype, kind = xs[0].dtype, scalar_type(xs[0].dtype)
 
         def call(arguments: list[str]) -> Value:
-            name, typed = op + "f" * (dtype.itemsize == 4), (f"{kind} {x}" for x in arguments)
+            name = self._prefix + op + "f" * (dtype.itemsize == 4)
+            typed = (f"{kind} {x}" for x in arguments)
             return self.pure(
                 self.call(kind, name, *typed, attributes="nounwind memory(none)"), dtype
             )

@@ -16,7 +16,16 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from jaxdpm._backend import CALL, Batch, DeclinedError, cores, log, settings
+from jaxdpm._backend import (
+    CALL,
+    Batch,
+    DeclinedError,
+    chosen_path,
+    cores,
+    log,
+    settings,
+    without_collection,
+)
 from jaxdpm._model.equations import dependents, opened, variables
 from jaxdpm._model.lists import put_at
 from jaxdpm._model.settings import own_settings
@@ -29,6 +38,7 @@ _call.multiple_results = True
 _programs: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
+@without_collection()
 def bind(function: Callable[[], T]) -> T:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     if traced.effects or not any(isinstance(x, jax.core.Tracer) for x in traced.consts):
@@ -40,6 +50,7 @@ def bind(function: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+@without_collection()
 def unless_declined(compile_: Callable[[], T]) -> T | None:
     """`compile_()`, or None after saying why the plain program must run."""
     try:
@@ -51,14 +62,24 @@ def unless_declined(compile_: Callable[[], T]) -> T | None:
     return None
 
 
-def _native(program: Any, batches: tuple[Batch, ...]) -> Any:
-    def load() -> Any:
-        from jaxdpm._backend import compiler, runtime  # noqa: PLC0415 (LLVM is slow to load)
+def _for_cpu(program: Any, batches: tuple[Batch, ...]) -> Any:
+    from jaxdpm._backend import compiler, runtime  # noqa: PLC0415 (LLVM is slow to load)
 
-        return runtime.load(compiler.compile_program(program, batches, cores()))
+    return runtime.load(compiler.compile_program(program, batches, cores()))
 
-    if (key := (batches, cores(), settings())) not in (known := _programs.setdefault(program, {})):
-        known[key] = unless_declined(load)
+
+def _for_gpu(program: Any, batches: tuple[Batch, ...]) -> Any:
+    from jaxdpm._backend.gpu import compiler  # noqa: PLC0415 (LLVM is slow to load)
+
+    if (device := jax.local_devices()[0]).platform == "gpu":
+        compiler.check_launches(device)
+    return compiler.compile_kernel(program, batches)
+
+
+def _native(compile_: Callable[..., Any], program: Any, batches: tuple[Batch, ...]) -> Any:
+    key, known = (compile_, batches, cores(), settings()), _programs.setdefault(program, {})
+    if key not in known:
+        known[key] = unless_declined(lambda: compile_(program, batches))
     return known[key]
 
 
@@ -87,16 +108,20 @@ def _plainly(*operands: Any, program: Any, batches: tuple[Batch, ...], each: Any
         return _mapped(lambda own: jax.core.eval_jaxpr(program, (), *own), batches, each)(operands)
 
 
-def _lower_for_cpu(context: Any, *operands: Any, program: Any, batches: tuple[Batch, ...]) -> Any:
+def _lower(
+    context: Any, *operands: Any, program: Any, batches: tuple[Batch, ...], on_gpu: bool = False
+) -> Any:
     module, each = context.module_context, _at_once
-    if module.lowering_parameters.for_export or len(module.platforms) > 1:
+    if on_gpu and chosen_path() != "resident":
+        pass
+    elif module.lowering_parameters.for_export or len(module.platforms) > 1:
         log.info("the plain program runs: it is being exported")
     elif getattr(module.axis_context, "num_devices", None) != 1:
         log.info("the plain program runs: it runs on a mesh of devices")
-    elif native := _native(program, batches):
+    elif native := _native(_for_gpu if on_gpu else _for_cpu, program, batches):
         module.add_keepalive(native)
         return mlir.lower_fun(lambda *operands: native(*operands))(context, *operands)
-    else:  # under `vmap` every job would take every branch, and wait for the slowest
+    elif not on_gpu:  # under `vmap` every job would take every branch, and wait for the slowest
         each = _in_turn
     plain = functools.partial(_plainly, program=program, batches=batches, each=each)
     return mlir.lower_fun(plain)(context, *operands)
@@ -145,7 +170,8 @@ _call.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _call.def_impl(_plainly)
 _call.def_abstract_eval(_shapes)
 mlir.register_lowering(_call, mlir.lower_fun(_plainly, multiple_results=True))
-mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")
+mlir.register_lowering(_call, _lower, platform="cpu")
+mlir.register_lowering(_call, functools.partial(_lower, on_gpu=True), platform="cuda")
 batching.primitive_batchers[_call] = _batched
 partial_eval.dce_rules[_call] = _pruned
 ad.primitive_jvps[_call] = _without_tangents

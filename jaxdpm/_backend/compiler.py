@@ -61,7 +61,7 @@ def compile_program(program: Any, batches: Sequence[Batch], cores: int, calls: f
     began, sizes = time.perf_counter(), tuple(batch.size for batch in batches)
     if not (jobs := math.prod(sizes)):
         raise DeclinedError("the batch is empty")
-    whole = frontend.translate(program, batches)
+    whole = frontend.translate(program, batches, {})
     nodes = passes.eliminate_dead_code(whole)
     if jobs < cores:
         _decline_one_large_job(nodes)

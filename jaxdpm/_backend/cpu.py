@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from jaxdpm._backend.allocation import POINTER, Buffer, Place
-from jaxdpm._backend.builder import METADATA, Builder, Value
+from jaxdpm._backend.builder import METADATA, Builder, Value, table
 from jaxdpm._backend.fusion import Fusion, Step, entries, work
 from jaxdpm._backend.ir import INDEX, Node, Region
 from jaxdpm._backend.kernels import Kernel, Memory
 
 ENTRY = "run"  # void run(void **buffers, char *arena, Queue *queue); see `runtime`
-_UNROLLED = 16, 400  # trips and statements: a row that fits in the registers, in code that is short
+_UNROLLED = 48, 400  # trips and statements: a row, or those of four neighbours, in short code
 # An arena of so many bytes is new memory in each call. Huge pages spare it most page faults.
 _HUGE = 2**22
 _CONTROL = "ptr noalias %arena, ptr %queue, i32 %mask"
@@ -52,9 +52,8 @@ class Module:
         wide = '"min-legal-vector-width"="512" "prefer-vector-width"="512"' * (self.width > 1)
         lines = [*self.declarations, METADATA, f"attributes #0 = {{ noinline nounwind {wide} }}"]
         for data, name in self._tables.items():
-            kind, escaped = f"[{len(data)} x i8]", "\\" + data.hex("\\")
-            definition = f'constant {kind} c"{escaped}", align 8'
-            lines.append(f"{name} = {f'external constant {kind}' if hot else definition}")
+            declared = f"{name} = external constant [{len(data)} x i8]"
+            lines.append(declared if hot else table(name, data))
         for (parameters, body), (name, is_hot) in self._functions.items():
             head = f"void @{name}({parameters}) #0"
             lines.append(f"define {head} {body}" if is_hot == hot else f"declare {head}")
@@ -273,8 +272,10 @@ class Function:
         job = next((x.place for x in region.nodes if x.op == "job"), None)
         for inner in (x.attr for x in region.nodes if x.op == "loop" and x.attr.resumable):
             self.module.refill_trips = work(region) / work(inner) - inner.trips
-        rounds = math.ceil(region.trips / self.width)
-        run = self._outlined(lambda inner: inner.steps(region, "%mask"), self.frequency * rounds)
+        # Lanes end one by one, so there may be as many rounds as jobs.
+        run = self._outlined(
+            lambda inner: inner.steps(region, "%mask"), self.frequency * region.trips
+        )
         code.write(f"store i32 0, ptr {busy}")
         if job:  # an empty lane reads the data of the first job, or of its last
             self.memory.store(job, (), Value("0", INDEX, number=0))
@@ -309,7 +310,7 @@ def write_program(module: Module, once: Region, buffers: int, arena: int) -> Non
         start = main.code.call("ptr", "llvm.ptrmask.p0.i64", f"ptr {inside}", f"i64 {-page}")
         pages = f"ptr {main.code.assign(start)}", f"i64 {arena - 2 * page}"
         main.code.assign(main.code.call("i32", "madvise", *pages, f"i32 {advice}"))
-    table = "ptr %arena", "ptr %buffers", f"i64 {POINTER * buffers}", "i1 false"
-    main.code.write(main.code.call("void", "llvm.memcpy.p0.p0.i64", *table))
+    addresses = "ptr %arena", "ptr %buffers", f"i64 {POINTER * buffers}", "i1 false"
+    main.code.write(main.code.call("void", "llvm.memcpy.p0.p0.i64", *addresses))
     main.steps(once, str(2**module.width - 1))
     module.define("ptr %buffers, ptr noalias %arena, ptr %queue", main.code, False, ENTRY)

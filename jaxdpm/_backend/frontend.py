@@ -1,7 +1,9 @@
 """Translates a traced program to the intermediate representation, with every call written out."""
 
+import contextvars
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,10 +14,12 @@ from jaxdpm._backend import BLOCKS, CALL, STEPS, Batch, DeclinedError, arrays, i
 from jaxdpm._backend.ir import BOOL, INDEX, Node, Region, const
 from jaxdpm._backend.primitives import RULES
 from jaxdpm._model.equations import bind, callee
+from jaxdpm._model.settings import own_settings
 
 # Guesses at how often a region runs. They only decide which code is worth optimizing.
 _TRIPS = {STEPS: 64, BLOCKS: 16}
 _OTHER_TRIPS, _TAKEN = 4, 1 / 4
+_factorizations = contextvars.ContextVar[Mapping[str, Any]]("factorizations")
 _TYPES = {np.dtype(code): np.dtype(code) for code in "?bhilqBHILQfd"} | {jax.dtypes.float0: BOOL}
 
 
@@ -58,6 +62,8 @@ def _equation(equation: Any, operands: list[Node]) -> Sequence[Node]:
     like = [const(0, _dtype(v.aval), v.aval.shape) for v in equation.outvars]
     if name in _CONTROL:
         return _CONTROL[name](equation, like, operands)
+    if name in _factorizations.get():
+        return _factorized(equation, operands)
     if name not in RULES:
         return _expanded(equation, operands)
     if all(0 in x.shape for x in like):
@@ -77,6 +83,19 @@ def _expanded(equation: Any, operands: list[Node]) -> list[Node]:
         raise DeclinedError(f"it has no rule for the primitive {equation.primitive.name}")
     traced = jax.jit(lambda *values: bind(equation, values)).trace(*avals)
     return evaluate(traced.lojax.jaxpr, *operands)
+
+
+def _factorized(equation: Any, operands: list[Node]) -> list[Node]:
+    if any(0 in x.shape for x in operands):
+        raise DeclinedError("it factorizes an empty matrix")
+    function = functools.partial(_factorizations.get()[equation.primitive.name], **equation.params)
+    for _ in operands[0].shape[:-2]:
+        function = jax.vmap(function)
+    with own_settings(), jax.enable_x64(operands[0].dtype.itemsize == 8):
+        traced = jax.make_jaxpr(function)(
+            *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands)
+        )
+    return evaluate(traced, *operands)
 
 
 def _runs_at_most_once(test: Any, body: Any) -> bool:
@@ -104,7 +123,7 @@ def _while(equation: Any, like: list[Node], operands: list[Node]) -> list[Node]:
         return tested(new)
 
     trips = next((count for scope, count in _TRIPS.items() if scope in scopes), _OTHER_TRIPS)
-    region = Region("loop", trips, resumable=BLOCKS in scopes)
+    region = Region("loop", trips, BLOCKS in scopes, STEPS in scopes)
     if _runs_at_most_once(p["cond_jaxpr"].jaxpr, p["body_jaxpr"].jaxpr):
         region = Region("when", _TAKEN)
     return ir.loop(region, trip, *tested(operands[fixed:]))[2:]
@@ -165,11 +184,15 @@ _CONTROL = {
 }
 
 
-def translate(program: Any, batches: Sequence[Batch]) -> Node:
+def translate(
+    program: Any, batches: Sequence[Batch], factorizations: Mapping[str, Any], copied: int = 0
+) -> Node:
     """The program, run for each job of the batches. It writes each result to that job's row.
 
-    Its buffers are numbered in order, the inputs and then the results.
+    Its buffers are numbered in order, the inputs and then the results. `factorizations` are JAX
+    functions to take in place of LAPACK. An input of up to `copied` bytes is read from a copy.
     """
+    _factorizations.set(factorizations)
     if program.effects:
         raise DeclinedError("it has a callback or another effect")
     variables, sizes = program.invars, tuple(b.size for b in batches)
@@ -187,7 +210,8 @@ def translate(program: Any, batches: Sequence[Batch]) -> Node:
             shape, own = variable.aval.shape, [b for b in range(len(sizes)) if batches[b].mapped[k]]
             x = ir.node("input", (), (*(sizes[b] for b in own), *shape), variable.aval.dtype, k)
             row = ir.view(x, shape, [*(places[b] for b in own), *range(len(shape))])
-            inputs.append(ir.stored(row) if own and 0 not in shape else row)
+            copies = own or math.prod(shape) * x.dtype.itemsize <= copied
+            inputs.append(ir.node("copy", [row], shape, x.dtype) if copies else row)
         outputs = [
             Node("output", (x, job), x.shape, x.dtype, k, jobs)
             for k, x in enumerate(evaluate(program, *inputs), len(inputs))

@@ -98,6 +98,10 @@ class Fusion:
     def loops(self, x: Node) -> tuple[int, ...]:
         return self.order(domain(x))
 
+    def is_shared_out(self, x: Node) -> bool:
+        """Whether threads share out its first loop. It is fused only with others that agree."""
+        return False
+
     def kept_loops(self, x: Node) -> list[int | None]:
         """For each loop, the axis of x that it runs along. None is the one that is summed."""
         summed = x.attr[1] if x.op == "reduce" else math.inf
@@ -119,6 +123,8 @@ class Fusion:
         """How many loops the two can share."""
         (x, axes), depth, lengths = access, 0, domain(reader)
         if x.op not in _OPAQUE and x.op != "result" and reader.op not in _OPAQUE:
+            if self.is_shared_out(x) != self.is_shared_out(reader):
+                return 0
             for theirs, own in zip(self.kept_loops(x), self.loops(reader), strict=False):
                 if theirs is None or axes[theirs] != own or x.shape[theirs] != lengths[own]:
                     break
@@ -191,7 +197,8 @@ class Fusion:
         for x in nodes:
             loops = () if x.op in _OPAQUE else self.loops(x)
             length = domain(x)[loops[level]] if len(loops) > level else 0
-            groups[stages[x], x.number + 1 if x.op in _OPAQUE else 0, length].append(x)
+            kind = x.number + 2 if x.op in _OPAQUE else self.is_shared_out(x)
+            groups[stages[x], kind, length].append(x)
         return [
             Nest(length, group, self._nests(group, after, level + 1) if length else [])
             for (_, _, length), group in sorted(groups.items())

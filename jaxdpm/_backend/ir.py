@@ -38,9 +38,12 @@ Kind = Literal["once", "jobs", "loop", "when"]
 class Region:
     """Nodes that run together, about `trips` times for each run of the region around them."""
 
-    def __init__(self, kind: Kind, trips: float, resumable: bool = False) -> None:
+    def __init__(
+        self, kind: Kind, trips: float, resumable: bool = False, is_step: bool = False
+    ) -> None:
         outer = None if kind == "once" else _current.get()
         self.kind, self.trips, self.resumable, self.is_open = kind, trips, resumable, True
+        self.is_step = is_step
         self.depth: int = outer.depth + 1 if outer else 0
         self.root: Region = outer.root if outer else self
         # Work never moves out of a branch, which may exist only to skip it.

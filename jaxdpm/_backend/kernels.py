@@ -94,6 +94,13 @@ class Kernel:
         else:
             self._nest(self.step.nest, ())
 
+    def write_row(self, i: Value) -> None:
+        """One trip of the first loop, which must not be that of a sum."""
+        if put := self.step.opaque:
+            self._each(put, self.fusion.loops(put)[1:], lambda at: self._put(put, at), (i,))
+        for inner in self.step.nest.body:
+            self._nest(inner, (i,))
+
     def _at(self, x: Node, counters: Sequence[Value]) -> Index:
         own = dict(zip(self.fusion.loops(x), counters, strict=False))
         return tuple(own.get(a, _ZERO) for a in range(len(domain(x))))

@@ -13,6 +13,7 @@ from jax import lax
 from jaxdpm._backend import DeclinedError, arrays, ir, linalg, numbers
 from jaxdpm._backend.builder import LIBRARY_FUNCTIONS
 from jaxdpm._backend.ir import Node, apply, const, convert, iota, select, view
+from jaxdpm._model.precision import FLOAT64
 
 Like = Sequence[Node]
 
@@ -120,8 +121,10 @@ _SAME_NAME = (
 RULES: dict[str, Callable[..., Any]] = {
     # Entry by entry
     **{name: _elementwise(apply, name) for name in (*_SAME_NAME, *LIBRARY_FUNCTIONS)},
-    **dict.fromkeys(("copy", "stop_gradient", "name"), _elementwise(lambda x: x)),
+    **dict.fromkeys(("copy", "stop_gradient", "name", FLOAT64), _elementwise(lambda x: x)),
     **dict.fromkeys(("device_put", "optimization_barrier"), _elementwise(lambda *xs: xs)),
+    # Native code runs on one device, where a sharding says nothing.
+    **dict.fromkeys(("reshard", "sharding_constraint"), _elementwise(lambda x: x)),
     "add_any": _elementwise(apply, "add"),
     "mul": _multiply,
     "div": _elementwise(numbers.divide, "div"),

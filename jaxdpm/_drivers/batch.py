@@ -1,8 +1,9 @@
 """`solve_batch`: one method on many problems."""
 
 import dataclasses
+import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -24,10 +25,13 @@ from jaxdpm._model.settings import own_settings
 from jaxdpm._model.setup import Setup
 from jaxdpm._model.structure import flat_point
 from jaxdpm._model.user_code import Closure
+from jaxdpm._solver.memory import tree_bytes
 from jaxdpm._solver.recording import History
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS, Request, is_raw_key, key_data, make_request
 from jaxdpm._solver.solution import Solution, State, in_structure
-from jaxdpm._solver.warm import resumed, stamped
+from jaxdpm._solver.warm import origin_of, resumed
+
+_CHUNK_BYTES = 1 << 22  # of data that is hashed or warm-started at once
 
 
 def stacked(problems: Problem | Sequence[Problem]) -> tuple[Problem, int]:
@@ -72,7 +76,7 @@ def _with_shared_code_frozen(batch: Problem, total: int) -> Problem:
     return jax.tree.map(spread, batch, traced, is_leaf=lambda x: isinstance(x, Closure))
 
 
-def instance(batch: Any, i: int) -> Any:
+def instance(batch: Any, i: int | np.ndarray) -> Any:
     return jax.tree.map(lambda leaf: leaf[i], batch)
 
 
@@ -131,7 +135,24 @@ def _resumed(batch: Problem, states: State, request: Request) -> State | None:
     return jax.vmap(one)(batch, states)
 
 
-_stamped = jax.jit(jax.vmap(stamped))
+_stamped = jax.jit(jax.vmap(origin_of))
+
+
+def _in_chunks(function: Callable[..., Any], *stacks: Any) -> Any:
+    """`function(*stacks)` on the host, for stacks that may not fit on a device."""
+    total = len(jax.tree.leaves(stacks)[0])
+    size = int(np.clip(_CHUNK_BYTES * total // tree_bytes(stacks), 1, total))
+    chunks = np.resize(np.arange(total), (-(-total // size), size))  # one shape, one compilation
+    parts = [jax.device_get(function(*instance(stacks, rows))) for rows in chunks]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total], *parts)
+
+
+def _host() -> Any:
+    """Results stay there, and move to a device only when they are used on it."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        return None
 
 
 def solve_batch(
@@ -179,7 +200,7 @@ def solve_batch(
     )
     own = {name: value for name, value in own.items() if getattr(request, name) is not None}
     if "state" in own:
-        own["state"] = jax.device_get(_resumed(batch, own["state"], request))
+        own["state"] = _in_chunks(functools.partial(_resumed, request=request), batch, own["state"])
         request = dataclasses.replace(request, state=instance(own["state"], 0))
     problem_readers, own_readers = jax.tree.map(lambda leaf: leaf.__getitem__, (batch, own))
     if all((leaf == leaf[0]).all() for leaf in jax.tree.leaves(batch.network)):
@@ -189,4 +210,10 @@ def solve_batch(
     executor = Executor(jobs, devices, path, "split the batch, or raise history_every")
     with progress_bar(progress, total) as advance:
         run_all(executor, advance)
-    return in_structure(_stamped(executor.results, batch, own.get("state")), batch.structure)
+    solution, first_origins = executor.results, own["state"].origin if "state" in own else None
+    origins = _in_chunks(_stamped, batch, solution.status, first_origins)
+    solution = dataclasses.replace(
+        solution, state=dataclasses.replace(solution.state, origin=origins)
+    )
+    with jax.default_device(_host()):
+        return in_structure(jax.device_put(solution), batch.structure)

@@ -8,9 +8,11 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxdpm._drivers.execute import Executor
+from jaxdpm._drivers.hosts import wait_for_all
 from jaxdpm._drivers.store import Store
 
-_EXCHANGES = 16  # how often hosts pool their results in the course of a run
+_MOST_EXCHANGES = 16  # how often hosts pool their results in the course of a run
+_LEAST_FILLS = 2  # of a host's lanes between exchanges, before each of which they run empty
 
 
 def block_size(total: int) -> int:
@@ -27,6 +29,7 @@ def run_all(
     total = executor.jobs.total
     size = store.block_size if store else block_size(total)
     if jax.process_count() > 1:
+        wait_for_all()
         size = int(multihost_utils.broadcast_one_to_all(np.int32(size)))
     blocks = [range(start, min(start + size, total)) for start in range(0, total, size)]
     missing = np.array([len(block) for block in blocks])
@@ -46,33 +49,34 @@ def run_all(
             missing[block] = 0
             advance(len(numbers))
     if jax.process_count() == 1:
-        executor.run([blocks[block] for block in np.flatnonzero(missing)], finished)
+        executor.run(np.flatnonzero(np.repeat(missing > 0, size)[:total]), finished)
     else:
-        _run_across_hosts(executor, blocks, missing > 0, finished)
+        _run_across_hosts(executor, np.repeat(missing > 0, size)[:total], finished)
     return len(blocks)
 
 
 def _run_across_hosts(
-    executor: Executor,
-    blocks: list[range],
-    missing: np.ndarray,
-    finished: Callable[[np.ndarray], None],
+    executor: Executor, missing: np.ndarray, finished: Callable[[np.ndarray], None]
 ) -> None:
+    """`missing` says, on the first host, which jobs are still to be run."""
     hosts, me = jax.process_count(), jax.process_index()
     missing = np.asarray(multihost_utils.broadcast_one_to_all(missing))
     if not missing.all():
         executor.write(slice(None), multihost_utils.broadcast_one_to_all(executor.results))
-    todo = [blocks[block] for block in np.flatnonzero(missing)]
-    each = -(-len(blocks) // (hosts * _EXCHANGES))
-    for start in range(0, len(todo), hosts * each):
-        shares = [todo[start : start + hosts * each][host::hosts] for host in range(hosts)]
+    if not len(todo := np.flatnonzero(missing)):
+        return
+    lanes = int(np.sum(multihost_utils.process_allgather(np.int32(executor.lanes(hosts)))))
+    exchanges = int(np.clip(len(todo) // (_LEAST_FILLS * lanes), 1, _MOST_EXCHANGES))
+    for part in np.array_split(todo, exchanges):
+        shares = [part[host::hosts] for host in range(hosts)]
         executor.run(shares[me], lambda numbers: None)
-        numbers = [np.array([i for block in share for i in block], int) for share in shares]
-        padded = np.resize(numbers[me], each * len(blocks[0]))  # one shape, one compilation
-        mine = jax.tree.map(lambda x, rows=padded: x[rows], executor.results)
-        gathered = multihost_utils.process_allgather(mine)
-        for host, theirs in enumerate(numbers):
+        padded = np.resize(shares[me], -(-len(todo) // (exchanges * hosts)))  # one compilation
+        wait_for_all()
+        gathered = multihost_utils.process_allgather(
+            jax.tree.map(lambda x, rows=padded: x[rows], executor.results)
+        )
+        for host, theirs in enumerate(shares):
             executor.write(
                 theirs, jax.tree.map(lambda x, h=host, t=theirs: x[h, : len(t)], gathered)
             )
-            finished(theirs)
+        finished(part)

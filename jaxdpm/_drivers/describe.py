@@ -28,6 +28,23 @@ _JAX, _RELEASE = jax.__version__, __version__
 _SIZES = np.outer([1, -1], 10.0 ** np.arange(-3, 10)).ravel()  # of the points that probe code
 
 
+class Digest(str):
+    """An array's shape and hash. Its `sums` serve where the last digits may differ."""
+
+    sums: list[float]  # its norm, and its products with two fixed vectors
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "Digest":
+        values = np.ascontiguousarray(array, "<f8").ravel()
+        digest = hashlib.sha256(values.tobytes()).hexdigest()
+        made = cls(f"{'x'.join(map(str, array.shape))} values, sha256 {digest[:24]}")
+        if jax.process_count() > 1:
+            values, places = np.nan_to_num(values, posinf=1, neginf=-1), np.arange(array.size)
+            size = float(np.linalg.norm(values))
+            made.sums = [size, *(float(values @ np.cos(k * places)) for k in (1, 2**0.5))]
+        return made
+
+
 def _plain(value: Any) -> Any:
     if value is None or isinstance(value, str):
         return value
@@ -40,8 +57,7 @@ def _plain(value: Any) -> Any:
         array = np.stack([array.real, array.imag])
     if array.size <= 8:
         return array.tolist()
-    digest = hashlib.sha256(np.ascontiguousarray(array, "<f8").tobytes()).hexdigest()
-    return f"{'x'.join(map(str, array.shape))} values, sha256 {digest[:24]}"
+    return Digest.of(array)
 
 
 def _sampled(values: Any) -> str:

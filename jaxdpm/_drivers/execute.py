@@ -2,14 +2,14 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdpm._backend import cores
+from jaxdpm._backend import chosen_path, cores
 from jaxdpm._drivers.jobs import Jobs, Queue
 from jaxdpm._drivers.paths import PATHS, worker_for
 from jaxdpm._solver.memory import host_memory, refuse_beyond, tree_bytes
@@ -35,8 +35,9 @@ class Executor:
     """Holds the results of all jobs, stacked in `results`."""
 
     def __init__(self, jobs: Jobs, devices: Any, path: str | None, advice: str) -> None:
+        name, path = ("path", path) if path is not None else ("JAXDPM_PATH", chosen_path())
         if path not in (None, *PATHS):
-            raise ValueError(f"path must be one of {list(PATHS)} or None, not {path!r}")
+            raise ValueError(f"{name} must be one of {list(PATHS)} or None, not {path!r}")
         self.jobs, self.devices = jobs, choose_devices(devices)
         on_cpu = self.devices[0].platform == "cpu"
         self._path = path
@@ -45,7 +46,7 @@ class Executor:
         size = jobs.total * tree_bytes(output)
         refuse_beyond(host_memory(), size, f"the results of {jobs.total:,} runs", advice)
         self.results = jax.tree.map(lambda x: np.zeros((jobs.total, *x.shape), x.dtype), output)
-        self._workers: list[Any] = []
+        self._share, self._workers = jobs, dict[int, Any]()  # this host's jobs; by device
 
     def description(self) -> str:
         device = self.devices[0]
@@ -60,17 +61,26 @@ class Executor:
     def write(self, numbers: Any, outputs: Any) -> None:
         jax.tree.map(lambda all_, new: all_.__setitem__(numbers, new), self.results, outputs)
 
-    def run(self, ranges: Iterable[range], finished: Callable[[np.ndarray], None]) -> None:
+    def lanes(self, hosts: int = 1) -> int:
+        """How many jobs this host runs at once, as one of so many. It compiles for one device."""
+        if not self._workers:
+            self._share = self.jobs._replace(total=-(-self.jobs.total // hosts))
+            if self._worker(0).may_block and self.devices[0].platform == "cpu":
+                self._threads = 1
+        return self._threads * max(int(self._workers[0].width), 1)
+
+    def _worker(self, place: int) -> Any:
+        if place not in self._workers:
+            path = self._workers[0].path if place else self._path  # the first may have fallen back
+            self._workers[place] = worker_for(self._share, self.devices[place], self._threads, path)
+        return self._workers[place]
+
+    def run(self, numbers: np.ndarray, finished: Callable[[np.ndarray], None]) -> None:
         """`finished` hears of each group of jobs, one call at a time."""
-        queue, lock, x64 = Queue(ranges), threading.Lock(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        queue, lock, x64 = Queue(numbers), threading.Lock(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
         if not queue.remaining:
             return
-        if not self._workers:
-            self._workers = [
-                worker_for(self.jobs, d, self._threads, self._path) for d in self.devices
-            ]
-            if self.devices[0].platform == "cpu" and self._workers[0].may_block:
-                self._threads = 1
+        lanes = self.lanes()
 
         def deliver(numbers: np.ndarray, outputs: Any) -> None:
             self.write(numbers, outputs)
@@ -79,9 +89,9 @@ class Executor:
 
         def work(thread: int) -> None:
             with jax.enable_x64(x64):  # the caller's setting may be local to its thread
-                self._workers[thread % len(self._workers)](queue, deliver)
+                self._worker(thread % len(self.devices))(queue, deliver)  # devices compile at once
 
-        needed = min(self._threads, -(-queue.remaining // max(self._workers[0].width, 1)))
+        needed = min(self._threads, -(-queue.remaining * self._threads // lanes))
         with ThreadPoolExecutor(self._threads) as pool:
             try:
                 futures = [pool.submit(work, thread) for thread in range(needed)]

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdpm._backend import Batch, cores, is_enabled, settings
+from jaxdpm._backend import Batch, cores, is_enabled, settings, without_collection
 from jaxdpm._drivers.cache import remembered
 from jaxdpm._model.arrays import is_concrete
 from jaxdpm._model.equations import opened
@@ -19,12 +19,12 @@ _NO_QUEUE = np.zeros(2, np.uint32)  # a null address. Passing it leaves XLA noth
 
 
 class Native:
-    """`run` takes the leaves of the arguments and then a queue. It returns those of the output."""
+    """`run` takes the leaves of the arguments and then a queue, or on a GPU a count of jobs."""
 
     def __init__(self, code: Any, constants: list[np.ndarray]) -> None:
         from jaxdpm._backend import runtime  # noqa: PLC0415 (it loads LLVM)
 
-        self.code, program = code, runtime.load(code)
+        self.code, program = code, code if callable(code) else runtime.load(code)
         self.run = functools.partial(jax.jit(lambda *operands: program(*operands)), *constants)
 
 
@@ -37,7 +37,7 @@ class Hosted:
 
     @functools.cached_property
     def _traced(self) -> tuple[Any, Any]:
-        with own_settings():
+        with own_settings(), without_collection():
             return jax.make_jaxpr(self._function, return_shape=True)(*self._layout.tree())  # type: ignore[return-value]
 
     def _remembered(self, what: Any, compute: Callable[[], Any]) -> Any:
@@ -58,20 +58,24 @@ class Hosted:
         numbered, leaves = self._remembered("output", layout)
         return Layout(jax.tree.structure(numbered), leaves).tree()
 
-    def native(self, jobs: int = 0, own: int = 0, calls: float = 1) -> Native | None:
+    def native(
+        self, jobs: int = 0, own: int = 0, calls: float = 1, on_gpu: bool = False
+    ) -> Native | None:
         """None if the back end declines. With `jobs`, the last `own` leaves have a row for each."""
         from jaxdpm._backend import call  # noqa: PLC0415 (it leans on JAX's extension interfaces)
 
         def compile_() -> Any:
             from jaxdpm._backend.compiler import compile_program  # noqa: PLC0415 (it loads LLVM)
+            from jaxdpm._backend.gpu.compiler import compile_kernel  # noqa: PLC0415 (likewise)
 
             program = opened(self._traced[0])
             mapped = (False,) * (len(program.invars) - own) + (True,) * own
-            code = compile_program(program, [Batch(jobs, mapped)] if jobs else [], threads, calls)
+            given = program, [Batch(jobs, mapped)] if jobs else []
+            code = compile_kernel(*given) if on_gpu else compile_program(*given, threads, calls)
             return code, list(map(np.asarray, self._traced[0].consts))
 
         threads = 1 if jobs else cores()  # the host's own threads share out jobs
-        if (key := (jobs, own, calls, threads)) not in self._native:
+        if (key := (jobs, own, calls, threads, on_gpu)) not in self._native:
             self._native[key] = call.unless_declined(
                 lambda: Native(*self._remembered(key, compile_))
             )

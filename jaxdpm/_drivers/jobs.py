@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -157,26 +157,22 @@ def _shapes(layout: Layout, settings: Any) -> tuple[Any, Any]:
 class Queue:
     """Hands out job numbers in order, to any number of threads."""
 
-    def __init__(self, ranges: Iterable[range]) -> None:
-        self._ranges = list(ranges)[::-1]
-        self._lock = threading.Lock()
-        self.remaining = sum(map(len, self._ranges))
+    def __init__(self, numbers: np.ndarray) -> None:
+        self._waiting, self._lock = numbers, threading.Lock()
         self.closed, self._listeners = False, list[Callable[[], None]]()
 
+    @property
+    def remaining(self) -> int:
+        return len(self._waiting)
+
     def take(self, count: int) -> np.ndarray:
-        taken = [np.zeros(0, int)]
         with self._lock:
-            while count and self._ranges:
-                numbers = self._ranges.pop()
-                part, rest = numbers[:count], numbers[count:]
-                self._ranges += [rest] if rest else []
-                taken.append(np.arange(part.start, part.stop))
-                count, self.remaining = count - len(part), self.remaining - len(part)
-        return np.concatenate(taken)
+            taken, self._waiting = self._waiting[:count], self._waiting[count:]
+        return taken
 
     def close(self) -> None:
         with self._lock:
-            self._ranges, self.remaining, self.closed = [], 0, True
+            self._waiting, self.closed = self._waiting[:0], True
             for listener in self._listeners:
                 listener()
 

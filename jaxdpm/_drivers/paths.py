@@ -14,6 +14,7 @@ from jaxdpm._solver import scheduler
 from jaxdpm._solver.scheduler import Pool
 
 PATHS = ("serial", "wide", "resident")
+KERNEL_PLATFORMS = ("gpu",)  # where the resident path is the back end's kernel, and not Pallas's
 _DEFAULT_PATHS = {"cpu": "serial", "tpu": "resident"}
 
 
@@ -27,15 +28,13 @@ def worker_for(jobs: Jobs, device: Any, workers: int, path: str | None) -> Any:
                 return native
         return Worker(jobs, device, workers, "serial", in_turn, 0)
     if path == "resident" and jobs.common.native:
-        from jaxdpm._drivers.resident import checked_worker  # noqa: PLC0415 (it loads Pallas)
-
+        if device.platform in KERNEL_PLATFORMS:
+            from jaxdpm._drivers.kernel import checked_worker  # noqa: PLC0415 (it loads LLVM)
+        else:
+            from jaxdpm._drivers.resident import checked_worker  # type: ignore[assignment]  # noqa: PLC0415 (Pallas)
         if worker := checked_worker(jobs, device, workers):
             return worker
-    program, width = (
-        wide.program_with(wide.repeat_for(device)),
-        wide.width_for(jobs, device, workers),
-    )
-    return wide.WideWorker(jobs, device, workers, "wide", program, width)
+    return wide.worker_for(jobs, device, workers)
 
 
 @jax.jit

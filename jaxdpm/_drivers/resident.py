@@ -1,4 +1,4 @@
-"""The wide path with its steps in a Pallas kernel, once that has been seen to agree with XLA."""
+"""The wide path with its steps in a TPU's kernel, once that has been seen to agree with XLA."""
 
 import functools
 import warnings
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdpm._backend import log
 from jaxdpm._drivers import wide
 from jaxdpm._drivers.jobs import Arguments, Common, Jobs
 from jaxdpm._model.settings import own_settings
@@ -15,29 +16,24 @@ from jaxdpm._solver import lockstep
 from jaxdpm._solver.executables import placed
 from jaxdpm._solver.lockstep import Repeat
 from jaxdpm._solver.memory import device_cache
-from jaxdpm._solver.resident import block, gpu, tpu
+from jaxdpm._solver.resident import block, tpu
 from jaxdpm._solver.resident.block import UnsuitedError
 
 _CHIP_SHARE = 0.75  # the rest of the chip's memory is left to XLA
 _INTERPRETED_CHIP = 128 << 20  # so that the interpreter takes what a v5e would
-# Rounding can end a stage one step sooner or later, in about one run of a thousand.
-_MAY_DIFFER = 1 / 32
 
 
 @functools.cache
 def repeat_for(device: Any) -> Repeat:
-    if device.platform == "gpu":
-        launch = functools.partial(gpu.launch, interpreted=False)
-    else:
-        interpreted = device.platform != "tpu"
-        memory = int(_CHIP_SHARE * (_INTERPRETED_CHIP if interpreted else device_cache(device)))
-        launch = functools.partial(tpu.launch, memory=memory, interpreted=interpreted)
+    interpreted = device.platform != "tpu"
+    memory = int(_CHIP_SHARE * (_INTERPRETED_CHIP if interpreted else device_cache(device)))
+    launch = functools.partial(tpu.launch, memory=memory, interpreted=interpreted)
     return functools.partial(block.repeat, launch=launch)
 
 
 def width_for(jobs: Jobs, device: Any, workers: int) -> int:
     """The cache sets no limit, since a kernel takes one tile at a time."""
-    fitting, tile = wide.most_lanes(jobs, device), (gpu if device.platform == "gpu" else tpu).LANES
+    fitting, tile = wide.most_lanes(jobs, device), tpu.LANES
     if fitting < tile:
         raise UnsuitedError("a tile that does not fit on the device")
     wanted = 0 if device.platform == "cpu" else wide.lanes_needed(jobs, workers)
@@ -51,7 +47,8 @@ def checked_worker(jobs: Jobs, device: Any, workers: int) -> wide.WideWorker | N
         if not (fault := _difference(jobs, device, width, repeat)):
             program = wide.program_with(repeat)
             return wide.WideWorker(jobs, device, workers, "resident", program, width)
-    except UnsuitedError:
+    except UnsuitedError as reason:
+        log.info("the plain program runs: the TPU's kernel cannot take %s", reason)
         return None
     except Exception as error:  # Pallas is experimental, and a chip may be newer than this code
         fault = f"{error!r:.300}"
@@ -87,7 +84,7 @@ def _difference(jobs: Jobs, device: Any, width: int, repeat: Repeat) -> str | No
         close = np.abs(values - expected).max(1) <= allowed
     lost = ~np.isfinite(values).all(1) & ~np.isfinite(expected).all(1)
     differing = ~((close | lost) & (steps == expected_steps))
-    if differing.mean() > _MAY_DIFFER:
+    if differing.mean() > wide.MAY_DIFFER:
         return f"its first block differs from XLA's in {differing.sum():,} of {width:,} lanes"
     # Rounding follows the job, so a fault of a few lanes shows when the jobs change places.
     moved = results(numbers[::-1], repeat)[1][::-1]

@@ -5,14 +5,12 @@ import json
 import math
 import numbers
 import os
-import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
-import numpy as np
-from jax.experimental import multihost_utils
 
+from jaxdpm._drivers import hosts
 from jaxdpm._drivers import store as storage
 from jaxdpm._drivers.blocks import block_size, run_all
 from jaxdpm._drivers.dataset import SUMMARY, to_dataset
@@ -70,8 +68,9 @@ def sweep(
         attrs: more attributes for the Dataset. With `out`, True and False become 1 and 0.
         devices: a count or a list; omitted, all of this process's.
         path: "serial", a few runs at a time on each core; "wide", thousands under one `vmap`;
-            or "resident", which is "wide" with its steps in a TPU kernel where that can take
-            them. Omitted, these are for a CPU, a GPU and a TPU. `attrs["path"]` says which ran.
+            or "resident", a kernel that keeps each run on the chip. Omitted, it is `JAXDPM_PATH`
+            from the environment, or else these are for a CPU, a GPU and a TPU. `attrs["path"]`
+            says which ran.
         progress: show a progress bar.
     """
     if not isinstance(attrs, Mapping | None):
@@ -89,10 +88,10 @@ def sweep(
     size = points * max(tree_bytes(part.jobs.output) for part in parts)
     refuse_beyond(host_memory(), size, f"the results of {points:,} runs", advice)
     executors = [Executor(part.jobs, devices, path, advice) for part in parts]
-    description = json.loads(json.dumps(describe_plan(plan, parts, fields)))
+    described = describe_plan(plan, parts, fields)
     if jax.process_count() > 1:
-        digest = np.uint32(zlib.crc32(json.dumps(description).encode()))
-        multihost_utils.assert_equal(digest, "the hosts were given different sweeps")
+        hosts.refuse_unlike(described)
+    description = json.loads(json.dumps(described))
 
     with contextlib.ExitStack() as stack:
         store = None

@@ -20,6 +20,9 @@ from jaxdpm._solver.scheduler import Pool
 _MOST_LANES = 1 << 16
 _MOST_LANES_ON_CPU = 64
 _FEWEST_LANES = 128  # a TPU pads the last axis to this, and a GPU reads whole lines of it
+# Of the runs by which a kernel is checked against this path. Rounding can end a stage one step
+# sooner or later, in about one run of a thousand.
+MAY_DIFFER = 1 / 32
 _PIECES = 16  # finished rows come to the host in pieces of one size, so one program cuts them all
 
 
@@ -66,14 +69,14 @@ def repeat_for(device: Any) -> Repeat:
     return lockstep.repeat_on_gpu if device.platform == "gpu" else lockstep.repeat
 
 
-def _power_of_two_below(limit: float) -> int:
+def power_of_two_below(limit: float) -> int:
     return 1 << (max(int(limit), 1).bit_length() - 1)
 
 
 def most_lanes(jobs: Jobs, device: Any) -> int:
     """That fit in half of the device's memory."""
     fitting = device_memory(device) / 2 / (WORKING_COPIES * tree_bytes(jobs.shapes))
-    return _power_of_two_below(min(fitting, _MOST_LANES))
+    return power_of_two_below(min(fitting, _MOST_LANES))
 
 
 def lanes_needed(jobs: Jobs, workers: int) -> int:
@@ -86,7 +89,7 @@ def width_for(jobs: Jobs, device: Any, workers: int) -> int:
     held = jobs.shapes[1]
     # Of a set-up, a step reads the prepared terms: about as much as the problem's own data.
     touched = tree_bytes((held.run.state, held.own)) + tree_bytes(held.run.state.x)  # and a new x
-    cached = max(_power_of_two_below(device_cache(device) / touched), _FEWEST_LANES)
+    cached = max(power_of_two_below(device_cache(device) / touched), _FEWEST_LANES)
     limit = _MOST_LANES_ON_CPU if device.platform == "cpu" else cached
     return min(lanes_needed(jobs, workers), most_lanes(jobs, device), limit)
 
@@ -112,3 +115,8 @@ class WideWorker(Worker):
         pieces = np.resize(rows, (-(-len(rows) // size), size)).astype(np.int32)
         fetched = jax.device_get([_rows_of(outputs, piece) for piece in pieces])
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows)], *fetched)
+
+
+def worker_for(jobs: Jobs, device: Any, workers: int) -> WideWorker:
+    program, width = program_with(repeat_for(device)), width_for(jobs, device, workers)
+    return WideWorker(jobs, device, workers, "wide", program, width)

@@ -1,5 +1,6 @@
 """Array helpers whose derivatives stay finite at zero, and host-side conversions."""
 
+import functools
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, TypeVar
@@ -117,16 +118,22 @@ def any_fault(faults: Faults) -> Array:
     return found
 
 
+# For a short function that a solve calls dozens of times. The program is the same as without it.
+traced_once: Any = functools.partial(jax.jit, inline=True)
+
+
 def epsilon(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
+@traced_once
 def safe_sqrt(square: Array) -> Array:
     """With derivative 0 at 0."""
     zero = square == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
 
 
+@functools.partial(traced_once, static_argnames="axis")
 def norm(x: Array, axis: int | None = -1) -> Array:
     """The Euclidean norm, with derivative 0 at 0."""
     return safe_sqrt(jnp.sum(x * x, axis))
@@ -143,6 +150,7 @@ def farthest(x: Array) -> Array:
     return jnp.max(norm(x))
 
 
+@traced_once
 def divide(a: Array | float, b: Array, otherwise: Array | float = 0.0) -> Array:
     zero = b == 0
     return jnp.where(zero, otherwise, a / jnp.where(zero, 1, b))

@@ -10,6 +10,7 @@ from jaxdpm._model.domains import inside_domains
 from jaxdpm._model.mixing import mixing_spectrum
 from jaxdpm._model.network import Network
 from jaxdpm._model.outliers import without_outliers
+from jaxdpm._model.precision import refused_on_tpu
 from jaxdpm._model.problem import Problem
 
 
@@ -60,6 +61,7 @@ class Setup(eqx.Module):
         connected = network.lambda_2 > 4 * epsilon(start) * network.lambda_max / float(m) ** 2
         sound = connected & jnp.all(jnp.isfinite(network.weights) & (network.weights >= 0))
         invalid = has_faults(problem.kinds(), n) | jnp.any(empty) | ~sound
+        invalid = refused_on_tpu(invalid) if dtype.itemsize == 8 else invalid
         return cls(agents, network, start, length, step, invalid, inside)
 
     def lipschitz(self) -> Scalar:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdpm._backend import is_enabled
+from jaxdpm._backend import chosen_path, is_enabled
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import Numbers, as_numbers, cast, cast_floats, is_concrete
 from jaxdpm._model.channel import Channel
@@ -44,8 +44,8 @@ class Request(eqx.Module):
 
 
 def wants_lockstep() -> bool:
-    """For a single run. A TPU runs its loops without the host, so it has no need."""
-    return jax.default_backend() == "gpu"
+    """For a single run. A TPU and a kernel run their loops without the host, so have no need."""
+    return jax.default_backend() == "gpu" and chosen_path() != "resident"
 
 
 def ready(problem: Problem, x0: Any) -> Problem:

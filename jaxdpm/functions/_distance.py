@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._model.arrays import Faults, Numbers, divide, epsilon, norm
+from jaxdpm._model.arrays import Faults, Numbers, divide, epsilon, norm, traced_once
 from jaxdpm._model.axes import Scalar, Vector
 from jaxdpm._model.pieces import Form, Piece
 from jaxdpm._model.terms import Function, Term, data
@@ -28,6 +28,7 @@ class _Centered(Weighted):
         return self.center
 
 
+@traced_once
 def pull_toward(center: Array | float, v: Array, reach: Array) -> Array:
     """Move `v` toward `center` by `reach`, stopping there."""
     offset = v - center
@@ -70,6 +71,13 @@ def _distance_left(off: Array, along: Array, reach: Array) -> Array:
     return lax.custom_root(excess, first, solve, lambda slope, y: y * divide(1.0, slope(one)))
 
 
+@traced_once
+def _unit(center: Array) -> Array:
+    """1, unless the centre is so far out that its square would overflow."""
+    limit = math.sqrt(jnp.finfo(center.dtype).max / center.size) / 4
+    return lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(center)) / limit, 1))
+
+
 class Distance(_Centered):
     """weight * |x - center|, the term of the Fermat-Weber (geometric median) problem."""
 
@@ -77,17 +85,12 @@ class Distance(_Centered):
     fits_planes: ClassVar[bool] = True
 
     def value(self, x: Vector) -> Scalar:
-        unit = self._unit()
+        unit = _unit(self.center)
         return self.weight * unit * norm((x - self.center) / unit)
-
-    def _unit(self) -> Array:
-        """1, unless the centre is so far out that its square would overflow."""
-        limit = math.sqrt(jnp.finfo(self.center.dtype).max / self.center.size) / 4
-        return lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(self.center)) / limit, 1))
 
     def prepare(self) -> Term:
         # From that far, a centre pulls the same way when it is brought nearer.
-        return Distance(self.center / self._unit(), self.weight)
+        return Distance(self.center / _unit(self.center), self.weight)
 
     def prox(self, v: Vector, t: Scalar) -> Vector:
         return pull_toward(self.center, v, t * self.weight)

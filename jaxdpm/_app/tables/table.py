@@ -32,6 +32,7 @@ class Table:
         self.path, self.notes, self._cells, self._decimal = path, notes, cells, decimal
         self.rows, self.lines = len(cells.rows), cells.rows
         self.targets: list[int] = []  # the columns that the format itself marks as such
+        self._kinds: dict[int, str] = {}
         given = cells.header or [""] * len(cells.columns)
         self.names = [name or f"column {j + 1}" for j, name in enumerate(given)]
 
@@ -49,6 +50,11 @@ class Table:
 
     def kind(self, j: int) -> str:
         """One of "numbers", "dates", "text", "an index" and "empty"."""
+        if j not in self._kinds:
+            self._kinds[j] = self._judge(j)
+        return self._kinds[j]
+
+    def _judge(self, j: int) -> str:
         cells, header = self._cells.columns[j], self._cells.header
         if cells.dtype.kind == "f":
             return "numbers"

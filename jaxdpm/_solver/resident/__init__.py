@@ -1,4 +1,4 @@
-"""Pallas kernels that keep runs on the chip for a block of steps.
+"""A Pallas kernel that keeps runs on a TPU's chip for a block of steps.
 
-`block` cuts the method's own step, as traced, down to what changes. `tpu` and `gpu` launch it.
+`block` cuts the method's own step, as traced, down to what changes, and `tpu` launches it.
 """

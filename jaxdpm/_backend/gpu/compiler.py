@@ -1,0 +1,104 @@
+"""The passes in their order, for a GPU."""
+
+import functools
+import math
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdpm._backend import Batch, DeclinedError, frontend, log, passes
+from jaxdpm._backend.allocation import Arena
+from jaxdpm._backend.gpu import ptx, threads
+from jaxdpm._backend.gpu.layout import ThreadAllocator, ThreadFusion
+from jaxdpm._backend.gpu.linalg import FACTORIZATIONS
+from jaxdpm._model.equations import opened
+
+_MOST_BUFFERS = 500  # a kernel's arguments must fit in 4 kB
+# Groups of threads, each of which takes jobs in turn: ten times what an H100 runs at once.
+_MOST_GROUPS = 1 << 15
+_MOST_SCRATCH = 1 << 30  # bytes, for all groups
+_COPIED = 1 << 13  # bytes of an input that the jobs share, up to which each group copies it
+# With fewer jobs than a card has multiprocessors, XLA gives an array this large far more threads.
+_FEW_JOBS, _LARGE = 64, 1 << 16
+
+
+class Kernel(NamedTuple):
+    """A compiled program, in a form that can be stored."""
+
+    assembly: str
+    blocks: int
+    threads: int  # in a block
+    inputs: int
+    jobs: int
+    results: tuple[tuple[tuple[int, ...], str], ...]  # their shapes and types; the last is scratch
+
+    def __call__(self, *operands: Any) -> list[Any]:
+        """After its own it may take the number of jobs to run. Later rows then mean nothing."""
+        operands += (np.int32(self.jobs),) * (len(operands) == self.inputs)
+        shapes = [jax.ShapeDtypeStruct(*result) for result in self.results]
+        return list(ptx.launch(self.assembly, self.blocks, self.threads, operands, shapes)[:-1])
+
+
+def compile_kernel(program: Any, batches: Sequence[Batch]) -> Kernel:
+    began, sizes = time.perf_counter(), tuple(batch.size for batch in batches)
+    inputs, jobs = len(program.invars), math.prod(sizes)
+    if not jobs:
+        raise DeclinedError("the batch is empty")
+    if (buffers := inputs + len(program.outvars)) > _MOST_BUFFERS:
+        raise DeclinedError(f"a kernel cannot take {buffers} arrays")
+    whole = frontend.translate(program, batches, FACTORIZATIONS, _COPIED)
+    nodes = passes.eliminate_dead_code(whole)
+    largest = max((math.prod(x.shape) for x in nodes if x.op == "param"), default=0)
+    if jobs < _FEW_JOBS and largest > _LARGE:
+        raise DeclinedError(f"XLA spreads an array of {largest:,} numbers over the whole device")
+    fusion = ThreadFusion(passes.insert_copies(nodes))
+    fusion.schedule(whole.region)
+    ThreadAllocator(fusion, Arena(buffers), jobs).assign(whole.region)
+    function = threads.Function(fusion, inputs, buffers - inputs)
+    function.steps(whole.region)
+    text, memories, in_block = function.finish()
+    scratch = memories.scratch_size * memories.jobs_in_block
+    if scratch > _MOST_SCRATCH:
+        raise DeclinedError(f"a block of threads would need {scratch / 1e9:.1f} GB")
+    wanted = -(-min(jobs, _MOST_GROUPS) // memories.jobs_in_block)
+    blocks = min(wanted, _MOST_SCRATCH // max(scratch, 1))
+    results = tuple(((*sizes, *v.aval.shape), v.aval.dtype.name) for v in program.outvars)
+    results += (((blocks, max(scratch // 4, 1)), "uint32"),)
+    kernel = Kernel(ptx.assembly(text), blocks, in_block, inputs, jobs, results)
+    log.debug(
+        "a kernel for %d jobs, %d in a block, with %d threads and %d bytes of shared memory each: "
+        "%.2f s to compile",
+        *(jobs, memories.jobs_in_block, function.threads, memories.shared_size),
+        time.perf_counter() - began,
+    )
+    return kernel
+
+
+def _diffused(x: Array) -> Array:
+    """It holds what a solve does: neighbours, sums over all, and a loop that ends by the data."""
+
+    def step(x: Array) -> Array:
+        return (x + jnp.roll(x, 1, 0) + jnp.sin(jnp.roll(x, -1, 0))) / 4
+
+    # The loop's length must not depend on rounding, so it is set by an entry's sign.
+    x = lax.fori_loop(0, jnp.where(x[0, 0] > 0, 3, 6), lambda _, x: step(x) + jnp.mean(x, 0), x)
+    return x / jnp.sum(x * x)
+
+
+@functools.cache
+def check_launches(device: Any) -> None:
+    """Raises unless two small kernels give XLA's answers: one of warps, and one of blocks."""
+    if (capability := float(getattr(device, "compute_capability", ptx.OLDEST))) < float(ptx.OLDEST):
+        raise DeclinedError(f"the card's compute capability is {capability}, under {ptx.OLDEST}")
+    for rows in (10, 40):
+        x = np.random.default_rng(0).normal(size=(30, rows, 3)).astype(np.float32)
+        with jax.default_device(device), jax.core.eval_context():
+            traced = jax.make_jaxpr(_diffused)(x[0])
+            (found,) = jax.jit(compile_kernel(opened(traced), [Batch(len(x), (True,))]).__call__)(x)
+            if not np.allclose(found, jax.jit(jax.vmap(_diffused))(x), rtol=1e-3, atol=1e-4):
+                raise RuntimeError("a test kernel's answers differ from XLA's")

@@ -1,0 +1,103 @@
+// Runs a kernel's blocks on the CPU, one after another, in place of a GPU's registers and barriers.
+// With seed 0 each thread is a real one. Otherwise they are coroutines, and each runs from one
+// barrier to the next in a shuffled order, so that a missing barrier changes the results.
+#include <pthread.h>
+#include <stdlib.h>
+#include <ucontext.h>
+
+enum { MOST = 256, WARP = 32, STACK = 1 << 20 };
+enum { READY, WAITING, ENDED };
+enum { FINE, DEADLOCK, WRONG_MASK };
+
+static void (*kernel)(void **);
+static void **arguments;
+static int block, blocks, threads, shuffled, fault;
+static __thread int me;
+static struct { int state, first; unsigned mask; ucontext_t context; pthread_cond_t woken; } all[MOST];
+static ucontext_t scheduler;
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+
+int emulated_tid(void) { return me; }
+int emulated_ctaid(void) { return block; }
+int emulated_nctaid(void) { return blocks; }
+
+// A mask of 0 stands for the whole block.
+static int is_party(int k, int first, unsigned mask) {
+  return !mask || (k >= first && k < first + WARP && mask >> (k - first) & 1);
+}
+
+static void release(int k) {
+  all[k].state = READY;
+  pthread_cond_signal(&all[k].woken);
+}
+
+// If no thread can run, those that wait never will. They are let go, so that the test can end.
+static void check_progress(void) {
+  for (int k = 0; k < threads; k++) if (all[k].state == READY) return;
+  for (int k = 0; k < threads; k++) if (all[k].state == WAITING) fault = DEADLOCK, release(k);
+}
+
+static void wait_for(int first, unsigned mask) {
+  int self = me, arrived = 1;
+  pthread_mutex_lock(&lock);
+  if (!is_party(self, first, mask) || (mask && first + 31 - __builtin_clz(mask) >= threads)) fault = WRONG_MASK;
+  all[self].state = WAITING, all[self].first = first, all[self].mask = mask;
+  for (int k = 0; k < threads; k++)
+    if (is_party(k, first, mask)) arrived &= all[k].state == WAITING && all[k].mask == mask;
+  for (int k = 0; arrived && k < threads; k++) if (is_party(k, first, mask)) release(k);
+  check_progress();
+  while (!shuffled && all[self].state == WAITING) pthread_cond_wait(&all[self].woken, &lock);
+  pthread_mutex_unlock(&lock);
+  if (shuffled) swapcontext(&all[self].context, &scheduler);
+}
+
+void emulated_block_barrier(void) { wait_for(0, 0); }
+void emulated_warp_barrier(unsigned mask) { wait_for(me / WARP * WARP, mask); }
+
+static void run(void) {
+  kernel(arguments);
+  pthread_mutex_lock(&lock);
+  all[me].state = ENDED;
+  check_progress();
+  pthread_mutex_unlock(&lock);
+}
+
+static void *start(void *number) {
+  me = (long)number;
+  run();
+  return 0;
+}
+
+static void at_once(void) {
+  pthread_t started[MOST];
+  for (long k = 0; k < threads; k++) pthread_create(&started[k], 0, start, (void *)k);
+  for (int k = 0; k < threads; k++) pthread_join(started[k], 0);
+}
+
+static void in_turns(unsigned *seed) {
+  static char *stacks;
+  if (!stacks) stacks = malloc((size_t)MOST * STACK);
+  for (int k = 0; k < threads; k++) {
+    getcontext(&all[k].context);
+    all[k].context.uc_stack = (stack_t){.ss_sp = stacks + (size_t)k * STACK, .ss_size = STACK};
+    all[k].context.uc_link = &scheduler;
+    makecontext(&all[k].context, run, 0);
+  }
+  for (;;) {
+    int ready[MOST], count = 0;
+    for (int k = 0; k < threads; k++) if (all[k].state == READY) ready[count++] = k;
+    if (!count) return;
+    me = ready[rand_r(seed) % count];
+    swapcontext(&scheduler, &all[me].context);
+  }
+}
+
+int launch(void (*entry)(void **), void **addresses, int grid, int width, unsigned seed) {
+  kernel = entry, arguments = addresses, blocks = grid, threads = width;
+  shuffled = seed != 0, fault = FINE;
+  for (block = 0; block < blocks && !fault; block++) {
+    for (int k = 0; k < threads; k++) all[k].state = READY, pthread_cond_init(&all[k].woken, 0);
+    if (shuffled) in_turns(&seed); else at_once();
+  }
+  return fault;
+}
