@@ -133,8 +133,9 @@ def test_a_cluster_that_is_half_described_is_refused(options, message, monkeypat
 def test_hosts_wait_for_a_late_one_refuse_unlike_sweeps_and_heed_sigterm(tmp_path):
     with two_hosts("late_host", cache=tmp_path) as hosts:
         for process in hosts:
-            assert process.stdout.readline() == b"solved\n"
-            assert b"processes [1] differ from process 0" in process.stdout.readline()
+            lines = (line for line in process.stdout if line.strip() and b"Gloo" not in line)
+            assert next(lines) == b"solved\n"
+            assert b"processes [1] differ from process 0" in next(lines)
         hosts[1].send_signal(signal.SIGTERM)
         assert hosts[1].wait(timeout=60) == -signal.SIGTERM
 
