@@ -1,12 +1,5 @@
 # The public names, for `__init__.py`, type checkers and the manual.
 
-from . import channels as channels
-from . import examples as examples
-from . import extend as extend
-from . import functions as functions
-from . import networks as networks
-from . import plot as plot
-from . import sets as sets
 from ._drivers.batch import solve_batch as solve_batch
 from ._drivers.ranking import best_settings as best_settings
 from ._drivers.shard import shard as shard
@@ -33,8 +26,8 @@ from ._model.splitting import split_rows as split_rows
 from ._solver.adjoints import Implicit as Implicit
 from ._solver.adjoints import Unrolled as Unrolled
 from ._solver.solution import Solution as Solution
-from ._solver.solution import Status as Status
 from ._solver.solve import solve as solve
+from ._termination.status import Status as Status
 
 __version__: str
 __all__: list[str]

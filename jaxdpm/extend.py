@@ -1,8 +1,8 @@
 """What a method of your own is made of. The members that the API page lists are kept for good."""
 
 from jaxdpm._methods.base import Method
+from jaxdpm._methods.round import Round
 from jaxdpm._model.parameters import parameter
-from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
 
 __all__ = ["Method", "Round", "Setup", "parameter"]

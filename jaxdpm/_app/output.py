@@ -14,7 +14,8 @@ from rich.table import Table
 from jaxdpm._drivers.dataset import SUMMARY, fields_of, to_dataset
 from jaxdpm._drivers.store import write_atomically
 from jaxdpm._model.exchanges import WORK
-from jaxdpm._solver.solution import Solution, Status
+from jaxdpm._solver.solution import Solution
+from jaxdpm._termination.status import Status
 
 if TYPE_CHECKING:
     import xarray as xr

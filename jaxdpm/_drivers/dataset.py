@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxdpm._drivers.store import provenance
 from jaxdpm._model.exchanges import WORK
-from jaxdpm._solver.solution import Solution, Status
+from jaxdpm._solver.solution import Solution
+from jaxdpm._termination.status import Status
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -21,7 +21,8 @@ from jaxdpm._solver.layout import Layout
 from jaxdpm._solver.loop import Loop, Run
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.scheduler import Task
-from jaxdpm._solver.solution import RUNNING, Solution
+from jaxdpm._solver.solution import Solution
+from jaxdpm._termination.status import RUNNING
 
 Arguments = tuple[Problem, Request]
 Deliver = Callable[[np.ndarray, Any], None]  # job numbers, and their stacked outputs

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxdpm._model.hints import suggestion
-from jaxdpm._solver.solution import Status
+from jaxdpm._termination.status import Status
 
 if TYPE_CHECKING:
     import xarray as xr

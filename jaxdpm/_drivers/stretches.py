@@ -14,8 +14,9 @@ from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.loop import Loop, Run
 from jaxdpm._solver.request import Request, make_request, ready
-from jaxdpm._solver.solution import RUNNING, Solution
+from jaxdpm._solver.solution import Solution
 from jaxdpm._solver.solve import check_history_fits, warn_of_unmet
+from jaxdpm._termination.status import RUNNING
 
 _STRETCH_SECONDS = 0.25
 _MOST_GROWTH = 4  # from one stretch to the next, since a step's cost can change

@@ -5,9 +5,9 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdpm._methods.round import Round
 from jaxdpm._methods.stages import Stage, StagedMethod
 from jaxdpm._model.axes import Flag, Points
-from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
 
 

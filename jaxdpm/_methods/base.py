@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.options import Option
+from jaxdpm._methods.round import Memory, Round
 from jaxdpm._model.agents import Part
 from jaxdpm._model.axes import Count, Flag, Points
 from jaxdpm._model.parameters import Parameters
-from jaxdpm._model.round import Memory, Round
 from jaxdpm._model.setup import Setup
 
 

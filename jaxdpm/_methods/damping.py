@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxdpm._methods.round import Memory
 from jaxdpm._model.arrays import divide, epsilon, norm
 from jaxdpm._model.axes import Count, Points, Scalar
-from jaxdpm._model.round import Memory
 from jaxdpm._model.setup import Setup
 
 # Critical damping has 2. A little less is faster, as for any oscillator that may overshoot once.

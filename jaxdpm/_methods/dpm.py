@@ -6,9 +6,9 @@ import equinox as eqx
 from jax import lax
 
 from jaxdpm._methods.protocols import PROTOCOLS
+from jaxdpm._methods.round import Round
 from jaxdpm._methods.stages import Stage, StagedMethod
 from jaxdpm._model.axes import Flag, Points
-from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
 
 

@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.gpm import PlainState
+from jaxdpm._methods.round import Round
 from jaxdpm._model.arrays import Numbers
 from jaxdpm._model.axes import Flag, Points
 from jaxdpm._model.network import Varying
 from jaxdpm._model.parameters import parameter
-from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
 
 _MARGIN = 0.8  # a default step is this share of the longest that is stable

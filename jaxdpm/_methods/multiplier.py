@@ -7,10 +7,10 @@ from jax import Array
 
 from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._methods.damping import Checkpoint, best_damping, correction
+from jaxdpm._methods.round import Memory, Round
 from jaxdpm._model.arrays import Numbers, select
 from jaxdpm._model.axes import Count, Flag, Points, Scalar
 from jaxdpm._model.parameters import parameter
-from jaxdpm._model.round import Memory, Round
 from jaxdpm._model.setup import Setup
 
 _WARM_RANGE = 100  # from sigma's first value, at a warm start

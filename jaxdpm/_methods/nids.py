@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxdpm._methods.pg_extra import MixingMethod
+from jaxdpm._methods.round import Round
 from jaxdpm._model.axes import Points
-from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
 
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.base import FixedGraphMethod
+from jaxdpm._methods.round import Round
 from jaxdpm._model.arrays import Numbers
 from jaxdpm._model.axes import Flag, Points
 from jaxdpm._model.parameters import parameter
-from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
 
 

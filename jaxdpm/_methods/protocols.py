@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdpm._methods.round import Round
 from jaxdpm._model.arrays import norm
-from jaxdpm._model.round import Round
 
 Decision = tuple[Array, Array | bool, Any]
 

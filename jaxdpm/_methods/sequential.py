@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._methods.gpm import PlainState
+from jaxdpm._methods.round import Round
 from jaxdpm._model.axes import Points
-from jaxdpm._model.round import Round
 from jaxdpm._model.setup import Setup
 
 

@@ -11,19 +11,22 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdpm._backend import natively
+from jaxdpm._methods import implicit
+from jaxdpm._methods.adaptive import span
 from jaxdpm._methods.adaptive.state import AdaptiveState
+from jaxdpm._methods.implicit import Answer
 from jaxdpm._model.agents import Agents
 from jaxdpm._model.arrays import branch, is_float, select
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.settings import own_settings
 from jaxdpm._model.setup import Setup
-from jaxdpm._solver import histories, implicit, judging, span, warm
-from jaxdpm._solver.gate import Gate
-from jaxdpm._solver.implicit import Answer
+from jaxdpm._solver import histories, judging, warm
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.metrics import View
 from jaxdpm._solver.request import Request
-from jaxdpm._solver.solution import RUNNING, Solution, State, Status
+from jaxdpm._solver.solution import Solution, State
+from jaxdpm._termination.gate import Gate
+from jaxdpm._termination.status import RUNNING, Status
 
 Conditions = dict[str, Any]  # those of the method's theory, and whether each is met
 _SUMMARY = ("x", "mean", "objective", "disagreement", "violation", "error", "conflict")

@@ -6,16 +6,17 @@ its own of both in `split/`.
 
 import jax.numpy as jnp
 
+from jaxdpm._methods.adaptive import termination
 from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._model.axes import Count, Flag, Points
 from jaxdpm._model.domains import has_left_domains
-from jaxdpm._solver import stopping
-from jaxdpm._solver.certificate import Certificate, certify
-from jaxdpm._solver.gate import Gate
-from jaxdpm._solver.solution import RUNNING, State, Status
-from jaxdpm._solver.split import verdict
+from jaxdpm._solver.solution import State
 from jaxdpm._solver.stepping import Stepper
-from jaxdpm._solver.stopping import Watch
+from jaxdpm._termination import stopping
+from jaxdpm._termination.estimate import Certificate, certify
+from jaxdpm._termination.gate import Gate
+from jaxdpm._termination.status import RUNNING, Status
+from jaxdpm._termination.stopping import Watch
 
 # Of the verdicts that hold, the last in this order is the status.
 _PRECEDENCE = (
@@ -34,7 +35,7 @@ def _tested(
 ) -> tuple[Watch, dict[Status, Flag]]:
     setup, method, tol = stepper.setup, stepper.method, stepper.request.tol
     if isinstance(method, AdaptiveDPM):
-        return verdict.judge(stepper, state, watch, before, last, gate)
+        return termination.judge(stepper, state, watch, before, last, gate)
     tol = stopping.default_tol(setup, method.relative_tol) if tol is None else tol
 
     def test(wanted: Flag) -> Certificate:

@@ -16,8 +16,8 @@ from jax import Array, lax
 from jaxdpm._backend import STEPS
 from jaxdpm._model.arrays import select
 from jaxdpm._solver import histories
-from jaxdpm._solver.gate import Gate
-from jaxdpm._solver.solution import RUNNING
+from jaxdpm._termination.gate import Gate
+from jaxdpm._termination.status import RUNNING
 
 if TYPE_CHECKING:
     from jaxdpm._solver.loop import Loop, Run

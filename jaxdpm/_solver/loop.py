@@ -19,11 +19,12 @@ from jaxdpm._model.arrays import branch, changed_if, select
 from jaxdpm._model.axes import Count, Flag, Points
 from jaxdpm._solver import histories, judging, lockstep, validating
 from jaxdpm._solver.costs import rounds_after, work_after
-from jaxdpm._solver.gate import Gate
 from jaxdpm._solver.histories import Buffers
-from jaxdpm._solver.solution import RUNNING, Solution, State, Status
+from jaxdpm._solver.solution import Solution, State
 from jaxdpm._solver.stepping import Stepper
-from jaxdpm._solver.stopping import Watch
+from jaxdpm._termination.gate import Gate
+from jaxdpm._termination.status import RUNNING, Status
+from jaxdpm._termination.stopping import Watch
 
 # The steps in a block. A review costs time, so it is rare unless it may end the run early or
 # change the method.

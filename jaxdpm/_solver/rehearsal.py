@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.base import Method
+from jaxdpm._methods.round import Round
 from jaxdpm._model.agents import Part
 from jaxdpm._model.arrays import column, is_traced
 from jaxdpm._model.axes import Points
@@ -15,7 +16,6 @@ from jaxdpm._model.channel import Channel
 from jaxdpm._model.exchanges import Links
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.programs import Program, trace
-from jaxdpm._model.round import Round
 from jaxdpm._model.settings import own_settings
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.layout import Layout

@@ -1,7 +1,6 @@
 """What a run returns."""
 
 import dataclasses
-import enum
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,65 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxdpm._methods.round import Memory
 from jaxdpm._model.arrays import is_concrete
 from jaxdpm._model.exchanges import Tally
-from jaxdpm._model.round import Memory
 from jaxdpm._model.structure import Structure
-
-
-class Status(enum.IntEnum):
-    """How a run ended. Each member has a line of `advice`."""
-
-    CONVERGED = 0
-    INCONSISTENT = 1
-    MAX_STEPS = 2
-    LAST_STAGE = 3
-    STALLED = 4
-    DIVERGED = 5
-    INVALID = 6
-    UNBOUNDED = 7
-
-    @property
-    def advice(self) -> str:
-        return _ADVICE[self]
-
-
-_ADVICE = {
-    Status.CONVERGED: "Every agent is within about tol of a solution.",
-    Status.INCONSISTENT: (
-        "The sets do not meet. The agents agree as far as their sets allow, and minimize the "
-        "objective among such points; `conflict` shows which edges carry the gap."
-    ),
-    Status.MAX_STEPS: (
-        "Convergence was not shown in the steps allowed. Raise max_steps or loosen tol. With a "
-        "method other than AdaptiveDPM, put the variables on one scale, and check that a "
-        "minimum exists."
-    ),
-    Status.LAST_STAGE: "The next sigma would be under sigma_min. Lower sigma_min to go on.",
-    Status.STALLED: (
-        "No more progress is possible short of tol, or the precision cannot tell. Use float64 or a "
-        "looser tol, and centre columns that have a large offset. A huge cost or weight hides the "
-        "ordinary ones in rounding: make it smaller, or forbid with a bound. If a variable has run "
-        "far out, no minimum may exist: add a bound or a penalty. With a method other than "
-        "AdaptiveDPM, put the variables on one scale, and check that the parameters are admissible."
-    ),
-    Status.DIVERGED: (
-        "The iterates blew up, or left a function's domain. Take smaller steps, start inside the "
-        "domain, and check the problem is convex."
-    ),
-    Status.INVALID: (
-        "The data or a parameter is meaningless. Build the same problem and method outside "
-        "jit or vmap for a message that names it. If that gives none, no start was found at which "
-        "a Smooth function and its gradient are finite: pass one as x0."
-    ),
-    Status.UNBOUNDED: (
-        "No minimum exists: the objective keeps falling along a ray that no set blocks. Add a "
-        "bound or a penalty; a logistic fit needs one if a plane separates its classes, and a "
-        "Poisson fit if a group has only zero counts."
-    ),
-}
-
-RUNNING = -1  # the status of a run that has not ended
+from jaxdpm._termination.status import Status
 
 
 class Origin(NamedTuple):

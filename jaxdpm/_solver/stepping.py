@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.base import Method
+from jaxdpm._methods.round import Memory, Round
 from jaxdpm._model.arrays import column
 from jaxdpm._model.axes import Count, Flag, Points
 from jaxdpm._model.exchanges import Links, Tally
 from jaxdpm._model.mixing import Mixing
-from jaxdpm._model.round import Memory, Round
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.metrics import View
 from jaxdpm._solver.rehearsal import Habits, first_own_state, habits_of, resolved

@@ -20,8 +20,9 @@ from jaxdpm._model.setup import Setup
 from jaxdpm._model.user_code import Closure
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.request import Request
-from jaxdpm._solver.solution import Origin, Solution, State, Status
+from jaxdpm._solver.solution import Origin, Solution, State
 from jaxdpm._solver.stepping import as_before
+from jaxdpm._termination.status import Status
 
 # Odd multipliers from MurmurHash3, chosen there so that each bit of a word affects all others.
 _SPREAD, _STIR = np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35)

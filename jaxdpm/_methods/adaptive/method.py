@@ -17,12 +17,12 @@ from jaxdpm._methods.adaptive.state import AdaptiveState, Interval
 from jaxdpm._methods.adaptive.warm import warmed
 from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._methods.damping import best_damping
+from jaxdpm._methods.round import Memory, Round
 from jaxdpm._model.agents import Part
 from jaxdpm._model.arrays import Numbers, select
 from jaxdpm._model.axes import Count, Flag, Points
 from jaxdpm._model.parameters import parameter
 from jaxdpm._model.pieces import Piece
-from jaxdpm._model.round import Memory, Round
 from jaxdpm._model.setup import Setup
 
 _PERIOD = 10  # the network's slowest swing lasts about this many steps, over the damping

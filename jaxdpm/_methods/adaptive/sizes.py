@@ -10,7 +10,7 @@ from jaxdpm._methods.adaptive.state import AdaptiveState
 from jaxdpm._model.arrays import epsilon, norm, root_mean_square
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.setup import Setup
-from jaxdpm._solver.units import ALIKE, ROUNDINGS
+from jaxdpm._termination.units import ALIKE, ROUNDINGS
 
 _LEAST_DEFAULT = 1e3  # roundings, as in the other methods' default `tol`
 _MAGNIFIED = 10  # roundings

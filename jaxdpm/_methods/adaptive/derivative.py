@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._backend import is_enabled, natively
+from jaxdpm._methods.adaptive import conditions
+from jaxdpm._methods.adaptive.estimate import change_to_root
 from jaxdpm._methods.adaptive.splits import Splits, subgradient
 from jaxdpm._methods.adaptive.state import APART, AdaptiveState
 from jaxdpm._model.agents import Agents
 from jaxdpm._model.arrays import branch, select
 from jaxdpm._model.pieces import Piece
-from jaxdpm._solver.split import conditions
-from jaxdpm._solver.split.certificate import change_to_root
 
 
 def _pressed(agents: Agents, state: AdaptiveState) -> tuple[Array, Array]:

@@ -14,16 +14,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._backend import is_enabled, natively
+from jaxdpm._methods.adaptive import derivative
 from jaxdpm._methods.adaptive.state import AdaptiveState
 from jaxdpm._model.arrays import epsilon, is_float, norm
 from jaxdpm._model.settings import own_settings
 from jaxdpm._model.setup import Setup
-from jaxdpm._solver import trees
-from jaxdpm._solver.certificate import averaged, held_apart
-from jaxdpm._solver.minres import minres
-from jaxdpm._solver.newton import nearby_root
-from jaxdpm._solver.solution import Status
-from jaxdpm._solver.split import derivative
+from jaxdpm._numerics import trees
+from jaxdpm._numerics.minres import minres
+from jaxdpm._numerics.newton import nearby_root
+from jaxdpm._termination.estimate import averaged, held_apart
+from jaxdpm._termination.status import Status
 
 _ROUNDINGS = 30  # in a residual, with an inner solver's share; Newton's method stops there
 

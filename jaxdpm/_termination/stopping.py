@@ -17,9 +17,9 @@ from jax import lax
 from jaxdpm._model.arrays import epsilon, farthest
 from jaxdpm._model.axes import Count, Flag, PerAgent, Points, Scalar
 from jaxdpm._model.setup import Setup
-from jaxdpm._solver.certificate import Certificate, held_apart, spread
-from jaxdpm._solver.gate import Gate
 from jaxdpm._solver.solution import State
+from jaxdpm._termination.estimate import Certificate, held_apart, spread
+from jaxdpm._termination.gate import Gate
 
 # Times tol. A block that moved further than this has seldom ended within tol of a solution.
 _LAST_MOVE = 8

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxdpm._methods.adaptive import derivative
 from jaxdpm._methods.adaptive.method import AdaptiveDPM
+from jaxdpm._methods.implicit import Answer
 from jaxdpm._model.arrays import divide
 from jaxdpm._model.lapack import unstacked
 from jaxdpm._model.problem import Problem
-from jaxdpm._solver.implicit import Answer
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Solution
-from jaxdpm._solver.split import derivative
 from jaxdpm.functions._distance import Distance
 
 _LEAST_WIDTH = 1024  # a narrower run is cheap as it is...

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._model.arrays import epsilon, norm
-from jaxdpm._solver.minres import minres
+from jaxdpm._numerics.minres import minres
 
 _MOST_STEPS = 8  # near a root it takes one or two, and one for each kink that it crosses
 _REDUCTION = 1e-3  # of the first residual; the rest of the way is then negligible

@@ -16,8 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdpm._methods.adaptive import conditions
+from jaxdpm._methods.adaptive.conditions import Point, Unknowns
 from jaxdpm._methods.adaptive.discounts import are_exact
 from jaxdpm._methods.adaptive.progress import levels
+from jaxdpm._methods.adaptive.sizes import Sizes
 from jaxdpm._methods.adaptive.splits import (
     Split,
     Splits,
@@ -34,12 +37,9 @@ from jaxdpm._model.agents import Agents
 from jaxdpm._model.arrays import divide, epsilon, norm, select, signs
 from jaxdpm._model.pieces import Piece
 from jaxdpm._model.setup import Setup
-from jaxdpm._solver import trees
-from jaxdpm._solver.minres import minres
-from jaxdpm._solver.split import conditions
-from jaxdpm._solver.split.conditions import Point, Unknowns
-from jaxdpm._solver.split.sizes import Sizes
-from jaxdpm._solver.units import ALIKE, ROUNDINGS
+from jaxdpm._numerics import trees
+from jaxdpm._numerics.minres import minres
+from jaxdpm._termination.units import ALIKE, ROUNDINGS
 
 _NEWTON_STEPS = 6  # near a solution it takes one or two, and one for each kink that it crosses
 _MOST_ITERATIONS = 1000  # of a linear solve; in a fitted metric it takes a few dozen

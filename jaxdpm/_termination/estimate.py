@@ -26,9 +26,9 @@ import jax.numpy as jnp
 from jaxdpm._model.arrays import epsilon, farthest, norm, only_if
 from jaxdpm._model.axes import Flag, Points, Scalar, Vector
 from jaxdpm._model.setup import Setup
-from jaxdpm._solver import units
-from jaxdpm._solver.directions import second_look
-from jaxdpm._solver.newton import nearby_root
+from jaxdpm._numerics.newton import nearby_root
+from jaxdpm._termination import units
+from jaxdpm._termination.directions import second_look
 
 # Of the neighbours' pull, the share that may be left after the sets have pushed back. This only
 # decides whether equation 1 is worth solving, so it can be loose.

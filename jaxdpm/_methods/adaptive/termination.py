@@ -5,18 +5,19 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from jaxdpm._methods.adaptive import sizes as own_sizes
+from jaxdpm._methods.adaptive.conditions import common
 from jaxdpm._methods.adaptive.discounts import discounted
+from jaxdpm._methods.adaptive.estimate import certify, is_within
+from jaxdpm._methods.adaptive.rays import has_no_minimum
 from jaxdpm._methods.adaptive.state import APART
 from jaxdpm._model.arrays import only_if
 from jaxdpm._model.axes import Flag, Points
-from jaxdpm._solver.gate import Gate
-from jaxdpm._solver.solution import State, Status
-from jaxdpm._solver.split import sizes as own_sizes
-from jaxdpm._solver.split.certificate import certify, is_within
-from jaxdpm._solver.split.conditions import common
-from jaxdpm._solver.split.rays import has_no_minimum
+from jaxdpm._solver.solution import State
 from jaxdpm._solver.stepping import Stepper
-from jaxdpm._solver.stopping import Watch
+from jaxdpm._termination.gate import Gate
+from jaxdpm._termination.status import Status
+from jaxdpm._termination.stopping import Watch
 
 _QUIET_REFITS = 4  # with no move above rounding, after which a run has stalled
 _LAST_BLOCK = 100  # a block that moves x by this many times the allowed error is not the last

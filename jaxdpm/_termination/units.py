@@ -11,7 +11,7 @@ from jax import Array
 from jaxdpm._model.arrays import divide, epsilon, norm
 from jaxdpm._model.axes import Flag, Points, Scalar, Vector
 from jaxdpm._model.setup import Setup
-from jaxdpm._solver.directions import Look, faint_level
+from jaxdpm._termination.directions import Look, faint_level
 
 ALIKE = 10  # variables whose sizes are within this factor are all held to `tol` itself
 ROUNDINGS = 100  # as in the default `tol`

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._model.arrays import divide
-from jaxdpm._solver import trees
+from jaxdpm._numerics import trees
 
 
 class Krylov(NamedTuple):

@@ -1,1 +1,0 @@
-"""The stopping test and the derivative of `AdaptiveDPM`, in the metric that it has fitted."""
