@@ -10,7 +10,7 @@ import xarray as xr
 import jaxdpm as jd
 from jaxdpm._app import compiling
 from jaxdpm._app.names import methods
-from jaxdpm._drivers import batch
+from jaxdpm._drivers import hosted, worker
 from jaxdpm._solver.memory import tree_bytes
 from tests import oracles
 from tests.marks import quick_only
@@ -93,15 +93,19 @@ def test_the_commands_precision(platform, flags, single, noted, monkeypatch, tmp
 
 
 def test_a_batch_goes_to_the_device_in_chunks(monkeypatch):
-    sizes, stamped = [], batch._stamped
-    monkeypatch.setattr(batch, "_CHUNK_BYTES", 4000)
-    monkeypatch.setattr(
-        batch, "_stamped", lambda *all_: sizes.append(tree_bytes(all_)) or stamped(*all_)
-    )
+    sizes, place = [], hosted.Native.__init__
+
+    def measured(self, *arguments):
+        place(self, *arguments)
+        self.run = lambda *xs, run=self.run: sizes.append(tree_bytes(xs)) or run(*xs)
+
+    hosted._hosted.cache_clear()
+    monkeypatch.setattr(hosted.Native, "__init__", measured)
+    monkeypatch.setattr(worker, "_CHUNK_BYTES", 8000)
     points = np.random.default_rng(0).normal(size=(101, 6, 2))
     problems = jax.vmap(lambda a: jd.Problem(jd.functions.Distance(a)))(points)
     first = jd.solve_batch(problems, jd.DPM(), x0=5.0, tol=0, max_steps=7)
-    assert max(sizes) <= 4000 < points.nbytes
+    assert max(sizes) <= 8000 < points.nbytes
     second = jd.solve_batch(problems, jd.DPM(), state=first.state, tol=0, max_steps=5)
     for a, x in zip(points[::10], second.x[::10], strict=True):
         np.testing.assert_allclose(x, oracles.dpm(a, 5.0, 12)[0], atol=1e-12)

@@ -21,7 +21,6 @@ from bench.accelerators.listings import print_header, print_row
 from jaxdpm._drivers import resident, wide
 from jaxdpm._drivers.shard import split_over
 from jaxdpm._model.shares import AXIS, BY_AGENT
-from jaxdpm._solver import lockstep
 from jaxdpm._solver.layout import Layout
 from jaxdpm._solver.resident import tpu
 
@@ -114,7 +113,7 @@ def _block_alone(case: Case, device: Any) -> Any:
 
     def block(common: Any, held: Any) -> Any:
         def one(held: Any) -> Any:
-            return lockstep.take_steps(common.loop_of(held), held.run, resident.repeat_for(device))
+            return common.loop_of(held).take_steps(held.run, resident.repeat_for(device))
 
         return wide.each_lane(one)(held).state
 

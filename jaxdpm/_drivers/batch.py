@@ -1,9 +1,8 @@
 """`solve_batch`: one method on many problems."""
 
 import dataclasses
-import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,24 +13,18 @@ import numpy as np
 from jaxdpm._drivers.blocks import run_all
 from jaxdpm._drivers.execute import Executor, progress_bar
 from jaxdpm._drivers.jobs import Jobs
-from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import Numbers, cast, is_concrete
 from jaxdpm._model.channel import Channel
 from jaxdpm._model.padding import padded_alike, shapes_of
 from jaxdpm._model.problem import Problem, frozen
 from jaxdpm._model.programs import Program
-from jaxdpm._model.settings import own_settings
-from jaxdpm._model.setup import Setup
 from jaxdpm._model.structure import flat_point
 from jaxdpm._model.user_code import Closure
-from jaxdpm._solver.memory import tree_bytes
 from jaxdpm._solver.recording import History
-from jaxdpm._solver.request import DEFAULT_MAX_STEPS, Request, is_raw_key, key_data, make_request
+from jaxdpm._solver.request import DEFAULT_MAX_STEPS, is_raw_key, key_data, make_request
 from jaxdpm._solver.solution import Solution, State, in_structure
-from jaxdpm._solver.warm import origin_of, resumed
-
-_CHUNK_BYTES = 1 << 22  # of data that is hashed or warm-started at once
+from jaxdpm._solver.solve import or_default
 
 
 def stacked(problems: Problem | Sequence[Problem]) -> tuple[Problem, int]:
@@ -76,7 +69,7 @@ def _with_shared_code_frozen(batch: Problem, total: int) -> Problem:
     return jax.tree.map(spread, batch, traced, is_leaf=lambda x: isinstance(x, Closure))
 
 
-def instance(batch: Any, i: int | np.ndarray) -> Any:
+def instance(batch: Any, i: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[i], batch)
 
 
@@ -126,27 +119,6 @@ def _per_instance(problem: Problem, total: int, **options: Any) -> dict[str, Any
     return own
 
 
-@jax.jit
-@own_settings()
-def _resumed(batch: Problem, states: State, request: Request) -> State | None:
-    def one(problem: Problem, state: State) -> State | None:
-        return resumed(problem, Setup.of(problem), dataclasses.replace(request, state=state)).state
-
-    return jax.vmap(one)(batch, states)
-
-
-_stamped = jax.jit(jax.vmap(origin_of))
-
-
-def _in_chunks(function: Callable[..., Any], *stacks: Any) -> Any:
-    """`function(*stacks)` on the host, for stacks that may not fit on a device."""
-    total = len(jax.tree.leaves(stacks)[0])
-    size = int(np.clip(_CHUNK_BYTES * total // tree_bytes(stacks), 1, total))
-    chunks = np.resize(np.arange(total), (-(-total // size), size))  # one shape, one compilation
-    parts = [jax.device_get(function(*instance(stacks, rows))) for rows in chunks]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total], *parts)
-
-
 def _host() -> Any:
     """Results stay there, and move to a device only when they are used on it."""
     try:
@@ -190,7 +162,7 @@ def solve_batch(
     options |= jax.tree.map(lambda leaf: np.zeros_like(leaf[0]), own)
     request = make_request(
         first,
-        AdaptiveDPM() if method is None else method,
+        or_default(method),
         tol=tol,
         max_steps=max_steps,
         channel=channel,
@@ -199,9 +171,6 @@ def solve_batch(
         **options,
     )
     own = {name: value for name, value in own.items() if getattr(request, name) is not None}
-    if "state" in own:
-        own["state"] = _in_chunks(functools.partial(_resumed, request=request), batch, own["state"])
-        request = dataclasses.replace(request, state=instance(own["state"], 0))
     problem_readers, own_readers = jax.tree.map(lambda leaf: leaf.__getitem__, (batch, own))
     if all((leaf == leaf[0]).all() for leaf in jax.tree.leaves(batch.network)):
         problem_readers = eqx.tree_at(lambda p: p.network, problem_readers, first.network)
@@ -210,10 +179,5 @@ def solve_batch(
     executor = Executor(jobs, devices, path, "split the batch, or raise history_every")
     with progress_bar(progress, total) as advance:
         run_all(executor, advance)
-    solution, first_origins = executor.results, own["state"].origin if "state" in own else None
-    origins = _in_chunks(_stamped, batch, solution.status, first_origins)
-    solution = dataclasses.replace(
-        solution, state=dataclasses.replace(solution.state, origin=origins)
-    )
     with jax.default_device(_host()):
-        return in_structure(jax.device_put(solution), batch.structure)
+        return in_structure(jax.device_put(executor.results), batch.structure)

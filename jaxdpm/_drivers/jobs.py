@@ -19,6 +19,7 @@ from jaxdpm._model.settings import own_settings
 from jaxdpm._model.setup import Setup
 from jaxdpm._solver.layout import Layout
 from jaxdpm._solver.loop import Loop, Run
+from jaxdpm._solver.pipeline import Pipeline
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.scheduler import Task
 from jaxdpm._solver.solution import Solution
@@ -47,33 +48,34 @@ class Common(eqx.Module):
     def native(self) -> bool:
         return self.arguments[1].native
 
-    def loop(self, own: Arguments) -> Loop:
-        problem, request = eqx.combine(self.arguments, own)
-        return Loop.of(self.setup or Setup.of(problem), request)
-
     def alone(self, own: Arguments) -> Any:
-        return self.keep(self.loop(own).solve())
+        return self.keep(Pipeline.of(*eqx.combine(self.arguments, own), self.setup).solve())
 
-    def loop_of(self, held: Held) -> Loop:
+    def pipeline_of(self, held: Held) -> Pipeline:
         problem, request = eqx.combine(self.arguments, held.own)
-        setup: Any = self.setup or held.setup
+        setup: Any = held.setup or self.setup
         if setup.network is None:
             setup = dataclasses.replace(setup, network=problem.network.prepare())
-        return Loop.of(setup, request)
+        return Pipeline.of(problem, request, setup, is_warm=True)
+
+    def loop_of(self, held: Held) -> Loop:
+        return self.pipeline_of(held).loop
 
     def task(self) -> Task:
         def start(own: Arguments) -> Held:
-            loop = self.loop(own)
-            setup: Any = None if self.setup else loop.setup
+            loop = Pipeline.of(*eqx.combine(self.arguments, own), self.setup).loop
+            setup: Any = None if loop.setup is self.setup else loop.setup
             if setup and not jax.tree.leaves(own[0].network):  # lanes then share its tables
                 setup = dataclasses.replace(setup, network=None)
+            if loop.request.state is not None:
+                own = own[0], dataclasses.replace(own[1], state=loop.request.state)
             return Held(own, setup, begin(loop))
 
         return Task(
             start,
             lambda held: held._replace(run=self.loop_of(held).advance(held.run)),
             lambda held: held.run.status == RUNNING,
-            lambda held: self.keep(finish(self.loop_of(held), held.run)),
+            lambda held: self.keep(finish(self.pipeline_of(held), held.run)),
             refill_blocks=2 if self.arguments[1].tests else 0.25,  # either way, about 32 steps
         )
 
@@ -93,7 +95,7 @@ def prepare(problem: Problem) -> Setup:
 
 
 # Compiled only as parts of other programs, which then need not trace them again.
-begin, finish = jax.jit(Loop.begin), jax.jit(Loop.finish)
+begin, finish = jax.jit(Loop.begin), jax.jit(Pipeline.finish)
 
 
 class Jobs(NamedTuple):

@@ -12,9 +12,8 @@ from jaxdpm._backend import log
 from jaxdpm._drivers import wide
 from jaxdpm._drivers.jobs import Arguments, Common, Jobs
 from jaxdpm._model.settings import own_settings
-from jaxdpm._solver import lockstep
 from jaxdpm._solver.executables import placed
-from jaxdpm._solver.lockstep import Repeat
+from jaxdpm._solver.loop import Repeat
 from jaxdpm._solver.memory import device_cache
 from jaxdpm._solver.resident import block, tpu
 from jaxdpm._solver.resident.block import UnsuitedError
@@ -62,7 +61,7 @@ def _first_block(common: Common, own: Arguments, repeat: Repeat) -> Any:
 
     def one(own: Arguments) -> Any:
         held = common.task().begin(own)
-        state = lockstep.take_steps(common.loop_of(held), held.run, repeat).state
+        state = common.loop_of(held).take_steps(held.run, repeat).state
         rows = [x for x in jax.tree.leaves(state) if x.shape == state.x.shape]
         return state.steps, jnp.stack(rows).ravel()
 

@@ -11,8 +11,8 @@ from jax import Array
 from jaxdpm._drivers.hosted import host_call
 from jaxdpm._methods.base import Method
 from jaxdpm._model.problem import Problem
-from jaxdpm._model.setup import Setup
-from jaxdpm._solver.loop import Loop, Run
+from jaxdpm._solver.loop import Run
+from jaxdpm._solver.pipeline import Pipeline
 from jaxdpm._solver.request import Request, make_request, ready
 from jaxdpm._solver.solution import Solution
 from jaxdpm._solver.solve import check_history_fits, warn_of_unmet
@@ -23,14 +23,13 @@ _MOST_GROWTH = 4  # from one stretch to the next, since a step's cost can change
 
 
 def _open(problem: Problem, request: Request) -> Any:
-    loop = Loop.of(Setup.of(problem), request)
-    return loop.setup, loop.begin(), loop.method.conditions(loop.setup)
+    loop = (pipeline := Pipeline.of(problem, request)).loop
+    return pipeline, loop.begin(), loop.method.conditions(loop.setup)
 
 
-def _go_on(setup: Setup, request: Request, run: Run, until: Array) -> tuple[Run, Solution]:
-    loop = Loop.of(setup, request)
-    run = loop.run(run, until)
-    return run, loop.finish(run)
+def _go_on(pipeline: Pipeline, run: Run, until: Array) -> tuple[Run, Solution]:
+    run = pipeline.run(run, until)
+    return run, pipeline.finish(run)
 
 
 _opening, _stretch = host_call(_open), host_call(_go_on)
@@ -41,14 +40,14 @@ def solve_in_stretches(problem: Problem, method: Method, **options: Any) -> Iter
     problem = ready(problem, options.get("x0"))
     request = make_request(problem, method, **options)
     check_history_fits(problem, request)
-    setup, run, conditions = _opening(problem, request)
+    pipeline, run, conditions = _opening(problem, request)
     warn_of_unmet(method, conditions)
-    run, solution = _stretch(setup, request, run, np.int32(1))
+    run, solution = _stretch(pipeline, run, np.int32(1))
     length = int(solution.steps)
     while int(run.status) == RUNNING:
         yield solution
         began, until = time.perf_counter(), np.int32(min(int(solution.steps) + length, 2**30))
-        run, solution = jax.block_until_ready(_stretch(setup, request, run, until))
+        run, solution = jax.block_until_ready(_stretch(pipeline, run, until))
         growth = min(_STRETCH_SECONDS / (time.perf_counter() - began), _MOST_GROWTH)
         length = max(int(length * growth), 1)
     yield solution

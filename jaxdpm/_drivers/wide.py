@@ -13,7 +13,8 @@ from jaxdpm._drivers.jobs import Common, Held, Jobs
 from jaxdpm._drivers.worker import WORKING_COPIES, Worker, run_chunk
 from jaxdpm._solver import lockstep, scheduler
 from jaxdpm._solver.layout import Layout
-from jaxdpm._solver.lockstep import Paced, Repeat
+from jaxdpm._solver.lockstep import Paced
+from jaxdpm._solver.loop import Repeat
 from jaxdpm._solver.memory import device_cache, device_memory, tree_bytes
 from jaxdpm._solver.scheduler import Pool
 

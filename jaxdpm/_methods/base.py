@@ -9,12 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdpm._methods.implicit import Rule
 from jaxdpm._methods.options import Option
 from jaxdpm._methods.round import Memory, Round
 from jaxdpm._model.agents import Part
 from jaxdpm._model.axes import Count, Flag, Points
 from jaxdpm._model.parameters import Parameters
+from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
+from jaxdpm._termination import stopping
+from jaxdpm._termination.gate import Gate
+from jaxdpm._termination.status import Status
+from jaxdpm._termination.stopping import BlockEnd, Watch
 
 
 class Method(Parameters):
@@ -30,7 +36,7 @@ class Method(Parameters):
     relative_tol: ClassVar[float] = 1e-6  # the default `tol`, as a share of the data's spread
     takes_objective: ClassVar[bool] = True
     takes_varying: ClassVar[bool] = True  # a network that changes from round to round
-
+    adapts_after_ending: ClassVar[bool] = True  # False if the derivative needs the tested state
     needs: ClassVar[str | None] = None  # any traffic that is not between neighbours
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -124,6 +130,20 @@ class Method(Parameters):
     def penalty_step(self) -> Array | None:
         """alpha / tau if the iterates solve a penalized problem, not the problem itself."""
         return None
+
+    def reduced_problem(self, problem: Problem) -> tuple[Any, Problem] | None:
+        """Returns a subspace that no step leaves, and the problem in its coordinates, if known."""
+        return None
+
+    def check_termination(
+        self, end: BlockEnd, watch: Watch, gate: Gate
+    ) -> tuple[Watch, dict[Status, Flag]]:
+        """Runs the stopping test after a block, and returns whether each status holds."""
+        return stopping.check(end, watch, gate, self.relative_tol)
+
+    def derivative_rule(self, state: Any) -> Rule:
+        """Returns the optimality conditions that `Implicit` differentiates at the last state."""
+        return Rule()
 
 
 class FixedGraphMethod(Method):

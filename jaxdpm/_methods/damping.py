@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jaxdpm._methods.round import Memory
 from jaxdpm._model.arrays import divide, epsilon, norm
 from jaxdpm._model.axes import Count, Points, Scalar
+from jaxdpm._model.network import Network
 from jaxdpm._model.setup import Setup
 
 # Critical damping has 2. A little less is faster, as for any oscillator that may overshoot once.
@@ -45,9 +46,9 @@ class Checkpoint(NamedTuple):
         return cls(x, jnp.zeros_like(x), jnp.int32(0), steps, jnp.zeros((), x.dtype))
 
 
-def best_damping(step: Scalar, setup: Setup) -> Scalar:
+def best_damping(step: Scalar, network: Network) -> Scalar:
     """The friction at which the slowest mode dies out fastest, for the multipliers' `step`."""
-    return _NEAR_CRITICAL * jnp.sqrt(step * setup.network.lambda_2)
+    return _NEAR_CRITICAL * jnp.sqrt(step * network.lambda_2)
 
 
 def _curvature_range(

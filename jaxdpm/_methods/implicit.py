@@ -14,8 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._backend import is_enabled, natively
-from jaxdpm._methods.adaptive import derivative
-from jaxdpm._methods.adaptive.state import AdaptiveState
 from jaxdpm._model.arrays import epsilon, is_float, norm
 from jaxdpm._model.settings import own_settings
 from jaxdpm._model.setup import Setup
@@ -36,7 +34,7 @@ class Answer(NamedTuple):
     subgradients: Array
     weights: Array | None  # for a penalty method: sigma * tau, for each agent
     status: Array
-    split: AdaptiveState | None
+    rule: Any
     # Of a run whose Newton's steps were taken elsewhere: whether `subgradients` are a root's.
     at_root: Array | None = None
 
@@ -68,7 +66,7 @@ def _coupled(vector: Any) -> Any:
     return jax.tree.map(lambda part: part + zero, vector)
 
 
-def _root(limit: int, residual: Callable[[Any], Any], point: Any) -> Any:
+def as_root(limit: int, residual: Callable[[Any], Any], point: Any) -> Any:
     """`point`, differentiated as a root of `residual`."""
 
     def solve(operator: Callable[[Any], Any], b: Any) -> Any:
@@ -130,7 +128,7 @@ def _settled(
     return natively(search, is_enabled())
 
 
-def _penalized(limit: int, live: Setup, answer: Answer, used: Array | bool) -> tuple[Array, Array]:
+def penalized(limit: int, live: Setup, answer: Answer, used: Array | bool) -> tuple[Array, Array]:
     """The minimizer of the penalized problem; of the penalty alone without weights."""
     fixed, x = answer.setup, answer.summary["x"]
     at = lax.stop_gradient(x)
@@ -144,44 +142,39 @@ def _penalized(limit: int, live: Setup, answer: Answer, used: Array | bool) -> t
         return jnp.where(used, averaged(fixed, z - new), z - at)
 
     point, trusted = _settled(residual, answer, at, answer.in_doubt & used)
-    return _root(limit, functools.partial(residual, live), point), trusted
+    return as_root(limit, functools.partial(residual, live), point), trusted
 
 
-def points(limit: int, live: Setup, answer: Answer) -> tuple[Array, Array]:
-    """The agents' points as a function of the data in `live`, and whether that is a solution's.
+class Rule(eqx.Module):
+    """These conditions are written in the agents' proxes, so they serve any method."""
 
-    `limit` bounds the iterations of MINRES.
-    """
-    fixed, x = answer.setup, answer.summary["x"]
-    root = functools.partial(_root, limit)
-    if answer.split is not None:
+    def points(self, limit: int, live: Setup, answer: Answer) -> tuple[Array, Array]:
+        """Returns the points as a function of the data in `live`, and whether they are a solution.
 
-        def gaps(apart: Array) -> Array:  # the run has measured them, so no search is needed
-            return _penalized(limit, live, answer._replace(at_root=apart), apart)[0]
-
-        x, found, smooth = derivative.points(live.agents, fixed.agents, answer.split, root, gaps)
-        return x, smooth & (found | ~answer.in_doubt)
-    if answer.weights is not None or not fixed.agents.has_objective:
-        return _penalized(limit, live, answer, True)
-    base, sets_settled = jnp.broadcast_to(jnp.mean(x, 0), x.shape), jnp.asarray(True)
-    if fixed.agents.has_sets:
-        apart = held_apart(fixed, x) & (answer.status != Status.CONVERGED.value)
-        nearest, sets_settled = _penalized(limit, live, answer, apart)
-        base = jnp.where(apart, nearest, base)
-
-    def prox(setup: Setup, v: Array) -> Array:
-        return setup.agents.exact_prox(v, fixed.step).x
-
-    def residual(base: Array, setup: Setup, v: Array) -> Array:
-        """Zero exactly when prox(v) is a common shift of `base` and the subgradients sum to 0.
-
-        The graph does not appear, so a slow ring does not slow the linear solve.
+        `limit` bounds the iterations of MINRES.
         """
-        return prox(setup, v) - base - jnp.mean(v - base, 0)
+        fixed, x = answer.setup, answer.summary["x"]
+        if answer.weights is not None or not fixed.agents.has_objective:
+            return penalized(limit, live, answer, True)
+        base, sets_settled = jnp.broadcast_to(jnp.mean(x, 0), x.shape), jnp.asarray(True)
+        if fixed.agents.has_sets:
+            apart = held_apart(fixed, x) & (answer.status != Status.CONVERGED.value)
+            nearest, sets_settled = penalized(limit, live, answer, apart)
+            base = jnp.where(apart, nearest, base)
 
-    v = lax.stop_gradient(x) + fixed.step * answer.subgradients
-    held = functools.partial(residual, lax.stop_gradient(base))
-    v, trusted = _settled(held, answer, v, answer.in_doubt)
-    v = root(functools.partial(residual, base, live), v)
-    # At the root this is prox(v). A second prox could round to the other side of a kink.
-    return base + jnp.mean(v - base, 0), trusted & sets_settled
+        def prox(setup: Setup, v: Array) -> Array:
+            return setup.agents.exact_prox(v, fixed.step).x
+
+        def residual(base: Array, setup: Setup, v: Array) -> Array:
+            """Zero exactly when prox(v) is a shift of `base` and the subgradients sum to 0.
+
+            The graph does not appear, so a slow ring does not slow the linear solve.
+            """
+            return prox(setup, v) - base - jnp.mean(v - base, 0)
+
+        v = lax.stop_gradient(x) + fixed.step * answer.subgradients
+        held = functools.partial(residual, lax.stop_gradient(base))
+        v, trusted = _settled(held, answer, v, answer.in_doubt)
+        v = as_root(limit, functools.partial(residual, base, live), v)
+        # At the root this is prox(v). A second prox could round to the other side of a kink.
+        return base + jnp.mean(v - base, 0), trusted & sets_settled

@@ -50,7 +50,7 @@ class MultiplierDPM(FixedGraphMethod):
         return {"alpha (1 + beta) lambda_max < 2": load < 2, "beta <= 1": self.beta <= 1}
 
     def _first_sigma(self, setup: Setup) -> Scalar:
-        return best_damping(self.alpha * self.beta, setup) * setup.step / self.alpha
+        return best_damping(self.alpha * self.beta, setup.network) * setup.step / self.alpha
 
     def fixed(self, setup: Setup) -> Self:
         return self.with_defaults(sigma=self._first_sigma(setup))
@@ -94,7 +94,7 @@ class MultiplierDPM(FixedGraphMethod):
     ) -> MultiplierState:
         """Fit sigma to the curvature along the way travelled since the last checkpoint."""
         assert state.checkpoint is not None
-        suited = best_damping(self.alpha * self.beta, setup) / (self.alpha * state.sigma)
+        suited = best_damping(self.alpha * self.beta, setup.network) / (self.alpha * state.sigma)
         to_first = self._first_sigma(setup) / state.sigma
         factor, checkpoint = correction(
             state.checkpoint, state.x, memory, steps, setup, suited, to_first

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._model.agents import Part
+from jaxdpm._model.agents import Agents, Part
 from jaxdpm._model.arrays import column, divide, norm
 from jaxdpm._model.axes import Count, Flag, PerAgent, Points, Scalar
 from jaxdpm._model.exchanges import Exchanges, Links
@@ -61,7 +61,13 @@ class Round(Exchanges):
         return self._next_key()
 
     def _count_work(self, name: str) -> None:
-        self._count(**{name: len(self._x) if self._awake is None else jnp.sum(self._awake)})
+        self._count(**{name: len(self._x) if self.awake is None else jnp.sum(self.awake)})
+
+    def by_pieces(self, discounts: Array | None = None) -> Agents:
+        """Returns the private data, for a step that takes one gradient and prox of each piece."""
+        for work in ("gradients", "proxes"):
+            self._count_work(work)
+        return self._setup.agents.discounted(discounts)
 
     def gradient(self, x: Points, batch: int | None = None) -> Points:
         """The gradient of each agent's smooth terms; with `batch`, an unbiased estimate of it.
@@ -92,7 +98,7 @@ class Round(Exchanges):
         accuracy = before.accuracy
         if jax.tree.leaves(warm) and not self._exact:
             accuracy = _INNER_ACCURACY * norm(x - self._x)
-        for moving in (self._awake, active):
+        for moving in (self.awake, active):
             if moving is not None:
                 x, v = (jnp.where(column(moving), *pair) for pair in ((x, self._x), (v, before.v)))
                 t = jnp.where(moving, t, before.t)

@@ -163,13 +163,13 @@ class Agents(eqx.Module):
         """As a derivative of the solution takes them."""
         return self._map_terms(lambda term: term.checked())
 
-    def discounted(self, factors: Array) -> "Agents":
+    def discounted(self, factors: Array | None) -> "Agents":
         """With each variable's linear cost times its factor."""
 
         def change(term: Any) -> Term:
             return eqx.tree_at(lambda t: t.c, term, factors * term.c) if term.has_costs else term
 
-        return self._map_terms(change)
+        return self if factors is None else self._map_terms(change)
 
     def _map_terms(self, change: Callable[[Term], Term]) -> "Agents":
         return jax.tree.map(

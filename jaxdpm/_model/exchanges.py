@@ -46,7 +46,7 @@ class Exchanges:
     """How many steps the method's state has been through."""
 
     def __init__(self, links: Links, x: Array, step: Array) -> None:
-        self.step, self._links, self._network, self._x = step, links, links.network, x
+        self.step, self._links, self.network, self._x = step, links, links.network, x
         self._trace, self._draws = get_opaque_trace_state(), 0
         self._tally, self._in_transit = Tally(), list[Any]()
         self._spent: dict[str, Array] = {}  # the costs that differ from step to step
@@ -54,10 +54,10 @@ class Exchanges:
         if links.key is not None:
             key = jax.random.wrap_key_data(links.key, impl=GENERATOR)
             self._key = jax.random.fold_in(key, links.clock)
-        self._awake: Array | None = None
+        self.awake: Array | None = None
         for channel in links.channels:
             if (awake := channel.awake(len(x), self._next_key())) is not None:
-                self._awake = awake if self._awake is None else self._awake & awake
+                self.awake = awake if self.awake is None else self.awake & awake
 
     def _next_key(self) -> Any:
         self._draws += 1
@@ -77,7 +77,7 @@ class Exchanges:
 
     def _begin_round(self, one_way: bool = False) -> Array:
         """Returns the edges' weights in this round."""
-        network, links = self._network, self._links
+        network, links = self.network, self._links
         number = links.clock * links.rounds + self._tally.rounds
         if network.form == "directed" and not one_way:
             raise ValueError(
@@ -91,13 +91,13 @@ class Exchanges:
 
     def _open(self, weights: Array) -> Array:
         """The edges whose agents try to talk."""
-        edges = linked(self._network, weights) > 0
-        awake = self._awake
-        return edges if awake is None else edges & jnp.logical_and(*self._network.ends(awake))
+        edges = linked(self.network, weights) > 0
+        awake = self.awake
+        return edges if awake is None else edges & jnp.logical_and(*self.network.ends(awake))
 
     def _count_numbers(self, each: Any, weights: Array) -> None:
         """A message that is lost was still sent."""
-        if isinstance(each, int) and self._awake is None and not isinstance(self._network, Varying):
+        if isinstance(each, int) and self.awake is None and not isinstance(self.network, Varying):
             self._count(numbers=each)
         else:
             self._count(numbers=each * jnp.sum(self._open(weights), dtype=self._x.dtype))
@@ -124,7 +124,7 @@ class Exchanges:
     ) -> tuple[Array, Array]:
         """Pass values sent from these ends of the edges (0: tail) through the channels."""
         self._count_numbers(len(ends) * self._length(value.shape[-1]), weights)
-        edges = jnp.asarray(self._network.edges)
+        edges = jnp.asarray(self.network.edges)
         senders = jnp.stack([edges[:, end] for end in ends])
         messages = Messages(value, senders, self._open(weights))
         for channel in self._links.channels:
@@ -153,7 +153,7 @@ class Exchanges:
         if same is not None and not self._links.channels:
             self._count_numbers(2 * x.shape[1], weights)
             return same.laplacian(x)
-        tails, heads = self._network.ends(x)
+        tails, heads = self.network.ends(x)
         heard, delivered = self._send(jnp.stack([tails, heads]), [0, 1], weights, compressed)
         if remember is not None:
             earlier = self._earlier()
@@ -161,20 +161,20 @@ class Exchanges:
             self._in_transit.append(heard)
             delivered |= remember
         weights = jnp.where(delivered, weights[:, None], 0)
-        return self._network.collect(weights * (tails - heard[1]), weights * (heads - heard[0]))
+        return self.network.collect(weights * (tails - heard[1]), weights * (heads - heard[0]))
 
     def laplacian(self, x: Points, remember: Flag | None = None) -> Points:
         """One round: Lx, each agent's weighted sum of differences from its neighbours.
 
         While `remember` holds, a neighbour that is not heard counts with its last message.
         """
-        same = None if isinstance(self._network, Varying) else self._network
+        same = None if isinstance(self.network, Varying) else self.network
         return self._laplacian(self._rows(x), self._begin_round(), same, remember).reshape(x.shape)
 
     def _mixed(self, x: Array, weights: Array, compressed: bool = False) -> Array:
         rows, mixing = self._rows(x), self._links.mixing
-        if isinstance(self._network, Varying) or mixing is None:
-            shares, same, scale = metropolis(self._network, weights), None, 1.0
+        if isinstance(self.network, Varying) or mixing is None:
+            shares, same, scale = metropolis(self.network, weights), None, 1.0
         else:
             shares, same, scale = mixing.network.weights, mixing.network, mixing.scale
         return x - scale * self._laplacian(rows, shares, same, None, compressed).reshape(x.shape)
@@ -202,7 +202,7 @@ class Exchanges:
         On a directed network an agent averages x with those who send to it, and shares y out
         evenly among itself and those it sends to. On any other, R and C are `mix`'s W.
         """
-        network = self._network
+        network = self.network
         if network.form != "directed":
             return self.mix((x, y))
         weights, links = self._begin_round(one_way=True), linked(network)
@@ -218,7 +218,7 @@ class Exchanges:
 
     def ends(self, x: Array) -> Array:
         """The rows of x at each edge's two ends, as (2, edges, ...). Nothing is sent."""
-        return jnp.stack(self._network.ends(x))
+        return jnp.stack(self.network.ends(x))
 
     def swap(self, values: Array) -> tuple[Array, Array]:
         """One round: the two ends of each edge exchange `values`, of shape (2, edges, k).
@@ -230,7 +230,7 @@ class Exchanges:
 
     def collect(self, at_tails: Array, at_heads: Array) -> Array:
         """Each agent sums what it holds at its ends of the edges. Nothing is sent."""
-        return self._network.collect(at_tails, at_heads)
+        return self.network.collect(at_tails, at_heads)
 
     def sum(self, values: Array) -> Array:
         """The sum over all agents of their rows, which no channel touches. It is not a round."""
@@ -239,7 +239,7 @@ class Exchanges:
 
     def _differences(self, x: Array) -> Array:
         """One round: heads report to tails, which get each edge's weighted difference."""
-        (tails, heads), weights = self._network.ends(x), self._begin_round()
+        (tails, heads), weights = self.network.ends(x), self._begin_round()
         if not self._links.channels:
             self._count_numbers(x.shape[1], weights)
             return weights[:, None] * (tails - heads)
@@ -258,4 +258,4 @@ class Exchanges:
     def _signal(self, values: Array) -> Array:
         """The largest value within one hop. Signals ride with a round, and are never lost."""
         self._count(numbers=2 * values.size // len(values))
-        return self._network.nearby_max(values)
+        return self.network.nearby_max(values)

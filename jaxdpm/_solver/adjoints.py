@@ -12,17 +12,14 @@ from jax import lax
 
 from jaxdpm._backend import natively
 from jaxdpm._methods import implicit
-from jaxdpm._methods.adaptive import span
-from jaxdpm._methods.adaptive.state import AdaptiveState
 from jaxdpm._methods.implicit import Answer
 from jaxdpm._model.agents import Agents
 from jaxdpm._model.arrays import branch, is_float, select
 from jaxdpm._model.problem import Problem
 from jaxdpm._model.settings import own_settings
-from jaxdpm._model.setup import Setup
-from jaxdpm._solver import histories, judging, warm
-from jaxdpm._solver.loop import Loop
+from jaxdpm._solver import histories, judging
 from jaxdpm._solver.metrics import View
+from jaxdpm._solver.pipeline import Pipeline, postsolve, presolve
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Solution, State
 from jaxdpm._termination.gate import Gate
@@ -50,25 +47,22 @@ class Implicit(eqx.Module):
 
     def solve(self, problem: Problem, request: Request) -> tuple[Solution, Conditions]:
         whole, wanted = lax.stop_gradient((problem, request))
-        plane, fixed, request_there = span.narrowed(whole, wanted)
-        solution, answer, conditions = natively(lambda: _run(fixed, request_there), request.native)
-        if plane is not None:
-            solution = span.widened(plane, solution, wanted.reference)
-        own = solution.state.method
+        # Presolve stays outside native code, since XLA multiplies wide matrices faster.
+        span, fixed, there = presolve(whole, wanted)
+        solution, answer, conditions = natively(lambda: _run(fixed, there), request.native)
+        solution = postsolve(span, solution, wanted.reference)
         answer = answer._replace(
             summary={name: getattr(solution, name) for name in _SUMMARY},
-            split=own if isinstance(own, AdaptiveState) else None,
+            rule=request.method.derivative_rule(solution.state.method),
         )
-        summary = _differentiable(self, problem, request.reference, answer, plane)
+        summary = _differentiable(self, problem, request.reference, answer, span)
         return dataclasses.replace(solution, **summary), conditions
 
 
 def _run(problem: Problem, request: Request) -> tuple[Solution, Answer, Conditions]:
     """Also what a derivative needs beside the solution. Without one, that is dead code."""
-    setup = Setup.of(problem)
-    request = warm.resumed(problem, setup, request)
-    loop = Loop.of(setup, request)
-    solution = warm.stamped(loop.solve(), problem, request.state)
+    pipeline = Pipeline.of(problem, request)
+    loop, setup, solution = pipeline.loop, pipeline.loop.setup, pipeline.solve()
     state, step = solution.state, loop.method.penalty_step()
     weights = None if step is None else state.memory.t / step
     answer = Answer({}, setup, loop.subgradients(state), weights, solution.status, None)
@@ -77,7 +71,7 @@ def _run(problem: Problem, request: Request) -> tuple[Solution, Answer, Conditio
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _differentiable(
-    adjoint: Implicit, problem: Problem, reference: Any, answer: Answer, plane: span.Span | None
+    adjoint: Implicit, problem: Problem, reference: Any, answer: Answer, span: Any
 ) -> Any:
     """A rule of its own keeps a run that is not differentiated from tracing any of this."""
     return answer.summary
@@ -86,7 +80,7 @@ def _differentiable(
 @_differentiable.defjvp
 @own_settings()
 def _differentiate(adjoint: Implicit, primals: Any, tangents: Any) -> Any:
-    answer, plane = primals[2:]
+    answer, span = primals[2:]
     failed = answer.status >= Status.DIVERGED.value
 
     def summary(problem: Problem, reference: Any) -> Any:
@@ -95,7 +89,7 @@ def _differentiate(adjoint: Implicit, primals: Any, tangents: Any) -> Any:
         # lambda_max only scales the equations, so it is held fixed.
         network = eqx.tree_at(lambda n: n.lambda_max, problem.network, fixed.network.lambda_max)
         live = dataclasses.replace(fixed, agents=agents.checked(), network=network.prepare())
-        points, trusted = implicit.points(adjoint.max_iterations, live, answer)
+        points, trusted = answer.rule.points(adjoint.max_iterations, live, answer)
         points = implicit.only_if(trusted, points, (problem.objective, problem.constraint))
         x = answer.summary["x"] + (points - lax.stop_gradient(points))
         view = View(x, agents, live.network, reference)
@@ -103,7 +97,7 @@ def _differentiate(adjoint: Implicit, primals: Any, tangents: Any) -> Any:
 
     # A failed lane must not send NaN into data that it shares with other lanes.
     shielded = jax.tree.map(lambda t: jnp.where(failed, 0, t) if is_float(t) else t, tangents[:2])
-    answer = answer if plane is None else span.widened_answer(plane, answer)
+    answer = answer if span is None else span.lifted_answer(answer)
     return _differentiable(adjoint, *primals), jax.jvp(summary, primals[:2], shielded)[1]
 
 
@@ -115,10 +109,8 @@ class Unrolled(eqx.Module):
     """
 
     def solve(self, problem: Problem, request: Request, steps: int) -> tuple[Solution, Conditions]:
-        _, problem, request = span.narrowed(problem, request, allowed=False)
-        setup = Setup.of(problem)
-        request = warm.resumed(problem, setup, request)
-        loop = Loop.of(setup, request, exact=True)
+        pipeline = Pipeline.of(problem, request, exact=True)
+        loop, setup = pipeline.loop, pipeline.loop.setup
         checked = eqx.tree_at(lambda loop: loop.setup.agents, loop, setup.agents.checked())
         first, recording = loop.begin(), request.recording
 
@@ -147,6 +139,4 @@ class Unrolled(eqx.Module):
             }
         seen = lax.stop_gradient((loop, state, first.watch, first.status, first.state.x))
         last = first._replace(state=state, history=history, status=judging.judge(*seen, Gate())[1])
-        return warm.stamped(loop.finish(last), problem, request.state), loop.method.conditions(
-            setup
-        )
+        return pipeline.finish(last), loop.method.conditions(setup)

@@ -1,19 +1,14 @@
-"""A run's status after a block of steps.
+"""A run's status: at its start, after a block of steps, and at its end."""
 
-`stopping` says when to test and when to give up, and `certificate` is the test. `AdaptiveDPM` has
-its own of both in `split/`.
-"""
+from typing import Any
 
 import jax.numpy as jnp
 
-from jaxdpm._methods.adaptive import termination
-from jaxdpm._methods.adaptive.method import AdaptiveDPM
-from jaxdpm._model.axes import Count, Flag, Points
+from jaxdpm._model.axes import Count, Points
 from jaxdpm._model.domains import has_left_domains
 from jaxdpm._solver.solution import State
 from jaxdpm._solver.stepping import Stepper
 from jaxdpm._termination import stopping
-from jaxdpm._termination.estimate import Certificate, certify
 from jaxdpm._termination.gate import Gate
 from jaxdpm._termination.status import RUNNING, Status
 from jaxdpm._termination.stopping import Watch
@@ -30,27 +25,6 @@ _PRECEDENCE = (
 )
 
 
-def _tested(
-    stepper: Stepper, state: State, watch: Watch, before: Points, last: Flag, gate: Gate
-) -> tuple[Watch, dict[Status, Flag]]:
-    setup, method, tol = stepper.setup, stepper.method, stepper.request.tol
-    if isinstance(method, AdaptiveDPM):
-        return termination.judge(stepper, state, watch, before, last, gate)
-    tol = stopping.default_tol(setup, method.relative_tol) if tol is None else tol
-
-    def test(wanted: Flag) -> Certificate:
-        same_prox = stepper.habits.part == "all"
-        warm = state.memory.warm if same_prox else setup.agents.cold_start(state.x)
-        return certify(setup, state.x, stepper.subgradients(state), warm, tol, wanted)
-
-    watch, result, stalled = watch.look(before, state, setup, tol, last, test, gate)
-    return watch, {
-        Status.STALLED: ~state.memory.solved | stalled,
-        Status.CONVERGED: result.passed,
-        Status.INCONSISTENT: result.passed & result.apart,
-    }
-
-
 def judge(
     stepper: Stepper, state: State, watch: Watch | None, status: Count, before: Points, gate: Gate
 ) -> tuple[Watch | None, Count]:
@@ -58,14 +32,25 @@ def judge(
     inner_solver_failed = ~state.memory.solved
     # A lane that has ended stays until it is refilled, and must not ask for more tests.
     last = (~stepper.may_step(state) | inner_solver_failed) & (status == RUNNING)
-    verdicts = {
+    verdicts: dict[Status, Any] = {
         Status.MAX_STEPS: last,
         Status.STALLED: inner_solver_failed,
         Status.LAST_STAGE: stepper.method.halted(state.method),
     }
     if watch is not None:
-        watch, of_the_test = _tested(stepper, state, watch, before, last, gate)
-        verdicts |= of_the_test
+        end = stopping.BlockEnd(
+            stepper.setup,
+            state.iterate,
+            state.method,
+            stepper.age(state),
+            before,
+            last,
+            stepper.request.tol,
+            lambda: stepper.subgradients(state),
+            state.memory.warm if stepper.habits.part == "all" else None,
+        )
+        watch, tested = stepper.method.check_termination(end, watch, gate)
+        verdicts |= {name: x | verdicts.get(name, False) for name, x in tested.items()}
     verdicts[Status.DIVERGED] = stopping.overflowing(state.x)
     new = jnp.int32(RUNNING)
     for name in filter(verdicts.__contains__, _PRECEDENCE):

@@ -7,23 +7,16 @@ or a refit pauses until `attend`. Its results are those of `Loop.advance`.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._backend import STEPS
 from jaxdpm._model.arrays import select
-from jaxdpm._solver import histories
+from jaxdpm._solver.loop import Loop, Repeat, Run
 from jaxdpm._termination.gate import Gate
 from jaxdpm._termination.status import RUNNING
-
-if TYPE_CHECKING:
-    from jaxdpm._solver.loop import Loop, Run
-
-# (step, carry, length) -> the carry after that many steps
-Repeat = Callable[[Callable[[Any], Any], Any, int], Any]
 
 # XLA merges the end of one step with the start of the next, and counts once for all of them.
 _UNROLLED = 8
@@ -32,12 +25,12 @@ _MOST_BLOCKS = 32  # between calls of `attend`, so that under `vmap` no run is l
 
 
 class Paced(NamedTuple):
-    run: "Run"
+    run: Run
     paused: Array
     before: Array  # the points at which its last block began
 
     @classmethod
-    def of(cls, run: "Run") -> "Paced":
+    def of(cls, run: Run) -> "Paced":
         return cls(run, jnp.asarray(False), run.state.x)
 
     @property
@@ -46,8 +39,7 @@ class Paced(NamedTuple):
 
 
 def repeat(step: Callable[[Any], Any], carry: Any, length: int, unroll: int = 1) -> Any:
-    with jax.named_scope(STEPS):
-        return lax.fori_loop(0, length, lambda _, carry: step(carry), carry, unroll=unroll)
+    return lax.fori_loop(0, length, lambda _, carry: step(carry), carry, unroll=unroll)
 
 
 def repeat_on_gpu(step: Callable[[Any], Any], carry: Any, length: int) -> Any:
@@ -57,24 +49,10 @@ def repeat_on_gpu(step: Callable[[Any], Any], carry: Any, length: int) -> Any:
     return repeat(step, carry, length, _UNROLLED if short else 1)
 
 
-def take_steps(loop: "Loop", run: "Run", repeat: Repeat) -> "Run":
-    def step(carry: Any) -> Any:
-        state, history, goes_on = carry
-        state = select(goes_on, loop.step(state), state)
-        return (
-            state,
-            histories.record(loop, state, history),
-            loop.goes_on(run._replace(state=state)),
-        )
-
-    state, history, _ = repeat(step, (run.state, run.history, loop.goes_on(run)), loop.block)
-    return run._replace(state=state, history=history)
-
-
-def advance(loop: "Loop", paced: Paced, repeat: Repeat) -> Paced:
+def advance(loop: Loop, paced: Paced, repeat: Repeat) -> Paced:
     """One block. A paused run takes no step, since it stands at the end of its last."""
     before = jnp.where(paced.paused, paced.before, paced.run.state.x)
-    run, gate = take_steps(loop, paced.run, repeat), Gate(is_open=False)
+    run, gate = loop.take_steps(paced.run, repeat), Gate(is_open=False)
     reviewed = loop.review(run, before, gate)
     if gate.wanted is None:
         return paced._replace(run=reviewed)
@@ -82,20 +60,20 @@ def advance(loop: "Loop", paced: Paced, repeat: Repeat) -> Paced:
     return Paced(select(paused, run, reviewed), paused, before)
 
 
-def attend(loop: "Loop", paced: Paced) -> Paced:
+def attend(loop: Loop, paced: Paced) -> Paced:
     """Give a paused run its whole review."""
     run = select(paced.paused, loop.review(paced.run, paced.before, Gate()), paced.run)
     return Paced(run, jnp.asarray(False), paced.before)
 
 
-def run_while(unfinished: Callable[["Run"], Array], loop: "Loop", first: "Run") -> "Run":
+def run_while(unfinished: Callable[[Run], Array], loop: Loop, first: Run) -> Run:
     def goes_on(pair: tuple[Paced, Array]) -> Array:
         return unfinished(pair[0].run) & ~pair[0].paused & (pair[1] < _MOST_BLOCKS)
 
     def block(pair: tuple[Paced, Array]) -> tuple[Paced, Array]:
         return advance(loop, pair[0], repeat_on_gpu), pair[1] + 1
 
-    def until_pause(run: "Run") -> "Run":
+    def until_pause(run: Run) -> Run:
         return attend(loop, lax.while_loop(goes_on, block, (Paced.of(run), jnp.int32(0)))[0]).run
 
     return lax.while_loop(unfinished, until_pause, first)

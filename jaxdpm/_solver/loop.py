@@ -5,19 +5,18 @@ checks the input, and `judging` sets the status.
 """
 
 import dataclasses
-from functools import partial  # JAX hashes functions, and a bound module would hash its arrays
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxdpm._backend import BLOCKS, STEPS
-from jaxdpm._methods.adaptive.method import AdaptiveDPM
+from jaxdpm._backend import STEPS
 from jaxdpm._methods.base import Method
 from jaxdpm._model.arrays import branch, changed_if, select
 from jaxdpm._model.axes import Count, Flag, Points
-from jaxdpm._solver import histories, judging, lockstep, validating
+from jaxdpm._solver import histories, judging, validating
 from jaxdpm._solver.costs import rounds_after, work_after
 from jaxdpm._solver.histories import Buffers
 from jaxdpm._solver.solution import Solution, State
@@ -29,6 +28,10 @@ from jaxdpm._termination.stopping import Watch
 # The steps in a block. A review costs time, so it is rare unless it may end the run early or
 # change the method.
 _SHORT_BLOCK, _LONG_BLOCK = 16, 128
+
+
+# (step, carry, length) -> the carry after that many steps
+Repeat = Callable[[Callable[[Any], Any], Any, int], Any]
 
 
 class Run(NamedTuple):
@@ -63,7 +66,7 @@ class Loop(Stepper):
         history = histories.opened(self, state)
         invalid = validating.is_invalid(self.setup, self.request)
         status = jnp.where(invalid, Status.INVALID.value, RUNNING).astype(jnp.int32)
-        watch = Watch.at(state) if self.request.tests else None
+        watch = Watch.at(state.iterate) if self.request.tests else None
         return Run(state, history, watch, status, self._block_end(state))
 
     def _block_end(self, state: State) -> Count:
@@ -95,43 +98,34 @@ class Loop(Stepper):
         """Whether the block has another step."""
         return (run.status == RUNNING) & (run.state.steps < run.end) & self.may_step(run.state)
 
-    def advance(self, run: Run) -> Run:
-        """One block."""
+    def take_steps(self, run: Run, repeat: Repeat | None = None) -> Run:
+        """Takes one block. With `repeat` its length is fixed, and a run that ends stands still."""
 
-        def at(carry: tuple[State, Buffers]) -> Run:
-            return run._replace(state=carry[0], history=carry[1])
+        def step(carry: tuple[State, Buffers, Flag]) -> tuple[State, Buffers, Flag]:
+            state, history, goes_on = carry
+            state = select(goes_on, self.step(state), state) if repeat else self.step(state)
+            history = histories.record(self, state, history)
+            return state, history, self.goes_on(run._replace(state=state))
 
-        def step(carry: tuple[State, Buffers]) -> tuple[State, Buffers]:
-            state = self.step(carry[0])
-            return state, histories.record(self, state, carry[1])
-
+        first = run.state, run.history, self.goes_on(run)
         with jax.named_scope(STEPS):
-            carry = lax.while_loop(lambda c: self.goes_on(at(c)), step, (run.state, run.history))
-        return self.review(at(carry), run.state.x, Gate())
+            if repeat:
+                state, history, _ = repeat(step, first, self.block)
+            else:
+                state, history, _ = lax.while_loop(lambda carry: carry[2], step, first)
+        return run._replace(state=state, history=history)
+
+    def advance(self, run: Run) -> Run:
+        return self.review(self.take_steps(run), run.state.x, Gate())
 
     def review(self, run: Run, before: Points, gate: Gate) -> Run:
         """End a block that began at the points `before`, and open the next."""
         watch, status = judging.judge(self, run.state, run.watch, run.status, before, gate)
         goes_on = run.status == RUNNING
-        if isinstance(self.method, AdaptiveDPM):  # its derivative needs the state that passed
+        if not self.method.adapts_after_ending:
             goes_on &= (status == RUNNING) | (status == Status.MAX_STEPS.value)
         state = self.adapted(run.state, gate, goes_on)
         return Run(state, run.history, watch, status, self._block_end(state))
-
-    def run(self, first: Run, until: Count | None = None) -> Run:
-        """To the end, or to the end of the block that reaches step `until`."""
-
-        def unfinished(run: Run) -> Flag:
-            running = run.status == RUNNING
-            return running if until is None else running & (run.state.steps < until)
-
-        if self.request.lockstep:
-            return lockstep.run_while(unfinished, self, first)
-        with jax.named_scope(BLOCKS):
-            return lax.while_loop(unfinished, partial(self.advance), first)
-
-    def solve(self) -> Solution:
-        return self.finish(self.run(self.begin()))
 
     def finish(self, run: Run) -> Solution:
         state, status = run.state, judging.final_status(self, run.state, run.status)

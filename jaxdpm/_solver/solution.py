@@ -13,6 +13,7 @@ from jaxdpm._model.arrays import is_concrete
 from jaxdpm._model.exchanges import Tally
 from jaxdpm._model.structure import Structure
 from jaxdpm._termination.status import Status
+from jaxdpm._termination.stopping import Iterate
 
 
 class Origin(NamedTuple):
@@ -36,6 +37,10 @@ class State(eqx.Module):
     @property
     def x(self) -> Array:
         return self.method.x
+
+    @property
+    def iterate(self) -> Iterate:
+        return Iterate(self.steps, self.x, self.memory.v, self.memory.t)
 
 
 class Solution(eqx.Module):

@@ -41,7 +41,7 @@ def solve(
     state: State | None = None,
     adjoint: Implicit | Unrolled | None = None,
 ) -> Solution:
-    """Run `method` on `problem`. A pure function, for `jit`, `vmap` and `grad`.
+    """Run `method` on `problem`. It works under `jit`, `vmap` and `grad`.
 
     Args:
         method: omitted, `AdaptiveDPM()`.
@@ -64,7 +64,7 @@ def solve(
     Raises:
         ValueError: for meaningless input. Under tracing the status is `INVALID` instead.
     """
-    method = AdaptiveDPM() if method is None else method
+    method = or_default(method)
     problem = ready(problem, state.x if isinstance(state, State) else x0)
     request = make_request(
         problem,
@@ -90,6 +90,10 @@ def solve(
         solution, conditions = _implicit(problem, request, adjoint or Implicit())
     warn_of_unmet(method, conditions)
     return in_structure(solution, problem.structure)
+
+
+def or_default(method: Method | None) -> Method:
+    return AdaptiveDPM() if method is None else method
 
 
 def warn_of_unmet(method: Method, conditions: dict[str, Array]) -> None:

@@ -105,9 +105,9 @@ class Stepper(eqx.Module):
         memory = agents._memory._replace(in_transit=tuple(agents._in_transit))
         if not self.method.part:
             own = as_before(self.method, state.method, own)
-            if agents._awake is not None:
+            if agents.awake is not None:
                 own = eqx.tree_at(
-                    lambda s: s.x, own, jnp.where(column(agents._awake), own.x, state.x)
+                    lambda s: s.x, own, jnp.where(column(agents.awake), own.x, state.x)
                 )
         if not self.habits.takes_prox:  # the test for a stall measures rounding by v
             memory = memory._replace(v=own.x)

@@ -89,12 +89,8 @@ def resumed(problem: Problem, setup: Setup, request: Request) -> Request:
     return dataclasses.replace(request, state=state)
 
 
-def origin_of(problem: Problem, status: Array, first: Origin | None) -> Origin:
-    """`first` is that of the state that the loop was given."""
-    return Origin(fingerprint(problem), status, first.began if first else jnp.zeros_like(status))
-
-
 def stamped(solution: Solution, problem: Problem, first: State | None) -> Solution:
     """With a state that knows its data."""
-    origin = origin_of(problem, solution.status, first.origin if first else None)
+    began = first.origin.began if first and first.origin else jnp.zeros_like(solution.status)
+    origin = Origin(fingerprint(problem), solution.status, began)
     return dataclasses.replace(solution, state=dataclasses.replace(solution.state, origin=origin))

@@ -9,7 +9,7 @@ prox's input v moved by more than k eps max|v|: one rounding error a step.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -17,9 +17,9 @@ from jax import lax
 from jaxdpm._model.arrays import epsilon, farthest
 from jaxdpm._model.axes import Count, Flag, PerAgent, Points, Scalar
 from jaxdpm._model.setup import Setup
-from jaxdpm._solver.solution import State
-from jaxdpm._termination.estimate import Certificate, held_apart, spread
+from jaxdpm._termination.estimate import Certificate, certify, held_apart, spread
 from jaxdpm._termination.gate import Gate
+from jaxdpm._termination.status import Status
 
 # Times tol. A block that moved further than this has seldom ended within tol of a solution.
 _LAST_MOVE = 8
@@ -36,26 +36,22 @@ _FLOWN = 1e6  # times the data's size; no stable method overshoots that far
 _SPREAD_ROUNDINGS, _OFFSET_ROUNDINGS = 1e3, 100
 
 
-class Window(NamedTuple):
-    """The run as it stood when the current window of steps opened."""
+class Iterate(NamedTuple):
+    """A run at one step. The test for a stall compares two of these."""
 
     steps: Count
     x: Points
     v: Points  # the last prox's input
     t: PerAgent  # and its step
 
-    @classmethod
-    def at(cls, state: State) -> "Window":
-        return cls(state.steps, state.x, state.memory.v, state.memory.t)
-
-    def is_over(self, state: State, first: Count) -> Flag:
+    def is_window_over(self, now: "Iterate", first: Count) -> Flag:
         shortest, so_far = max(_SHORTEST_WINDOW, len(self.x)), self.steps - first
-        return state.steps - self.steps >= jnp.maximum(shortest, so_far // _WINDOWS_IN_RUN)
+        return now.steps - self.steps >= jnp.maximum(shortest, so_far // _WINDOWS_IN_RUN)
 
-    def stalled(self, state: State, setup: Setup) -> Flag:
-        """Whether the run has moved by less than one rounding error a step."""
-        x, v, t = state.x, state.memory.v, state.memory.t
-        rounding = (state.steps - self.steps).astype(x.dtype) * epsilon(x) * _largest(v)
+    def has_stalled(self, now: "Iterate", setup: Setup) -> Flag:
+        """Returns whether the run has since moved by less than one rounding error a step."""
+        steps, x, v, t = now
+        rounding = (steps - self.steps).astype(x.dtype) * epsilon(x) * _largest(v)
         # While the prox's step or input still changes, x may yet leave a kink. Where the
         # sets do not meet, though, multipliers grow for ever.
         steady = jnp.all((t == self.t) | (t <= epsilon(x) * setup.step))
@@ -67,46 +63,64 @@ def _largest(x: Points) -> Scalar:
     return jnp.max(jnp.abs(x))
 
 
-class Watch(NamedTuple):
-    """What the stopping rules remember from block to block."""
+class BlockEnd(NamedTuple):
+    """A stopping test reads this of a run that has just taken a block of steps."""
 
-    window: Window
+    setup: Setup
+    now: Iterate
+    state: Any  # the method's own
+    age: Count  # the steps that this state has been through
+    before: Points  # where the block began
+    is_last: Flag  # whether the run ends here in any case
+    tol: Scalar | None
+    subgradients: Callable[[], Points]  # of each f_i plus the indicator of X_i
+    warm: Any  # starts for the inner solvers of a prox of all terms, or None
+
+
+class Watch(NamedTuple):
+    """A stopping test remembers this from block to block."""
+
+    window: Iterate  # where the current window of steps opened
     first: Count  # the step at which this call began
     next_test: Count  # the first step at which the test may run again
 
     @classmethod
-    def at(cls, state: State) -> "Watch":
-        return cls(Window.at(state), state.steps, state.steps)
+    def at(cls, start: Iterate) -> "Watch":
+        return cls(start, start.steps, start.steps)
 
     def after(self, tested: Flag, steps: Count) -> "Watch":
         later = steps + (steps - self.first) // _BACKOFF
         return self._replace(next_test=jnp.where(tested, later, self.next_test))
 
-    def look(
-        self,
-        before: Points,
-        state: State,
-        setup: Setup,
-        tol: Scalar,
-        last: Flag,
-        test: Callable[[Flag], Certificate],
-        gate: Gate,
-    ) -> tuple["Watch", Certificate, Flag]:
-        """After a block of steps from `before`: the test's result, and whether the run stalled."""
-        no = jnp.asarray(False)
-        window, stalled = gate.either(
-            self.window.is_over(state, self.first) & (tol > 0),
-            lambda: (Window.at(state), self.window.stalled(state, setup)),
-            (self.window, no),
-        )
-        likely = (farthest(state.x - before) <= _LAST_MOVE * tol) & (state.steps >= self.next_test)
-        if not setup.agents.has_sets:
-            likely &= spread(state.x) <= tol
-        wanted = (likely | stalled | last) & (tol > 0)
-        result = untested = Certificate(no, no)
-        if gate.admits(wanted):
-            result = lax.cond(wanted, test, lambda _: untested, wanted)
-        return self.after(wanted, state.steps)._replace(window=window), result, stalled
+
+def check(
+    end: BlockEnd, watch: Watch, gate: Gate, relative_tol: float
+) -> tuple[Watch, dict[Status, Flag]]:
+    """Runs the test if it is due, and returns whether each status that it can give holds."""
+    setup, now, no = end.setup, end.now, jnp.asarray(False)
+    tol = default_tol(setup, relative_tol) if end.tol is None else end.tol
+    window, stalled = gate.either(
+        watch.window.is_window_over(now, watch.first) & (tol > 0),
+        lambda: (now, watch.window.has_stalled(now, setup)),
+        (watch.window, no),
+    )
+    likely = (farthest(now.x - end.before) <= _LAST_MOVE * tol) & (now.steps >= watch.next_test)
+    if not setup.agents.has_sets:
+        likely &= spread(now.x) <= tol
+    wanted = (likely | stalled | end.is_last) & (tol > 0)
+
+    def test(wanted: Flag) -> Certificate:
+        warm = setup.agents.cold_start(now.x) if end.warm is None else end.warm
+        return certify(setup, now.x, end.subgradients(), warm, tol, wanted)
+
+    result = untested = Certificate(no, no)
+    if gate.admits(wanted):
+        result = lax.cond(wanted, test, lambda _: untested, wanted)
+    return watch.after(wanted, now.steps)._replace(window=window), {
+        Status.STALLED: stalled,
+        Status.CONVERGED: result.passed,
+        Status.INCONSISTENT: result.passed & result.apart,
+    }
 
 
 def overflowing(x: Points) -> Flag:

@@ -1,12 +1,12 @@
 """The points of a run of AdaptiveDPM, as a function of the data."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._backend import is_enabled, natively
+from jaxdpm._methods import implicit
 from jaxdpm._methods.adaptive import conditions
 from jaxdpm._methods.adaptive.estimate import change_to_root
 from jaxdpm._methods.adaptive.splits import Splits, subgradient
@@ -14,6 +14,7 @@ from jaxdpm._methods.adaptive.state import APART, AdaptiveState
 from jaxdpm._model.agents import Agents
 from jaxdpm._model.arrays import branch, select
 from jaxdpm._model.pieces import Piece
+from jaxdpm._model.setup import Setup
 
 
 def _pressed(agents: Agents, state: AdaptiveState) -> tuple[Array, Array]:
@@ -48,32 +49,32 @@ def solution(agents: Agents, state: AdaptiveState) -> tuple[Array, Array, Array]
     return x, agents.each(own, [x], splits)[0], found
 
 
-def points(
-    live: Agents,
-    fixed: Agents,
-    state: AdaptiveState,
-    root: Callable[[Any, Any], Any],
-    least_disagreement: Callable[[Array], Array],
-) -> tuple[Array, Array, Array]:
-    """Also whether Newton's method found a solution, and whether that has a derivative.
+class SplitRule(implicit.Rule):
+    """These conditions are in the run's own metric, so the data's units do not matter."""
 
-    `root` differentiates a root implicitly, and `least_disagreement` a minimizer of the penalty.
-    """
-    if state.discounts is not None:  # the solution is the same, and so is its derivative
-        live, fixed = (agents.discounted(state.discounts) for agents in (live, fixed))
-    base = conditions.common(state)
-    images = conditions.images(fixed, state.splits, base)
-    start, found = _change(fixed, state)
-    if state.conflict is not None:
-        apart = state.conflict.phase == APART
-        gaps = branch(apart, lambda: least_disagreement(apart), base)
-        base += gaps - lax.stop_gradient(gaps)
-    curved, pins = _pressed(fixed, state)
+    state: AdaptiveState
 
-    def residual(unknowns: conditions.Unknowns) -> Any:
-        return select(curved, unknowns, conditions.residual(live, state, base, images, unknowns)[0])
+    def points(self, limit: int, setup: Setup, answer: implicit.Answer) -> tuple[Array, Array]:
+        state, live, fixed = self.state, setup.agents, answer.setup.agents
+        if state.discounts is not None:  # the solution is the same, and so is its derivative
+            live, fixed = (agents.discounted(state.discounts) for agents in (live, fixed))
+        base = conditions.common(state)
+        images = conditions.images(fixed, state.splits, base)
+        start, found = _change(fixed, state)
+        if state.conflict is not None:
+            apart = state.conflict.phase == APART
+            measured = answer._replace(at_root=apart)  # so they need no search
+            gaps = branch(apart, lambda: implicit.penalized(limit, setup, measured, apart)[0], base)
+            base += gaps - lax.stop_gradient(gaps)
+        curved, pins = _pressed(fixed, state)
 
-    x = base + state.metric.unwhitened(root(residual, start).shift) / len(base) ** 0.5
-    found &= True if state.objective is None else state.objective
-    # A curved set that leaves some shifts free has no multipliers to differentiate.
-    return x, found, ~curved | pins
+        def residual(unknowns: conditions.Unknowns) -> Any:
+            return select(
+                curved, unknowns, conditions.residual(live, state, base, images, unknowns)[0]
+            )
+
+        shift = implicit.as_root(limit, residual, start).shift
+        x = base + state.metric.unwhitened(shift) / len(base) ** 0.5
+        found &= True if state.objective is None else state.objective
+        # A curved set that leaves some shifts free has no multipliers to differentiate.
+        return x, (~curved | pins) & (found | ~answer.in_doubt)

@@ -27,8 +27,6 @@ _DOMINANT = 30  # times the largest ordinary slope, which few bounds' multiplier
 
 def discounted(setup: Setup, factors: Vector | None) -> Setup:
     """With each variable's linear cost times its factor."""
-    if factors is None:
-        return setup
     return dataclasses.replace(setup, agents=setup.agents.discounted(factors))
 
 

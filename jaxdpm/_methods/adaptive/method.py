@@ -5,10 +5,11 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdpm._methods.adaptive import span, termination
 from jaxdpm._methods.adaptive import splits as each_split
 from jaxdpm._methods.adaptive.balance import first_splits
 from jaxdpm._methods.adaptive.conflict import no_conflict
-from jaxdpm._methods.adaptive.discounts import discounted
+from jaxdpm._methods.adaptive.derivative import SplitRule
 from jaxdpm._methods.adaptive.metric import Dense, Diagonal, diagonals, filled, is_dense
 from jaxdpm._methods.adaptive.refit import refitted
 from jaxdpm._methods.adaptive.smooth import shortened
@@ -21,9 +22,14 @@ from jaxdpm._methods.round import Memory, Round
 from jaxdpm._model.agents import Part
 from jaxdpm._model.arrays import Numbers, select
 from jaxdpm._model.axes import Count, Flag, Points
+from jaxdpm._model.network import Network
 from jaxdpm._model.parameters import parameter
 from jaxdpm._model.pieces import Piece
+from jaxdpm._model.problem import Problem
 from jaxdpm._model.setup import Setup
+from jaxdpm._termination.gate import Gate
+from jaxdpm._termination.status import Status
+from jaxdpm._termination.stopping import BlockEnd, Watch
 
 _PERIOD = 10  # the network's slowest swing lasts about this many steps, over the damping
 
@@ -48,6 +54,7 @@ class AdaptiveDPM(FixedGraphMethod):
     alpha: Numbers = parameter(default=None)
 
     part: ClassVar[Part] = "none"
+    adapts_after_ending: ClassVar[bool] = False
 
     def resolve(self, setup: Setup) -> Self:
         return self.with_defaults(alpha=0.99 / setup.network.lambda_max)
@@ -55,12 +62,12 @@ class AdaptiveDPM(FixedGraphMethod):
     def conditions(self, setup: Setup) -> dict[str, Flag]:
         return {"alpha lambda_max <= 1": self.alpha * setup.network.lambda_max <= 1}
 
-    def damping(self, setup: Setup) -> Array:
+    def damping(self, network: Network) -> Array:
         """The ratio of curvature to M at which the network's slowest mode dies out fastest."""
-        return lax.stop_gradient(best_damping(self.alpha, setup))
+        return lax.stop_gradient(best_damping(self.alpha, network))
 
     def init(self, x: Points, setup: Setup) -> AdaptiveState:
-        fixed, damping = lax.stop_gradient(setup), self.damping(setup)
+        fixed, damping = lax.stop_gradient(setup), self.damping(setup.network)
         dense = is_dense(setup.agents, *x.shape)
         splits, discounts = first_splits(fixed, dense)
         parts = fixed.agents, splits, fixed.start, None
@@ -91,25 +98,23 @@ class AdaptiveDPM(FixedGraphMethod):
         self, state: AdaptiveState, setup: Setup, steps: Count, converged: Flag
     ) -> AdaptiveState:
         fresh = self.init(state.x, setup)
-        return warmed(setup, state, fresh, self.damping(setup), steps, converged)
+        return warmed(setup, state, fresh, self.damping(setup.network), steps, converged)
 
     def step(self, state: AdaptiveState, agents: Round) -> AdaptiveState:
         interval, objective = state.interval, state.objective
-        private = discounted(agents._setup, state.discounts).agents
+        private = agents.by_pieces(state.discounts)
         x = jnp.where(agents.step == interval.began, interval.start, state.x)
         pull = self.alpha * agents.laplacian(
             state.aligned(x), None if objective is None else ~objective
         )
         if state.conflict is not None:  # with a leak, y settles at a multiple of the pull
             pull -= state.conflict.leak * state.y
-        pull = state.metric.times(pull) / self.damping(agents._setup)
+        pull = state.metric.times(pull) / self.damping(agents.network)
         y = state.y + pull
 
         def gradient(pieces: list[Piece], x: Array, splits: Splits) -> Any:
             return each_split.gradient(pieces, splits, x, objective), None
 
-        for work in ("gradients", "proxes"):  # of its pieces, once each
-            agents._count_work(work)
         force = private.each(gradient, [x], state.splits)[0] + y + pull
         move = -state.metric.solve(private, force)
 
@@ -125,7 +130,7 @@ class AdaptiveDPM(FixedGraphMethod):
                 splits = select(awake[0], splits, list(map(_rested, old)))
             return (x + move, -force @ move), splits
 
-        awake = [] if agents._awake is None else [agents._awake]
+        awake = [] if agents.awake is None else [agents.awake]
         (x, energy), splits = private.each(own, [x, move, force, *awake], state.splits)
         interval = interval._replace(
             x_sum=interval.x_sum + (x - interval.start),
@@ -139,12 +144,23 @@ class AdaptiveDPM(FixedGraphMethod):
         return True
 
     def is_due(self, state: AdaptiveState, steps: Count) -> Array:
-        return steps - state.interval.began >= state.interval.length
+        return state.interval.is_over(steps)
 
     def adapt(
         self, state: AdaptiveState, memory: Memory, steps: Count, setup: Setup
     ) -> AdaptiveState:
-        return refitted(setup, state, steps, self.damping(setup))
+        return refitted(setup, state, steps, self.damping(setup.network))
+
+    def reduced_problem(self, problem: Problem) -> tuple[Any, Problem] | None:
+        return span.reduced(problem)
+
+    def check_termination(
+        self, end: BlockEnd, watch: Watch, gate: Gate
+    ) -> tuple[Watch, dict[Status, Flag]]:
+        return termination.check(end, watch, gate, self.relative_tol)
+
+    def derivative_rule(self, state: AdaptiveState) -> SplitRule:
+        return SplitRule(state)
 
 
 def _rested(split: Any) -> Any:

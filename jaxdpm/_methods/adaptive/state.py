@@ -27,6 +27,9 @@ class Interval(NamedTuple):
         zeros = jnp.zeros_like(x)
         return cls(steps, length, x, zeros, zeros[:, 0], zeros[:, 0])
 
+    def is_over(self, steps: Count) -> Array:
+        return steps - self.began >= self.length
+
 
 class Conflict(NamedTuple):
     phase: Array

@@ -1,0 +1,91 @@
+"""The one way through a solve: presolve, set-up, warm start, loop and finish."""
+
+import dataclasses
+from functools import partial  # JAX hashes functions, and a bound module would hash its arrays
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxdpm._backend import BLOCKS
+from jaxdpm._model.axes import Count, Flag
+from jaxdpm._model.problem import Problem
+from jaxdpm._model.setup import Setup
+from jaxdpm._solver import lockstep, warm
+from jaxdpm._solver.loop import Loop, Run
+from jaxdpm._solver.request import Request
+from jaxdpm._solver.solution import Solution
+from jaxdpm._termination.status import RUNNING
+
+
+def presolve(
+    problem: Problem, request: Request, allowed: bool = True
+) -> tuple[Any, Problem, Request]:
+    """Returns the method's subspace, or None, and then the problem and request in its terms."""
+    state = request.state
+    is_whole = state is not None and state.x.shape[1] == problem.n
+    if is_whole or not (reduced := request.method.reduced_problem(problem)):
+        return None, problem, request
+    span, small = reduced
+    if allowed and all(x is None for x in (request.x0, request.recording, *request.channels)):
+        return span, small, dataclasses.replace(request, reference=None)
+    if state is not None and state.x.shape[1] == small.n:  # only its points can be carried over
+        x0 = lax.stop_gradient(span.lifted(state.x))
+        request = dataclasses.replace(request, state=None, x0=x0)
+    return None, problem, request
+
+
+def postsolve(span: Any, solution: Solution, reference: Any) -> Solution:
+    if span is None:
+        return solution
+    x, mean = span.lifted(solution.x), span.lifted(solution.mean)
+    error = None if reference is None else jnp.max(jnp.linalg.norm(x - reference, axis=1))
+    sent = solution.work["numbers"] * (len(mean) / len(solution.mean))  # as agents would send them
+    work = solution.work | {"numbers": sent}
+    return dataclasses.replace(solution, x=x, mean=mean, error=error, work=work)
+
+
+class Pipeline(eqx.Module):
+    """A solve is `of`, then `run` from `loop.begin()`, and then `finish`."""
+
+    loop: Loop
+    problem: Problem  # as the loop sees it
+    span: Any
+    reference: Any
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        request: Request,
+        setup: Setup | None = None,
+        exact: bool = False,
+        is_warm: bool = False,
+    ) -> "Pipeline":
+        """Takes the stages before the loop. A `setup`, or a state that `is_warm`, spares one."""
+        span, problem, there = presolve(problem, request, allowed=not exact)
+        if setup is None or setup.start.shape[1] != problem.n:
+            setup = Setup.of(problem)
+        there = there if is_warm else warm.resumed(problem, setup, there)
+        return cls(Loop.of(setup, there, exact), problem, span, request.reference)
+
+    def run(self, first: Run, until: Count | None = None) -> Run:
+        """Runs to the end, or to the end of the block that reaches step `until`."""
+
+        def unfinished(run: Run) -> Flag:
+            running = run.status == RUNNING
+            return running if until is None else running & (run.state.steps < until)
+
+        if self.loop.request.lockstep:
+            return lockstep.run_while(unfinished, self.loop, first)
+        with jax.named_scope(BLOCKS):
+            return lax.while_loop(unfinished, partial(self.loop.advance), first)
+
+    def finish(self, run: Run) -> Solution:
+        solution = warm.stamped(self.loop.finish(run), self.problem, self.loop.request.state)
+        return postsolve(self.span, solution, self.reference)
+
+    def solve(self) -> Solution:
+        return self.finish(self.run(self.loop.begin()))
