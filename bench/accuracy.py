@@ -12,7 +12,7 @@ from sklearn.datasets import load_iris
 
 import jaxdpm as jd
 from bench import measure
-from tests import oracles
+from tests.helpers import oracles
 
 STEPS = 100_000
 METHODS = ("AdaptiveDPM", "DPM", "AcceleratedDPM", "MultiplierDPM", "PDM", "ADM", "PGExtra", "NIDS")

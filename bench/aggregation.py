@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxdpm as jd
 from bench.measure import hardware, in_turns, peak_growth, print_table
-from tests import oracles
+from tests.helpers import oracles
 
 AGENTS, CORRUPTED = 32, 6
 LIKE = {"b": jnp.zeros(1000), "w": jnp.zeros((999, 1000))}

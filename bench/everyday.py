@@ -12,7 +12,7 @@ import numpy as np
 import jaxdpm as jd
 from bench import layers, measure, peers, scaling
 from bench.workloads import dpm_grid, settings_of
-from tests import oracles
+from tests.helpers import oracles
 
 STEPS = 2000
 

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 from scipy.special import expit, xlogy
 
 import jaxdpm as jd
-from tests import oracles
+from tests.helpers import oracles
 
 M, N = 12, 3
 PAIRS = np.array(list(itertools.combinations(range(M), 2)))

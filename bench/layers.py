@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdpm as jd
-from tests import oracles
+from tests.helpers import oracles
 
 COUNT, M, N = 256, 20, 10
 _CHECKED = 32  # problems whose answers are compared with the truth

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdpm._app.measure import hardware, in_turns, timed
+from jaxdpm._app.benchmark.measure import hardware, in_turns, timed
 
 __all__ = ["hardware", "in_turns", "peak_growth", "print_table", "timed"]
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 
 from bench import measure
-from tests import oracles
+from tests.helpers import oracles
 
 
 class Answer(NamedTuple):

@@ -16,7 +16,7 @@ from scipy import sparse
 from sklearn import datasets, linear_model
 
 import jaxdpm as jd
-from tests import oracles
+from tests.helpers import oracles
 
 F, S = jd.functions, jd.sets
 

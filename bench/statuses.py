@@ -20,10 +20,10 @@ import numpy as np
 import jaxdpm as jd
 from bench.central import SOLVERS, solve_centrally
 from bench.families import EXTREME, FAMILIES, GRAPHS, PAIRS, RAW, Instance, M, N, weights
-from jaxdpm._drivers.jobs import prepare
+from jaxdpm._drivers.workers.jobs import prepare
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS
 from jaxdpm._termination.stopping import default_tol
-from tests.draws import BASELINES, SMOOTH_METHODS
+from tests.helpers.draws import BASELINES, SMOOTH_METHODS
 
 METHODS = ("AdaptiveDPM", "MultiplierDPM", "DPM", "AcceleratedDPM", "PDM", "ADM", "PGExtra", "NIDS")
 FEASIBILITY_METHODS = ("GPM", "SequentialProjection")

@@ -11,7 +11,7 @@ import numpy as np
 import jaxdpm as jd
 from bench import peers
 from bench.peers import Answer, Runner
-from tests import oracles
+from tests.helpers import oracles
 
 ALL = slice(None)
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdpm._model.arrays import Faults, Numbers, divide, is_concrete
-from jaxdpm._model.channel import Channel, Messages
-from jaxdpm._model.parameters import parameter
+from jaxdpm._network.channel import Channel, Messages
+from jaxdpm._numerics.arrays import Faults, Numbers, divide, is_concrete
+from jaxdpm._numerics.parameters import parameter
 
 __all__ = ["Bias", "Delay", "Drop", "Noise", "Quantize", "RandK", "Sleep", "TopK"]
 

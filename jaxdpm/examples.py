@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxdpm._model.problem import Problem
+from jaxdpm._problem.problem import Problem
 from jaxdpm.channels import Bias
 from jaxdpm.functions import Distance
 from jaxdpm.networks._build import count

@@ -2,7 +2,7 @@
 
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.round import Round
-from jaxdpm._model.parameters import parameter
-from jaxdpm._model.setup import Setup
+from jaxdpm._numerics.parameters import parameter
+from jaxdpm._problem.setup import Setup
 
 __all__ = ["Method", "Round", "Setup", "parameter"]

@@ -9,12 +9,12 @@ from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxdpm._drivers import ranking
-from jaxdpm._drivers.dataset import histories
-from jaxdpm._drivers.jobs import prepare
-from jaxdpm._model.arrays import norm
-from jaxdpm._model.hints import suggestion
-from jaxdpm._model.problem import Problem
+from jaxdpm._drivers.sweeps import ranking
+from jaxdpm._drivers.sweeps.dataset import histories
+from jaxdpm._drivers.workers.jobs import prepare
+from jaxdpm._numerics.arrays import norm
+from jaxdpm._numerics.hints import suggestion
+from jaxdpm._problem.problem import Problem
 from jaxdpm._solver.solution import Solution
 
 if TYPE_CHECKING:

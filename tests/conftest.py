@@ -5,7 +5,7 @@ import jaxlib
 import pytest
 from hypothesis import settings
 
-from jaxdpm._solver import mappings
+from jaxdpm._jax import mappings
 
 # The suite's time goes to compiling. Tests that start the command, or a worker, still run
 # fully optimized code.
@@ -40,4 +40,4 @@ def _room_for_code():
 @pytest.fixture
 def trust_the_sets(monkeypatch):
     """The search for a point of each set is tested elsewhere, and costs a compilation."""
-    monkeypatch.setattr("jaxdpm._model.problem.may_be_empty", lambda terms: False)
+    monkeypatch.setattr("jaxdpm._problem.problem.may_be_empty", lambda terms: False)

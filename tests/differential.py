@@ -19,10 +19,10 @@ import jax
 import numpy as np
 
 import jaxdpm as jd
-from jaxdpm._drivers.jobs import prepare
-from tests.draws import draw
-from tests.guards import guarded, optimized
-from tests.threads import emulated
+from jaxdpm._drivers.workers.jobs import prepare
+from tests.helpers.draws import draw
+from tests.helpers.guards import guarded, optimized
+from tests.helpers.threads import emulated
 
 TIMEOUT = 600  # seconds for a draw, after which the process shows its threads and exits
 FIELDS = ("x", "objective", "status", "steps")

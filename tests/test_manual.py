@@ -12,7 +12,7 @@ import jax
 import pytest
 
 import jaxdpm as jd
-from tests.marks import quick_only
+from tests.helpers.marks import quick_only
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

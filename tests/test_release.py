@@ -18,9 +18,9 @@ import pytest
 import xarray as xr
 
 import jaxdpm as jd
-from jaxdpm._drivers import store
+from jaxdpm._drivers.sweeps import store
+from tests.app.test_command import jaxdpm
 from tests.release.own_sweep import CENTERS, GRID, Diffusion, own_sweep
-from tests.test_command import jaxdpm
 
 PROGRAMS, STORED = Path(__file__).parent / "release", Path(__file__).parent / "data/version1"
 RELEASES = ("7fc4a18", "5297f64")

@@ -18,11 +18,12 @@ from bench.accelerators import cases, listings, targets
 from bench.accelerators import kernels as gpu_kernels
 from bench.accelerators.cases import Case
 from bench.accelerators.listings import print_header, print_row
-from jaxdpm._drivers import resident, wide
-from jaxdpm._drivers.shard import split_over
-from jaxdpm._model.shares import AXIS, BY_AGENT
-from jaxdpm._solver.layout import Layout
-from jaxdpm._solver.resident import tpu
+from jaxdpm._backend.tpu import kernel as tpu
+from jaxdpm._drivers.workers import tpu as resident
+from jaxdpm._drivers.workers import wide
+from jaxdpm._jax.shapes import Layout
+from jaxdpm._problem.shard import split_over
+from jaxdpm._problem.shares import AXIS, BY_AGENT
 
 MOST_KERNELS = 4  # in a step of DPM's sweep on the H100
 MOST_BUNDLES = 2  # for each instance and step of the resident kernel

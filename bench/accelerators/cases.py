@@ -10,9 +10,9 @@ import numpy as np
 
 import jaxdpm as jd
 from jaxdpm._app.names import methods
-from jaxdpm._drivers.dataset import SUMMARY
-from jaxdpm._drivers.grid import Grid
-from jaxdpm._drivers.jobs import Jobs
+from jaxdpm._drivers.sweeps.dataset import SUMMARY
+from jaxdpm._drivers.sweeps.grid import Grid
+from jaxdpm._drivers.workers.jobs import Jobs
 from jaxdpm._solver.loop import block_length
 from jaxdpm._solver.request import as_channels, make_request, ready
 

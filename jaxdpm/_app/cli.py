@@ -58,9 +58,9 @@ def app() -> None:
 def demo(out: Path) -> None:
     """Sweep DPM over 4,096 settings on the paper's Example 3, and plot the result."""
     with _command():
-        from jaxdpm._app import run as configs
+        from jaxdpm._app.configs import run as configs
 
-        configs.run(Path(__file__).with_name("demo.toml"), out)
+        configs.run(Path(configs.__file__).with_name("demo.toml"), out)
 
 
 @app.command()
@@ -77,7 +77,7 @@ def run(config: Path, out: Path | None, distributed: bool, **place: Any) -> None
             from jaxdpm._app import cluster
 
             cluster.join(**place)
-        from jaxdpm._app import run as configs
+        from jaxdpm._app.configs import run as configs
 
         configs.run(config, out or Path("out") / config.stem)
 
@@ -135,7 +135,7 @@ def solve(file: Path, method: str, out: Path | None, as_json: bool, **flags: Any
 def tune(config: Path, out: Path | None) -> None:
     """Choose a method's parameters for a config's problems and a budget of rounds."""
     with _command():
-        from jaxdpm._app import tuning
+        from jaxdpm._app.configs import tuning
 
         tuning.tune(config, out)
 
@@ -184,7 +184,7 @@ def plot(result: Path, out: Path | None, metric: str | None) -> None:
     """
     with _command():
         from jaxdpm._app import output, pictures
-        from jaxdpm._drivers.store import load_result
+        from jaxdpm._drivers.sweeps.store import load_result
 
         found = sorted(result.glob("*.nc")) if result.is_dir() else [result]
         if len(found) != 1:

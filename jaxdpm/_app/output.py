@@ -11,9 +11,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from jaxdpm._drivers.dataset import SUMMARY, fields_of, to_dataset
-from jaxdpm._drivers.store import write_atomically
-from jaxdpm._model.exchanges import WORK
+from jaxdpm._drivers.sweeps.dataset import SUMMARY, fields_of, to_dataset
+from jaxdpm._drivers.sweeps.store import write_atomically
+from jaxdpm._network.exchanges import WORK
 from jaxdpm._solver.solution import Solution
 from jaxdpm._termination.status import Status
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import jaxdpm as jd
 from jaxdpm._app.output import new_figure
-from jaxdpm._drivers.dataset import histories
+from jaxdpm._drivers.sweeps.dataset import histories
 from jaxdpm._solver.recording import COUNTS
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxdpm._drivers.stretches import solve_in_stretches
 from jaxdpm._methods.base import Method
-from jaxdpm._model.problem import Problem
+from jaxdpm._problem.problem import Problem
 from jaxdpm._solver.solution import Solution
 
 _QUIET_SECONDS = 1  # a shorter solve shows nothing

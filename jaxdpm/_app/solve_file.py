@@ -11,8 +11,8 @@ from jaxdpm._app import output, pictures
 from jaxdpm._app.names import lookup
 from jaxdpm._app.posing import Choices, pose
 from jaxdpm._app.tables import Dialect, read_table
-from jaxdpm._drivers import store
-from jaxdpm._drivers.dataset import SUMMARY
+from jaxdpm._drivers.sweeps import store
+from jaxdpm._drivers.sweeps.dataset import SUMMARY
 
 _OUTPUTS = ("solution.nc", "solution.csv", "convergence.png", "answer.png")
 

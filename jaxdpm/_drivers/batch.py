@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdpm._drivers.blocks import run_all
-from jaxdpm._drivers.execute import Executor, progress_bar
-from jaxdpm._drivers.jobs import Jobs
+from jaxdpm._drivers.workers.execute import Executor, progress_bar
+from jaxdpm._drivers.workers.jobs import Jobs
 from jaxdpm._methods.base import Method
-from jaxdpm._model.arrays import Numbers, cast, is_concrete
-from jaxdpm._model.channel import Channel
-from jaxdpm._model.padding import padded_alike, shapes_of
-from jaxdpm._model.problem import Problem, frozen
-from jaxdpm._model.programs import Program
-from jaxdpm._model.structure import flat_point
-from jaxdpm._model.user_code import Closure
+from jaxdpm._network.channel import Channel
+from jaxdpm._numerics.arrays import Numbers, cast, is_concrete
+from jaxdpm._problem.padding import padded_alike, shapes_of
+from jaxdpm._problem.problem import Problem, frozen
 from jaxdpm._solver.recording import History
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS, is_raw_key, key_data, make_request
 from jaxdpm._solver.solution import Solution, State, in_structure
 from jaxdpm._solver.solve import or_default
+from jaxdpm._terms.programs import Program
+from jaxdpm._terms.structure import flat_point
+from jaxdpm._terms.user_code import Closure
 
 
 def stacked(problems: Problem | Sequence[Problem]) -> tuple[Problem, int]:

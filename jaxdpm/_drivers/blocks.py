@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxdpm._drivers.execute import Executor
 from jaxdpm._drivers.hosts import wait_for_all
-from jaxdpm._drivers.store import Store
+from jaxdpm._drivers.sweeps.store import Store
+from jaxdpm._drivers.workers.execute import Executor
 
 _MOST_EXCHANGES = 16  # how often hosts pool their results in the course of a run
 _LEAST_FILLS = 2  # of a host's lanes between exchanges, before each of which they run empty

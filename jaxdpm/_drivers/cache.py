@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxdpm._model.programs import Program
+from jaxdpm._terms.programs import Program
 
 T = TypeVar("T")
 
@@ -59,7 +59,7 @@ def _written(value: Any, programs: dict[str, Program]) -> bytes:
 @functools.cache
 def _installation() -> list[Any]:
     """All that the code depends on, with this library's own files in case they are being edited."""
-    from jaxdpm._backend import machine  # noqa: PLC0415 (it loads LLVM)
+    from jaxdpm._backend.cpu import machine  # noqa: PLC0415 (it loads LLVM)
 
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     stamps = [(status.st_size, status.st_mtime_ns) for status in map(Path.stat, files)]

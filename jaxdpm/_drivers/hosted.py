@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxdpm._backend import Batch, cores, is_enabled, settings, without_collection
 from jaxdpm._drivers.cache import remembered
-from jaxdpm._model.arrays import is_concrete
-from jaxdpm._model.equations import opened
-from jaxdpm._model.settings import own_settings
-from jaxdpm._solver.layout import Layout
+from jaxdpm._jax.equations import opened
+from jaxdpm._jax.settings import own_settings
+from jaxdpm._jax.shapes import Layout
+from jaxdpm._numerics.arrays import is_concrete
 
 _KEPT = 64  # functions and layouts; each holds a trace of several megabytes
 _NO_QUEUE = np.zeros(2, np.uint32)  # a null address. Passing it leaves XLA nothing to compile
@@ -22,7 +22,7 @@ class Native:
     """`run` takes the leaves of the arguments and then a queue, or on a GPU a count of jobs."""
 
     def __init__(self, code: Any, constants: list[np.ndarray]) -> None:
-        from jaxdpm._backend import runtime  # noqa: PLC0415 (it loads LLVM)
+        from jaxdpm._backend.cpu import runtime  # noqa: PLC0415 (it loads LLVM)
 
         self.code, program = code, code if callable(code) else runtime.load(code)
         self.run = functools.partial(jax.jit(lambda *operands: program(*operands)), *constants)
@@ -65,7 +65,7 @@ class Hosted:
         from jaxdpm._backend import call  # noqa: PLC0415 (it leans on JAX's extension interfaces)
 
         def compile_() -> Any:
-            from jaxdpm._backend.compiler import compile_program  # noqa: PLC0415 (it loads LLVM)
+            from jaxdpm._backend.cpu.compiler import compile_program  # noqa: PLC0415 (it loads LLVM)
             from jaxdpm._backend.gpu.compiler import compile_kernel  # noqa: PLC0415 (likewise)
 
             program = opened(self._traced[0])

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxdpm._drivers.describe import Digest
+from jaxdpm._drivers.sweeps.describe import Digest
 
 # Processors round sines and products differently. This allows for a hundred errors in float32.
 _ROUNDING = 1e-5

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdpm._drivers.hosted import host_call
 from jaxdpm._methods.base import Method
-from jaxdpm._model.problem import Problem
+from jaxdpm._problem.problem import Problem
 from jaxdpm._solver.loop import Run
 from jaxdpm._solver.pipeline import Pipeline
 from jaxdpm._solver.request import Request, make_request, ready

@@ -10,19 +10,19 @@ import numpy as np
 from jax import Array
 
 from jaxdpm._drivers.batch import by_problem, instance, solve_batch, stacked
-from jaxdpm._drivers.jobs import prepare
-from jaxdpm._drivers.sweep import sweep
+from jaxdpm._drivers.sweeps.sweep import sweep
+from jaxdpm._drivers.workers.jobs import prepare
 from jaxdpm._methods.base import Method
-from jaxdpm._methods.multiplier import MultiplierDPM
-from jaxdpm._model.arrays import Numbers, cast_floats, epsilon
-from jaxdpm._model.hints import suggestion
-from jaxdpm._model.problem import Problem
-from jaxdpm._model.setup import Setup
-from jaxdpm._model.structure import flat_point
+from jaxdpm._methods.penalty.multiplier import MultiplierDPM
+from jaxdpm._numerics.arrays import Numbers, cast_floats, epsilon
+from jaxdpm._numerics.hints import suggestion
+from jaxdpm._problem.problem import Problem
+from jaxdpm._problem.setup import Setup
 from jaxdpm._solver.adjoints import Unrolled
 from jaxdpm._solver.costs import rounds_per_step
 from jaxdpm._solver.request import check_method
 from jaxdpm._solver.solve import solve
+from jaxdpm._terms.structure import flat_point
 
 M = TypeVar("M", bound=Method)
 Values = dict[str, Any]

@@ -12,11 +12,11 @@ from jax import Array
 from jaxdpm._methods.implicit import Rule
 from jaxdpm._methods.options import Option
 from jaxdpm._methods.round import Memory, Round
-from jaxdpm._model.agents import Part
-from jaxdpm._model.axes import Count, Flag, Points
-from jaxdpm._model.parameters import Parameters
-from jaxdpm._model.problem import Problem
-from jaxdpm._model.setup import Setup
+from jaxdpm._numerics.axes import Count, Flag, Points
+from jaxdpm._numerics.parameters import Parameters
+from jaxdpm._problem.agents import Part
+from jaxdpm._problem.problem import Problem
+from jaxdpm._problem.setup import Setup
 from jaxdpm._termination import stopping
 from jaxdpm._termination.gate import Gate
 from jaxdpm._termination.status import Status

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._backend import is_enabled, natively
-from jaxdpm._model.arrays import epsilon, is_float, norm
-from jaxdpm._model.settings import own_settings
-from jaxdpm._model.setup import Setup
+from jaxdpm._jax.settings import own_settings
 from jaxdpm._numerics import trees
+from jaxdpm._numerics.arrays import epsilon, is_float, norm
 from jaxdpm._numerics.minres import minres
 from jaxdpm._numerics.newton import nearby_root
+from jaxdpm._problem.setup import Setup
 from jaxdpm._termination.estimate import averaged, held_apart
 from jaxdpm._termination.status import Status
 

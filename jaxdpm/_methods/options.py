@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxdpm._model.arrays import is_concrete, is_scipy_sparse, is_traced
-from jaxdpm._model.programs import digest_of
+from jaxdpm._numerics.arrays import is_concrete, is_scipy_sparse, is_traced
+from jaxdpm._terms.programs import digest_of
 
 
 def _contents(leaf: Any) -> Any:

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._model.agents import Agents, Part
-from jaxdpm._model.arrays import column, divide, norm
-from jaxdpm._model.axes import Count, Flag, PerAgent, Points, Scalar
-from jaxdpm._model.exchanges import Exchanges, Links
-from jaxdpm._model.setup import Setup
+from jaxdpm._network.exchanges import Exchanges, Links
+from jaxdpm._numerics.arrays import column, divide, norm
+from jaxdpm._numerics.axes import Count, Flag, PerAgent, Points, Scalar
+from jaxdpm._problem.agents import Agents, Part
+from jaxdpm._problem.setup import Setup
 
 # An inner solver may err by this share of its agent's last move.
 _INNER_ACCURACY = 1e-3

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._model.arrays import divide
 from jaxdpm._numerics import trees
+from jaxdpm._numerics.arrays import divide
 
 
 class Krylov(NamedTuple):

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._model.arrays import epsilon, norm
+from jaxdpm._numerics.arrays import epsilon, norm
 from jaxdpm._numerics.minres import minres
 
 _MOST_STEPS = 8  # near a root it takes one or two, and one for each kink that it crosses

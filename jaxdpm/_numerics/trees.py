@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._model.arrays import safe_sqrt
+from jaxdpm._numerics.arrays import safe_sqrt
 
 T = TypeVar("T")
 

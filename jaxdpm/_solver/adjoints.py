@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdpm._backend import natively
+from jaxdpm._jax.settings import own_settings
 from jaxdpm._methods import implicit
 from jaxdpm._methods.implicit import Answer
-from jaxdpm._model.agents import Agents
-from jaxdpm._model.arrays import branch, is_float, select
-from jaxdpm._model.problem import Problem
-from jaxdpm._model.settings import own_settings
-from jaxdpm._solver import histories, judging
+from jaxdpm._numerics.arrays import branch, is_float, select
+from jaxdpm._problem.agents import Agents
+from jaxdpm._problem.problem import Problem
+from jaxdpm._solver import histories, statuses
 from jaxdpm._solver.metrics import View
 from jaxdpm._solver.pipeline import Pipeline, postsolve, presolve
 from jaxdpm._solver.request import Request
@@ -138,5 +138,5 @@ class Unrolled(eqx.Module):
                 for name, values in history.items()
             }
         seen = lax.stop_gradient((loop, state, first.watch, first.status, first.state.x))
-        last = first._replace(state=state, history=history, status=judging.judge(*seen, Gate())[1])
+        last = first._replace(state=state, history=history, status=statuses.judge(*seen, Gate())[1])
         return pipeline.finish(last), loop.method.conditions(setup)

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.base import Method
-from jaxdpm._model.exchanges import WORK, Tally
-from jaxdpm._model.mixing import linked
-from jaxdpm._model.network import Network
-from jaxdpm._model.problem import Problem
-from jaxdpm._model.setup import Setup
+from jaxdpm._network.exchanges import WORK, Tally
+from jaxdpm._network.graphs import Network
+from jaxdpm._network.mixing import linked
+from jaxdpm._problem.problem import Problem
+from jaxdpm._problem.setup import Setup
 from jaxdpm._solver.request import make_request
 from jaxdpm._solver.stepping import Stepper
 

@@ -5,7 +5,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._model.hints import suggestion
+from jaxdpm._numerics.hints import suggestion
 from jaxdpm._solver.costs import rounds_after, work_after
 from jaxdpm._solver.metrics import METRICS
 from jaxdpm._solver.solution import State

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._model.arrays import select
+from jaxdpm._numerics.arrays import select
 from jaxdpm._solver.loop import Loop, Repeat, Run
 from jaxdpm._termination.gate import Gate
 from jaxdpm._termination.status import RUNNING

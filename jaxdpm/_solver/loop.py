@@ -14,9 +14,9 @@ from jax import lax
 
 from jaxdpm._backend import STEPS
 from jaxdpm._methods.base import Method
-from jaxdpm._model.arrays import branch, changed_if, select
-from jaxdpm._model.axes import Count, Flag, Points
-from jaxdpm._solver import histories, judging, validating
+from jaxdpm._numerics.arrays import branch, changed_if, select
+from jaxdpm._numerics.axes import Count, Flag, Points
+from jaxdpm._solver import histories, statuses, validating
 from jaxdpm._solver.costs import rounds_after, work_after
 from jaxdpm._solver.histories import Buffers
 from jaxdpm._solver.solution import Solution, State
@@ -120,7 +120,7 @@ class Loop(Stepper):
 
     def review(self, run: Run, before: Points, gate: Gate) -> Run:
         """End a block that began at the points `before`, and open the next."""
-        watch, status = judging.judge(self, run.state, run.watch, run.status, before, gate)
+        watch, status = statuses.judge(self, run.state, run.watch, run.status, before, gate)
         goes_on = run.status == RUNNING
         if not self.method.adapts_after_ending:
             goes_on &= (status == RUNNING) | (status == Status.MAX_STEPS.value)
@@ -128,7 +128,7 @@ class Loop(Stepper):
         return Run(state, run.history, watch, status, self._block_end(state))
 
     def finish(self, run: Run) -> Solution:
-        state, status = run.state, judging.final_status(self, run.state, run.status)
+        state, status = run.state, statuses.final_status(self, run.state, run.status)
         x = jnp.where(status == Status.INVALID.value, jnp.nan, state.x)
         summary: Any = self.view(state)._replace(x=x).summary(status == Status.INCONSISTENT.value)
         history = histories.closed(self, state, run.history)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._model.agents import Agents
-from jaxdpm._model.arrays import farthest, norm
-from jaxdpm._model.network import Network
+from jaxdpm._network.graphs import Network
+from jaxdpm._numerics.arrays import farthest, norm
+from jaxdpm._problem.agents import Agents
 
 
 class View(NamedTuple):

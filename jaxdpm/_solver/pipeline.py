@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdpm._backend import BLOCKS
-from jaxdpm._model.axes import Count, Flag
-from jaxdpm._model.problem import Problem
-from jaxdpm._model.setup import Setup
+from jaxdpm._numerics.axes import Count, Flag
+from jaxdpm._problem.problem import Problem
+from jaxdpm._problem.setup import Setup
 from jaxdpm._solver import lockstep, warm
 from jaxdpm._solver.loop import Loop, Run
 from jaxdpm._solver.request import Request

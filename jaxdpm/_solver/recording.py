@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdpm._model.arrays import is_traced
-from jaxdpm._model.exchanges import WORK
-from jaxdpm._model.problem import Problem
-from jaxdpm._model.programs import Program, trace
-from jaxdpm._model.structure import OnStructure
+from jaxdpm._network.exchanges import WORK
+from jaxdpm._numerics.arrays import is_traced
+from jaxdpm._problem.problem import Problem
 from jaxdpm._solver.metrics import METRICS
+from jaxdpm._terms.programs import Program, trace
+from jaxdpm._terms.structure import OnStructure
 
 COUNTS = ("steps", "rounds", *WORK)  # every history has these
 _DEFAULT = ("objective", "disagreement", "violation")

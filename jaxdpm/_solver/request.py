@@ -10,15 +10,15 @@ import numpy as np
 
 from jaxdpm._backend import chosen_path, is_enabled
 from jaxdpm._methods.base import Method
-from jaxdpm._model.arrays import Numbers, as_numbers, cast, cast_floats, is_concrete
-from jaxdpm._model.channel import Channel
-from jaxdpm._model.exchanges import GENERATOR
-from jaxdpm._model.network import Varying
-from jaxdpm._model.problem import Problem, frozen, has_objective
-from jaxdpm._model.structure import NEEDS_LIKE, flat_point
+from jaxdpm._network.channel import Channel
+from jaxdpm._network.exchanges import GENERATOR
+from jaxdpm._network.graphs import Varying
+from jaxdpm._numerics.arrays import Numbers, as_numbers, cast, cast_floats, is_concrete
+from jaxdpm._problem.problem import Problem, frozen, has_objective
+from jaxdpm._solver.dry_run import code_of
 from jaxdpm._solver.recording import Recording, recording_of
-from jaxdpm._solver.rehearsal import code_of
 from jaxdpm._solver.solution import State
+from jaxdpm._terms.structure import NEEDS_LIKE, flat_point
 
 DEFAULT_MAX_STEPS = 50_000
 _STEP_LIMIT = 2**30  # leaves room in the int32 counters

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxdpm._methods.round import Memory
-from jaxdpm._model.arrays import is_concrete
-from jaxdpm._model.exchanges import Tally
-from jaxdpm._model.structure import Structure
+from jaxdpm._network.exchanges import Tally
+from jaxdpm._numerics.arrays import is_concrete
 from jaxdpm._termination.status import Status
 from jaxdpm._termination.stopping import Iterate
+from jaxdpm._terms.structure import Structure
 
 
 class Origin(NamedTuple):

@@ -8,16 +8,16 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxdpm._jax.mappings import make_room_for_code
+from jaxdpm._jax.memory import device_memory, refuse_beyond
+from jaxdpm._jax.meshes import on_any_mesh
+from jaxdpm._jax.settings import own_settings
 from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.base import Method
-from jaxdpm._model.arrays import Numbers, is_concrete
-from jaxdpm._model.channel import Channel
-from jaxdpm._model.meshes import on_any_mesh
-from jaxdpm._model.problem import Problem
-from jaxdpm._model.settings import own_settings
+from jaxdpm._network.channel import Channel
+from jaxdpm._numerics.arrays import Numbers, is_concrete
+from jaxdpm._problem.problem import Problem
 from jaxdpm._solver.adjoints import Implicit, Unrolled
-from jaxdpm._solver.mappings import make_room_for_code
-from jaxdpm._solver.memory import device_memory, refuse_beyond
 from jaxdpm._solver.recording import History
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS, Request, make_request, ready
 from jaxdpm._solver.solution import Solution, State, in_structure

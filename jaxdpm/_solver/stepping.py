@@ -9,13 +9,13 @@ from jax import Array
 
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.round import Memory, Round
-from jaxdpm._model.arrays import column
-from jaxdpm._model.axes import Count, Flag, Points
-from jaxdpm._model.exchanges import Links, Tally
-from jaxdpm._model.mixing import Mixing
-from jaxdpm._model.setup import Setup
+from jaxdpm._network.exchanges import Links, Tally
+from jaxdpm._network.mixing import Mixing
+from jaxdpm._numerics.arrays import column
+from jaxdpm._numerics.axes import Count, Flag, Points
+from jaxdpm._problem.setup import Setup
+from jaxdpm._solver.dry_run import Habits, first_own_state, habits_of, resolved
 from jaxdpm._solver.metrics import View
-from jaxdpm._solver.rehearsal import Habits, first_own_state, habits_of, resolved
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import State
 

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdpm._model.arrays import any_fault
-from jaxdpm._model.axes import Flag
-from jaxdpm._model.setup import Setup
+from jaxdpm._numerics.arrays import any_fault
+from jaxdpm._numerics.axes import Flag
+from jaxdpm._problem.setup import Setup
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import State
 

@@ -14,15 +14,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdpm._backend import natively
-from jaxdpm._model.arrays import is_float, select
-from jaxdpm._model.problem import Problem
-from jaxdpm._model.setup import Setup
-from jaxdpm._model.user_code import Closure
+from jaxdpm._numerics.arrays import is_float, select
+from jaxdpm._problem.problem import Problem
+from jaxdpm._problem.setup import Setup
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Origin, Solution, State
 from jaxdpm._solver.stepping import as_before
 from jaxdpm._termination.status import Status
+from jaxdpm._terms.user_code import Closure
 
 # Odd multipliers from MurmurHash3, chosen there so that each bit of a word affects all others.
 _SPREAD, _STIR = np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35)

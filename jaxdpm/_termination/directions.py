@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._model.arrays import divide, epsilon, norm
-from jaxdpm._model.setup import Setup
+from jaxdpm._numerics.arrays import divide, epsilon, norm
+from jaxdpm._problem.setup import Setup
 
 Operator = Callable[[Array], Array]
 

@@ -23,10 +23,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxdpm._model.arrays import epsilon, farthest, norm, only_if
-from jaxdpm._model.axes import Flag, Points, Scalar, Vector
-from jaxdpm._model.setup import Setup
+from jaxdpm._numerics.arrays import epsilon, farthest, norm, only_if
+from jaxdpm._numerics.axes import Flag, Points, Scalar, Vector
 from jaxdpm._numerics.newton import nearby_root
+from jaxdpm._problem.setup import Setup
 from jaxdpm._termination import units
 from jaxdpm._termination.directions import second_look
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jax import Array, lax
 
-from jaxdpm._model.arrays import T, select
+from jaxdpm._numerics.arrays import T, select
 
 
 class Gate:

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxdpm._model.arrays import epsilon, farthest
-from jaxdpm._model.axes import Count, Flag, PerAgent, Points, Scalar
-from jaxdpm._model.setup import Setup
+from jaxdpm._numerics.arrays import epsilon, farthest
+from jaxdpm._numerics.axes import Count, Flag, PerAgent, Points, Scalar
+from jaxdpm._problem.setup import Setup
 from jaxdpm._termination.estimate import Certificate, certify, held_apart, spread
 from jaxdpm._termination.gate import Gate
 from jaxdpm._termination.status import Status

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._model.arrays import divide, epsilon, norm
-from jaxdpm._model.axes import Flag, Points, Scalar, Vector
-from jaxdpm._model.setup import Setup
+from jaxdpm._numerics.arrays import divide, epsilon, norm
+from jaxdpm._numerics.axes import Flag, Points, Scalar, Vector
+from jaxdpm._problem.setup import Setup
 from jaxdpm._termination.directions import Look, faint_level
 
 ALIKE = 10  # variables whose sizes are within this factor are all held to `tol` itself

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxdpm._model.arrays import divide, norm
-from jaxdpm._model.axes import Scalar, Vector
-from jaxdpm._model.pieces import Form
-from jaxdpm._model.terms import Function
-from jaxdpm._model.user_code import UserTerm, as_closure
-from jaxdpm._model.user_data import as_data
+from jaxdpm._numerics.arrays import divide, norm
+from jaxdpm._numerics.axes import Scalar, Vector
+from jaxdpm._terms.base import Function
+from jaxdpm._terms.pieces import Form
+from jaxdpm._terms.user_code import UserTerm, as_closure
+from jaxdpm._terms.user_data import as_data
 
 
 class _UserFunction(UserTerm, Function):

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._model.arrays import Faults, Numbers, divide, epsilon, norm, traced_once
-from jaxdpm._model.axes import Scalar, Vector
-from jaxdpm._model.pieces import Form, Piece
-from jaxdpm._model.terms import Function, Term, data
+from jaxdpm._numerics.arrays import Faults, Numbers, divide, epsilon, norm, traced_once
+from jaxdpm._numerics.axes import Scalar, Vector
+from jaxdpm._terms.base import Function, Term, data
+from jaxdpm._terms.pieces import Form, Piece
 
 
 class Weighted(Function):

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._model.arrays import Faults, Numbers, divide
-from jaxdpm._model.axes import Scalar, Vector
-from jaxdpm._model.composed import ComposedFunction
-from jaxdpm._model.pieces import Piece
-from jaxdpm._model.sparse import entries, squared_norm, zero_rows
-from jaxdpm._model.terms import Function, Term, data
+from jaxdpm._numerics.arrays import Faults, Numbers, divide
+from jaxdpm._numerics.axes import Scalar, Vector
+from jaxdpm._numerics.sparse import entries, squared_norm, zero_rows
+from jaxdpm._terms.algebra import ComposedFunction
+from jaxdpm._terms.base import Function, Term, data
+from jaxdpm._terms.pieces import Piece
 from jaxdpm.functions._rows import HingeRows, HuberRows, LogisticRows
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._model.arrays import (
+from jaxdpm._numerics.arrays import (
     Numbers,
     computed_once,
     divide,
@@ -17,10 +17,10 @@ from jaxdpm._model.arrays import (
     shrink,
     water_level,
 )
-from jaxdpm._model.axes import Scalar, Vector
-from jaxdpm._model.pieces import Piece
-from jaxdpm._model.roots import find_root
-from jaxdpm._model.terms import Term, data
+from jaxdpm._numerics.axes import Scalar, Vector
+from jaxdpm._numerics.roots import find_root
+from jaxdpm._terms.base import Term, data
+from jaxdpm._terms.pieces import Piece
 from jaxdpm.functions._distance import SquaredDistance, Weighted, pull_toward
 
 

@@ -2,10 +2,10 @@
 
 from jax import Array
 
-from jaxdpm._model.arrays import Numbers
-from jaxdpm._model.axes import Scalar, Vector
-from jaxdpm._model.spectral import OnMatrices, nuclear_norm, shrunk
-from jaxdpm._model.terms import data
+from jaxdpm._numerics.arrays import Numbers
+from jaxdpm._numerics.axes import Scalar, Vector
+from jaxdpm._terms.base import data
+from jaxdpm._terms.spectral import OnMatrices, nuclear_norm, shrunk
 from jaxdpm.functions._distance import Weighted
 
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdpm._model.arrays import Faults, Numbers, divide, positive_part
-from jaxdpm._model.axes import Scalar, Vector
-from jaxdpm._model.lapack import unstacked
-from jaxdpm._model.pieces import Form, Piece
-from jaxdpm._model.sparse import Sparse, is_wide, squared_norm
-from jaxdpm._model.terms import Function, Term, data
+from jaxdpm._jax.lapack import unstacked
+from jaxdpm._numerics.arrays import Faults, Numbers, divide, positive_part
+from jaxdpm._numerics.axes import Scalar, Vector
+from jaxdpm._numerics.sparse import Sparse, is_wide, squared_norm
+from jaxdpm._terms.base import Function, Term, data
+from jaxdpm._terms.pieces import Form, Piece
 from jaxdpm.functions._distance import SquaredDistance
 from jaxdpm.functions._rows import SquareRows
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdpm._model.arrays import Numbers, as_numbers, is_concrete
-from jaxdpm._model.network import Graph, Network
+from jaxdpm._network.graphs import Graph, Network
+from jaxdpm._numerics.arrays import Numbers, as_numbers, is_concrete
 from jaxdpm.networks._spectrum import spectrum
 
 

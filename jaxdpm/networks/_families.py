@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxdpm._model.network import Network
+from jaxdpm._network.graphs import Network
 from jaxdpm.networks._build import count, from_edges, pieces_of
 
 _DRAWS = 100  # if so many fall apart, a connected one would not be typical of its family

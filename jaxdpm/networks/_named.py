@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxdpm._model.network import Cycle, Graph, Network
+from jaxdpm._network.graphs import Cycle, Graph, Network
 from jaxdpm.networks._build import count
 
 

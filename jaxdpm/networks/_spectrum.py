@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdpm._model.arrays import Numbers, is_concrete
-from jaxdpm._model.lapack import unstacked
-from jaxdpm._model.network import laplacian_matrix
+from jaxdpm._jax.lapack import unstacked
+from jaxdpm._network.graphs import laplacian_matrix
+from jaxdpm._numerics.arrays import Numbers, is_concrete
 
 _DENSE_LIMIT = 1500
 

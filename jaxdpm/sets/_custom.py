@@ -4,10 +4,10 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 
-from jaxdpm._model.axes import Vector
-from jaxdpm._model.terms import Set
-from jaxdpm._model.user_code import UserTerm, as_closure
-from jaxdpm._model.user_data import as_data
+from jaxdpm._numerics.axes import Vector
+from jaxdpm._terms.base import Set
+from jaxdpm._terms.user_code import UserTerm, as_closure
+from jaxdpm._terms.user_data import as_data
 
 
 class Custom(UserTerm, Set):

@@ -5,13 +5,13 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._model.arrays import Faults, Numbers, divide, norm, positive_part, safe_sqrt
-from jaxdpm._model.axes import Scalar, Vector
-from jaxdpm._model.lapack import unstacked
-from jaxdpm._model.pieces import Piece
-from jaxdpm._model.roots import find_root
-from jaxdpm._model.sparse import Sparse, squared_norm, zero_rows
-from jaxdpm._model.terms import Prox, Set, Term, data
+from jaxdpm._jax.lapack import unstacked
+from jaxdpm._numerics.arrays import Faults, Numbers, divide, norm, positive_part, safe_sqrt
+from jaxdpm._numerics.axes import Scalar, Vector
+from jaxdpm._numerics.roots import find_root
+from jaxdpm._numerics.sparse import Sparse, squared_norm, zero_rows
+from jaxdpm._terms.base import Prox, Set, Term, data
+from jaxdpm._terms.pieces import Piece
 from jaxdpm.sets._simple import Box
 
 

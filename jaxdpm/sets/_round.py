@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._model.arrays import Faults, Numbers, divide, norm
-from jaxdpm._model.axes import Vector
-from jaxdpm._model.roots import find_root
-from jaxdpm._model.terms import Prox, Set, data
+from jaxdpm._numerics.arrays import Faults, Numbers, divide, norm
+from jaxdpm._numerics.axes import Vector
+from jaxdpm._numerics.roots import find_root
+from jaxdpm._terms.base import Prox, Set, data
 
 
 class NormBall(Set):

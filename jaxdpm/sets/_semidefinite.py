@@ -1,8 +1,8 @@
 """The cone of positive semidefinite matrices."""
 
-from jaxdpm._model.axes import Vector
-from jaxdpm._model.spectral import OnMatrices, positive_part
-from jaxdpm._model.terms import Set
+from jaxdpm._numerics.axes import Vector
+from jaxdpm._terms.base import Set
+from jaxdpm._terms.spectral import OnMatrices, positive_part
 
 
 class Semidefinite(OnMatrices, Set):

@@ -5,10 +5,17 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._model.arrays import Faults, Numbers, computed_once, positive_part, shrink, water_level
-from jaxdpm._model.axes import Vector
-from jaxdpm._model.pieces import Piece
-from jaxdpm._model.terms import Set, data
+from jaxdpm._numerics.arrays import (
+    Faults,
+    Numbers,
+    computed_once,
+    positive_part,
+    shrink,
+    water_level,
+)
+from jaxdpm._numerics.axes import Vector
+from jaxdpm._terms.base import Set, data
+from jaxdpm._terms.pieces import Piece
 from jaxdpm.sets._round import NormBall
 
 

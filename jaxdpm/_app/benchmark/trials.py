@@ -13,8 +13,7 @@ import jax
 import numpy as np
 
 import jaxdpm as jd
-from jaxdpm._app import measure
-from jaxdpm._app.benchmark import M, N
+from jaxdpm._app.benchmark import M, N, measure
 from jaxdpm._backend import log
 
 if TYPE_CHECKING:

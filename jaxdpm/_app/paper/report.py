@@ -9,7 +9,7 @@ import xarray as xr
 from jaxdpm import plot
 from jaxdpm._app import output
 from jaxdpm._app.paper.experiments import EXPERIMENTS, Case, Outcome, Printed, printed_values
-from jaxdpm._drivers.execute import cores
+from jaxdpm._drivers.workers.execute import cores
 
 
 def agrees(computed: float, printed: str) -> bool:

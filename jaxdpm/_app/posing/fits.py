@@ -21,8 +21,8 @@ from jaxdpm._app.posing.base import Choices, Posed, Say
 from jaxdpm._app.posing.predictors import default_columns, predictors
 from jaxdpm._app.tables import Table, roles
 from jaxdpm._methods.base import Method
-from jaxdpm._model.sparse import WIDE
-from jaxdpm._model.terms import Function
+from jaxdpm._numerics.sparse import WIDE
+from jaxdpm._terms.base import Function
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,7 +14,7 @@ from jaxdpm._app.posing.base import Choices, Posed, Say
 from jaxdpm._app.progress import solve_with_progress
 from jaxdpm._app.tables import Table, roles
 from jaxdpm._methods.base import Method
-from jaxdpm._model.arrays import divide, norm, positive_part
+from jaxdpm._numerics.arrays import divide, norm, positive_part
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

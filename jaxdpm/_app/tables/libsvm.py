@@ -14,8 +14,8 @@ import numpy as np
 from jaxdpm._app.tables.layout import Cells
 from jaxdpm._app.tables.sources import SAMPLE
 from jaxdpm._app.tables.table import Table
-from jaxdpm._model.sparse import WIDE
-from jaxdpm._solver.memory import host_memory, refuse_beyond
+from jaxdpm._jax.memory import host_memory, refuse_beyond
+from jaxdpm._numerics.sparse import WIDE
 
 _LINE = re.compile(r"\s*[-+]?[\d.][\d.,eE+-]*(\s+(qid|\d+):[^\s:]+)+\s*(#.*)?\s*")
 _MOST_FEATURES = 10**7  # beyond the field's largest sets, so more likely a typo

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdpm._backend import Batch, DeclinedError, frontend, log, passes
+from jaxdpm._backend import Batch, DeclinedError, log, passes
 from jaxdpm._backend.allocation import Arena
 from jaxdpm._backend.gpu import ptx, threads
 from jaxdpm._backend.gpu.layout import ThreadAllocator, ThreadFusion
 from jaxdpm._backend.gpu.linalg import FACTORIZATIONS
-from jaxdpm._model.equations import opened
+from jaxdpm._backend.translation import frontend
+from jaxdpm._jax.equations import opened
 
 _MOST_BUFFERS = 500  # a kernel's arguments must fit in 4 kB
 # Groups of threads, each of which takes jobs in turn: ten times what an H100 runs at once.

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxdpm._methods.adaptive.splits import Splits, image, prox, subgradient
 from jaxdpm._methods.adaptive.state import AdaptiveState
-from jaxdpm._model.agents import Agents
-from jaxdpm._model.pieces import Piece
+from jaxdpm._problem.agents import Agents
+from jaxdpm._terms.pieces import Piece
 
 
 class Unknowns(NamedTuple):

@@ -19,9 +19,9 @@ from jax import Array
 from jaxdpm._methods.adaptive.penalties import ROUNDINGS
 from jaxdpm._methods.adaptive.splits import Split, Splits, is_set, prox, row_rounding
 from jaxdpm._methods.adaptive.state import APART, MEASURING_GAPS, MEETING, AdaptiveState, Conflict
-from jaxdpm._model.arrays import divide, epsilon, norm, select
-from jaxdpm._model.pieces import Piece
-from jaxdpm._model.setup import Setup
+from jaxdpm._numerics.arrays import divide, epsilon, norm, select
+from jaxdpm._problem.setup import Setup
+from jaxdpm._terms.pieces import Piece
 
 _FIRST_PATIENCE = 3  # refits; one or two can look like conflict while the agents are far apart
 _NUDGE = 0.01  # of a set's push; small enough to stay on the same face

@@ -11,10 +11,10 @@ from jaxdpm._methods.adaptive import conditions
 from jaxdpm._methods.adaptive.estimate import change_to_root
 from jaxdpm._methods.adaptive.splits import Splits, subgradient
 from jaxdpm._methods.adaptive.state import APART, AdaptiveState
-from jaxdpm._model.agents import Agents
-from jaxdpm._model.arrays import branch, select
-from jaxdpm._model.pieces import Piece
-from jaxdpm._model.setup import Setup
+from jaxdpm._numerics.arrays import branch, select
+from jaxdpm._problem.agents import Agents
+from jaxdpm._problem.setup import Setup
+from jaxdpm._terms.pieces import Piece
 
 
 def _pressed(agents: Agents, state: AdaptiveState) -> tuple[Array, Array]:

@@ -14,11 +14,11 @@ from jax import Array, lax
 
 from jaxdpm._methods.adaptive.penalties import MOST_CHANGE
 from jaxdpm._methods.adaptive.splits import Splits, is_set
-from jaxdpm._model.agents import Agents
-from jaxdpm._model.arrays import divide
-from jaxdpm._model.axes import Flag, Vector
-from jaxdpm._model.pieces import Piece
-from jaxdpm._model.setup import Setup
+from jaxdpm._numerics.arrays import divide
+from jaxdpm._numerics.axes import Flag, Vector
+from jaxdpm._problem.agents import Agents
+from jaxdpm._problem.setup import Setup
+from jaxdpm._terms.pieces import Piece
 
 # Slopes are huge from the first gap this wide upward. Across it float32 already loses the smaller.
 _GAP = 1e3

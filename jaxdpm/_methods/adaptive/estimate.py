@@ -33,13 +33,13 @@ from jaxdpm._methods.adaptive.splits import (
     slope,
 )
 from jaxdpm._methods.adaptive.state import AdaptiveState
-from jaxdpm._model.agents import Agents
-from jaxdpm._model.arrays import divide, epsilon, norm, select, signs
-from jaxdpm._model.pieces import Piece
-from jaxdpm._model.setup import Setup
 from jaxdpm._numerics import trees
+from jaxdpm._numerics.arrays import divide, epsilon, norm, select, signs
 from jaxdpm._numerics.minres import minres
+from jaxdpm._problem.agents import Agents
+from jaxdpm._problem.setup import Setup
 from jaxdpm._termination.units import ALIKE, ROUNDINGS
+from jaxdpm._terms.pieces import Piece
 
 _NEWTON_STEPS = 6  # near a solution it takes one or two, and one for each kink that it crosses
 _MOST_ITERATIONS = 1000  # of a linear solve; in a fitted metric it takes a few dozen

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
+from jaxdpm._jax.lapack import unstacked
 from jaxdpm._methods.adaptive.splits import Splits, curvature
-from jaxdpm._model.agents import Agents
-from jaxdpm._model.arrays import epsilon, norm
-from jaxdpm._model.lapack import unstacked
-from jaxdpm._model.pieces import Piece
-from jaxdpm._model.sparse import WIDE, Sparse, dense, largest_eigenvalue
+from jaxdpm._numerics.arrays import epsilon, norm
+from jaxdpm._numerics.sparse import WIDE, Sparse, dense, largest_eigenvalue
+from jaxdpm._problem.agents import Agents
+from jaxdpm._terms.pieces import Piece
 
 _MOST_ENTRIES = 2**26  # in all the agents' n x n matrices together: half a gigabyte
 _SMALL = 32  # up to this size, elimination across all agents beats LAPACK on each

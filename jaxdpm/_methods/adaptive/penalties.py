@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.adaptive.splits import Split, row_rounding
-from jaxdpm._model.arrays import divide, epsilon
-from jaxdpm._model.pieces import Piece
-from jaxdpm._model.sparse import Sparse
+from jaxdpm._numerics.arrays import divide, epsilon
+from jaxdpm._numerics.sparse import Sparse
+from jaxdpm._terms.pieces import Piece
 
 MOST_CHANGE = 10  # in one refit, since a secant across a kink says little of either side
 # A row that makes under this share of the mean movement holds nothing back. Leaving its

@@ -14,9 +14,9 @@ from jax import Array
 from jaxdpm._methods.adaptive.penalties import ROUNDINGS, Motion
 from jaxdpm._methods.adaptive.splits import Splits, counted, is_set, rounding
 from jaxdpm._methods.adaptive.state import AdaptiveState
-from jaxdpm._model.agents import Agents
-from jaxdpm._model.arrays import epsilon, norm
-from jaxdpm._model.pieces import Piece
+from jaxdpm._numerics.arrays import epsilon, norm
+from jaxdpm._problem.agents import Agents
+from jaxdpm._terms.pieces import Piece
 
 # The agents swing if their net move has under this share of the energy of a straight path...
 _STRAIGHT = 0.3

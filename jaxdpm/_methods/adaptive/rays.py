@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.adaptive.state import AdaptiveState
-from jaxdpm._model.arrays import divide, epsilon, select
-from jaxdpm._model.pieces import Piece
-from jaxdpm._model.setup import Setup
-from jaxdpm._model.terms import far_distance
+from jaxdpm._numerics.arrays import divide, epsilon, select
+from jaxdpm._problem.setup import Setup
+from jaxdpm._terms.base import far_distance
+from jaxdpm._terms.pieces import Piece
 
 _HALVINGS = 14  # of the exponents' range, which leaves a few percent of the distance
 _GRID = 2**10  # a direction is also tried with its entries rounded to this share of the largest

@@ -21,11 +21,11 @@ from jaxdpm._methods.adaptive.penalties import MOST_CHANGE, Motion
 from jaxdpm._methods.adaptive.progress import progress
 from jaxdpm._methods.adaptive.splits import Split, Splits, hessian, is_set, prox, subgradient
 from jaxdpm._methods.adaptive.state import APART, AdaptiveState, Interval
-from jaxdpm._model.agents import Agents
-from jaxdpm._model.arrays import divide, select
-from jaxdpm._model.pieces import Piece
-from jaxdpm._model.setup import Setup
-from jaxdpm._model.sparse import largest_eigenvalue
+from jaxdpm._numerics.arrays import divide, select
+from jaxdpm._numerics.sparse import largest_eigenvalue
+from jaxdpm._problem.agents import Agents
+from jaxdpm._problem.setup import Setup
+from jaxdpm._terms.pieces import Piece
 
 _GROWTH = 1.03  # of the intervals, so that the metric changes ever more rarely
 # While the gaps are measured, at most this share of y leaks away in a step; 1/2 is unstable.

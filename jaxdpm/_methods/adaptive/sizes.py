@@ -7,10 +7,10 @@ from jax import Array
 
 from jaxdpm._methods.adaptive.splits import Splits, curvature, is_set, slope
 from jaxdpm._methods.adaptive.state import AdaptiveState
-from jaxdpm._model.arrays import epsilon, norm, root_mean_square
-from jaxdpm._model.pieces import Piece
-from jaxdpm._model.setup import Setup
+from jaxdpm._numerics.arrays import epsilon, norm, root_mean_square
+from jaxdpm._problem.setup import Setup
 from jaxdpm._termination.units import ALIKE, ROUNDINGS
+from jaxdpm._terms.pieces import Piece
 
 _LEAST_DEFAULT = 1e3  # roundings, as in the other methods' default `tol`
 _MAGNIFIED = 10  # roundings

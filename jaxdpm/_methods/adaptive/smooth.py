@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._methods.adaptive.splits import Splits, counted
-from jaxdpm._model.arrays import divide, epsilon
-from jaxdpm._model.pieces import Piece
+from jaxdpm._numerics.arrays import divide, epsilon
+from jaxdpm._terms.pieces import Piece
 
 # The share of a step's modelled curvature by which the true one may exceed it. Consensus is
 # stable up to a half.

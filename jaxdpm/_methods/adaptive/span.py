@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxdpm._jax.lapack import unstacked
 from jaxdpm._methods.adaptive import derivative
 from jaxdpm._methods.implicit import Answer, Rule
-from jaxdpm._model.arrays import divide
-from jaxdpm._model.lapack import unstacked
-from jaxdpm._model.problem import Problem
+from jaxdpm._numerics.arrays import divide
+from jaxdpm._problem.problem import Problem
 from jaxdpm.functions._distance import Distance
 
 _LEAST_WIDTH = 1024  # a narrower run is cheap as it is...

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._model.arrays import epsilon, norm
-from jaxdpm._model.pieces import Piece
-from jaxdpm._model.terms import Set
+from jaxdpm._numerics.arrays import epsilon, norm
+from jaxdpm._terms.base import Set
+from jaxdpm._terms.pieces import Piece
 
 # Over-relaxation of the splits. Any value under 2 converges, and near 2 a smooth g lags least.
 _RELAXATION = 1.8

@@ -9,8 +9,8 @@ from jaxdpm._methods.adaptive.discounts import discounted
 from jaxdpm._methods.adaptive.estimate import certify, is_within
 from jaxdpm._methods.adaptive.rays import has_no_minimum
 from jaxdpm._methods.adaptive.state import APART
-from jaxdpm._model.arrays import only_if
-from jaxdpm._model.axes import Flag
+from jaxdpm._numerics.arrays import only_if
+from jaxdpm._numerics.axes import Flag
 from jaxdpm._termination.gate import Gate
 from jaxdpm._termination.status import Status
 from jaxdpm._termination.stopping import BlockEnd, Watch

@@ -12,10 +12,10 @@ from jax import Array
 from jaxdpm._methods.adaptive.discounts import discounted
 from jaxdpm._methods.adaptive.splits import Split, Splits, hessian, prox, subgradient
 from jaxdpm._methods.adaptive.state import MEETING, AdaptiveState
-from jaxdpm._model.arrays import select
-from jaxdpm._model.axes import Count, Flag
-from jaxdpm._model.pieces import Piece
-from jaxdpm._model.setup import Setup
+from jaxdpm._numerics.arrays import select
+from jaxdpm._numerics.axes import Count, Flag
+from jaxdpm._problem.setup import Setup
+from jaxdpm._terms.pieces import Piece
 
 # A penalty stays within this factor of a cold start's, which two refits can undo. Over
 # thousands of calls, that of a row which is slack or binds would otherwise drift without end.

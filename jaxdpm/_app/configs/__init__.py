@@ -1,0 +1,1 @@
+"""These modules read a TOML config and do what it asks."""

@@ -1,0 +1,225 @@
+"""The schema of a config file."""
+
+import re
+import tomllib
+import unicodedata
+import warnings
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from jaxdpm._app.tables.sources import decode, read_bytes, unfenced
+from jaxdpm._numerics.hints import suggestion
+from jaxdpm._solver.metrics import METRICS
+from jaxdpm._solver.recording import COUNTS
+from jaxdpm._solver.request import DEFAULT_MAX_STEPS
+
+# A string or a comment, which may hold anything, or else a character that TOML does not allow.
+_OUTSIDE_ASCII = re.compile(
+    r'"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|' r"'''[\s\S]*?'''|'[^'\n]*'|#.*|(?P<odd>[^\0-\x7f])"
+)
+
+Count = Annotated[int, Field(ge=1, le=10**7)]
+Seed = Annotated[int, Field(ge=0, lt=2**32)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(strict=True, extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _suggest(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key {key!r}; {suggestion(key, cls.model_fields)}")
+        return given
+
+
+class Named(BaseModel):
+    """A class or function of the library by name; the other keys are its arguments."""
+
+    model_config = ConfigDict(strict=True, extra="allow")
+    kind: str
+
+
+class Entrant(Named):
+    label: str | None = None
+
+
+class FileData(Section):
+    file: str
+    columns: list[str | int] | None = None
+    column: str | int | None = None
+    split: bool = False
+    header: bool | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+
+
+class RandomData(Section):
+    normal: Annotated[list[Count], Field(max_length=3)]  # the shape
+    scale: float = 1.0
+
+
+class Range(Section):
+    start: float
+    stop: float
+    count: Count
+    log: bool = False
+
+    @model_validator(mode="after")
+    def _positive(self) -> Self:
+        if self.log and min(self.start, self.stop) <= 0:
+            raise ValueError("a log range needs a positive start and stop")
+        return self
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, dict) else value
+
+
+Several = Annotated[list[Named], BeforeValidator(_listed)]
+
+
+class ProblemSection(Section):
+    example: Literal[1, 2, 3, 4] | None = None
+    amplitude: float | None = None
+    m: Count | None = None
+    n: Count | None = None
+    objective: Several = []
+    constraint: Several = []
+    network: Named | None = None
+
+
+class SolveSection(Section):
+    x0: Any = None
+    tol: Annotated[float, Field(ge=0)] | None = None
+    max_steps: Annotated[int, Field(ge=0)] = DEFAULT_MAX_STEPS
+    history: list[str] | bool | None = None
+    history_every: Count | None = None
+
+    @property
+    def metrics(self) -> list[str]:
+        """Those that `history` names."""
+        return self.history if isinstance(self.history, list) else []
+
+
+class TuneSection(Section):
+    rounds: Count = 200
+    iterations: Annotated[int, Field(ge=0)] = 60
+    fields: list[str] | None = None
+
+
+class Config(Section):
+    seed: Seed = 0
+    seeds: Annotated[list[Seed], Field(min_length=1)] | None = None
+    precision: Literal["float32", "float64"] | None = None
+    problem: ProblemSection
+    method: Named = Named(kind="DPM")
+    channel: Several = []
+    solve: SolveSection = SolveSection()
+    sweep: dict[str, Any] = {}
+    compare: list[Entrant] = []
+    tune: TuneSection = TuneSection()
+
+    @model_validator(mode="after")
+    def _one_job(self) -> Self:
+        if self.compare and "method" in self.model_fields_set:
+            raise ValueError("[[compare]] cannot go with [method]")
+        return self
+
+    def single_method(self) -> Named:
+        """For one solve. Sweeps, tuning and records of stages that name no method mean DPM."""
+        of_stages = set(self.solve.metrics) - {*METRICS, *COUNTS}
+        named = "method" in self.model_fields_set or of_stages
+        return self.method if named else Named(kind="AdaptiveDPM")
+
+    def each_seed(self) -> list[int]:
+        return self.seeds or [self.seed]
+
+    def grid(self) -> dict[str, Any]:
+        return dict(_axes(self.sweep, ""))
+
+
+def _axes(table: dict[str, Any], prefix: str) -> list[tuple[str, Any]]:
+    axes = []
+    for key, value in table.items():
+        name = prefix + key
+        if isinstance(value, dict) and all(isinstance(v, list | dict) for v in value.values()):
+            axes += _axes(value, f"{name}.")  # drop.probability, written without quotes
+        elif isinstance(value, dict):
+            span = validate(Range, value, f"sweep.{name}")
+            space = np.geomspace if span.log else np.linspace
+            axes.append((name, space(span.start, span.stop, span.count)))
+        elif name.startswith("problem."):  # the problem's own schema checks these
+            axes.append((name, value))
+        else:
+            axes.append((name, numbers(value, f"sweep.{name}")))
+    return axes
+
+
+def numbers(value: Any, where: str) -> Any:
+    """`value`, if it is a number or nested lists of numbers."""
+    if isinstance(value, list):
+        return [numbers(item, where) for item in value]
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError(f"{where}: expected a number, not {value!r:.60}")
+    return value
+
+
+def validate(schema: Any, given: Any, where: str = "") -> Any:
+    try:
+        return schema.model_validate(given)
+    except ValidationError as errors:
+        lines = []
+        for error in errors.errors():
+            place = ".".join(str(part) for part in (where, *error["loc"]) if part != "")
+            message = error["msg"].removeprefix("Value error, ")
+            if error["type"] not in ("value_error", "missing"):
+                message += f", not {error['input']!r:.60}"
+            lines.append(f"{place}: {message}" if place else message)
+        raise ValueError("; ".join(lines)) from None
+
+
+def _as_typed(text: str) -> str:
+    """Without what a word processor or a web page adds, outside strings and comments."""
+
+    def plain(found: re.Match[str]) -> str:
+        if (character := found["odd"]) is None:
+            return found[0]
+        if unicodedata.category(character) == "Cf":  # has no width
+            return ""
+        if (
+            narrow := unicodedata.normalize("NFKC", character)
+        ) == " " or "\uff01" <= character <= "\uff5e":
+            return narrow
+        line, name = (
+            text.count("\n", 0, found.start()) + 1,
+            unicodedata.name(character, "?").lower(),
+        )
+        raise ValueError(
+            f"line {line} has {character!r} ({name}); TOML needs plain quotes and minus signs, and "
+            "other characters only inside a string"
+        )
+
+    return _OUTSIDE_ASCII.sub(plain, text)
+
+
+def read_config(path: Path) -> tuple[Config, str]:
+    """The config and its text."""
+    guesses: list[str] = []
+    text = decode(path, read_bytes(path), guesses)
+    if guesses:
+        warnings.warn(
+            f"{path} is not UTF-8, so it was read as Windows-1252; if names look wrong, save it "
+            "as UTF-8",
+            stacklevel=2,
+        )
+    try:
+        return validate(Config, tomllib.loads(_as_typed(unfenced(path, text, [])))), text
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path}: {error}") from None

@@ -1,0 +1,1 @@
+"""These modules translate JAX's primitives to the intermediate representation."""

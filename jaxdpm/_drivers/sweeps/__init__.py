@@ -1,0 +1,1 @@
+"""These modules plan, describe, store and rank a sweep."""

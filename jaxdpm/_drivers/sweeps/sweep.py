@@ -1,0 +1,119 @@
+"""`sweep`: problems and methods over a grid of parameters."""
+
+import contextlib
+import json
+import math
+import numbers
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from jaxdpm._drivers import hosts
+from jaxdpm._drivers.blocks import block_size, run_all
+from jaxdpm._drivers.sweeps import store as storage
+from jaxdpm._drivers.sweeps.dataset import SUMMARY, to_dataset
+from jaxdpm._drivers.sweeps.describe import describe_plan
+from jaxdpm._drivers.sweeps.plan import Plan, merged
+from jaxdpm._drivers.workers.execute import Executor, progress_bar
+from jaxdpm._jax.memory import host_memory, refuse_beyond, tree_bytes
+from jaxdpm._methods.base import Method
+from jaxdpm._network.channel import Channel
+from jaxdpm._network.exchanges import WORK
+from jaxdpm._numerics.arrays import Numbers
+from jaxdpm._problem.problem import Problem
+from jaxdpm._solver import request as requests
+from jaxdpm._solver.recording import History
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def sweep(
+    problem: Problem | Callable[..., Problem],
+    method: Method | Mapping[str, Method],
+    grid: Mapping[str, Any],
+    *,
+    x0: Numbers = None,
+    tol: Numbers = None,
+    max_steps: int = requests.DEFAULT_MAX_STEPS,
+    channel: Channel | Sequence[Channel] | None = None,
+    key: Any = None,
+    history: History = False,
+    history_every: int = 1,
+    reference: Numbers = None,
+    keep_x: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    attrs: Mapping[str, Any] | None = None,
+    devices: int | Sequence[Any] | None = None,
+    path: str | None = None,
+    progress: bool = False,
+) -> "xr.Dataset":
+    """Solve `problem` at every combination of the values in `grid`.
+
+    Returns a Dataset with a dimension for each key of `grid`. Arguments not listed here are
+    those of `solve`, and each cell equals what `solve` gives, to rounding.
+
+    Args:
+        problem: or a function that builds one. Keys of `grid` that it names go to it.
+        method: or {name: method}, which adds a dimension "method".
+        grid: values for numeric fields of a method, of a channel ("drop.probability"), for
+            "seed", or for the function's arguments. Those may be anything, or {label: value}.
+        x0: as in `solve`, or a function of the problem.
+        reference: likewise.
+        keep_x: also return `x` and `conflict`.
+        out: a folder, or a file ending in .nc. Finished blocks are stored as the sweep runs,
+            and the same call continues from them.
+        attrs: more attributes for the Dataset. With `out`, True and False become 1 and 0.
+        devices: a count or a list; omitted, all of this process's.
+        path: "serial", a few runs at a time on each core; "wide", thousands under one `vmap`;
+            or "resident", a kernel that keeps each run on the chip. Omitted, it is `JAXDPM_PATH`
+            from the environment, or else these are for a CPU, a GPU and a TPU. `attrs["path"]`
+            says which ran.
+        progress: show a progress bar.
+    """
+    if not isinstance(attrs, Mapping | None):
+        raise ValueError(f"attrs must map names to values, not {attrs!r:.60}")
+    attrs = storage.storable(attrs) if attrs and out is not None else dict(attrs or {})
+    options = {"x0": x0, "tol": tol, "max_steps": max_steps, "channel": channel, "key": key}
+    options |= {"history": history, "history_every": history_every, "reference": reference}
+    plan = Plan(problem, method, grid, options)
+    if len({cell.points["reference"] is None for cell in plan.cells}) > 1:
+        raise ValueError("reference gave None for some of the problems")
+    fields = SUMMARY + WORK + ("x", "conflict") * bool(keep_x)
+    parts = plan.parts(fields + ("error",) * (plan.cells[0].points["reference"] is not None))
+    runs, points = sum(part.jobs.total for part in parts), math.prod(map(len, plan.axes.values()))
+    advice = "shrink the grid, leave out keep_x, or raise history_every"
+    size = points * max(tree_bytes(part.jobs.output) for part in parts)
+    refuse_beyond(host_memory(), size, f"the results of {points:,} runs", advice)
+    executors = [Executor(part.jobs, devices, path, advice) for part in parts]
+    described = describe_plan(plan, parts, fields)
+    if jax.process_count() > 1:
+        hosts.refuse_unlike(described)
+    description = json.loads(json.dumps(described))
+
+    with contextlib.ExitStack() as stack:
+        store = None
+        if out is not None and jax.process_index() == 0:
+            file = storage.result_path(out)
+            stack.enter_context(storage.locked(file))
+            store = storage.Store(file, description, block_size(runs))
+        if store and store.result is not None and jax.process_count() == 1:
+            return store.result
+        advance, first = stack.enter_context(progress_bar(progress, runs)), 0
+        for executor in executors:
+            # Other hosts need a finished sweep's rows, which only a plain one has in job order.
+            blocks = store if store and (plan.is_plain or store.result is None) else None
+            first += run_all(executor, advance, blocks, first)
+        about: dict[str, Any] = {"sweep": json.dumps(description)}
+        about["device"] = executors[0].description()
+        if paths := sorted(set(filter(None, (executor.path() for executor in executors)))):
+            about["path"] = ", ".join(paths)
+        about |= {"seed": key} if isinstance(key, numbers.Integral) else {}
+        results = [executor.results for executor in executors]
+        rows = results[0] if plan.is_plain else merged(plan.axes, parts, results)
+        dataset = to_dataset(rows, plan.axes, about | attrs)
+        if store and store.result is None:
+            store.finish(dataset)
+        return dataset

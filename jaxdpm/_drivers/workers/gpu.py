@@ -1,0 +1,102 @@
+"""The resident path on a GPU: a launch runs whole jobs, once it is seen to agree with XLA."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdpm._backend.call import unless_declined
+from jaxdpm._backend.gpu.compiler import check_launches
+from jaxdpm._drivers.hosted import Native
+from jaxdpm._drivers.workers import wide
+from jaxdpm._drivers.workers.jobs import Deliver, Jobs, Queue
+from jaxdpm._jax.executables import placed
+from jaxdpm._jax.memory import device_memory, tree_bytes
+from jaxdpm._jax.shapes import Layout
+
+_MOST_JOBS = 1 << 16  # in a launch, after which a progress bar moves and results are stored
+_MEMORY_SHARE = 0.25  # for a launch's data and results. Its scratch memory takes up to 1 GB more
+_CHECKED_JOBS, _CHECKED_STEPS = 128, 64  # enough steps for a refit
+
+
+class KernelWorker:
+    path, may_block = "resident", False
+
+    def __init__(self, jobs: Jobs, device: Any, workers: int, native: Native) -> None:
+        self.jobs, self._native, self._device = jobs, native, device
+        launches = workers * -(-jobs.total // (workers * native.code.jobs))
+        self.width = -(-jobs.total // launches)  # so that the devices get equal shares
+
+    def outputs(self, numbers: np.ndarray) -> Any:
+        own = self.jobs.own(np.resize(numbers, self._native.code.jobs))
+        operands = *jax.tree.leaves((self.jobs.common, own)), np.int32(len(numbers))
+        rows = jax.device_get(self._native.run(*placed(operands, self._device)))
+        structure = jax.tree.structure(self.jobs.output)
+        return jax.tree.unflatten(structure, [x[: len(numbers)] for x in rows])
+
+    def __call__(self, queue: Queue, deliver: Deliver) -> None:
+        while len(numbers := queue.take(self.width)):
+            deliver(numbers, self.outputs(numbers))
+
+
+def _with_request(jobs: Jobs, **changes: Any) -> Jobs:
+    """With these changes to what the jobs share of their request."""
+
+    def changed(arguments: Any, changes: dict[str, Any]) -> Any:
+        return arguments[0], dataclasses.replace(arguments[1], **changes)
+
+    common = dataclasses.replace(jobs.common, arguments=changed(jobs.common.arguments, changes))
+    static = {"lockstep": common.arguments[1].lockstep}
+    layout = Layout.of((common, changed(jobs.layout.tree()[1], static)))
+    return Jobs(common, jobs.total, lambda numbers: changed(jobs.own(numbers), static), layout)
+
+
+def checked_worker(jobs: Jobs, device: Any, workers: int) -> KernelWorker | None:
+    """None if the wide path must run instead."""
+
+    def checked() -> KernelWorker | None:
+        check_launches(device)
+        own = jobs.layout.tree()[1]
+        fitting = _MEMORY_SHARE * device_memory(device) / tree_bytes((own, jobs.output))
+        capacity = min(wide.lanes_needed(jobs, workers), wide.power_of_two_below(fitting))
+        whole = _with_request(jobs, lockstep=False)
+        count = len(jax.tree.leaves(own))
+        if not (native := whole.alone.native(min(capacity, _MOST_JOBS), count, on_gpu=True)):
+            return None
+        _check(jobs, device, native)
+        return KernelWorker(whole, device, workers, native)
+
+    return unless_declined(checked)
+
+
+def _check(jobs: Jobs, device: Any, native: Native) -> None:
+    """Raises unless the first steps of some jobs come out as on the wide path."""
+    steps = np.minimum(jobs.common.arguments[1].max_steps, np.int32(_CHECKED_STEPS))
+    count = min(jobs.total, _CHECKED_JOBS, native.code.jobs)
+    numbers = np.linspace(0, jobs.total - 1, count).round().astype(int)
+    short = _with_request(jobs, max_steps=steps)
+    kernel = KernelWorker(_with_request(short, lockstep=False), device, 1, native)
+    found, rows = _compared(kernel.outputs(numbers)), dict[int, np.ndarray]()
+    wide.worker_for(short._replace(total=count), device, 1)(
+        Queue(numbers),
+        lambda done, outputs: rows.update(zip(done, _compared(outputs), strict=True)),
+    )
+    expected = np.array([rows[number] for number in numbers])
+    with np.errstate(invalid="ignore"):
+        # An adapting method enlarges rounding errors, but a fault changes the first digits.
+        allowed = np.finfo(expected.dtype).eps ** (1 / 3) * np.abs(expected[:, 1:]).max(1)
+        close = np.abs(found - expected)[:, 1:].max(1) <= allowed
+    lost = ~np.isfinite(found).all(1) & ~np.isfinite(expected).all(1)
+    if (differing := ~((close | lost) & (found[:, 0] == expected[:, 0]))).mean() > wide.MAY_DIFFER:
+        raise RuntimeError(f"the kernel differs from XLA in {differing.sum()} of {count} runs")
+    # Rounding follows the job, so a race between threads shows when the jobs change places.
+    if not np.array_equal(_compared(kernel.outputs(numbers[::-1]))[::-1], found, equal_nan=True):
+        raise RuntimeError("the kernel's results depend on the order of the runs")
+
+
+def _compared(outputs: Any) -> np.ndarray:
+    """For each job its steps, then its disagreement and its mean, which share their units."""
+    fields = outputs if isinstance(outputs, dict) else vars(outputs)
+    steps = fields["steps"].astype(fields["mean"].dtype)
+    return np.column_stack([steps, fields["disagreement"], fields["mean"]])

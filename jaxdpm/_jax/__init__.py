@@ -1,0 +1,1 @@
+"""These modules walk, compile and adapt the programs that JAX traces."""

@@ -1,0 +1,1 @@
+"""These are the methods that the penalty methods are compared with."""

@@ -1,0 +1,1 @@
+"""These are the paper's penalty methods, and their faster relatives."""

@@ -1,0 +1,1 @@
+"""These modules carry the messages between agents."""

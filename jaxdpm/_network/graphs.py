@@ -1,0 +1,188 @@
+"""How values move along the edges of a connected, weighted graph."""
+
+import functools
+import math
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdpm._numerics.arrays import Numbers, norm
+from jaxdpm._numerics.axes import Points, Scalar
+
+# A sum written out slot by slot pays in XLA, which runs gathers from points of so many bytes...
+_MANY_BYTES = 2**22
+_FEW_NEIGHBOURS = 32  # ...and it is quick to compile up to this many slots
+
+# "mixing": the weights are those of a mixing matrix. "directed": only tails send.
+Form = Literal["plain", "mixing", "directed"]
+
+
+class _HasEdges:
+    """Not fields, so that a subclass may store these or compute them."""
+
+    edges: Numbers
+    weights: Numbers
+
+
+class Network(eqx.Module, _HasEdges):
+    """A graph on `size` agents, with `edges` (E, 2) and `weights` (E,).
+
+    `lambda_max` bounds the Laplacian's eigenvalues from above, and `lambda_2` is, or
+    estimates, the smallest one that is not zero. Edge e runs from its tail to its head;
+    unless the network is directed, that only says which of the two keeps its variable in PDM.
+    """
+
+    size: int = eqx.field(static=True)
+    lambda_max: Numbers
+    lambda_2: Numbers
+    form: Form = eqx.field(static=True, default="plain", kw_only=True)
+
+    def prepare(self) -> "Network":
+        """The network as steps use it."""
+        return self
+
+    def ends(self, x: Array) -> tuple[Array, Array]:
+        """The rows of `x` at each edge's tail and at its head."""
+        return x[self.edges[:, 0]], x[self.edges[:, 1]]
+
+    def collect(self, at_tails: Array, at_heads: Array) -> Array:
+        """For each agent, the sum of the values at its ends of the edges."""
+        total = jnp.zeros((self.size, *at_tails.shape[1:]), at_tails.dtype)
+        return total.at[self.edges[:, 0]].add(at_tails).at[self.edges[:, 1]].add(at_heads)
+
+    def laplacian(self, x: Points) -> Points:
+        tails, heads = self.ends(x)
+        flow = self.weights[:, None] * (tails - heads)
+        return self.collect(flow, -flow)
+
+    def nearby_max(self, x: Array) -> Array:
+        """For each agent, the largest of its own row and its neighbours' rows."""
+        tails, heads = self.ends(x)
+        return x.at[self.edges[:, 0]].max(heads).at[self.edges[:, 1]].max(tails)
+
+    def gaps(self, x: Array) -> Array:
+        """The distance between the agents at the two ends of each edge."""
+        tails, heads = self.ends(x)
+        return norm(tails - heads)
+
+    def disagreement(self, x: Points) -> Scalar:
+        return norm(jnp.sqrt(self.weights) * self.gaps(x))
+
+
+class Cycle(Network):
+    """The paper's ring (3.3): edge i joins agent i to i + 1. Two agents are joined twice."""
+
+    @classmethod
+    def of(cls, m: int) -> "Cycle":
+        lambda_2 = 4 * math.sin(math.pi / max(m, 2)) ** 2
+        return cls(m, np.asarray(4.0), np.asarray(lambda_2))  # 4 is Lemma 4.1
+
+    @property
+    def edges(self) -> Numbers:  # type: ignore[override]
+        agents = np.arange(self.size, dtype=np.int32)
+        return np.stack([agents, np.roll(agents, -1)], axis=1)
+
+    @property
+    def weights(self) -> Numbers:  # type: ignore[override]
+        xp = np if isinstance(self.lambda_max, np.ndarray) else jnp  # spares the host a device call
+        return xp.ones(self.size, self.lambda_max.dtype)
+
+    def roll(self, x: Array, shift: int) -> Array:
+        return jnp.roll(x, shift, 0)
+
+    def ends(self, x: Array) -> tuple[Array, Array]:
+        return x, self.roll(x, -1)
+
+    def collect(self, at_tails: Array, at_heads: Array) -> Array:
+        return at_tails + self.roll(at_heads, 1)
+
+    def laplacian(self, x: Points) -> Points:
+        # (5.3). Differences first: 2x - left - right would round at the size of x.
+        return (x - self.roll(x, 1)) + (x - self.roll(x, -1))
+
+    def nearby_max(self, x: Array) -> Array:
+        return jnp.maximum(x, jnp.maximum(self.roll(x, 1), self.roll(x, -1)))
+
+
+class Graph(Network):
+    """Any other network. A step costs O(edges)."""
+
+    edges: Numbers
+    weights: Numbers
+    # (m, largest degree): each agent's places among all tails, then all heads, then a blank.
+    # None where a few agents have so many edges that the table would be mostly blanks.
+    slots: Numbers
+
+    @classmethod
+    def of(
+        cls, m: int, spectrum: Any, edges: np.ndarray, weights: Numbers, form: Form = "plain"
+    ) -> "Graph":
+        ends = edges.T.ravel()
+        degrees, slots = np.bincount(ends, minlength=m), None
+        if m * degrees.max() <= 4 * len(ends) + 256:
+            slots = np.full((m, max(degrees.max(), 1)), len(ends), np.int32)
+            slots[np.arange(slots.shape[1]) < degrees[:, None]] = np.argsort(ends, kind="stable")
+        return cls(m, spectrum[0], spectrum[1], edges, weights, slots, form=form)
+
+    def collect(self, at_tails: Array, at_heads: Array) -> Array:
+        if self.slots is None:
+            return super().collect(at_tails, at_heads)
+        blank = jnp.zeros((1, *at_tails.shape[1:]), at_tails.dtype)
+        return jnp.sum(jnp.concatenate([at_tails, at_heads, blank])[self.slots], 1)
+
+    def prepare(self) -> Network:
+        m, edges, weights = self.size, self.edges, self.weights
+        same = (m, self.lambda_max, self.lambda_2, edges, weights, self.slots)
+        if m >= 32 and 16 * len(edges) >= m**2:
+            return _DenseGraph(*same, laplacian_matrix(m, edges, weights), form=self.form)
+        if self.slots is None:
+            return self
+        others = jnp.concatenate([edges[:, 1], edges[:, 0], jnp.zeros(1, edges.dtype)])[self.slots]
+        others = jnp.where(self.slots < 2 * len(edges), others, jnp.arange(m, dtype="i4")[:, None])
+        pulls = jnp.concatenate([weights, weights, jnp.zeros(1, weights.dtype)])[self.slots]
+        return _TabledGraph(*same, others, pulls, form=self.form)
+
+
+class Varying(Graph):
+    """The union of the graphs that take turns."""
+
+    turns: Numbers  # (period, edges): the weights in each round, 0 where an edge is absent
+
+    def prepare(self) -> Network:
+        return self
+
+
+class _TabledGraph(Graph):
+    """Each agent reads its neighbours, which is faster than scattering from the edges."""
+
+    neighbours: Array
+    pulls: Array
+
+    def laplacian(self, x: Points) -> Points:
+        def pull(slots: Any) -> Array:
+            places = x.at[self.neighbours[:, slots]]
+            others = places.get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return self.pulls[:, slots, None] * (x[:, None] - others)
+
+        degree = self.pulls.shape[1]
+        if x.size * x.dtype.itemsize < _MANY_BYTES or degree > _FEW_NEIGHBOURS:
+            return jnp.sum(pull(slice(None)), 1)
+        # Slot by slot, the neighbours' rows are added as they are read, and never stored.
+        return functools.reduce(jnp.add, (pull(slice(k, k + 1))[:, 0] for k in range(degree)))
+
+
+class _DenseGraph(Graph):
+    """With this many edges a matrix product is faster still."""
+
+    matrix: Array
+
+    def laplacian(self, x: Points) -> Points:
+        return self.matrix @ x
+
+
+def laplacian_matrix(m: int, edges: Any, weights: Array) -> Array:
+    half = jnp.zeros((m, m), weights.dtype).at[edges[:, 0], edges[:, 1]].add(weights)
+    return jnp.diag(jnp.sum(half + half.T, 1)) - half - half.T

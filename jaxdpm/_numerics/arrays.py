@@ -1,0 +1,246 @@
+"""Array helpers whose derivatives stay finite at zero, and host-side conversions."""
+
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdpm._numerics.inputs import frame_values, is_frame, is_real
+from jaxdpm._numerics.sparse import WIDE, Sparse
+
+T = TypeVar("T")
+
+# Anything array-like on the way in; a JAX array once it is inside a solve.
+Numbers: TypeAlias = Any
+# Pairs of (where it is wrong, what is wrong). NumPy or jax.numpy computes the flags, so one
+# definition gives both the ValueError and, under tracing, Status.INVALID.
+Faults: TypeAlias = Iterator[tuple[Any, str]]
+
+_RAGGED = "rows of unequal length; for agents that differ in size use Problem.from_agents"
+
+
+def is_scipy_sparse(value: Any) -> bool:
+    module = sys.modules.get("scipy.sparse")  # slow to import, and loaded if it made the value
+    return module is not None and module.issparse(value)
+
+
+def is_jax_sparse(value: Any) -> bool:
+    module = sys.modules.get("jax.experimental.sparse")
+    return module is not None and isinstance(value, module.BCOO | module.BCSR)
+
+
+def _is_sparse(value: Any) -> bool:
+    return is_scipy_sparse(value) or is_jax_sparse(value)
+
+
+def as_numbers(value: Any) -> Any:
+    """Convert user input without touching a device or fixing a precision."""
+    if _is_sparse(value):
+        value = value.todense()
+    elif is_frame(value):
+        value = frame_values(value)
+    elif isinstance(value, list | tuple) and any(_is_sparse(x) or is_frame(x) for x in value):
+        value = list(map(as_numbers, value))
+    if value is None or isinstance(value, jax.Array):
+        return value
+    if isinstance(value, list | tuple) and not is_concrete(value):
+        return jnp.asarray(value)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(_RAGGED) from error
+    if array.dtype == object and all(map(is_real, array.flat)):  # as a mixed table's `values` are
+        array = array.astype(float)
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise ValueError(f"expected real numbers, got {value!r:.80}")
+    # A float32 problem's scalars are cast to such arrays, and would go to the device as float64.
+    was_cast = value is array and array.dtype == np.float32
+    return float(array) if array.ndim == 0 and not was_cast else array
+
+
+def as_matrix(value: Any) -> Any:
+    """As `as_numbers`, but a wide sparse matrix, or a list of one for each agent, stays sparse."""
+    if isinstance(value, Sparse):
+        return value
+    if _is_sparse(value) and value.ndim in (2, 3) and value.shape[-1] > WIDE:
+        return Sparse.of(value)
+    if isinstance(value, list | tuple) and value and all(map(_is_sparse, value)):
+        each = list(map(as_matrix, value))
+        if isinstance(each[0], Sparse) and len({matrix.shape for matrix in each}) == 1:
+            return Sparse.stack(each, np if is_concrete(each) else jnp)
+        if any(isinstance(matrix, Sparse) for matrix in each):
+            raise ValueError(_RAGGED)
+    return as_numbers(value)
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether this process can read every value of `tree` now."""
+    return not any(
+        isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
+def is_traced(tree: Any) -> bool:
+    return not is_concrete(tree)
+
+
+def is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float) or (
+        hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    )
+
+
+def cast(value: Any, dtype: Any) -> Any:
+    """Cast where the value lives: NumPy input would otherwise cost a compilation."""
+    if isinstance(value, Sparse):
+        return value.with_values(cast(value.values, dtype))
+    if isinstance(value, jax.Array):
+        same = value.dtype == dtype and not value.weak_type
+        return value if same else jax.lax.convert_element_type(value, dtype)
+    with np.errstate(over="ignore"):
+        return np.asarray(value, dtype)
+
+
+def cast_floats(tree: T, dtype: Any) -> T:
+    return jax.tree.map(lambda leaf: cast(leaf, dtype) if is_float(leaf) else leaf, tree)
+
+
+def any_fault(faults: Faults) -> Array:
+    found = jnp.asarray(False)
+    for bad, _ in faults:
+        found |= jnp.any(bad)
+    return found
+
+
+# For a short function that a solve calls dozens of times. The program is the same as without it.
+traced_once: Any = functools.partial(jax.jit, inline=True)
+
+
+def epsilon(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+@traced_once
+def safe_sqrt(square: Array) -> Array:
+    """With derivative 0 at 0."""
+    zero = square == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+@functools.partial(traced_once, static_argnames="axis")
+def norm(x: Array, axis: int | None = -1) -> Array:
+    """The Euclidean norm, with derivative 0 at 0."""
+    return safe_sqrt(jnp.sum(x * x, axis))
+
+
+def root_mean_square(values: Array) -> Array:
+    """Scaled first, so that it does not overflow."""
+    largest = jnp.max(jnp.abs(values))
+    return largest * norm(values / jnp.where(largest > 0, largest, 1), None) / values.size**0.5
+
+
+def farthest(x: Array) -> Array:
+    """The length of the longest row."""
+    return jnp.max(norm(x))
+
+
+@traced_once
+def divide(a: Array | float, b: Array, otherwise: Array | float = 0.0) -> Array:
+    zero = b == 0
+    return jnp.where(zero, otherwise, a / jnp.where(zero, 1, b))
+
+
+def positive_part(x: Array) -> Array:
+    """max(x, 0) with slope 0 at the tie, where `maximum` has 1/2. NaN stays NaN."""
+    return jnp.where(x <= 0, 0, x)
+
+
+def shrink(x: Array, threshold: Array) -> Array:
+    """Soft thresholding; the identity, derivative included, at threshold 0."""
+    inside = (jnp.abs(x) <= threshold) & (threshold > 0)
+    return jnp.where(inside, 0, x - jnp.sign(x) * threshold)
+
+
+def computed_once(x: Array) -> Array:
+    """x, with the same bits for all who read it.
+
+    XLA repeats cheap arithmetic for each reader, and may round it differently each time, though it
+    repeats no division. Runs end on ties, where two comparisons would disagree and spoil a
+    derivative.
+    """
+    return x / jax.lax.optimization_barrier(np.ones((), x.dtype))
+
+
+def water_level(heights: Array, volume: Array | float, leak: Array | float = 0.0) -> Array:
+    """The level at which sum((heights - level)_+) = volume + leak * level.
+
+    The heights must come from values that were `computed_once`.
+    """
+    totals = jnp.cumsum(-jnp.sort(-heights))
+    counts = jnp.arange(1, heights.size + 1, dtype=heights.dtype)
+    level = jax.lax.stop_gradient(jnp.max((totals - volume) / (counts + leak)))
+    # The derivative must count as wet what callers do, or a tie makes their Jacobian lopsided.
+    wet = (heights > level).astype(heights.dtype)
+    again = divide(jnp.sum(wet * heights) - volume, jnp.sum(wet) + leak)
+    return level + (again - jax.lax.stop_gradient(again))
+
+
+def signs(like: Array, seed: Array | float) -> Array:
+    """1 or -1 for each entry, with no pattern that data would share."""
+    places = jnp.arange(like.size, dtype=like.dtype).reshape(like.shape)
+    waves = jnp.sin((places % 251 + 1) ** 2 + (places + 1) * (seed + 1))  # 251: a prime period
+    return jnp.where(waves < 0, -1, jnp.ones_like(waves))
+
+
+def select(condition: Array, yes: T, no: T) -> T:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+
+def changed_if(wanted: Array, change: Callable[[T], T], value: T) -> T:
+    """Unlike `cond`, a loop is skipped under vmap if no lane wants it."""
+    return jax.lax.while_loop(lambda c: c[0], lambda c: (~c[0], change(c[1])), (wanted, value))[1]
+
+
+def only_if(wanted: Array, test: Callable[[], Array]) -> Array:
+    """`wanted and test()`."""
+    return changed_if(wanted, lambda _: test(), jnp.asarray(False))
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    return flag
+
+
+@_in_any_lane.def_vmap
+def _(size: int, mapped: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_lane(jnp.any(flags)), False
+
+
+def without_branches(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, with each `cond` on the arguments already turned into a selection.
+
+    `vmap` turns it into one that holds `stop_gradient`. That is harmless before a derivative is
+    taken. Applied to a derivative rule it falls on the tangents, and JAX cannot transpose it.
+    """
+    results = jax.vmap(function)(*jax.tree.map(lambda x: jnp.asarray(x)[None], arguments))
+    return jax.tree.map(lambda x: x[0], results)
+
+
+def branch(wanted: Array, work: Callable[[], T], otherwise: T) -> T:
+    """`work()` if it is wanted, as a derivative rule may hold it. A batch can skip it too."""
+
+    def selected() -> T:
+        return without_branches(lambda flag: jax.lax.cond(flag, work, lambda: otherwise), wanted)
+
+    return jax.lax.cond(_in_any_lane(wanted), selected, lambda: otherwise)
+
+
+def column(values: Array) -> Array:
+    """Let a scalar, or a value per agent, multiply an (m, n) array."""
+    return values[:, None] if jnp.ndim(values) else values

@@ -1,0 +1,1 @@
+"""These modules hold a problem, and do the work on it that comes before any step."""

@@ -1,0 +1,314 @@
+"""All the agents' private data, ready for steps: one vmap for each kind of agent."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdpm._numerics.arrays import any_fault
+from jaxdpm._numerics.sparse import Sparse
+from jaxdpm._terms.base import Function, Set, Term
+from jaxdpm._terms.emptiness import is_empty, may_be_empty, project
+from jaxdpm._terms.inner import Result
+from jaxdpm._terms.pieces import Piece
+from jaxdpm._terms.prox import plan
+
+# Which terms a prox covers: all, all but the smooth ones, the sets alone, or none.
+Part = Literal["all", "rough", "sets", "none"]
+
+
+class Kind(NamedTuple):
+    """The terms of agents that differ only in their numbers."""
+
+    terms: tuple[Term, ...]
+    size: int
+    members: Array | None  # None: every agent, in order
+    dtype: Any
+    route: Any = None  # how their points reach them, if they are split over devices
+
+
+class _Own(NamedTuple):
+    """What one agent knows."""
+
+    written: tuple[Any, ...]
+    prepared: tuple[Any, ...]
+
+    def value(self, x: Array) -> Array:
+        values = (term.value(x) for term in self.written if isinstance(term, Function))
+        return sum(values, jnp.zeros((), x.dtype))
+
+    def part(self, part: Part) -> tuple[Term, ...]:
+        if part == "none":
+            return ()
+        if part == "sets":
+            return tuple(term for term in self.prepared if isinstance(term, Set))
+        return tuple(term for term in self.prepared if part == "all" or not term.smooth)
+
+    def pieces(self, n: int) -> list[Piece]:
+        return [piece for term in self.written for piece in term.pieces(n)]
+
+    def smooth(self) -> list[Any]:
+        return [term for term in self.prepared if term.smooth]
+
+    def project(self, v: Array) -> Array:
+        return project(self.part("sets"), v)
+
+
+def _sampled_gradient(term: Any, x: Array, draws: Array) -> Array:
+    if isinstance(term.a, Sparse):
+        raise ValueError(f"{term.name}: a batch cannot be drawn from a sparse matrix")
+    used = jnp.any(term.a != 0, 1)  # the rows after the last of these are padding
+    count = (len(used) - jnp.argmax(used[::-1])).astype(x.dtype)
+    rows = jnp.minimum(draws * count, count - 1).astype(jnp.int32)
+    drawn = term.map_fields(lambda axes, value: value[rows] if "k" in axes else value)
+    return count / len(draws) * jax.grad(drawn.value)(x)
+
+
+def _agent_axes(term: Term, per_agent: bool) -> Any:
+    return term.agent_axes() if per_agent else None
+
+
+def _prepare_each(term: Term) -> Term:
+    if term.pads:
+        return jax.vmap(type(term).prepare)(term)
+    # User code inside it keeps what it closes over as one copy, so the axes are found first.
+    axes = term.agent_axes()
+    shapes = jax.eval_shape(jax.vmap(type(term).prepare, (axes,)), term)
+    return jax.vmap(type(term).prepare, (axes,), shapes.agent_axes())(term)
+
+
+class _Group(eqx.Module):
+    own: _Own
+    members: Array | None
+    route: Any
+    per_agent: tuple[bool, ...] = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    n: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, kind: Kind, n: int) -> "_Group":
+        written, prepared = [], []
+        for term in kind.terms:
+            each = term.per_agent
+            # A problem keeps its scalars as Python floats, which stacking turns into float64.
+            term = term.expanded((kind.size,) if each else (), n).with_dtype(kind.dtype)
+            written.append(term)
+            mapped = each and type(term).prepare is not Term.prepare
+            prepared.append(_prepare_each(term) if mapped else term.prepare())
+        per_agent = tuple(term.per_agent for term in kind.terms)
+        own = _Own(tuple(written), tuple(prepared))
+        return cls(own, kind.members, kind.route, per_agent, kind.size, n)
+
+    def _rows_of(self, array: Array) -> Array:
+        return array[self.members] if self.route is None else self.route.there(array)[: self.size]
+
+    def map(self, function: Callable[..., Any], rows: Sequence[Array], *kept: Any) -> Any:
+        """`rows` has an entry for every agent of the problem, `kept` for these alone."""
+        if self.members is not None:
+            rows = [self._rows_of(array) if array.ndim else array for array in rows]
+        axes = [0 if array.ndim else None for array in rows] + [0] * len(kept)
+        own = _Own(*(tuple(map(_agent_axes, terms, self.per_agent)) for terms in self.own))
+        return jax.vmap(function, (own, *axes), axis_size=self.size)(self.own, *rows, *kept)
+
+
+def has_faults(kinds: Sequence[Kind], n: int) -> Array:
+    found = jnp.asarray(False)
+    for kind in kinds:
+        for term in kind.terms:
+            lead = (kind.size if term.per_agent else 1,)
+            found |= any_fault(term.expanded(lead, n).faults(jnp))
+    return found
+
+
+class Agents(eqx.Module):
+    """Points are (m, n) arrays; row i meets only the data of agent i."""
+
+    groups: tuple[_Group, ...]
+    order: Array | None  # where each agent stands among the groups laid end to end
+
+    @classmethod
+    def of(cls, kinds: Sequence[Kind], n: int) -> "Agents":
+        members = [kind.members for kind in kinds if kind.members is not None and not kind.route]
+        order = jnp.argsort(jnp.concatenate(members)) if members else None
+        return cls(tuple(_Group.of(kind, n) for kind in kinds), order)
+
+    @property
+    def has_objective(self) -> bool:
+        return self.any_term(lambda term: isinstance(term, Function))
+
+    @property
+    def has_sets(self) -> bool:
+        return self.any_term(lambda term: isinstance(term, Set))
+
+    @property
+    def has_domain(self) -> bool:
+        return self.any_term(lambda term: term.has_domain)
+
+    def any_term(self, flag: Callable[[Any], bool]) -> bool:
+        return any(flag(term) for group in self.groups for term in group.own.written)
+
+    def rough_terms(self) -> list[str]:
+        """The names of those that have no gradient."""
+        pairs = (pair for group in self.groups for pair in zip(*group.own, strict=True))
+        return sorted({written.name for written, prepared in pairs if not prepared.smooth})
+
+    def guarded(self) -> "Agents":
+        """As the stopping test differentiates them."""
+        return self._map_terms(lambda term: term.guarded())
+
+    def checked(self) -> "Agents":
+        """As a derivative of the solution takes them."""
+        return self._map_terms(lambda term: term.checked())
+
+    def discounted(self, factors: Array | None) -> "Agents":
+        """With each variable's linear cost times its factor."""
+
+        def change(term: Any) -> Term:
+            return eqx.tree_at(lambda t: t.c, term, factors * term.c) if term.has_costs else term
+
+        return self if factors is None else self._map_terms(change)
+
+    def _map_terms(self, change: Callable[[Term], Term]) -> "Agents":
+        return jax.tree.map(
+            lambda node: change(node) if isinstance(node, Term) else node,
+            self,
+            is_leaf=lambda node: isinstance(node, Term),
+        )
+
+    def _merge(self, pieces: Sequence[Array]) -> Array:
+        if self.groups[0].route:
+            whole: Any = 0
+            for group, own in zip(self.groups, pieces, strict=True):
+                whole = group.route.written(own, whole)
+            return whole
+        return pieces[0] if self.order is None else jnp.concatenate(pieces)[self.order]
+
+    def _map(self, function: Callable[..., Array], *rows: Array) -> Array:
+        return self._merge([group.map(function, rows) for group in self.groups])
+
+    def each(self, function: Callable[..., Any], rows: Sequence[Array], *kept: Any) -> Any:
+        """`function(pieces, *rows, *kept)` for each agent, which returns new (rows, kept).
+
+        Rows have an entry for every agent. What is kept has a part for each kind of agent, since
+        its shapes differ.
+        """
+        results = []
+        for group, *own in zip(self.groups, *kept, strict=True):
+
+            def one(agent: _Own, *arguments: Any, n: int = group.n) -> Any:
+                return function(agent.pieces(n), *arguments)
+
+            results.append(group.map(one, rows, *own))
+        merged = jax.tree.map(lambda *parts: self._merge(parts), *(new for new, _ in results))
+        return merged, tuple(new for _, new in results)
+
+    def any_piece(self, flag: Callable[[Piece], bool]) -> bool:
+        """`flag` may look at a piece's kind and shapes, but not at its numbers."""
+        found: list[bool] = []
+
+        def look(pieces: list[Piece]) -> tuple[None, None]:
+            found.extend(map(flag, pieces))
+            return None, None
+
+        jax.eval_shape(lambda agents: agents.each(look, []), self)
+        return any(found)
+
+    def values(self, x: Array) -> Array:
+        return self._map(_Own.value, x)
+
+    def slopes(self, x: Array) -> Array:
+        """A subgradient of each f_i."""
+        return self._map(lambda own, x: jax.grad(own.value)(x), x)
+
+    def smooth_gradient(self, x: Array) -> Array:
+        def gradient(own: _Own, x: Array) -> Array:
+            return sum((jax.grad(term.value)(x) for term in own.smooth()), jnp.zeros_like(x))
+
+        return self._map(gradient, x)
+
+    def sampled_gradient(self, x: Array, draws: Array) -> Array:
+        """An estimate of `smooth_gradient` from the rows that `draws`, in [0, 1), point to."""
+        if not self.any_term(lambda term: term.by_rows and term.smooth | term.has_prox):
+            raise ValueError("a batch needs rows to draw from: LeastSquares, Logistic or Huber")
+
+        def gradient(own: _Own, x: Array, draws: Array) -> Array:
+            total = jnp.zeros_like(x)
+            for term, prepared in zip(*own, strict=True):
+                if prepared.smooth and term.by_rows:
+                    total += _sampled_gradient(term, x, draws)
+                elif prepared.smooth:
+                    total += jax.grad(prepared.value)(x)
+            return total
+
+        return self._map(gradient, x, draws)
+
+    def lipschitz(self, x: Array) -> Array:
+        """The largest Lipschitz constant of `smooth_gradient` over the agents."""
+
+        def constant(own: _Own, x: Array) -> Array:
+            return sum((term.lipschitz(x) for term in own.smooth()), jnp.zeros((), x.dtype))
+
+        return jnp.max(self._map(constant, x))
+
+    def project(self, v: Array) -> Array:
+        return self._map(_Own.project, v)
+
+    def excess(self, x: Array) -> Array:
+        """The largest amount by which a row breaks a constraint as it was written."""
+
+        def excess(own: _Own, x: Array) -> Array:
+            amounts = [term.excess(x) for term in own.written if isinstance(term, Set)]
+            return jnp.max(jnp.stack([jnp.zeros((), x.dtype), *amounts]))
+
+        return jnp.max(self._map(excess, x))
+
+    def own_points(self, zeros: Array) -> tuple[Array, Array]:
+        """A point of each X_i that its agent's data suggests, and where X_i is empty."""
+
+        def suggest(own: _Own, zero: Array) -> Array:
+            anchors = (term.anchor() for term in own.prepared)
+            return next((anchor for anchor in anchors if anchor is not None), zero)
+
+        def missed(own: _Own, v: Array, x: Array) -> Array:
+            if not may_be_empty(own.written):
+                return jnp.asarray(False)
+            pieces = [piece for piece in own.pieces(len(x)) if isinstance(piece.outer, Set)]
+            return is_empty(own.part("sets"), pieces, v, x)
+
+        suggested = self._map(suggest, zeros)
+        points = self.project(suggested)
+        return points, self._map(missed, suggested, points)
+
+    def cold_start(self, x: Array, part: Part = "all") -> tuple[Any, ...]:
+        def start(own: _Own, x: Array) -> Any:
+            return plan(own.part(part)).cold_start(x)
+
+        return tuple(group.map(start, [x]) for group in self.groups)
+
+    def prox(
+        self, v: Array, t: Array, warm: tuple[Any, ...], accuracy: Array, part: Part = "all"
+    ) -> Result:
+        """Step (5.2): for each agent the minimizer over X_i of t f_i(x) + |x - v_i|^2 / 2."""
+
+        def step(own: _Own, v: Array, t: Array, accuracy: Array, warm: Any) -> Result:
+            return plan(own.part(part))(v, t, warm, accuracy)
+
+        results = [
+            group.map(step, [v, t, accuracy], kept)
+            for group, kept in zip(self.groups, warm, strict=True)
+        ]
+        warm = tuple(result.warm for result in results)
+        solved: Array | bool = True
+        if jax.tree.leaves(warm):
+            solved = jnp.all(jnp.stack([jnp.all(result.solved) for result in results]))
+        work: dict[str, Any] = {}
+        for name, counts in (pair for result in results for pair in (result.work or {}).items()):
+            work[name] = work.get(name, 0) + jnp.sum(counts)
+        return Result(self._merge([result.x for result in results]), warm, solved, work)
+
+    def exact_prox(self, v: Array, t: Array, warm: tuple[Any, ...] | None = None) -> Result:
+        warm = self.cold_start(v) if warm is None else warm
+        return self.prox(v, t, warm, jnp.zeros((), v.dtype))

@@ -1,0 +1,117 @@
+"""Describing agents one by one, and stacking those of a kind."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdpm._numerics.arrays import cast, is_concrete
+from jaxdpm._numerics.sparse import Sparse
+from jaxdpm._problem.shapes import agreed_length, precision_of, terms_of
+from jaxdpm._terms.algebra import Composed
+from jaxdpm._terms.base import Function, Set, Term
+from jaxdpm._terms.structure import Structure
+from jaxdpm._terms.user_code import UserTerm
+
+
+class Agent(eqx.Module):
+    """One agent's objective and set, without an agent axis, for `Problem.from_agents`.
+
+    Example:
+        ```python
+        agents = [jd.Agent(F.SquaredDistance([2.0, 0])), jd.Agent(constraint=S.Simplex())]
+        assert np.allclose(jd.solve(jd.Problem.from_agents(agents)).mean, [1, 0], atol=1e-3)
+        ```
+    """
+
+    objective: Function | None = None
+    constraint: Set | None = None
+
+
+def stack_kinds(
+    agents: list[Agent], n: int | None, structure: Structure | None
+) -> tuple[list[Agent], tuple[np.ndarray, ...], int | None]:
+    """For each kind its stacked terms and its members, and the number of variables."""
+    if not agents or not all(isinstance(agent, Agent) for agent in agents):
+        raise ValueError("agents must be a non-empty list of jaxdpm.Agent")
+    claims = [] if n is None else [("n", n, "the argument n")]
+    claims += [("n", structure.size, "like")] if structure else []
+    agents = [_flattened(agent, structure) for agent in agents]
+    by_kind: dict[Any, list[int]] = {}
+    for i, agent in enumerate(agents):
+        claims += _check_one_agent(i, agent)
+        by_kind.setdefault(_kind_of(agent), []).append(i)
+    n, dtype = agreed_length("n", claims), precision_of(agents, structure)
+    stacks = [_stack([agents[i] for i in kind], n, dtype) for kind in by_kind.values()]
+    return stacks, tuple(np.asarray(kind, np.int32) for kind in by_kind.values()), n
+
+
+def _flattened(agent: Agent, structure: Structure | None) -> Agent:
+    def flat(node: Any) -> Any:
+        return node.flattened(structure) if isinstance(node, Term) else node
+
+    return jax.tree.map(flat, agent, is_leaf=_is_single_term)
+
+
+def _check_one_agent(i: int, agent: Agent) -> list[tuple[str, int, str]]:
+    claims = []
+    try:
+        for term in terms_of(agent.objective, agent.constraint):
+            # One agent's `data` has no agent axis, and says nothing of the other axes.
+            sizes = [claim for claim in term.sizes() if not claim[2].endswith(".data")]
+            agreed_length("k", sizes)
+            if any(axis == "m" for axis, _, _ in sizes):
+                raise ValueError(f"{term.name} has an agent axis, but describes one agent")
+            claims += [(axis, size, f"{at} of agent {i}") for axis, size, at in sizes]
+    except ValueError as error:
+        raise ValueError(f"{error} (agent {i})") from None
+    return claims
+
+
+def _kind_of(agent: Agent) -> Any:
+    def shapes(term: Term) -> Any:
+        if isinstance(term, Composed):
+            return term.rows, isinstance(term.a, Sparse), shapes(term.inner)
+        if isinstance(term, UserTerm):
+            return tuple(map(np.shape, jax.tree.leaves(term)))
+        return tuple(isinstance(value, Sparse) for _, _, value in term.fields())
+
+    structure = jax.tree.structure(agent, is_leaf=_is_sparse)
+    return structure, tuple(map(shapes, terms_of(agent.objective, agent.constraint)))
+
+
+def _is_sparse(node: Any) -> bool:
+    return isinstance(node, Sparse)
+
+
+def _stack(agents: list[Agent], n: int | None, dtype: Any) -> Agent:
+    xp = np if is_concrete(agents) else jnp
+
+    def stack_field(*values: Any) -> Any:
+        return Sparse.stack(values, xp) if _is_sparse(values[0]) else xp.stack(values)
+
+    def stack(*terms: Any, n: Any = n) -> Any:
+        first = terms[0]
+        if isinstance(first, UserTerm):
+            data = jax.tree.map(lambda *leaves: xp.stack(leaves), *(t.data for t in terms))
+            return eqx.tree_at(lambda t: t.data, first, data, is_leaf=lambda x: x is None)
+        if isinstance(first, Composed):
+            inner = stack(*(term.inner for term in terms), n=first.rows)
+            a = stack_field(*(cast(term.a, dtype) for term in terms))
+            b = xp.stack([xp.broadcast_to(cast(term.b, dtype), (first.rows,)) for term in terms])
+            return type(first)(inner, a, b)
+        if n is None and any("n" in axes for _, axes, _ in first.fields()):
+            raise ValueError("the number of variables is unknown: pass n")
+        rows = max(agreed_length("k", term.sizes()) or 0 for term in terms)
+        padded = [term.with_dtype(dtype).expanded((), n, xp, rows) for term in terms]
+        return jax.tree.map(stack_field, *padded, is_leaf=_is_sparse)
+
+    structure = jax.tree.structure(agents[0], is_leaf=_is_single_term)
+    each = [jax.tree.leaves(agent, is_leaf=_is_single_term) for agent in agents]
+    return jax.tree.unflatten(structure, [stack(*terms) for terms in zip(*each, strict=True)])
+
+
+def _is_single_term(node: Any) -> bool:
+    return isinstance(node, Term) and node.parts()[0] is node

@@ -1,0 +1,210 @@
+"""The problem: who holds which data, and who talks to whom."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdpm._jax.settings import own_settings
+from jaxdpm._network.graphs import Cycle, Network
+from jaxdpm._numerics.arrays import cast_floats, is_concrete
+from jaxdpm._problem.agents import Agents, Kind
+from jaxdpm._problem.kinds import Agent, stack_kinds
+from jaxdpm._problem.shapes import agreed_length, precision_of, terms_of
+from jaxdpm._terms.base import Function, Set, Term
+from jaxdpm._terms.emptiness import may_be_empty
+from jaxdpm._terms.structure import Structure
+from jaxdpm._terms.user_code import UserTerm
+
+
+def map_terms(change: Any, tree: Any) -> Any:
+    return jax.tree.map(
+        lambda term: term.map_parts(change), tree, is_leaf=lambda x: isinstance(x, Term)
+    )
+
+
+class Problem(eqx.Module):
+    """Minimize the sum of the agents' objectives over the intersection of their sets.
+
+        minimize Σ f_i(v)   over v in X_1 ∩ ... ∩ X_m
+
+    If no field has an agent axis and there is no network, there is one agent. A problem has the
+    attributes `m`, `n`, `dtype` and `network`.
+
+    Args:
+        objective: from `jaxdpm.functions`; omitted, every f_i is 0.
+        constraint: from `jaxdpm.sets`; omitted, every X_i is the whole space.
+        network: from `jaxdpm.networks`; omitted, the cycle.
+        n: the number of variables, if neither the data nor `x0` shows it.
+        like: an example of the variable, if that is a matrix or any pytree of arrays. Your own
+            functions then receive that structure, points may be given in it, and the solution
+            comes back in it. Only its shapes are used.
+
+    Example:
+        ```python
+        points = np.array([[0.0, 0], [4, 0], [0, 3]])  # one for each agent
+        problem = jd.Problem(F.Distance(points), S.Box(lower=1), jd.networks.chain(3))
+        assert np.allclose(jd.solve(problem).mean, 1, atol=1e-3)
+        ```
+    """
+
+    objective: Any
+    constraint: Any
+    network: Network
+    # With several kinds of agent: who is of each kind. The terms are then tuples, by kind.
+    members: tuple[Array, ...] | None
+    n: int | None = eqx.field(static=True)
+    structure: Structure | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        objective: Function | None = None,
+        constraint: Set | None = None,
+        network: Network | None = None,
+        *,
+        n: int | None = None,
+        like: Any = None,
+        _members: Any = None,
+        _structure: Structure | None = None,  # of terms that are already flat
+    ) -> None:
+        if not isinstance(network, Network | None):
+            raise ValueError(f"network must come from jaxdpm.networks, not {type(network)}")
+        self.objective, self.constraint, self.members = objective, constraint, _members
+        self._terms()  # refuses what is not a term
+        self.structure = structure = _structure if like is None else Structure.of(like)
+        if _structure is None:
+            data = map_terms(lambda term: term.flattened(structure), (objective, constraint))
+            objective, constraint = data
+        objective, constraint = map_terms(lambda t: t.for_all_agents(), (objective, constraint))
+        self.objective, self.constraint = objective, constraint
+        terms = [term for parts in self._terms() for term in parts]
+        for term in terms:
+            agreed_length("k", term.sizes())
+        claims = [claim for term in terms for claim in term.sizes()]
+        claims += [("n", structure.size, "like")] if structure else []
+        self.n = n = agreed_length(
+            "n", claims + ([] if n is None else [("n", n, "the argument n")])
+        )
+        if shares := getattr(network, "shares", None):
+            claims = [claim for claim in claims if claim[:2] != ("m", shares.rows)]
+        if _members:
+            claims = [("m", sum(map(len, _members)), "the list of agents")]
+        m = agreed_length("m", claims + ([("m", network.size, "the network")] if network else []))
+        dtype = precision_of(terms, structure)
+        self.network = cast_floats(network or Cycle.of(m or 1), dtype)
+        data = map_terms(lambda term: term.with_dtype(dtype), (objective, constraint))
+        if n is not None:
+            data = map_terms(lambda term: term.with_dimension(n, dtype), data)
+        self.objective, self.constraint = data
+
+    def __check_init__(self) -> None:
+        if getattr(self.network, "shares", None):  # it was checked before it was split
+            return
+        kinds = self.kinds()
+        for kind in kinds:
+            for term in filter(is_concrete, kind.terms):
+                _raise_faults(term, kind, self.n or 1)
+        if self.n and is_concrete(self) and any(may_be_empty(kind.terms) for kind in kinds):
+            with jax.ensure_compile_time_eval():
+                empty = np.flatnonzero(_empty_sets(frozen(self, read_again=False)))
+            if empty.size:
+                raise ValueError(
+                    f"constraint: the set of agent {empty[0]} is empty, or too thin for the "
+                    "inner solver to find a point of it"
+                )
+
+    @classmethod
+    def from_agents(
+        cls,
+        agents: Sequence[Agent],
+        network: Network | None = None,
+        *,
+        n: int | None = None,
+        like: Any = None,
+    ) -> "Problem":
+        """A problem whose agents differ in kind, or in their number of rows of data.
+
+        Agents of one kind are stacked and padded, so each kind compiles once.
+        """
+        agents = list(agents)
+        structure = None if like is None else Structure.of(like)
+        stacks, members, n = stack_kinds(agents, n, structure)
+        if len(stacks) == 1:
+            network = network or Cycle.of(len(agents))
+            agreed_length("m", [("m", len(agents), "the list"), ("m", network.size, "the network")])
+            return cls(
+                stacks[0].objective, stacks[0].constraint, network, n=n, _structure=structure
+            )
+        objectives: Any = tuple(stack.objective for stack in stacks)
+        constraints: Any = tuple(stack.constraint for stack in stacks)
+        return cls(objectives, constraints, network, n=n, _members=members, _structure=structure)
+
+    @property
+    def m(self) -> int:
+        """The number of agents."""
+        return self.network.size
+
+    @property
+    def dtype(self) -> Any:
+        """The precision in which the problem is solved."""
+        return self.network.lambda_max.dtype
+
+    def _terms(self) -> list[tuple[Term, ...]]:
+        if self.members is None:
+            return [terms_of(self.objective, self.constraint)]
+        return [terms_of(*pair) for pair in zip(self.objective, self.constraint, strict=True)]
+
+    def kinds(self) -> list[Kind]:
+        if self.members is None:
+            kinds = [Kind(self._terms()[0], self.m, None, self.dtype)]
+        else:
+            pairs = zip(self._terms(), self.members, strict=True)
+            kinds = [Kind(terms, own.shape[-1], own, self.dtype) for terms, own in pairs]
+        shares = getattr(self.network, "shares", None)
+        return shares.unpadded(kinds) if shares else kinds
+
+    def with_dimension(self, n: int) -> "Problem":
+        return Problem(self.objective, self.constraint, self.network, n=n, _members=self.members)
+
+
+def frozen(problem: Problem, read_again: bool = True) -> Problem:
+    """`problem` as a run takes it: with user code traced, at the values that it reads now."""
+    n, terms = problem.n, (problem.objective, problem.constraint)
+    assert n is not None
+    nodes = jax.tree.leaves(terms, is_leaf=lambda node: isinstance(node, UserTerm))
+    if not any(isinstance(node, UserTerm) for node in nodes):
+        return problem
+    # A `jit` that takes the problem as an argument knows it by the code as it was built.
+    read_again = read_again and is_concrete(problem.network)
+    terms = map_terms(lambda term: term.frozen(n, problem.dtype, read_again), terms)
+    return eqx.tree_at(
+        lambda p: (p.objective, p.constraint), problem, terms, is_leaf=lambda x: x is None
+    )
+
+
+def has_objective(problem: Problem) -> bool:
+    return any(isinstance(term, Function) for terms in problem._terms() for term in terms)
+
+
+def _raise_faults(term: Term, kind: Kind, n: int) -> None:
+    each = term.per_agent
+    host = jax.tree.map(np.asarray, term).expanded((kind.size if each else 1,), n, np)
+    for bad, message in host.faults(np):
+        if bad.any():
+            agent = int(np.argwhere(bad)[0, 0])
+            if kind.members is not None and is_concrete(kind.members):
+                agent = int(kind.members[agent])
+            whose = f"agent {agent}" if each else "every agent"
+            raise ValueError(f"{term.name}.{message} ({whose})")
+
+
+@jax.jit
+def _empty_sets(problem: Problem) -> Array:
+    assert problem.n is not None
+    with own_settings():
+        agents = Agents.of(problem.kinds(), problem.n)
+        return agents.own_points(jnp.zeros((problem.m, problem.n), problem.dtype))[1]

@@ -1,0 +1,79 @@
+"""The work done once per problem, before any step."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxdpm._jax.precision import refused_on_tpu
+from jaxdpm._network.graphs import Network
+from jaxdpm._network.mixing import mixing_spectrum
+from jaxdpm._numerics.arrays import divide, epsilon, norm
+from jaxdpm._numerics.axes import Flag, Points, Scalar, Vector
+from jaxdpm._problem.agents import Agents, has_faults
+from jaxdpm._problem.outliers import without_outliers
+from jaxdpm._problem.problem import Problem
+from jaxdpm._problem.start import inside_domains
+
+
+class Setup(eqx.Module):
+    """A problem with its matrices factorized and its scales measured.
+
+    Attributes:
+        network: the problem's.
+        start: each agent's own point.
+        length: the spread of the data, in units of x.
+        step: a prox step that moves a point about that far: 1 / curvature.
+    """
+
+    agents: Agents
+    network: Network
+    start: Points
+    length: Scalar
+    step: Scalar
+    invalid: Flag
+    inside: Flag | None  # whether `start` is in every function's domain, if one may have a domain
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Setup":
+        m, n, dtype = problem.m, problem.n, problem.dtype
+        assert n is not None
+        agents, network = Agents.of(problem.kinds(), n), problem.network.prepare()
+        start, empty = agents.own_points(jnp.zeros((m, n), dtype))
+        if agents.any_term(lambda term: term.bounded_slope):
+            start = without_outliers(agents, start)
+        inside = None
+        if agents.has_domain:
+            start, inside = inside_domains(agents, start, problem.structure)
+
+        centre = jnp.mean(start, 0)
+        spread, size = jnp.mean(norm(start - centre)), norm(centre)
+        length = jnp.where(spread > 8 * epsilon(start) * size, spread, size)
+        length = jnp.where(length > 0, length, 1)
+
+        # Any fixed directions do, as long as they differ between agents and coordinates.
+        agent, variable = jnp.arange(m, dtype=dtype), jnp.arange(1, n + 1, dtype=dtype)
+        probe = jnp.sin(variable * (variable + agent[:, None]))
+        probe = centre + length * divide(probe, norm(probe)[:, None])
+        slopes = agents.slopes(probe)
+        steepest = jnp.max(jnp.abs(slopes))  # a huge cost's square may overflow
+        step = divide(length, steepest * jnp.mean(norm(divide(slopes, steepest))))
+        step = jnp.where(jnp.isfinite(step) & (step > 0), step, 1)
+
+        connected = network.lambda_2 > 4 * epsilon(start) * network.lambda_max / float(m) ** 2
+        sound = connected & jnp.all(jnp.isfinite(network.weights) & (network.weights >= 0))
+        invalid = has_faults(problem.kinds(), n) | jnp.any(empty) | ~sound
+        invalid = refused_on_tpu(invalid) if dtype.itemsize == 8 else invalid
+        return cls(agents, network, start, length, step, invalid, inside)
+
+    def lipschitz(self) -> Scalar:
+        """The largest Lipschitz constant of the agents' smooth gradients."""
+        return self.agents.lipschitz(self.start)
+
+    def mixing_spectrum(self) -> tuple[Scalar, Scalar]:
+        """Of I - W: at most its least eigenvalue that is not 0, and at least its largest."""
+        return mixing_spectrum(self.network)
+
+    def spreads(self) -> Vector:
+        """Of the agents' own points, in each variable; 0 where the data shows none."""
+        centre = jnp.mean(self.start, 0)
+        spreads = jnp.mean(jnp.abs(self.start - centre), 0)
+        return jnp.where(spreads > 8 * epsilon(centre) * jnp.abs(centre), spreads, 0)

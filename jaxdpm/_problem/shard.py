@@ -1,0 +1,77 @@
+"""`shard`: one large problem with its agents split over devices."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+
+from jaxdpm._network.graphs import Cycle, Network, Varying
+from jaxdpm._numerics.arrays import cast_floats
+from jaxdpm._problem.problem import Problem, map_terms
+from jaxdpm._problem.sharded import ShardedCycle, ShardedGraph
+from jaxdpm._problem.shares import AXIS, BY_AGENT, Route, Shares, map_agent_rows, run_length
+
+
+def shard(
+    problem: Problem, devices: int | Sequence[Any] | None = None, *, network: Network | None = None
+) -> Problem:
+    """The same problem for `solve`, with each device holding a run of consecutive agents.
+
+    Args:
+        devices: a count or a list; omitted, every device of every process.
+        network: under `jax.distributed`, the whole network. `problem` then holds only this
+            process's agents. They must be of one kind, and equally many on every device.
+    """
+    if isinstance(devices, int) and not 1 <= devices <= jax.device_count():
+        raise ValueError(f"devices={devices}, but there are {jax.device_count()}")
+    chosen = jax.devices()[:devices] if isinstance(devices, int | None) else list(devices)
+    mesh = Mesh(np.array(chosen), (AXIS,))
+    whole = cast_floats(network or problem.network, problem.dtype)
+    if isinstance(whole, Varying):
+        raise ValueError("a network that varies by round cannot be split over devices")
+    m, processes = whole.size, len({device.process_index for device in chosen})
+    if m != problem.m and (m != problem.m * processes or m % mesh.size):
+        raise ValueError(
+            f"the network's {m} agents must divide evenly among {mesh.size} devices and be "
+            f"{processes} processes' shares of {problem.m} each; or give every process the "
+            "whole problem"
+        )
+    if m != problem.m and problem.members is not None:
+        raise ValueError("with agents of several kinds, give every process the whole problem")
+
+    def place(rows: Any, size: int, length: int) -> Any:
+        rows = np.asarray(rows)[:size]
+        rows = np.pad(rows, [(0, length - size)] + [(0, 0)] * (rows.ndim - 1))
+        sharding, shape = NamedSharding(mesh, BY_AGENT), (length, *rows.shape[1:])
+        return jax.make_array_from_process_local_data(sharding, rows, shape)
+
+    return split_over(mesh, problem, whole, place)
+
+
+def split_over(mesh: Mesh, problem: Problem, whole: Network, place: Callable[..., Any]) -> Problem:
+    """`place(rows, size, length)` pads the data of `size` agents, and puts it on the devices."""
+
+    def length(size: int) -> int:
+        return mesh.size * run_length(size, mesh)
+
+    def placed(terms: Any, size: int) -> Any:
+        change = partial(place, size=size, length=length(size))
+        return map_terms(partial(map_agent_rows, change), terms)
+
+    m, members = whole.size, problem.members
+    data: tuple[Any, ...] = problem.objective, problem.constraint
+    routes = tuple(Route.of(np.asarray(own), m, mesh) for own in members or ())
+    shares = Shares(routes, length(m)) if routes or length(m) != m else None
+    if members is None:
+        data = placed(data, m)
+    else:
+        data = tuple(tuple(map(placed, kinds, map(len, members))) for kinds in data)
+    if isinstance(whole, Cycle):
+        split: Network = ShardedCycle(m, whole.lambda_max, whole.lambda_2, mesh, shares)
+    else:
+        split = ShardedGraph.of(whole, mesh, shares)
+    structure = problem.structure
+    return Problem(data[0], data[1], split, n=problem.n, _members=members, _structure=structure)

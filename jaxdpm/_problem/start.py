@@ -1,0 +1,58 @@
+"""Starting points inside the domain of a user's function, such as that of a logarithm."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdpm._numerics.arrays import signs
+from jaxdpm._numerics.axes import Flag, Points, Vector
+from jaxdpm._problem.agents import Agents
+from jaxdpm._terms.structure import Structure
+
+# How far to move, in the order tried. A function's constants are most often near 1.
+_LENGTHS = (1.0, 0.1, 10.0, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8)
+_MIXED = 8  # directions with mixed signs, which cover most orthants of a few variables
+# Of the way back to the start. A solution on the domain's edge may be found just outside it.
+_INWARD = 1e-3
+
+
+def _directions(ones: Vector, structure: Structure | None) -> Array:
+    """Positive, negative, positive definite in each matrix, rising, falling, and mixed."""
+    identity = ones
+    for start, shape in structure.places() if structure else ():
+        if len(shape) == 2:
+            block = jnp.eye(*shape, dtype=ones.dtype).ravel()
+            identity = identity.at[start : start + block.size].set(block)
+    rising = jnp.cumsum(ones) / len(ones)
+    mixed = [signs(ones, seed) for seed in range(_MIXED)]
+    return jnp.stack([ones, -ones, identity, rising, rising[::-1], *mixed])
+
+
+def inside_domains(
+    agents: Agents, points: Points, structure: Structure | None
+) -> tuple[Points, Flag]:
+    """`points`, moved within their sets until f_i and its gradient are finite; and if all are."""
+    fixed, start = lax.stop_gradient((agents, points))
+    directions = _directions(jnp.ones_like(start[0]), structure)
+    lengths = jnp.array(_LENGTHS, start.dtype)
+
+    def is_inside(x: Points) -> Array:
+        return jnp.isfinite(fixed.values(x)) & jnp.all(jnp.isfinite(fixed.slopes(x)), 1)
+
+    def attempt(carry: tuple[Array, Points, Array]) -> tuple[Array, Points, Array]:
+        count, best, found = carry
+        move = lengths[count // len(directions)] * directions[count % len(directions)]
+        trial = fixed.project(start + move)
+        return count + 1, jnp.where(found[:, None], best, trial), found | is_inside(trial)
+
+    def goes_on(carry: tuple[Array, Points, Array]) -> Flag:
+        return ~jnp.all(carry[2]) & (carry[0] < len(lengths) * len(directions))
+
+    at_first = is_inside(start)
+    _, best, found = lax.while_loop(goes_on, attempt, (jnp.int32(0), start, at_first))
+    return jnp.where((found & ~at_first)[:, None], best, points), jnp.all(found)
+
+
+def has_left_domains(agents: Agents, x: Points, start: Points) -> Flag:
+    """Whether some f_i has no value at its agent's point, nor just beside it."""
+    here, beside = (agents.values(point) for point in (x, x + _INWARD * (start - x)))
+    return ~jnp.all(jnp.isfinite(here) | jnp.isfinite(beside))

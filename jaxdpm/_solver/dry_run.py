@@ -1,0 +1,117 @@
+"""What tracing a user's method shows before a run: the terms that its prox covers, and its code."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdpm._jax.settings import own_settings
+from jaxdpm._jax.shapes import Layout
+from jaxdpm._methods.base import Method
+from jaxdpm._methods.round import Round
+from jaxdpm._network.channel import Channel
+from jaxdpm._network.exchanges import Links
+from jaxdpm._numerics.arrays import column, is_traced
+from jaxdpm._numerics.axes import Points
+from jaxdpm._problem.agents import Part
+from jaxdpm._problem.problem import Problem
+from jaxdpm._problem.setup import Setup
+from jaxdpm._terms.programs import Program, trace
+
+
+class Habits(NamedTuple):
+    part: Part  # the terms that its prox covers
+    takes_prox: bool = True
+
+
+class _Rehearsal(Round):
+    """Its prox only reads its arguments, since which terms it covers is not yet known."""
+
+    took_prox = False
+
+    def prox(self, v: Array, t: Array | float, active: Array | None = None) -> Array:
+        self.took_prox = True
+        x = (v + column(jnp.asarray(t))).astype(self._x.dtype)
+        return x if active is None else jnp.where(column(active), x, self._x)
+
+
+def resolved(method: Method, setup: Setup) -> Method:
+    """With its defaults chosen, in the problem's precision."""
+    method = method.resolve(setup)
+    for name in method.numeric_fields() if not method.part else ():
+        if (value := getattr(method, name)) is not None:
+            method = dataclasses.replace(method, **{name: jnp.asarray(value, setup.start.dtype)})
+    return method
+
+
+def first_own_state(method: Method, x: Points, setup: Setup) -> Any:
+    """What `init` gives, as the loop can carry it."""
+    own = method.init(x, setup)
+    if getattr(getattr(own, "x", None), "shape", None) != x.shape:
+        raise ValueError(
+            f"{method.name}.init must return a state, such as a NamedTuple, with the agents' "
+            f"points as a field x of shape {x.shape}; it gave {jax.tree.map(jnp.shape, own)!r:.200}"
+        )
+    if jax.tree_util.treedef_is_leaf(jax.tree.structure(own)):
+        raise ValueError(f"{method.name}'s state must be a pytree, such as a NamedTuple")
+    if method.part:
+        return own
+
+    def array(leaf: Any) -> Array:  # a plain 0.0 would not keep its type through a step
+        inexact = jnp.issubdtype(kind := jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(leaf, x.dtype if inexact else kind)
+
+    return jax.tree.map(array, own)
+
+
+def _rehearse(
+    method: Method, setup: Setup, channels: tuple[Channel, ...], key: Any, step: Array
+) -> tuple[Any, _Rehearsal]:
+    x, links = setup.start, Links(setup.network, None, channels, key, None, 0, step)
+    own = first_own_state(method, x, setup)
+    agents = _Rehearsal(setup, links, x, step, None, "all", False)  # type: ignore[arg-type]
+    return (own, method.step(own, agents)), agents
+
+
+def habits_of(method: Method, setup: Setup, channels: tuple[Channel, ...], key: Any) -> Habits:
+    seen = []
+
+    def rehearse() -> None:
+        _, agents = _rehearse(method, setup, channels, key, jnp.int32(0))
+        gradients = agents._tally.gradients or "gradients" in agents._spent
+        seen.append(Habits("rough" if gradients else "all", agents.took_prox))
+
+    jax.eval_shape(rehearse)
+    (habits,) = seen
+    if not habits.takes_prox and (rough := setup.agents.rough_terms()):
+        raise ValueError(
+            f"{method.name} takes no prox step, so it is for smooth problems, and this one has "
+            f"{' and '.join(rough)}; use NIDS, PGExtra, DGD or DecentralizedADMM"
+        )
+    return habits
+
+
+_set_up = jax.jit(Setup.of)  # only traced, and JAX keeps that trace
+
+
+def code_of(
+    method: Method, problem: Problem, channels: tuple[Channel, ...], key: Any
+) -> Program | object | None:
+    """What a user's method computes now. Compiled code is known by it, so changed globals count."""
+    if method.is_built_in:
+        return None
+
+    def whole(method: Method, setup: Setup, *rest: Any) -> Any:
+        method = resolved(method, setup)
+        states, _ = _rehearse(method, setup, *rest)
+        results = states, method.conditions(setup), method.warm_start(states[0], setup)
+        return [x for x in jax.tree.leaves(results) if isinstance(x, jax.Array | int | float)]
+
+    with own_settings():
+        setup = _set_up.eval_shape(Layout.of(problem).tree())
+    examples = Layout.of((method, setup, channels, key, jnp.int32(0))).tree()
+    program, captured, _ = trace(whole, examples, is_traced, type(method))
+    # Traced values hold for this call alone, so no later one may take it for the same.
+    return object() if captured else program

@@ -1,0 +1,70 @@
+"""A run's status: at its start, after a block of steps, and at its end."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxdpm._numerics.axes import Count, Points
+from jaxdpm._problem.start import has_left_domains
+from jaxdpm._solver.solution import State
+from jaxdpm._solver.stepping import Stepper
+from jaxdpm._termination import stopping
+from jaxdpm._termination.gate import Gate
+from jaxdpm._termination.status import RUNNING, Status
+from jaxdpm._termination.stopping import Watch
+
+# Of the verdicts that hold, the last in this order is the status.
+_PRECEDENCE = (
+    Status.MAX_STEPS,
+    Status.STALLED,
+    Status.LAST_STAGE,
+    Status.CONVERGED,
+    Status.INCONSISTENT,
+    Status.DIVERGED,
+    Status.UNBOUNDED,
+)
+
+
+def judge(
+    stepper: Stepper, state: State, watch: Watch | None, status: Count, before: Points, gate: Gate
+) -> tuple[Watch | None, Count]:
+    """After a block that began at the points `before`. Without a `watch` there is no test."""
+    inner_solver_failed = ~state.memory.solved
+    # A lane that has ended stays until it is refilled, and must not ask for more tests.
+    last = (~stepper.may_step(state) | inner_solver_failed) & (status == RUNNING)
+    verdicts: dict[Status, Any] = {
+        Status.MAX_STEPS: last,
+        Status.STALLED: inner_solver_failed,
+        Status.LAST_STAGE: stepper.method.halted(state.method),
+    }
+    if watch is not None:
+        end = stopping.BlockEnd(
+            stepper.setup,
+            state.iterate,
+            state.method,
+            stepper.age(state),
+            before,
+            last,
+            stepper.request.tol,
+            lambda: stepper.subgradients(state),
+            state.memory.warm if stepper.habits.part == "all" else None,
+        )
+        watch, tested = stepper.method.check_termination(end, watch, gate)
+        verdicts |= {name: x | verdicts.get(name, False) for name, x in tested.items()}
+    verdicts[Status.DIVERGED] = stopping.overflowing(state.x)
+    new = jnp.int32(RUNNING)
+    for name in filter(verdicts.__contains__, _PRECEDENCE):
+        new = jnp.where(verdicts[name], name.value, new)
+    return watch, jnp.where(status == RUNNING, new, status)
+
+
+def final_status(stepper: Stepper, state: State, status: Count) -> Count:
+    """A run has diverged if it gave up with its agents far apart, or ended outside a domain."""
+    gave_up = (status >= Status.MAX_STEPS.value) & (status <= Status.STALLED.value)
+    flown = gave_up & stopping.blown_up(state.x, stepper.start(), stepper.setup)
+    if (setup := stepper.setup).inside is not None:
+        outside = has_left_domains(
+            setup.agents, state.x, jnp.where(setup.inside, setup.start, stepper.start())
+        )
+        flown |= outside & (status != RUNNING) & (status <= Status.STALLED.value)
+    return jnp.where(flown, Status.DIVERGED.value, status)

@@ -1,0 +1,149 @@
+"""`term.of(a, b)`: a function or a set of Ax - b."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdpm._numerics.arrays import Faults, Numbers
+from jaxdpm._numerics.sparse import dense, squared_norm
+from jaxdpm._problem.shapes import agreed_length
+from jaxdpm._terms.base import Function, Prox, Set, Term, data
+from jaxdpm._terms.pieces import Form, Piece
+from jaxdpm._terms.structure import Structure
+
+
+class Composed(Term):
+    """inner(Ax - b). The rows of `a` are the variables of `inner`."""
+
+    inner: Any
+    a: Numbers = data("kn", sparse=True)
+    b: Numbers = data("k", default=0.0)
+    norm: Numbers = None  # of the whole matrix, once prepared
+
+    has_prox: ClassVar[bool] = False
+    pads: ClassVar[bool] = False  # a further row of zeros would change a simplex or a cone
+
+    @property
+    def name(self) -> str:
+        return f"{self.inner.name}.of"
+
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        return self.inner.smooth
+
+    @property
+    def form(self) -> Form:  # type: ignore[override]
+        return self.inner.form
+
+    @property
+    def descends(self) -> bool:  # type: ignore[override]
+        return self.inner.descends
+
+    @property
+    def has_domain(self) -> bool:  # type: ignore[override]
+        return self.inner.has_domain
+
+    @property
+    def rows(self) -> int:
+        return self.a.shape[-2]
+
+    def map_inner(self, change: Callable[[Any], Any]) -> Self:
+        return dataclasses.replace(self, inner=change(self.inner))
+
+    def sizes(self) -> Iterator[tuple[str, int, str]]:
+        yield from super().sizes()
+        if not self.rows:
+            raise ValueError(f"{self.name}.a has no rows")
+        agreed_length("k", self.inner.sizes())
+        for axis, length, where in self.inner.sizes():
+            if axis != "k":
+                yield "k" if axis == "n" else axis, length, where
+
+    def flattened(self, structure: Structure | None) -> Self:
+        """`a` acts on the flat vector, and its rows have no structure of the variable's."""
+        list(super().sizes())  # refuses an `a` that is no matrix
+        return self.map_inner(lambda inner: inner.of_rows(self.rows))
+
+    def for_all_agents(self) -> Self:
+        return self.map_inner(lambda inner: inner.for_all_agents())
+
+    def agent_axes(self) -> Any:
+        axes = object.__new__(type(self))  # the fields' converters would refuse these values
+        norm = None if self.norm is None else 0
+        vars(axes).update(inner=self.inner.agent_axes(), a=0, b=0, norm=norm)
+        return axes
+
+    def with_dtype(self, dtype: Any) -> Self:
+        return super().with_dtype(dtype).map_inner(lambda inner: inner.with_dtype(dtype))
+
+    def with_dimension(self, n: int, dtype: Any) -> Self:
+        return self.map_inner(lambda inner: inner.with_dimension(self.rows, dtype))
+
+    def frozen(self, n: int, dtype: Any, read_again: bool) -> Self:
+        return self.map_inner(lambda inner: inner.frozen(self.rows, dtype, read_again))
+
+    def guarded(self) -> Self:
+        return self.map_inner(lambda inner: inner.guarded())
+
+    def checked(self) -> Self:
+        return self.map_inner(lambda inner: inner.checked())
+
+    def expanded(self, lead: tuple[int, ...], n: int, xp: Any = jnp, rows: int = 0) -> Self:
+        own = super().expanded(lead, n, xp)
+        return own.map_inner(lambda inner: inner.expanded(lead, self.rows, xp))
+
+    def faults(self, xp: Any) -> Faults:
+        yield from super().faults(xp)
+        yield from self.inner.faults(xp)
+
+    def _through(self, matrix: Any) -> tuple[Any, Array]:
+        """The matrix and the offset of `matrix @ (Ax - b)`."""
+        if matrix is None:
+            return self.a, self.b
+        return dense(matrix) @ dense(self.a), matrix @ self.b
+
+    def prepare(self) -> Term:
+        inner = self.inner.prepare()
+        matrix, _ = self._through(None if inner.smooth else inner.lifted()[0])
+        square = squared_norm(lax.stop_gradient(matrix))
+        return type(self)(inner, self.a, self.b, jnp.sqrt(jnp.where(square > 0, square, 1)))
+
+    def lifted(self) -> tuple[Array, Prox]:
+        inner_matrix, prox = self.inner.lifted()
+        (matrix, b), norm = self._through(inner_matrix), self.norm
+        return matrix / norm, lambda u, t: (prox(norm * u - b, norm**2 * t) + b) / norm
+
+    def pieces(self, n: int) -> tuple[Piece, ...]:
+        if self.form in ("quadratic", "smooth"):
+            return (Piece(self),)
+        pieces = []
+        for outer, inner_matrix, offset in self.inner.pieces(self.rows):
+            matrix, b = self._through(inner_matrix)
+            pieces.append(Piece(outer, matrix, b if offset is None else b + offset))
+        return tuple(pieces)
+
+
+class ComposedFunction(Composed, Function):
+    uneven: ClassVar[bool] = True
+
+    def value(self, x: Array) -> Array:
+        return self.inner.value(self.a @ x - self.b)
+
+    def lipschitz(self, x: Array) -> Array:
+        return self.inner.lipschitz(self.a @ x - self.b) * self.norm**2
+
+    def recession(self, d: Array, slack: float) -> Array:
+        image = self.a @ d
+        lost = jnp.abs(image) <= slack * (abs(self.a) @ jnp.abs(d))
+        return self.inner.recession(jnp.where(lost, 0, image), slack)
+
+
+class ComposedSet(Composed, Set):
+    may_be_empty: ClassVar[bool] = True
+
+    def excess(self, x: Array) -> Array:
+        excess = self.inner.excess(self.a @ x - self.b)
+        return excess if self.norm is None else excess / self.norm

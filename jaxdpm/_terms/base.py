@@ -1,0 +1,287 @@
+"""What functions and sets have in common: the agent axis, checks, and a prox."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdpm._numerics.arrays import Faults, as_matrix, as_numbers, cast, norm
+from jaxdpm._numerics.axes import Scalar, Vector
+from jaxdpm._numerics.sparse import Sparse, entries
+from jaxdpm._terms.pieces import Form, Piece
+from jaxdpm._terms.structure import NEEDS_LIKE, Structure, Unflattened, as_point, not_flat
+
+Prox = Callable[[Array, Array], Array]
+
+
+def data(axes: str, *, unbounded: bool = False, sparse: bool = False, **options: Any) -> Any:
+    """Declare a numeric field by one agent's axes: `n` counts variables and `k` rows."""
+    metadata = {"axes": axes, "unbounded": unbounded}
+    converter = as_point if axes == "n" else as_matrix if sparse else as_numbers
+    return eqx.field(converter=converter, metadata=metadata, **options)
+
+
+def far_distance(d: Array) -> float:
+    """A distance beyond any data, whose square does not yet overflow."""
+    return float(jnp.finfo(d.dtype).max) ** 0.5 / 1e3
+
+
+class Term(eqx.Module):
+    """A function or a set. Methods that take a point see the data of one agent.
+
+    The flags say what a term can do; `prox.plan` combines terms by them alone.
+    """
+
+    has_prox: ClassVar[bool] = True  # `prox` is exact
+    separable: ClassVar[bool] = False  # acts on each coordinate alone
+    smooth: ClassVar[bool] = False  # has `lipschitz`, and a gradient that it bounds
+    by_rows: ClassVar[bool] = False  # a sum over the rows of its matrix `a`
+    isotropic: ClassVar[bool] = False  # has `absorb`
+    searchable: ClassVar[bool] = False  # has `search`
+    fits_planes: ClassVar[bool] = False  # has `prox_on_plane`
+    uneven: ClassVar[bool] = False  # a function that may weigh one variable far above another
+    bounded_slope: ClassVar[bool] = False  # pulls toward its anchor no harder from afar
+    has_costs: ClassVar[bool] = False  # a function with a linear part c . x, and a field `c`
+    has_domain: ClassVar[bool] = False  # a function that may have no value at some points
+    may_be_empty: ClassVar[bool] = False  # in a way that `faults` cannot see
+    pads: ClassVar[bool] = True  # further rows of zeros change nothing
+    # Of a term that is the outer part of a `Piece`:
+    form: ClassVar[Form] = "prox"
+    typical_curvature: ClassVar[float | None] = None  # of a loss whose rows have natural units
+    strictly_convex: ClassVar[bool] = False  # a set whose boundary holds no line segment
+    blends: ClassVar[bool] = False  # its prox rounds every entry at the size of the largest
+    descends: ClassVar[bool] = False  # it may keep falling along a ray
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def parts(self) -> tuple["Term", ...]:
+        return (self,)
+
+    def map_parts(self, change: Callable[[Any], Any]) -> Self:
+        return change(self)
+
+    def fields(self) -> Iterator[tuple[str, str, Any]]:
+        """The name, the axes and the value of each numeric field."""
+        for field in dataclasses.fields(self):
+            if "axes" in field.metadata:
+                yield field.name, field.metadata["axes"], getattr(self, field.name)
+
+    def map_fields(self, change: Callable[[str, Any], Any]) -> Self:
+        """Replace each numeric field by `change(axes, value)`."""
+        changed = {name: change(axes, value) for name, axes, value in self.fields()}
+        return dataclasses.replace(self, **changed)
+
+    def sizes(self) -> Iterator[tuple[str, int, str]]:
+        """Each (axis, length, field) that the data fixes; `m` is the agent axis."""
+        for name, axes, value in self.fields():
+            shape, where = np.shape(value), f"{self.name}.{name}"
+            if isinstance(value, Unflattened):
+                raise not_flat(where)
+            if not shape and len(axes) < 2:
+                continue
+            if len(shape) not in (len(axes), len(axes) + 1):
+                raise ValueError(
+                    f"{where} has shape {shape}; expected ({', '.join(axes)}) for all agents "
+                    f"alike, or ({', '.join('m' + axes)}) for one each"
+                    + f"; {NEEDS_LIKE}"
+                    * (axes == "n")
+                )
+            for axis, length in zip(("m" + axes)[-len(shape) :], shape, strict=True):
+                yield axis, length, where
+
+    @property
+    def per_agent(self) -> bool:
+        return any(axis == "m" for axis, _, _ in self.sizes())
+
+    def flattened(self, structure: Structure | None) -> Self:
+        """As a term of the flat vector, for a variable that has this structure."""
+        points = {
+            name: structure.flatten(f"{self.name}.{name}", structure.unstacked(value))
+            for name, axes, value in self.fields()
+            if structure and axes == "n"
+        }
+        return dataclasses.replace(self, **points) if points else self
+
+    def of_rows(self, rows: int) -> Self:
+        """As the outer part of `of`, whose matrix has so many rows."""
+        return self
+
+    def for_all_agents(self) -> Self:
+        """Called once it is known that a leading axis would count the agents."""
+        return self
+
+    def agent_axes(self) -> Any:
+        """For `vmap`, once the term is `expanded` to an agent axis."""
+        return 0
+
+    def with_dtype(self, dtype: Any) -> Self:
+        return self.map_fields(lambda _, value: cast(value, dtype))
+
+    def with_dimension(self, n: int, dtype: Any) -> Self:
+        """A chance to look at user code once the shape of a point is known."""
+        return self
+
+    def frozen(self, n: int, dtype: Any, read_again: bool) -> Self:
+        """With any user code replaced by its traced program."""
+        return self
+
+    def guarded(self) -> Self:
+        """As the stopping test differentiates it."""
+        return self
+
+    def checked(self) -> Self:
+        """As a derivative of the solution takes it."""
+        return self
+
+    def expanded(self, lead: tuple[int, ...], n: int, xp: Any = jnp, rows: int = 0) -> Self:
+        """Broadcast each field to `lead` plus its own axes, padding up to `rows` with zeros.
+
+        A zero row changes nothing, so it also stands in for a block of no rows.
+        """
+        lengths = {axis: length for axis, length, _ in self.sizes()} | {"n": n}
+        rows = rows or int(lengths.get("k") == 0)
+
+        def expand(axes: str, value: Any) -> Any:
+            if isinstance(value, Sparse):
+                return value.expanded((*lead, rows or lengths["k"], n), xp)
+            value = xp.broadcast_to(value, lead + tuple(lengths[axis] for axis in axes))
+            if not rows or "k" not in axes:
+                return value
+            extra = [(0, rows - lengths["k"] if axis == "k" else 0) for axis in axes]
+            return xp.pad(value, [(0, 0)] * len(lead) + extra)
+
+        return self.map_fields(expand)
+
+    def faults(self, xp: Any) -> Faults:
+        """What is wrong, on data expanded to a leading agent axis."""
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if field.metadata.get("unbounded"):
+                yield xp.isnan(value), f"{field.name} holds NaN"
+            elif "axes" in field.metadata:
+                yield ~xp.isfinite(entries(value)), f"{field.name} holds NaN or infinity"
+
+    def prepare(self) -> "Term":
+        """The term as steps use it, with its once-per-solve work done."""
+        return self
+
+    def anchor(self) -> Array | None:
+        """A point typical of this data, if it suggests one."""
+        return None
+
+    def prox(self, v: Vector, t: Scalar) -> Vector:
+        """The minimizer of t * term(x) + |x - v|^2 / 2."""
+        raise NotImplementedError
+
+    def absorb(self, v: Array, t: Array) -> tuple[Array, Array]:
+        """The (v, t) at which the prox of the other terms equals the prox of the sum."""
+        raise NotImplementedError
+
+    def prox_on_plane(self, a: Array, b: Array, v: Array, t: Array) -> Array:
+        """`prox` among the points with a . x = b, where `a` has length 1 or is zero."""
+        raise NotImplementedError
+
+    def restricted(self, term: "Term", v: Array, t: Array) -> Array:
+        """As `search`, for the prox of one term, which a set may know a shorter way to."""
+        return self.search(term.prox, v, t)
+
+    def search(self, prox: Prox, v: Array, t: Array) -> Array:
+        """`prox` restricted to this set, by a search over its one multiplier."""
+        raise NotImplementedError
+
+    def lipschitz(self, x: Vector) -> Scalar:
+        """The Lipschitz constant of the gradient; an estimate at `x` if none is known."""
+        raise NotImplementedError
+
+    def lifted(self) -> tuple[Array | None, Prox]:
+        """A matrix K (None: the identity) and the prox of a g with term(x) = g(Kx)."""
+        return None, self.prox
+
+    def pieces(self, n: int) -> tuple[Piece, ...]:
+        """The term, as it was written, as a sum of simple parts."""
+        return (Piece(self),)
+
+    def recession(self, d: Array, slack: float) -> Array:
+        """The slope far out along `d`, whose largest entry is about 1; infinite if it has no end.
+
+        A sum within `slack` of the sizes of its terms counts as 0.
+        """
+        raise NotImplementedError
+
+
+class _Combination(Term):
+    terms: tuple[Any, ...]
+
+    def parts(self) -> tuple[Term, ...]:
+        return self.terms
+
+    def map_parts(self, change: Callable[[Any], Any]) -> Self:
+        return type(self)(tuple(change(term) for term in self.terms))
+
+
+class Function(Term):
+    """A convex objective f_i. Add two with `f + g`."""
+
+    def value(self, x: Vector) -> Scalar:
+        raise NotImplementedError
+
+    def of(self, a: Any, b: Any = 0.0) -> "Function":
+        """The function of x whose value is this one's at Ax - b, for `a` of shape (k, n)."""
+        from jaxdpm._terms.algebra import ComposedFunction  # noqa: PLC0415 (a subclass)
+
+        return self.map_parts(lambda part: ComposedFunction(part, a, b))
+
+    def recession(self, d: Array, slack: float) -> Array:
+        return jax.grad(self.value)(far_distance(d) * d) @ d
+
+    def __add__(self, other: "Function") -> "Function":
+        if not isinstance(other, Function):
+            return NotImplemented
+        return Sum(self.parts() + other.parts())
+
+    def __radd__(self, other: int) -> "Function":
+        return self if other == 0 else NotImplemented  # lets sum() start from 0
+
+
+class Set(Term):
+    """A closed convex set X_i. Intersect two with `s & t`."""
+
+    def project(self, v: Vector) -> Vector:
+        raise NotImplementedError
+
+    def prox(self, v: Vector, t: Scalar) -> Vector:
+        return self.project(v)
+
+    def excess(self, x: Vector) -> Scalar:
+        """How far `x` breaks the constraint as written; by default, its distance."""
+        return norm(x - self.project(x))
+
+    def of(self, a: Any, b: Any = 0.0) -> "Set":
+        """The set of x for which Ax - b is in this one, for `a` of shape (k, n)."""
+        from jaxdpm._terms.algebra import ComposedSet  # noqa: PLC0415 (a subclass)
+
+        return self.map_parts(lambda part: ComposedSet(part, a, b))
+
+    def recession(self, d: Array, slack: float) -> Array:
+        outside = jnp.abs(d - self.project(far_distance(d) * d) / far_distance(d))
+        return jnp.where(jnp.all((outside <= slack * norm(d)) | ~jnp.any(d != 0)), 0, jnp.inf)
+
+    def __and__(self, other: "Set") -> "Set":
+        if not isinstance(other, Set):
+            return NotImplemented
+        return Intersection(self.parts() + other.parts())
+
+
+class Sum(_Combination, Function):
+    """`f + g`."""
+
+
+class Intersection(_Combination, Set):
+    """`s & t`."""

@@ -1,0 +1,210 @@
+"""A variable with structure: a pytree for the user, and one flat vector for the solver."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxdpm._numerics.arrays import as_numbers, is_float
+
+NEEDS_LIKE = "if the variable is a matrix or a pytree, pass Problem(..., like=an example of it)"
+
+
+def _is_array(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def _is_module(node: Any) -> bool:
+    return isinstance(node, eqx.Module)
+
+
+def _numbers_of(tree: Any) -> Any:
+    """With None for what is no number, such as a module's activation or its dropout rate."""
+
+    def kept(node: Any) -> Any:
+        if _is_module(node):
+            return eqx.filter(node, _is_array)
+        return node if _is_array(node) or isinstance(node, int | float) else None
+
+    return jax.tree.map(kept, tree, is_leaf=_is_module)
+
+
+class Unflattened(eqx.Module):
+    """A point that a term holds as a pytree, until its problem says how to flatten it."""
+
+    tree: Any
+
+
+def as_point(value: Any) -> Any:
+    """As `as_numbers`, but what can only be a pytree waits for `like`."""
+    if isinstance(value, Unflattened):
+        return value
+    try:
+        return as_numbers(value)
+    except (ValueError, TypeError):
+        leaves = jax.tree.leaves(value)
+        is_list = isinstance(value, list | tuple) and not any(map(_is_array, leaves))
+        if is_list or not leaves or leaves[0] is value:
+            raise
+        return Unflattened(_numbers_of(value))
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """The arrays of a pytree, laid end to end in JAX's order, each row by row."""
+
+    arrays: Any  # the tree's definition, with None for the leaves that are constants
+    shapes: tuple[tuple[int, ...], ...]
+    constants: tuple[tuple[Any, ...], Any]  # those leaves, flattened
+    dtypes: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, like: Any) -> "Structure":
+        arrays = _numbers_of(like)
+        for path, leaf in jax.tree.leaves_with_path(arrays):
+            if not is_float(leaf):
+                raise ValueError(
+                    f"like{jax.tree_util.keystr(path)} must be an array of floats, not "
+                    f"{leaf!r:.60}; leave out what is no variable, and close over it"
+                )
+        leaves, definition = jax.tree.flatten(arrays)
+        if not sum(math.prod(np.shape(leaf)) for leaf in leaves):
+            raise ValueError("like holds no numbers")
+        others = jax.tree.map(
+            lambda array, leaf: leaf if array is None else None,
+            *(arrays, like),
+            is_leaf=lambda node: node is None,
+        )
+        constants, rest = jax.tree.flatten(others)
+        dtypes = tuple(leaf.dtype for leaf in leaves if _is_array(leaf))
+        return cls(definition, tuple(map(np.shape, leaves)), (tuple(constants), rest), dtypes)
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def places(self) -> Iterator[tuple[int, tuple[int, ...]]]:
+        """Where each array starts in the flat vector, and its shape."""
+        start = 0
+        for shape in self.shapes:
+            yield start, shape
+            start += math.prod(shape)
+
+    def unflatten(self, flat: Float[Array, "*lead n"]) -> Any:
+        parts = [
+            flat[..., start : start + math.prod(shape)].reshape(flat.shape[:-1] + shape)
+            for start, shape in self.places()
+        ]
+        constants, rest = self.constants
+        tree = jax.tree.unflatten(self.arrays, parts)
+        return eqx.combine(tree, jax.tree.unflatten(rest, constants)) if constants else tree
+
+    def unstacked(self, point: Any) -> Any:
+        """A term's field, in which NumPy may have stacked a list of arrays of equal shapes."""
+
+        def listed(model: Any, given: Any) -> Any:
+            if not (isinstance(model, list | tuple) and np.shape(given)[:1] == (len(model),)):
+                return given
+            items = list(map(listed, model, given))
+            return type(model)(*items) if hasattr(model, "_fields") else type(model)(items)
+
+        if isinstance(point, Unflattened):
+            return point.tree
+        tree = listed(jax.tree.unflatten(self.arrays, [0] * len(self.shapes)), point)
+        return point if self._fitted(tree, 1) is None else tree
+
+    def _parts(self, point: Any) -> list[Any]:
+        """The point's part for each array; none unless it has this structure."""
+        if jax.tree_util.treedef_is_leaf(self.arrays):
+            return [point]
+        try:
+            return self.arrays.flatten_up_to(_numbers_of(point))
+        except ValueError:
+            return []
+
+    def _fitted(self, point: Any, most_axes: int) -> tuple[list[Any], tuple[int, ...]] | None:
+        """Its parts and the axes in front of them, if all have the right shapes."""
+        parts = list(map(as_point, self._parts(point)))
+        leads: Any = [_lead(*pair, most_axes) for pair in zip(parts, self.shapes, strict=False)]
+        fits = parts and None not in leads and len(set(leads) - {()}) <= 1
+        return (parts, max(leads)) if fits else None
+
+    def flatten(self, name: str, point: Any, most_axes: int = 1) -> Any:
+        """(..., n), for a point whose arrays have up to `most_axes` further axes in front.
+
+        A scalar stands for an array full of it, and a point that is already flat is kept.
+        """
+        if point is None or np.isscalar(point) or getattr(point, "shape", None) == ():
+            return as_numbers(point)
+        if fitted := self._fitted(point, most_axes):
+            return _joined(*fitted, self.shapes)
+        if _is_array(point := as_point(point)) and point.shape[-1] == self.size:
+            return point
+        given = point.tree if isinstance(point, Unflattened) else point
+        expected = jax.tree.unflatten(self.arrays, self.shapes)
+        raise ValueError(
+            f"{name} has the shapes {jax.tree.map(np.shape, given)!r:.300}, but like has "
+            f"{expected!r:.300}; each may have an axis for the agents in front"
+        )
+
+
+def _lead(part: Any, shape: tuple[int, ...], most_axes: int) -> tuple[int, ...] | None:
+    """The axes in front of `shape`, if the part fits it."""
+    if part is None or isinstance(part, Unflattened):
+        return None
+    own, extra = np.shape(part), np.ndim(part) - len(shape)
+    if 0 <= extra <= most_axes and own[extra:] == shape:
+        return own[:extra]
+    return None if own else ()
+
+
+def _joined(parts: list[Any], lead: tuple[int, ...], shapes: Any) -> Any:
+    xp = jnp if any(isinstance(part, jax.Array) for part in parts) else np
+    floats = [part.dtype for part in parts if _is_array(part) and is_float(part)]
+    dtype = xp.result_type(*floats or [float])  # a plain 0.0 must not raise the precision
+    rows = [
+        xp.broadcast_to(xp.asarray(part, dtype), lead + shape).reshape(*lead, math.prod(shape))
+        for part, shape in zip(parts, shapes, strict=True)
+    ]
+    return rows[0] if len(rows) == 1 else xp.concatenate(rows, -1)
+
+
+def flat_point(structure: Structure | None, name: str, point: Any, most_axes: int = 1) -> Any:
+    """A start or a reference as the solver takes it."""
+    if structure is not None:
+        return structure.flatten(name, point, most_axes)
+    if isinstance(point := as_point(point), Unflattened):
+        raise not_flat(name)
+    return point
+
+
+def not_flat(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is a pytree, or has rows of unequal length; {NEEDS_LIKE}. For agents that "
+        "differ in size use Problem.from_agents"
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class OnStructure:
+    """A user's function of the pytree, as a function of the flat vector."""
+
+    function: Callable[..., Any]
+    structure: Structure
+    gives_point: bool
+
+    @property
+    def __name__(self) -> str:
+        return getattr(self.function, "__name__", "a function")
+
+    def __call__(self, x: Array, *rest: Any) -> Any:
+        result = self.function(self.structure.unflatten(x), *rest)
+        if not self.gives_point:
+            return result
+        return self.structure.flatten(f"the result of {self.__name__}", result, 0)
