@@ -13,7 +13,7 @@ from jaxdpm._drivers.sweeps import ranking
 from jaxdpm._drivers.sweeps.dataset import histories
 from jaxdpm._drivers.workers.jobs import prepare
 from jaxdpm._numerics.arrays import norm
-from jaxdpm._numerics.hints import suggestion
+from jaxdpm._numerics.inputs import suggestion
 from jaxdpm._problem.problem import Problem
 from jaxdpm._solver.solution import Solution
 

@@ -5,7 +5,7 @@ import jaxlib
 import pytest
 from hypothesis import settings
 
-from jaxdpm._jax import mappings
+from jaxdpm._jax import executables
 
 # The suite's time goes to compiling. Tests that start the command, or a worker, still run
 # fully optimized code.
@@ -34,7 +34,7 @@ def _x64():
 @pytest.fixture(autouse=True)
 def _room_for_code():
     """Sooner than the solver would, which might be while a test counts compilations."""
-    mappings.make_room_for_code(full=0.58)  # leaves one test some 15 solvers
+    executables.make_room_for_code(full=0.58)  # leaves one test some 15 solvers
 
 
 @pytest.fixture

@@ -1,20 +1,17 @@
 """The examples check their own answers, and every snippet of the manual must run."""
 
-import ast
-import graphlib
 import inspect
 import re
 import sys
 import textwrap
-from pathlib import Path
 
 import jax
 import pytest
 
 import jaxdpm as jd
+from tests.helpers import ROOT
 from tests.helpers.marks import quick_only
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
@@ -84,36 +81,3 @@ def test_the_files_that_the_manual_names_exist():
 def test_the_api_page_names_everything_public():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     assert sorted(re.findall(r"^::: (\S+)", text, re.M)) == sorted(PUBLIC)
-
-
-def test_imports_point_one_way():
-    layers = [
-        {"_version", "_model", "functions", "sets", "networks", "channels", "examples"},
-        {"_backend", "_methods"},
-        {"_solver"},
-        {"_drivers"},
-        {"_app", "plot", "extend", "__init__", "__main__"},
-    ]
-    level = {name: height for height, names in enumerate(layers) for name in names}
-    for path in (ROOT / "jaxdpm").rglob("*.py"):
-        own = path.relative_to(ROOT / "jaxdpm").parts[0].removesuffix(".py")
-        text = path.read_text(encoding="utf-8")
-        assert level[own] == 4 or not re.search(r"^(import|from) jaxdpm\s", text, re.M), path.name
-        for name in re.findall(r"from jaxdpm\.(\w+)", text):
-            assert level[name] <= level[own], (path.name, name)
-
-
-def test_no_modules_import_one_another():
-    """A cycle fails only when its modules load in one order, which the suite may never take."""
-    paths = {
-        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
-        for path in (ROOT / "jaxdpm").rglob("*.py")
-    }
-    graph = {name: set() for name in paths}
-    for name, path in paths.items():
-        for node in ast.parse(path.read_text(encoding="utf-8")).body:
-            for alias in node.names if isinstance(node, ast.ImportFrom) else ():
-                module = f"{node.module}.{alias.name}"
-                graph[name].add(module if module in paths else node.module)
-    assert graph["jaxdpm._solver.solve"] >= {"jaxdpm._solver.request"}
-    graphlib.TopologicalSorter(graph).prepare()

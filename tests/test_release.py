@@ -19,7 +19,7 @@ import xarray as xr
 
 import jaxdpm as jd
 from jaxdpm._drivers.sweeps import store
-from tests.app.test_command import jaxdpm
+from tests.helpers.processes import jaxdpm
 from tests.release.own_sweep import CENTERS, GRID, Diffusion, own_sweep
 
 PROGRAMS, STORED = Path(__file__).parent / "release", Path(__file__).parent / "data/version1"

@@ -21,7 +21,7 @@ from bench.accelerators.listings import print_header, print_row
 from jaxdpm._backend.tpu import kernel as tpu
 from jaxdpm._drivers.workers import tpu as resident
 from jaxdpm._drivers.workers import wide
-from jaxdpm._jax.shapes import Layout
+from jaxdpm._jax.shapes import Shapes
 from jaxdpm._problem.shard import split_over
 from jaxdpm._problem.shares import AXIS, BY_AGENT
 
@@ -35,7 +35,7 @@ def _batch(case: Case, device: Any) -> tuple[Any, int]:
     jobs, path = case.jobs(), resident if case.program == "resident" else wide
     with mock.patch.object(wide, "device_memory", lambda _: targets.MEMORY[device.device_kind]):
         width = path.width_for(jobs, device, 1)
-    pool = wide.empty_pool.eval_shape(Layout.of(jobs.shapes), width, 2 * width)
+    pool = wide.empty_pool.eval_shape(Shapes.of(jobs.shapes), width, 2 * width)
     arguments = jobs.common, jobs.own(np.zeros(width, int)), np.int32(0), pool, np.False_
     program = wide.program_with(path.repeat_for(device))
     return program.lower(*targets.shapes_on(device, arguments)), width

@@ -5,28 +5,26 @@
 
 | Stage | Module |
 |---|---|
-| jaxpr to a graph of arrays | `frontend`, with the table in `primitives`; `ir` is the graph |
+| jaxpr to a graph of arrays | `translation`, with the table of primitives; `ir` is the graph |
 | dead code, divergence, copies | `passes` |
 | loop fusion | `fusion` |
 | buffers | `allocation` |
 | LLVM IR for a nest of loops | `kernels`, through `builder` |
-| the CPU's control flow, lanes and machine code | `cpu` |
-| XLA's calls and threads | `runtime` |
-| a GPU's threads, memories and PTX, on request | `gpu` |
+| a target's control flow, threads and machine code | `cpu`, or on request `gpu` |
 
-What it cannot translate, or XLA would run faster, it declines. Then the plain program runs.
+`tpu` and `scheduler` need no LLVM: they are a TPU's kernel, and lanes that are refilled under XLA.
+
+The compiler declines what it cannot translate, or XLA would run faster. The plain program runs.
 """
 
 import contextlib
 import gc
 import logging
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
-
-T = TypeVar("T")
 
 CALL = "jaxdpm_native"  # the primitive
 BLOCKS = "jaxdpm_blocks"  # the named scope of the loop at which a lane may take a new job
@@ -82,12 +80,3 @@ def without_collection() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
-
-
-def natively(function: Callable[[], T], enabled: bool) -> T:
-    """`function()`, which has no derivative."""
-    if not enabled:
-        return function()
-    from jaxdpm._backend.call import bind  # noqa: PLC0415 (it leans on JAX's extension interfaces)
-
-    return bind(function)

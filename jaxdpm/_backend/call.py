@@ -26,8 +26,7 @@ from jaxdpm._backend import (
     settings,
     without_collection,
 )
-from jaxdpm._jax.equations import dependents, opened, variables
-from jaxdpm._jax.lists import put_at
+from jaxdpm._jax.equations import dependents, opened, put_at, variables
 from jaxdpm._jax.settings import own_settings
 
 T = TypeVar("T")
@@ -63,10 +62,7 @@ def unless_declined(compile_: Callable[[], T]) -> T | None:
 
 
 def _for_cpu(program: Any, batches: tuple[Batch, ...]) -> Any:
-    from jaxdpm._backend.cpu import (
-        compiler,  # noqa: PLC0415 (LLVM is slow to load)
-        runtime,  # noqa: PLC0415 (LLVM is slow to load)
-    )
+    from jaxdpm._backend.cpu import compiler, runtime  # noqa: PLC0415 (LLVM is slow to load)
 
     return runtime.load(compiler.compile_program(program, batches, cores()))
 

@@ -15,13 +15,13 @@ from jaxdpm._drivers.workers.jobs import prepare
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.penalty.multiplier import MultiplierDPM
 from jaxdpm._numerics.arrays import Numbers, cast_floats, epsilon
-from jaxdpm._numerics.hints import suggestion
+from jaxdpm._numerics.inputs import suggestion
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
 from jaxdpm._solver.adjoints import Unrolled
-from jaxdpm._solver.costs import rounds_per_step
 from jaxdpm._solver.request import check_method
 from jaxdpm._solver.solve import solve
+from jaxdpm._solver.stepping import rounds_per_step
 from jaxdpm._terms.structure import flat_point
 
 M = TypeVar("M", bound=Method)

@@ -87,3 +87,9 @@ def interpret(
             results = apply(equation, list(map(read, equation.invars)))
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, wanted))
+
+
+def put_at(values: Sequence[Any], places: Sequence[int], new: Sequence[Any]) -> list[Any]:
+    """`values`, with the `new` ones at those `places`."""
+    given = dict(zip(places, new, strict=True))
+    return [given.get(i, value) for i, value in enumerate(values)]

@@ -1,14 +1,40 @@
-"""Compiling a program that the host calls, and learning whether several threads may run it."""
+"""Compiles the programs that the host calls, within Linux's limit on memory mappings.
 
+XLA maps some 700 regions for one solver, and JAX keeps every program. At the usual limit of
+65,530, about the 90th would end the process with a segmentation fault.
+"""
+
+import contextlib
 import re
 import weakref
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 
-from jaxdpm._jax.mappings import make_room_for_code
-from jaxdpm._jax.shapes import Layout
+from jaxdpm._jax.shapes import Shapes
+
+_LIMIT, _MAPPINGS = Path("/proc/sys/vm/max_map_count"), Path("/proc/self/maps")
+_FULL = 0.75  # of the limit; the rest holds several of the largest programs
+_WORTHWHILE = 0.05  # of the limit: fewer new mappings do not repay compiling everything again
+
+_kept = 0  # the mappings that the last clearing left, which are not JAX's to free
+
+
+def _count() -> int:
+    return _MAPPINGS.read_bytes().count(b"\n")
+
+
+def make_room_for_code(full: float = _FULL) -> None:
+    """Drops JAX's compiled programs if another might not fit. They compile again when called."""
+    global _kept
+    with contextlib.suppress(OSError, ValueError):  # other systems have no such limit
+        limit = int(_LIMIT.read_text())
+        if _count() > max(full * limit, _kept + _WORTHWHILE * limit):
+            jax.clear_caches()
+            _kept = _count()
+
 
 # XLA's own marks and operations are custom calls too: Sharding, and names with a dot.
 _LIBRARY_CALL = re.compile(r"stablehlo\.(?:fft |custom_call @(?!Sharding|jaxdpm)\w+\().*")
@@ -35,7 +61,7 @@ def placed(tree: Any, device: Any) -> Any:
 def executable(jitted: Any, *arguments: Any, device: Any) -> Executable:
     """`jitted`, compiled for arguments like these."""
     settings = str(jax.config.values)
-    key, call = (device, settings), (jitted, Layout.of(arguments), settings)
+    key, call = (device, settings), (jitted, Shapes.of(arguments), settings)
     if (program := _traces.get(call)) is not None and key in _executables[program]:
         return _executables[program][key]
     traced = jitted.trace(*arguments)

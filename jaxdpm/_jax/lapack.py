@@ -14,7 +14,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxdpm._jax import equations
-from jaxdpm._jax.lists import put_at
+from jaxdpm._jax.equations import put_at
 
 T = TypeVar("T")
 

@@ -13,14 +13,21 @@ def _type_of(leaf: Any) -> tuple[Any, Any, bool]:
     return kind.shape, kind.dtype, kind.weak_type
 
 
-class Layout(NamedTuple):
+class Shapes(NamedTuple):
     structure: Any
     leaves: tuple[tuple[Any, Any, bool], ...]
 
     @classmethod
-    def of(cls, tree: Any) -> "Layout":
+    def of(cls, tree: Any) -> "Shapes":
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple(map(_type_of, leaves)))
+
+    def strong(self) -> Any:
+        """Returns a key in which a Python number equals an array of its type."""
+        return self.structure, tuple(leaf[:2] for leaf in self.leaves)
+
+    def untyped(self) -> Any:
+        return self.structure, tuple(leaf[0] for leaf in self.leaves)
 
     def tree(self) -> Any:
         leaves = [jax.ShapeDtypeStruct(*x, weak_type=weak) for *x, weak in self.leaves]

@@ -7,20 +7,61 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdpm._methods.implicit import Rule
-from jaxdpm._methods.options import Option
 from jaxdpm._methods.round import Memory, Round
-from jaxdpm._numerics.axes import Count, Flag, Points
+from jaxdpm._numerics.arrays import Count, Flag, Points, is_concrete, is_traced
+from jaxdpm._numerics.inputs import is_scipy_sparse
 from jaxdpm._numerics.parameters import Parameters
 from jaxdpm._problem.agents import Part
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
 from jaxdpm._termination import stopping
-from jaxdpm._termination.gate import Gate
 from jaxdpm._termination.status import Status
-from jaxdpm._termination.stopping import BlockEnd, Watch
+from jaxdpm._termination.stopping import BlockEnd, Gate, Watch
+from jaxdpm._terms.programs import digest_of
+
+
+def _contents(leaf: Any) -> Any:
+    if is_scipy_sparse(leaf):
+        return leaf.shape, *map(_contents, (leaf.tocoo().data, *leaf.tocoo().coords))
+    if not isinstance(leaf, np.ndarray | jax.Array):
+        return leaf
+    return leaf.shape, leaf.dtype, digest_of(leaf)
+
+
+class _ByValue:
+    """Compares by the contents of its arrays, as JAX's caches need."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        leaves, structure = jax.tree.flatten(value)
+        self._key = list(map(_contents, leaves)), structure
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByValue) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(type(self.value))
+
+
+class Option(eqx.Module):
+    """The value of a plain field. Only what is traced in it is data."""
+
+    traced: Any
+    rest: _ByValue = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, value: Any) -> "Option":
+        if is_concrete(value):
+            return cls(None, _ByValue(value))
+        traced, rest = eqx.partition(value, is_traced)
+        return cls(traced, _ByValue(rest))
+
+    def value(self) -> Any:
+        return self.rest.value if self.traced is None else eqx.combine(self.traced, self.rest.value)
 
 
 class Method(Parameters):

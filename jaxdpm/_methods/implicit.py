@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._backend import is_enabled, natively
+from jaxdpm._backend import is_enabled
+from jaxdpm._backend.native import natively
 from jaxdpm._jax.settings import own_settings
 from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import epsilon, is_float, norm

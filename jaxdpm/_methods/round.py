@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._network.exchanges import Exchanges, Links
-from jaxdpm._numerics.arrays import column, divide, norm
-from jaxdpm._numerics.axes import Count, Flag, PerAgent, Points, Scalar
+from jaxdpm._numerics.arrays import Count, Flag, PerAgent, Points, Scalar, column, divide, norm
 from jaxdpm._problem.agents import Agents, Part
 from jaxdpm._problem.setup import Setup
 

@@ -8,10 +8,8 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from jaxdpm._network.channel import Channel, Messages
-from jaxdpm._network.graphs import Network, Varying
-from jaxdpm._network.mixing import Mixing, linked, metropolis
-from jaxdpm._numerics.arrays import column
-from jaxdpm._numerics.axes import Flag, Points
+from jaxdpm._network.graphs import Mixing, Network, Varying, linked, metropolis
+from jaxdpm._numerics.arrays import Flag, Points, column
 
 GENERATOR = "threefry2x32"  # whatever JAX's default, so that a seed always gives the same run
 WORK = ("gradients", "proxes", "numbers", "sums")

@@ -1,17 +1,23 @@
-"""Array helpers whose derivatives stay finite at zero, and host-side conversions."""
+"""Names the shapes of arrays, and has helpers whose derivatives stay finite at zero."""
 
 import functools
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxdpm._numerics.inputs import frame_values, is_frame, is_real
-from jaxdpm._numerics.sparse import WIDE, Sparse
+from jaxdpm._numerics.sparse import Sparse
+
+Points: TypeAlias = Float[Array, "m n"]  # a row for each agent
+Vector: TypeAlias = Float[Array, " n"]  # one agent's row, or one that all share
+PerAgent: TypeAlias = Float[Array, " m"]
+Scalar: TypeAlias = Float[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+Count: TypeAlias = Int[Array, ""]
+
 
 T = TypeVar("T")
 
@@ -20,62 +26,6 @@ Numbers: TypeAlias = Any
 # Pairs of (where it is wrong, what is wrong). NumPy or jax.numpy computes the flags, so one
 # definition gives both the ValueError and, under tracing, Status.INVALID.
 Faults: TypeAlias = Iterator[tuple[Any, str]]
-
-_RAGGED = "rows of unequal length; for agents that differ in size use Problem.from_agents"
-
-
-def is_scipy_sparse(value: Any) -> bool:
-    module = sys.modules.get("scipy.sparse")  # slow to import, and loaded if it made the value
-    return module is not None and module.issparse(value)
-
-
-def is_jax_sparse(value: Any) -> bool:
-    module = sys.modules.get("jax.experimental.sparse")
-    return module is not None and isinstance(value, module.BCOO | module.BCSR)
-
-
-def _is_sparse(value: Any) -> bool:
-    return is_scipy_sparse(value) or is_jax_sparse(value)
-
-
-def as_numbers(value: Any) -> Any:
-    """Convert user input without touching a device or fixing a precision."""
-    if _is_sparse(value):
-        value = value.todense()
-    elif is_frame(value):
-        value = frame_values(value)
-    elif isinstance(value, list | tuple) and any(_is_sparse(x) or is_frame(x) for x in value):
-        value = list(map(as_numbers, value))
-    if value is None or isinstance(value, jax.Array):
-        return value
-    if isinstance(value, list | tuple) and not is_concrete(value):
-        return jnp.asarray(value)
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise ValueError(_RAGGED) from error
-    if array.dtype == object and all(map(is_real, array.flat)):  # as a mixed table's `values` are
-        array = array.astype(float)
-    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
-        raise ValueError(f"expected real numbers, got {value!r:.80}")
-    # A float32 problem's scalars are cast to such arrays, and would go to the device as float64.
-    was_cast = value is array and array.dtype == np.float32
-    return float(array) if array.ndim == 0 and not was_cast else array
-
-
-def as_matrix(value: Any) -> Any:
-    """As `as_numbers`, but a wide sparse matrix, or a list of one for each agent, stays sparse."""
-    if isinstance(value, Sparse):
-        return value
-    if _is_sparse(value) and value.ndim in (2, 3) and value.shape[-1] > WIDE:
-        return Sparse.of(value)
-    if isinstance(value, list | tuple) and value and all(map(_is_sparse, value)):
-        each = list(map(as_matrix, value))
-        if isinstance(each[0], Sparse) and len({matrix.shape for matrix in each}) == 1:
-            return Sparse.stack(each, np if is_concrete(each) else jnp)
-        if any(isinstance(matrix, Sparse) for matrix in each):
-            raise ValueError(_RAGGED)
-    return as_numbers(value)
 
 
 def is_concrete(tree: Any) -> bool:
@@ -191,11 +141,14 @@ def water_level(heights: Array, volume: Array | float, leak: Array | float = 0.0
     return level + (again - jax.lax.stop_gradient(again))
 
 
+def probe(like: Array, seed: Array | float = 0) -> Array:
+    """Returns fixed numbers in [-1, 1], with no pattern that data would share."""
+    places = jnp.arange(1, like.size + 1, dtype=like.dtype).reshape(like.shape)
+    return jnp.sin(places * (places + jnp.asarray(seed, like.dtype)))
+
+
 def signs(like: Array, seed: Array | float) -> Array:
-    """1 or -1 for each entry, with no pattern that data would share."""
-    places = jnp.arange(like.size, dtype=like.dtype).reshape(like.shape)
-    waves = jnp.sin((places % 251 + 1) ** 2 + (places + 1) * (seed + 1))  # 251: a prime period
-    return jnp.where(waves < 0, -1, jnp.ones_like(waves))
+    return jnp.where(probe(like, seed + 1) < 0, -1, jnp.ones_like(like))
 
 
 def select(condition: Array, yes: T, no: T) -> T:

@@ -7,7 +7,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxdpm._numerics.arrays import Faults, as_numbers, is_concrete
+from jaxdpm._numerics.arrays import Faults, is_concrete
+from jaxdpm._numerics.inputs import as_numbers
 
 _DOMAINS = {
     "finite": lambda value: value == value,  # noqa: PLR0124 (false for NaN alone)

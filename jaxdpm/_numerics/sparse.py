@@ -117,14 +117,21 @@ def zero_rows(matrix: Any, xp: Any) -> Any:
     return xp.bincount(places, xp.abs(matrix.values).ravel(), **length).reshape(lead, rows) == 0
 
 
-def largest_eigenvalue(operator: Callable[[Array], Array], like: Array) -> Array:
-    """Of a positive semidefinite operator on vectors `like` this: a little more than it."""
+def power_iteration(
+    operator: Callable[[Array], Array], like: Array, steps: int, mean: float
+) -> Array:
+    """Returns a vector about as long as the largest eigenvalue, from a start with this `mean`."""
 
     def step(_: Array, u: Array) -> Array:
         return operator(u / jnp.maximum(jnp.linalg.norm(u), jnp.finfo(u.dtype).tiny))
 
-    start = 1 + jnp.cos(jnp.arange(like.size, dtype=like.dtype) ** 2)
-    return _POWER_MARGIN * jnp.linalg.norm(lax.fori_loop(0, _POWER_STEPS, step, start))
+    start = mean + jnp.cos(jnp.arange(like.size, dtype=like.dtype) ** 2)
+    return lax.fori_loop(0, steps, step, start)
+
+
+def largest_eigenvalue(operator: Callable[[Array], Array], like: Array) -> Array:
+    """Returns a little more than that of a positive semidefinite operator on vectors `like` this."""
+    return _POWER_MARGIN * jnp.linalg.norm(power_iteration(operator, like, _POWER_STEPS, 1))
 
 
 def squared_norm(matrix: Any) -> Array:

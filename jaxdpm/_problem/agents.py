@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxdpm._numerics.arrays import any_fault
 from jaxdpm._numerics.sparse import Sparse
-from jaxdpm._terms.base import Function, Set, Term
+from jaxdpm._terms.algebra import Function, Set
+from jaxdpm._terms.base import Term
 from jaxdpm._terms.emptiness import is_empty, may_be_empty, project
 from jaxdpm._terms.inner import Result
 from jaxdpm._terms.pieces import Piece

@@ -7,13 +7,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdpm._numerics.arrays import cast, is_concrete
+from jaxdpm._numerics.arrays import cast, is_concrete, is_float
 from jaxdpm._numerics.sparse import Sparse
-from jaxdpm._problem.shapes import agreed_length, precision_of, terms_of
-from jaxdpm._terms.algebra import Composed
-from jaxdpm._terms.base import Function, Set, Term
+from jaxdpm._terms.algebra import Composed, Function, Set
+from jaxdpm._terms.base import Term, agreed_length
 from jaxdpm._terms.structure import Structure
 from jaxdpm._terms.user_code import UserTerm
+
+
+def precision_of(tree: Any, structure: Structure | None = None) -> Any:
+    """Arrays decide; without any, the variable's example does, and then the scalars."""
+    floats = [leaf for leaf in jax.tree.leaves(tree) if is_float(leaf) and hasattr(leaf, "dtype")]
+    dtypes = [leaf.dtype for leaf in floats if leaf.ndim] or list(getattr(structure, "dtypes", ()))
+    dtypes = dtypes or [leaf.dtype for leaf in floats]
+    widest = np.float64 if not dtypes or np.float64 in dtypes else np.float32
+    return jax.dtypes.canonicalize_dtype(widest)
+
+
+def terms_of(objective: Any, constraint: Any) -> tuple[Term, ...]:
+    if not isinstance(objective, Function | None):
+        raise ValueError(f"objective must come from jaxdpm.functions, not {type(objective)}")
+    if not isinstance(constraint, Set | None):
+        raise ValueError(f"constraint must come from jaxdpm.sets, not {type(constraint)}")
+    return tuple(part for term in (objective, constraint) if term for part in term.parts())
 
 
 class Agent(eqx.Module):

@@ -7,17 +7,16 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxdpm._jax.shapes import Shapes
 from jaxdpm._network.graphs import Cycle, Graph, Network
 from jaxdpm._numerics.arrays import is_concrete
 from jaxdpm._numerics.sparse import Sparse
 from jaxdpm._problem.problem import Problem, map_terms
-from jaxdpm._problem.shapes import agreed_length
-from jaxdpm._terms.base import Term
+from jaxdpm._terms.base import Term, agreed_length
 
 
 def shapes_of(tree: Any) -> Any:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(map(np.shape, leaves))
+    return Shapes.of(tree).untyped()
 
 
 def _padded_graphs(networks: Sequence[Network]) -> Sequence[Network]:

@@ -13,9 +13,9 @@ from jaxdpm._jax.settings import own_settings
 from jaxdpm._network.graphs import Cycle, Network
 from jaxdpm._numerics.arrays import cast_floats, is_concrete
 from jaxdpm._problem.agents import Agents, Kind
-from jaxdpm._problem.kinds import Agent, stack_kinds
-from jaxdpm._problem.shapes import agreed_length, precision_of, terms_of
-from jaxdpm._terms.base import Function, Set, Term
+from jaxdpm._problem.kinds import Agent, precision_of, stack_kinds, terms_of
+from jaxdpm._terms.algebra import Function, Set
+from jaxdpm._terms.base import Term, agreed_length
 from jaxdpm._terms.emptiness import may_be_empty
 from jaxdpm._terms.structure import Structure
 from jaxdpm._terms.user_code import UserTerm

@@ -1,17 +1,15 @@
 """The work done once per problem, before any step."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from jaxdpm._jax.precision import refused_on_tpu
-from jaxdpm._network.graphs import Network
-from jaxdpm._network.mixing import mixing_spectrum
-from jaxdpm._numerics.arrays import divide, epsilon, norm
-from jaxdpm._numerics.axes import Flag, Points, Scalar, Vector
+from jaxdpm._network.graphs import Network, mixing_spectrum
+from jaxdpm._numerics.arrays import Flag, Points, Scalar, Vector, divide, epsilon, norm, probe
 from jaxdpm._problem.agents import Agents, has_faults
-from jaxdpm._problem.outliers import without_outliers
 from jaxdpm._problem.problem import Problem
-from jaxdpm._problem.start import inside_domains
+from jaxdpm._problem.start import inside_domains, without_outliers
 
 
 class Setup(eqx.Module):
@@ -50,10 +48,8 @@ class Setup(eqx.Module):
         length = jnp.where(length > 0, length, 1)
 
         # Any fixed directions do, as long as they differ between agents and coordinates.
-        agent, variable = jnp.arange(m, dtype=dtype), jnp.arange(1, n + 1, dtype=dtype)
-        probe = jnp.sin(variable * (variable + agent[:, None]))
-        probe = centre + length * divide(probe, norm(probe)[:, None])
-        slopes = agents.slopes(probe)
+        away = jax.vmap(probe)(start, jnp.arange(m, dtype=dtype))
+        slopes = agents.slopes(centre + length * divide(away, norm(away)[:, None]))
         steepest = jnp.max(jnp.abs(slopes))  # a huge cost's square may overflow
         step = divide(length, steepest * jnp.mean(norm(divide(slopes, steepest))))
         step = jnp.where(jnp.isfinite(step) & (step > 0), step, 1)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdpm._numerics.arrays import as_numbers, is_scipy_sparse
+from jaxdpm._numerics.inputs import as_numbers, is_scipy_sparse
 from jaxdpm._numerics.sparse import WIDE
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxdpm._backend import natively
+from jaxdpm._backend.native import natively
 from jaxdpm._jax.settings import own_settings
 from jaxdpm._methods import implicit
 from jaxdpm._methods.implicit import Answer
@@ -22,8 +22,8 @@ from jaxdpm._solver.metrics import View
 from jaxdpm._solver.pipeline import Pipeline, postsolve, presolve
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Solution, State
-from jaxdpm._termination.gate import Gate
 from jaxdpm._termination.status import RUNNING, Status
+from jaxdpm._termination.stopping import Gate
 
 Conditions = dict[str, Any]  # those of the method's theory, and whether each is met
 _SUMMARY = ("x", "mean", "objective", "disagreement", "violation", "error", "conflict")

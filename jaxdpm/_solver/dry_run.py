@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._jax.settings import own_settings
-from jaxdpm._jax.shapes import Layout
+from jaxdpm._jax.shapes import Shapes
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.round import Round
 from jaxdpm._network.channel import Channel
 from jaxdpm._network.exchanges import Links
-from jaxdpm._numerics.arrays import column, is_traced
-from jaxdpm._numerics.axes import Points
+from jaxdpm._numerics.arrays import Points, column, is_traced
 from jaxdpm._problem.agents import Part
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
@@ -110,8 +109,8 @@ def code_of(
         return [x for x in jax.tree.leaves(results) if isinstance(x, jax.Array | int | float)]
 
     with own_settings():
-        setup = _set_up.eval_shape(Layout.of(problem).tree())
-    examples = Layout.of((method, setup, channels, key, jnp.int32(0))).tree()
+        setup = _set_up.eval_shape(Shapes.of(problem).tree())
+    examples = Shapes.of((method, setup, channels, key, jnp.int32(0))).tree()
     program, captured, _ = trace(whole, examples, is_traced, type(method))
     # Traced values hold for this call alone, so no later one may take it for the same.
     return object() if captured else program

@@ -5,11 +5,10 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._numerics.hints import suggestion
-from jaxdpm._solver.costs import rounds_after, work_after
+from jaxdpm._numerics.inputs import suggestion
 from jaxdpm._solver.metrics import METRICS
 from jaxdpm._solver.solution import State
-from jaxdpm._solver.stepping import Stepper
+from jaxdpm._solver.stepping import Stepper, rounds_after, work_after
 
 Buffers = dict[str, Array] | None  # None if no history was asked for
 

@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from jaxdpm._numerics.arrays import select
 from jaxdpm._solver.loop import Loop, Repeat, Run
-from jaxdpm._termination.gate import Gate
 from jaxdpm._termination.status import RUNNING
+from jaxdpm._termination.stopping import Gate
 
 # XLA merges the end of one step with the start of the next, and counts once for all of them.
 _UNROLLED = 8

@@ -1,7 +1,7 @@
-"""The one loop: blocks of steps, with a look at the run after each.
+"""Takes blocks of steps, and checks the run after each.
 
-It only decides what happens when. `stepping` takes a step, `histories` records it, `validating`
-checks the input, and `judging` sets the status.
+It only decides what happens when. `stepping` takes a step, `histories` records it, and `statuses`
+says how the run stands.
 """
 
 import dataclasses
@@ -14,16 +14,13 @@ from jax import lax
 
 from jaxdpm._backend import STEPS
 from jaxdpm._methods.base import Method
-from jaxdpm._numerics.arrays import branch, changed_if, select
-from jaxdpm._numerics.axes import Count, Flag, Points
-from jaxdpm._solver import histories, statuses, validating
-from jaxdpm._solver.costs import rounds_after, work_after
+from jaxdpm._numerics.arrays import Count, Flag, Points, branch, changed_if, select
+from jaxdpm._solver import histories, statuses
 from jaxdpm._solver.histories import Buffers
 from jaxdpm._solver.solution import Solution, State
-from jaxdpm._solver.stepping import Stepper
-from jaxdpm._termination.gate import Gate
+from jaxdpm._solver.stepping import Stepper, rounds_after, work_after
 from jaxdpm._termination.status import RUNNING, Status
-from jaxdpm._termination.stopping import Watch
+from jaxdpm._termination.stopping import Gate, Watch
 
 # The steps in a block. A review costs time, so it is rare unless it may end the run early or
 # change the method.
@@ -58,13 +55,13 @@ class Loop(Stepper):
         if (given := self.request.state) is None:
             return self.fresh_state(self.start())
         given = dataclasses.replace(given, origin=None)
-        validating.refuse_unlike(given, self.fresh_state(self.setup.start))
+        statuses.refuse_unlike(given, self.fresh_state(self.setup.start))
         return given
 
     def begin(self) -> Run:
         state = self.first_state()
         history = histories.opened(self, state)
-        invalid = validating.is_invalid(self.setup, self.request)
+        invalid = statuses.is_invalid(self.setup, self.request)
         status = jnp.where(invalid, Status.INVALID.value, RUNNING).astype(jnp.int32)
         watch = Watch.at(state.iterate) if self.request.tests else None
         return Run(state, history, watch, status, self._block_end(state))

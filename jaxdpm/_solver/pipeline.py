@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdpm._backend import BLOCKS
-from jaxdpm._numerics.axes import Count, Flag
+from jaxdpm._numerics.arrays import Count, Flag
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
 from jaxdpm._solver import lockstep, warm

@@ -13,7 +13,8 @@ from jaxdpm._methods.base import Method
 from jaxdpm._network.channel import Channel
 from jaxdpm._network.exchanges import GENERATOR
 from jaxdpm._network.graphs import Varying
-from jaxdpm._numerics.arrays import Numbers, as_numbers, cast, cast_floats, is_concrete
+from jaxdpm._numerics.arrays import Numbers, cast, cast_floats, is_concrete
+from jaxdpm._numerics.inputs import as_numbers
 from jaxdpm._problem.problem import Problem, frozen, has_objective
 from jaxdpm._solver.dry_run import code_of
 from jaxdpm._solver.recording import Recording, recording_of

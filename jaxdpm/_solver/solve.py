@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxdpm._jax.mappings import make_room_for_code
+from jaxdpm._jax.executables import make_room_for_code
 from jaxdpm._jax.memory import device_memory, refuse_beyond
 from jaxdpm._jax.meshes import on_any_mesh
 from jaxdpm._jax.settings import own_settings

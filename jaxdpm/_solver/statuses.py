@@ -4,14 +4,36 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxdpm._numerics.axes import Count, Points
+from jaxdpm._jax.shapes import Shapes
+from jaxdpm._numerics.arrays import Count, Flag, Points, any_fault
+from jaxdpm._problem.setup import Setup
 from jaxdpm._problem.start import has_left_domains
+from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import State
 from jaxdpm._solver.stepping import Stepper
 from jaxdpm._termination import stopping
-from jaxdpm._termination.gate import Gate
 from jaxdpm._termination.status import RUNNING, Status
-from jaxdpm._termination.stopping import Watch
+from jaxdpm._termination.stopping import Gate, Watch
+
+
+def is_invalid(setup: Setup, request: Request) -> Flag:
+    """Whether any number of the problem or the request is meaningless."""
+    invalid = setup.invalid | (request.max_steps < 0)
+    for parameters in (request.method, *request.channels):
+        invalid |= any_fault(parameters.faults(jnp))
+    if request.x0 is not None:
+        invalid |= ~jnp.all(jnp.isfinite(request.x0))
+    elif request.state is None and setup.inside is not None:
+        invalid |= ~setup.inside
+    if request.tol is not None:
+        invalid |= ~(request.tol >= 0) | jnp.isinf(request.tol)
+    return invalid
+
+
+def refuse_unlike(given: State, fresh: State) -> None:
+    if Shapes.of(given).strong() != Shapes.of(fresh).strong():
+        raise ValueError("state comes from another kind of method, problem, channel or precision")
+
 
 # Of the verdicts that hold, the last in this order is the status.
 _PRECEDENCE = (

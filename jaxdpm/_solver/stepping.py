@@ -9,14 +9,14 @@ from jax import Array
 
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.round import Memory, Round
-from jaxdpm._network.exchanges import Links, Tally
-from jaxdpm._network.mixing import Mixing
-from jaxdpm._numerics.arrays import column
-from jaxdpm._numerics.axes import Count, Flag, Points
+from jaxdpm._network.exchanges import WORK, Links, Tally
+from jaxdpm._network.graphs import Mixing, Network, linked
+from jaxdpm._numerics.arrays import Count, Flag, Points, column
+from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
 from jaxdpm._solver.dry_run import Habits, first_own_state, habits_of, resolved
 from jaxdpm._solver.metrics import View
-from jaxdpm._solver.request import Request
+from jaxdpm._solver.request import Request, make_request
 from jaxdpm._solver.solution import State
 
 
@@ -129,3 +129,25 @@ class Stepper(eqx.Module):
         return State(
             state.method, memory._replace(in_transit=in_transit), state.steps, spent, after.each
         )
+
+
+def rounds_after(steps: Array, each: Tally) -> Array:
+    """It saturates, rather than wraps, without 64-bit mode."""
+    steps = steps.astype(int)
+    return jnp.minimum(steps, jnp.iinfo(steps.dtype).max // max(each.rounds, 1)) * each.rounds
+
+
+def work_after(
+    steps: Array, each: Tally, spent: dict[str, Array], network: Network
+) -> dict[str, Array]:
+    edges = jnp.sum(linked(network))
+    shared: dict[str, Any] = each._asdict() | {"numbers": each.numbers * edges}
+    return {name: steps.astype(edges.dtype) * shared[name] + spent.get(name, 0) for name in WORK}
+
+
+def rounds_per_step(problem: Problem, method: Method) -> int:
+    def first(problem: Problem, request: Any) -> Any:
+        setup = Setup.of(problem)
+        return Stepper.of(setup, request).fresh_state(setup.start)
+
+    return jax.eval_shape(first, problem, make_request(problem, method, key=0)).each.rounds

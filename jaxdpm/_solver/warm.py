@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdpm._backend import natively
+from jaxdpm._backend.native import natively
 from jaxdpm._numerics.arrays import is_float, select
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._numerics.arrays import divide, epsilon, norm
+from jaxdpm._numerics.arrays import divide, epsilon, norm, probe
 from jaxdpm._problem.setup import Setup
 
 Operator = Callable[[Array], Array]
@@ -39,16 +39,7 @@ def faint_level(x: Array) -> float:
 
 
 def _repeat(count: Any, body: Callable[[Array, Any], Any], first: Any) -> Any:
-    """A `fori_loop` that is a `while` even for a fixed count, since the CPU's rules want one."""
-    return lax.while_loop(
-        lambda pair: pair[0] < count, lambda pair: (pair[0] + 1, body(*pair)), (jnp.int32(0), first)
-    )[1]
-
-
-def _pattern(seed: Any, like: Array) -> Array:
-    """Numbers in [-1, 1] with no relation to one another."""
-    places = jnp.arange(like.size, dtype=like.dtype).reshape(like.shape)
-    return jnp.sin((places % 251 + 1) ** 2 + places * (jnp.asarray(seed, like.dtype) + 1))
+    return lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), body, first)
 
 
 class _Free(NamedTuple):
@@ -108,7 +99,7 @@ def _descend(hessian: Operator, gradient: Array, free: _Free, noise: Array, size
     """
     eps, rows = epsilon(gradient), free.rows
     used = jnp.any(rows != 0, 1)
-    probes = jnp.concatenate([rows, jnp.stack([free.lean, free.lean * _pattern(0, gradient)])])
+    probes = jnp.concatenate([rows, jnp.stack([free.lean, free.lean * probe(gradient)])])
     measured = _repeat(
         len(probes),
         lambda i, measured: measured.at[i].set(probes[i] @ hessian(probes[i])),
@@ -169,10 +160,10 @@ def _candidates(gradient: Array, hessian: Operator, stiffness: Operator | None) 
     n = len(gradient)
     if n <= _MOST_VARIABLES:
         return jnp.eye(n, dtype=gradient.dtype)
-    probe = _pattern(0, gradient)
-    distances = jnp.abs(gradient) / (jnp.abs(hessian(probe)) + jnp.finfo(probe.dtype).tiny)
+    trial = probe(gradient)
+    distances = jnp.abs(gradient) / (jnp.abs(hessian(trial)) + jnp.finfo(trial.dtype).tiny)
     if stiffness is not None:
-        distances *= jnp.abs(stiffness(probe)) <= faint_level(probe)
+        distances *= jnp.abs(stiffness(trial)) <= faint_level(trial)
     return jax.nn.one_hot(lax.top_k(distances, _MOST_VARIABLES)[1], n, dtype=gradient.dtype)
 
 
@@ -193,7 +184,7 @@ def second_look(setup: Setup, goal: Array, inputs: Array, points: Array) -> Look
 
     def sample(i: Array, noise: Array) -> Array:
         # Far enough to round anew, and so near that a second difference holds nothing else.
-        nudge = 256 * eps * jnp.where(i % 2, -points, points) * _pattern(i // 2, points)
+        nudge = 256 * eps * jnp.where(i % 2, -points, points) * probe(points, i // 2)
         change = jnp.sum(_finite(agents.slopes(points + nudge) - slopes), 0)
         return noise.at[i // 2].add(change / 6**0.5)  # (1, -2, 1) has six times the variance
 

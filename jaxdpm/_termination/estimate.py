@@ -23,8 +23,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxdpm._numerics.arrays import epsilon, farthest, norm, only_if
-from jaxdpm._numerics.axes import Flag, Points, Scalar, Vector
+from jaxdpm._numerics.arrays import (
+    Flag,
+    Points,
+    Scalar,
+    Vector,
+    epsilon,
+    farthest,
+    norm,
+    only_if,
+    probe,
+)
 from jaxdpm._numerics.newton import nearby_root
 from jaxdpm._problem.setup import Setup
 from jaxdpm._termination import units
@@ -99,7 +108,7 @@ def _least_disagreement(
     apart = spread(root.z) > _CLEAR_GAP * farthest(root.z - x)
     # An error in the residual moves b by up to the graph's condition number times as much.
     hidden = noise * network.lambda_max / network.lambda_2 / _SLOWEST_MODE_DISCOUNT
-    return root.z, jnp.where(root.found & apart, root.error + hidden, jnp.inf)
+    return root.z, jnp.where(root.found & apart, root.aux[0] + hidden, jnp.inf)
 
 
 def _best_shift(
@@ -117,13 +126,13 @@ def _best_shift(
         return jnp.mean(gaps, 0), (jnp.where(solved, farthest(gaps), jnp.inf), x)
 
     noise = _prox_rounding(v, warm) + _prox_rounding(base, ())
-    # Along a nearly flat direction, a slope lost to rounding can hide a long way. The probe is
-    # such a slope. Any pattern does that has a part in every variable.
-    probe = 2 + jnp.cos(jnp.arange(base.shape[1], dtype=base.dtype) ** 2)
-    probe *= noise / (_PROBE_DISCOUNT * norm(probe))
-    root = nearby_root(residual, jnp.zeros_like(probe), base, noise, tol, wanted, probe)
-    error_bound = jnp.where(root.found, root.error + noise, jnp.inf)
-    return _Shift(root.z, error_bound, v + root.z, root.points)
+    # Along a nearly flat direction, a gradient lost to rounding can hide a long way. This stands
+    # for such a gradient, with a part in every variable.
+    lost = 2 + probe(base[0])
+    lost *= noise / (_PROBE_DISCOUNT * norm(lost))
+    root = nearby_root(residual, jnp.zeros_like(lost), base, noise, tol, wanted, lost)
+    error_bound = jnp.where(root.found, root.aux[0] + root.notes + noise, jnp.inf)
+    return _Shift(root.z, error_bound, v + root.z, root.aux[1])
 
 
 def _penalty_minimizer(

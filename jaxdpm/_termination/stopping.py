@@ -12,14 +12,43 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from jaxdpm._numerics.arrays import epsilon, farthest
-from jaxdpm._numerics.axes import Count, Flag, PerAgent, Points, Scalar
+from jaxdpm._numerics.arrays import (
+    Count,
+    Flag,
+    PerAgent,
+    Points,
+    Scalar,
+    T,
+    epsilon,
+    farthest,
+    select,
+)
 from jaxdpm._problem.setup import Setup
 from jaxdpm._termination.estimate import Certificate, certify, held_apart, spread
-from jaxdpm._termination.gate import Gate
 from jaxdpm._termination.status import Status
+
+
+class Gate:
+    """Stands before the stopping test and before a refit. It lives while one review is traced."""
+
+    def __init__(self, is_open: bool = True) -> None:
+        self.is_open = is_open
+        self.wanted: Array | None = None  # whether work that it turned away was due
+
+    def admits(self, wanted: Array) -> bool:
+        """Whether to trace the work, which must itself do nothing unless it is `wanted`."""
+        if not self.is_open:
+            self.wanted = wanted if self.wanted is None else self.wanted | wanted
+        return self.is_open
+
+    def either(self, wanted: Array, work: Callable[[], T], otherwise: T) -> T:
+        """For work that costs less than a wait for the device, which a closed gate always does."""
+        if self.is_open:
+            return lax.cond(wanted, work, lambda: otherwise)
+        return select(wanted, work(), otherwise)
+
 
 # Times tol. A block that moved further than this has seldom ended within tol of a solution.
 _LAST_MOVE = 8

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._numerics.arrays import divide, epsilon, norm
-from jaxdpm._numerics.axes import Flag, Points, Scalar, Vector
+from jaxdpm._numerics.arrays import Flag, Points, Scalar, Vector, divide, epsilon, norm
 from jaxdpm._problem.setup import Setup
 from jaxdpm._termination.directions import Look, faint_level
 

@@ -1,18 +1,87 @@
-"""`term.of(a, b)`: a function or a set of Ax - b."""
+"""Defines functions and sets, and their sums, intersections and compositions with Ax - b."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._numerics.arrays import Faults, Numbers
+from jaxdpm._numerics.arrays import Faults, Numbers, Scalar, Vector, norm
 from jaxdpm._numerics.sparse import dense, squared_norm
-from jaxdpm._problem.shapes import agreed_length
-from jaxdpm._terms.base import Function, Prox, Set, Term, data
+from jaxdpm._terms.base import Prox, Term, agreed_length, data, far_distance
 from jaxdpm._terms.pieces import Form, Piece
 from jaxdpm._terms.structure import Structure
+
+
+class _Combination(Term):
+    terms: tuple[Any, ...]
+
+    def parts(self) -> tuple[Term, ...]:
+        return self.terms
+
+    def map_parts(self, change: Callable[[Any], Any]) -> Self:
+        return type(self)(tuple(change(term) for term in self.terms))
+
+
+class Function(Term):
+    """A convex objective f_i. Add two with `f + g`."""
+
+    def value(self, x: Vector) -> Scalar:
+        raise NotImplementedError
+
+    def of(self, a: Any, b: Any = 0.0) -> "Function":
+        """The function of x whose value is this one's at Ax - b, for `a` of shape (k, n)."""
+
+        return self.map_parts(lambda part: ComposedFunction(part, a, b))
+
+    def recession(self, d: Array, slack: float) -> Array:
+        return jax.grad(self.value)(far_distance(d) * d) @ d
+
+    def __add__(self, other: "Function") -> "Function":
+        if not isinstance(other, Function):
+            return NotImplemented
+        return Sum(self.parts() + other.parts())
+
+    def __radd__(self, other: int) -> "Function":
+        return self if other == 0 else NotImplemented  # lets sum() start from 0
+
+
+class Set(Term):
+    """A closed convex set X_i. Intersect two with `s & t`."""
+
+    def project(self, v: Vector) -> Vector:
+        raise NotImplementedError
+
+    def prox(self, v: Vector, t: Scalar) -> Vector:
+        return self.project(v)
+
+    def excess(self, x: Vector) -> Scalar:
+        """How far `x` breaks the constraint as written; by default, its distance."""
+        return norm(x - self.project(x))
+
+    def of(self, a: Any, b: Any = 0.0) -> "Set":
+        """The set of x for which Ax - b is in this one, for `a` of shape (k, n)."""
+
+        return self.map_parts(lambda part: ComposedSet(part, a, b))
+
+    def recession(self, d: Array, slack: float) -> Array:
+        outside = jnp.abs(d - self.project(far_distance(d) * d) / far_distance(d))
+        return jnp.where(jnp.all((outside <= slack * norm(d)) | ~jnp.any(d != 0)), 0, jnp.inf)
+
+    def __and__(self, other: "Set") -> "Set":
+        if not isinstance(other, Set):
+            return NotImplemented
+        return Intersection(self.parts() + other.parts())
+
+
+class Sum(_Combination, Function):
+    """`f + g`."""
+
+
+class Intersection(_Combination, Set):
+    """`s & t`."""
 
 
 class Composed(Term):

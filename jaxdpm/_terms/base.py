@@ -1,17 +1,16 @@
 """What functions and sets have in common: the agent axis, checks, and a prox."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdpm._numerics.arrays import Faults, as_matrix, as_numbers, cast, norm
-from jaxdpm._numerics.axes import Scalar, Vector
+from jaxdpm._numerics.arrays import Faults, Scalar, Vector, cast
+from jaxdpm._numerics.inputs import as_matrix, as_numbers
 from jaxdpm._numerics.sparse import Sparse, entries
 from jaxdpm._terms.pieces import Form, Piece
 from jaxdpm._terms.structure import NEEDS_LIKE, Structure, Unflattened, as_point, not_flat
@@ -216,72 +215,21 @@ class Term(eqx.Module):
         raise NotImplementedError
 
 
-class _Combination(Term):
-    terms: tuple[Any, ...]
-
-    def parts(self) -> tuple[Term, ...]:
-        return self.terms
-
-    def map_parts(self, change: Callable[[Any], Any]) -> Self:
-        return type(self)(tuple(change(term) for term in self.terms))
+_AXES = {"m": "agents", "n": "variables", "k": "rows"}
 
 
-class Function(Term):
-    """A convex objective f_i. Add two with `f + g`."""
-
-    def value(self, x: Vector) -> Scalar:
-        raise NotImplementedError
-
-    def of(self, a: Any, b: Any = 0.0) -> "Function":
-        """The function of x whose value is this one's at Ax - b, for `a` of shape (k, n)."""
-        from jaxdpm._terms.algebra import ComposedFunction  # noqa: PLC0415 (a subclass)
-
-        return self.map_parts(lambda part: ComposedFunction(part, a, b))
-
-    def recession(self, d: Array, slack: float) -> Array:
-        return jax.grad(self.value)(far_distance(d) * d) @ d
-
-    def __add__(self, other: "Function") -> "Function":
-        if not isinstance(other, Function):
-            return NotImplemented
-        return Sum(self.parts() + other.parts())
-
-    def __radd__(self, other: int) -> "Function":
-        return self if other == 0 else NotImplemented  # lets sum() start from 0
-
-
-class Set(Term):
-    """A closed convex set X_i. Intersect two with `s & t`."""
-
-    def project(self, v: Vector) -> Vector:
-        raise NotImplementedError
-
-    def prox(self, v: Vector, t: Scalar) -> Vector:
-        return self.project(v)
-
-    def excess(self, x: Vector) -> Scalar:
-        """How far `x` breaks the constraint as written; by default, its distance."""
-        return norm(x - self.project(x))
-
-    def of(self, a: Any, b: Any = 0.0) -> "Set":
-        """The set of x for which Ax - b is in this one, for `a` of shape (k, n)."""
-        from jaxdpm._terms.algebra import ComposedSet  # noqa: PLC0415 (a subclass)
-
-        return self.map_parts(lambda part: ComposedSet(part, a, b))
-
-    def recession(self, d: Array, slack: float) -> Array:
-        outside = jnp.abs(d - self.project(far_distance(d) * d) / far_distance(d))
-        return jnp.where(jnp.all((outside <= slack * norm(d)) | ~jnp.any(d != 0)), 0, jnp.inf)
-
-    def __and__(self, other: "Set") -> "Set":
-        if not isinstance(other, Set):
-            return NotImplemented
-        return Intersection(self.parts() + other.parts())
-
-
-class Sum(_Combination, Function):
-    """`f + g`."""
-
-
-class Intersection(_Combination, Set):
-    """`s & t`."""
+def agreed_length(axis: str, claims: Iterable[tuple[str, int, str]]) -> int | None:
+    """The length that every field agrees on, if any has this axis."""
+    known: tuple[int, str] | None = None
+    for name, length, where in claims:
+        if name != axis:
+            continue
+        if length < 1 and axis != "k":
+            raise ValueError(f"{where} has no {_AXES[axis]}")
+        if known and known[0] != length:
+            raise ValueError(
+                f"shapes disagree: {known[1]} has {known[0]} {_AXES[axis]}, "
+                f"but {where} has {length}"
+            )
+        known = known or (length, where)
+    return known[0] if known else None

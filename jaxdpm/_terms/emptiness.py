@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxdpm._numerics.arrays import divide, epsilon, norm, only_if
 from jaxdpm._numerics.sparse import Sparse
-from jaxdpm._terms.algebra import ComposedSet
-from jaxdpm._terms.base import Set, Term
+from jaxdpm._terms.algebra import ComposedSet, Set
+from jaxdpm._terms.base import Term
 from jaxdpm._terms.pieces import Piece
 from jaxdpm._terms.prox import plan
 

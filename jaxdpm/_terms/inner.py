@@ -17,8 +17,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import bicgstab
 
 from jaxdpm._jax.lapack import unstacked
-from jaxdpm._numerics.arrays import divide, epsilon, norm, select
-from jaxdpm._numerics.axes import Count, Flag, Scalar, Vector
+from jaxdpm._numerics.arrays import Count, Flag, Scalar, Vector, divide, epsilon, norm, select
 from jaxdpm._numerics.sparse import WIDE
 from jaxdpm._terms.base import Term
 from jaxdpm._terms.user_derivatives import GuardedProx

@@ -14,10 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdpm._jax.equations import put_at
 from jaxdpm._jax.lapack import evaluate_unstacked
-from jaxdpm._jax.lists import put_at
-from jaxdpm._jax.meshes import plain_types
-from jaxdpm._jax.retyping import evaluate_retyped
+from jaxdpm._jax.meshes import evaluate_retyped, plain_types
 from jaxdpm._jax.settings import own_settings
 from jaxdpm._numerics.arrays import is_float
 from jaxdpm._terms.user_data import as_data, unpacked

@@ -5,7 +5,8 @@ from typing import Any
 
 from jax import Array
 
-from jaxdpm._terms.base import Set, Term
+from jaxdpm._terms.algebra import Set
+from jaxdpm._terms.base import Term
 from jaxdpm._terms.inner import DualAscent, ProxGradient, Result, Solver
 
 

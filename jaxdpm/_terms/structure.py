@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdpm._numerics.arrays import as_numbers, is_float
+from jaxdpm._numerics.arrays import is_float
+from jaxdpm._numerics.inputs import as_numbers
 
 NEEDS_LIKE = "if the variable is a matrix or a pytree, pass Problem(..., like=an example of it)"
 

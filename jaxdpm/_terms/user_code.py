@@ -15,12 +15,10 @@ import numpy as np
 from jaxdpm._jax.meshes import plain_types
 from jaxdpm._numerics.arrays import Faults, cast_floats, is_float, is_traced, without_branches
 from jaxdpm._terms.base import Term
-from jaxdpm._terms.checked import CheckedProx
 from jaxdpm._terms.programs import Program, trace
-from jaxdpm._terms.reverse_only import with_forward_mode
 from jaxdpm._terms.structure import NEEDS_LIKE, OnStructure, Structure
 from jaxdpm._terms.user_data import unpacked, with_agent_axis
-from jaxdpm._terms.user_derivatives import FirstOrder, GuardedProx
+from jaxdpm._terms.user_derivatives import CheckedProx, FirstOrder, GuardedProx, with_forward_mode
 
 
 class Closure(eqx.Module):

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdpm._numerics.arrays import is_concrete, is_jax_sparse, is_scipy_sparse
-from jaxdpm._numerics.inputs import frame_values, is_frame
+from jaxdpm._numerics.arrays import is_concrete
+from jaxdpm._numerics.inputs import frame_values, is_frame, is_jax_sparse, is_scipy_sparse
 
 
 class _Packed(eqx.Module):

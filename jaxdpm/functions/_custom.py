@@ -4,12 +4,10 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import lax
 
-from jaxdpm._numerics.arrays import divide, norm
-from jaxdpm._numerics.axes import Scalar, Vector
-from jaxdpm._terms.base import Function
+from jaxdpm._numerics.arrays import Scalar, Vector, norm
+from jaxdpm._numerics.sparse import power_iteration
+from jaxdpm._terms.algebra import Function
 from jaxdpm._terms.pieces import Form
 from jaxdpm._terms.user_code import UserTerm, as_closure
 from jaxdpm._terms.user_data import as_data
@@ -47,8 +45,7 @@ class Smooth(_UserFunction):
 
     def lipschitz(self, x: Vector) -> Scalar:
         _, hessian = jax.linearize(jax.grad(self.value), x)
-        start = jnp.cos(jnp.arange(x.size, dtype=x.dtype) ** 2)
-        return norm(lax.fori_loop(0, 30, lambda _, u: hessian(divide(u, norm(u))), start))
+        return norm(power_iteration(hessian, x, steps=30, mean=0))
 
 
 class Custom(_UserFunction):

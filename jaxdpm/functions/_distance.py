@@ -6,9 +6,18 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._numerics.arrays import Faults, Numbers, divide, epsilon, norm, traced_once
-from jaxdpm._numerics.axes import Scalar, Vector
-from jaxdpm._terms.base import Function, Term, data
+from jaxdpm._numerics.arrays import (
+    Faults,
+    Numbers,
+    Scalar,
+    Vector,
+    divide,
+    epsilon,
+    norm,
+    traced_once,
+)
+from jaxdpm._terms.algebra import Function
+from jaxdpm._terms.base import Term, data
 from jaxdpm._terms.pieces import Form, Piece
 
 

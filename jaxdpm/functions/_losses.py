@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._numerics.arrays import Faults, Numbers, divide
-from jaxdpm._numerics.axes import Scalar, Vector
+from jaxdpm._numerics.arrays import Faults, Numbers, Scalar, Vector, divide
 from jaxdpm._numerics.sparse import entries, squared_norm, zero_rows
-from jaxdpm._terms.algebra import ComposedFunction
-from jaxdpm._terms.base import Function, Term, data
+from jaxdpm._terms.algebra import ComposedFunction, Function
+from jaxdpm._terms.base import Term, data
 from jaxdpm._terms.pieces import Piece
 from jaxdpm.functions._rows import HingeRows, HuberRows, LogisticRows
 

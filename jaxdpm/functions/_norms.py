@@ -10,6 +10,8 @@ from jax import Array, lax
 
 from jaxdpm._numerics.arrays import (
     Numbers,
+    Scalar,
+    Vector,
     computed_once,
     divide,
     norm,
@@ -17,7 +19,6 @@ from jaxdpm._numerics.arrays import (
     shrink,
     water_level,
 )
-from jaxdpm._numerics.axes import Scalar, Vector
 from jaxdpm._numerics.roots import find_root
 from jaxdpm._terms.base import Term, data
 from jaxdpm._terms.pieces import Piece

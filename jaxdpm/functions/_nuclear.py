@@ -2,8 +2,7 @@
 
 from jax import Array
 
-from jaxdpm._numerics.arrays import Numbers
-from jaxdpm._numerics.axes import Scalar, Vector
+from jaxdpm._numerics.arrays import Numbers, Scalar, Vector
 from jaxdpm._terms.base import data
 from jaxdpm._terms.spectral import OnMatrices, nuclear_norm, shrunk
 from jaxdpm.functions._distance import Weighted

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdpm._jax.lapack import unstacked
-from jaxdpm._numerics.arrays import Faults, Numbers, divide, positive_part
-from jaxdpm._numerics.axes import Scalar, Vector
+from jaxdpm._numerics.arrays import Faults, Numbers, Scalar, Vector, divide, positive_part
 from jaxdpm._numerics.sparse import Sparse, is_wide, squared_norm
-from jaxdpm._terms.base import Function, Term, data
+from jaxdpm._terms.algebra import Function
+from jaxdpm._terms.base import Term, data
 from jaxdpm._terms.pieces import Form, Piece
 from jaxdpm.functions._distance import SquaredDistance
 from jaxdpm.functions._rows import SquareRows

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._numerics.arrays import Numbers, positive_part
-from jaxdpm._numerics.axes import Scalar, Vector
-from jaxdpm._terms.base import Function, data
+from jaxdpm._numerics.arrays import Numbers, Scalar, Vector, positive_part
+from jaxdpm._terms.algebra import Function
+from jaxdpm._terms.base import data
 
 # The first guess is within 1 of the root, and from there this many steps reach float64's rounding.
 _NEWTON_STEPS = 6

@@ -1,9 +1,17 @@
 """Communication networks."""
 
 from jaxdpm.networks._build import from_adjacency, from_edges, from_networkx
-from jaxdpm.networks._families import erdos_renyi, exponential, geometric
+from jaxdpm.networks._families import (
+    chain,
+    complete,
+    cycle,
+    erdos_renyi,
+    exponential,
+    geometric,
+    star,
+    torus,
+)
 from jaxdpm.networks._forms import directed, from_mixing, varying
-from jaxdpm.networks._named import chain, complete, cycle, star, torus
 
 __all__ = [
     "chain",

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdpm._network.graphs import Graph, Network
-from jaxdpm._numerics.arrays import Numbers, as_numbers, is_concrete
+from jaxdpm._numerics.arrays import Numbers, is_concrete
+from jaxdpm._numerics.inputs import as_numbers
 from jaxdpm.networks._spectrum import spectrum
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxdpm._network.graphs import Graph, Network, Varying
-from jaxdpm._numerics.arrays import as_numbers, is_concrete, is_scipy_sparse
+from jaxdpm._numerics.arrays import is_concrete
+from jaxdpm._numerics.inputs import as_numbers, is_scipy_sparse
 from jaxdpm.networks._build import checked_pairs, count, from_adjacency, from_edges, pieces_of
 from jaxdpm.networks._spectrum import spectrum
 

@@ -4,8 +4,8 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 
-from jaxdpm._numerics.axes import Vector
-from jaxdpm._terms.base import Set
+from jaxdpm._numerics.arrays import Vector
+from jaxdpm._terms.algebra import Set
 from jaxdpm._terms.user_code import UserTerm, as_closure
 from jaxdpm._terms.user_data import as_data
 

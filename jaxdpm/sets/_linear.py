@@ -6,11 +6,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._jax.lapack import unstacked
-from jaxdpm._numerics.arrays import Faults, Numbers, divide, norm, positive_part, safe_sqrt
-from jaxdpm._numerics.axes import Scalar, Vector
+from jaxdpm._numerics.arrays import (
+    Faults,
+    Numbers,
+    Scalar,
+    Vector,
+    divide,
+    norm,
+    positive_part,
+    safe_sqrt,
+)
 from jaxdpm._numerics.roots import find_root
 from jaxdpm._numerics.sparse import Sparse, squared_norm, zero_rows
-from jaxdpm._terms.base import Prox, Set, Term, data
+from jaxdpm._terms.algebra import Set
+from jaxdpm._terms.base import Prox, Term, data
 from jaxdpm._terms.pieces import Piece
 from jaxdpm.sets._simple import Box
 

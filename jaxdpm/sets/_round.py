@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._numerics.arrays import Faults, Numbers, divide, norm
-from jaxdpm._numerics.axes import Vector
+from jaxdpm._numerics.arrays import Faults, Numbers, Vector, divide, norm
 from jaxdpm._numerics.roots import find_root
-from jaxdpm._terms.base import Prox, Set, data
+from jaxdpm._terms.algebra import Set
+from jaxdpm._terms.base import Prox, data
 
 
 class NormBall(Set):

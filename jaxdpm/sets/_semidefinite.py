@@ -1,7 +1,7 @@
 """The cone of positive semidefinite matrices."""
 
-from jaxdpm._numerics.axes import Vector
-from jaxdpm._terms.base import Set
+from jaxdpm._numerics.arrays import Vector
+from jaxdpm._terms.algebra import Set
 from jaxdpm._terms.spectral import OnMatrices, positive_part
 
 

@@ -8,13 +8,14 @@ from jax import Array
 from jaxdpm._numerics.arrays import (
     Faults,
     Numbers,
+    Vector,
     computed_once,
     positive_part,
     shrink,
     water_level,
 )
-from jaxdpm._numerics.axes import Vector
-from jaxdpm._terms.base import Set, data
+from jaxdpm._terms.algebra import Set
+from jaxdpm._terms.base import data
 from jaxdpm._terms.pieces import Piece
 from jaxdpm.sets._round import NormBall
 

@@ -8,8 +8,8 @@ import pytest
 
 from jaxdpm._app import benchmark
 from jaxdpm._app.benchmark import trials
-from tests.app.test_command import jaxdpm
 from tests.helpers import oracles
+from tests.helpers.processes import jaxdpm
 
 # The real trials, except that the wide path is wrong and the resident one ends its process.
 SPOILT = """

@@ -18,8 +18,8 @@ import jaxdpm as jd
 from jaxdpm._app.posing import Choices, pose
 from jaxdpm._app.tables import read_table
 from jaxdpm._drivers import stretches
-from tests.app.test_command import jaxdpm, written
 from tests.helpers import oracles
+from tests.helpers.processes import jaxdpm, written
 
 
 @pytest.fixture

@@ -3,34 +3,21 @@ import json
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pytest
 import xarray as xr
-from click.testing import CliRunner
 
 import jaxdpm as jd
 from jaxdpm._app import names
-from jaxdpm._app.cli import app
 from jaxdpm._app.configs import build
 from jaxdpm._app.configs.schema import read_config
-from tests.helpers import oracles
+from tests.helpers import ROOT, oracles
+from tests.helpers.processes import jaxdpm, written
 
-CONFIGS = Path(__file__).parents[1] / "configs"
+CONFIGS = ROOT / "configs"
 IRIS_MEDIAN = [5.932216, 2.912279, 4.215837, 1.364750]
-
-
-def jaxdpm(*arguments, code=0):
-    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-    assert result.exit_code == code, result.output
-    return result
-
-
-def written(path, header, rows):
-    np.savetxt(path, rows, delimiter=",", header=header, comments="")
-    return path
 
 
 @pytest.mark.slow

@@ -16,8 +16,8 @@ import jaxdpm as jd
 from jaxdpm._app.configs.schema import read_config
 from jaxdpm._app.posing import Choices, pose
 from jaxdpm._app.tables import Dialect, read_table
-from tests.app.test_command import jaxdpm
 from tests.helpers import oracles
+from tests.helpers.processes import jaxdpm
 
 RANDOM = np.random.default_rng(0)
 SITES = np.array(["Oslo", "Bergen", "Mo i Rana"])[np.arange(24) % 3]

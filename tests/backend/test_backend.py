@@ -15,8 +15,9 @@ from jax import lax
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxdpm as jd
-from jaxdpm._backend import BLOCKS, Batch, natively
+from jaxdpm._backend import BLOCKS, Batch
 from jaxdpm._backend.cpu import compiler, lanes, machine, runtime
+from jaxdpm._backend.native import natively
 from jaxdpm._drivers import hosted
 from jaxdpm._drivers.stretches import solve_in_stretches
 from jaxdpm._drivers.workers import execute

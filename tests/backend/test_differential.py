@@ -1,9 +1,5 @@
 """Every way to run a problem gives what the plain program gives, and none of them hangs."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -12,20 +8,7 @@ import pytest
 import jaxdpm as jd
 from jaxdpm._drivers.workers import execute
 from tests.helpers.draws import draw
-
-
-def run(module, *arguments, **settings):
-    """In a process of its own, which can be ended if it hangs."""
-    done = subprocess.run(
-        [sys.executable, "-m", module, *map(str, arguments)],
-        cwd=Path(__file__).parents[1],
-        env=os.environ | settings,
-        capture_output=True,
-        text=True,
-        timeout=900,
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+from tests.helpers.processes import run
 
 
 @pytest.mark.parametrize(

@@ -11,10 +11,10 @@ import jaxdpm as jd
 from jaxdpm._backend import DeclinedError
 from jaxdpm._backend.gpu import compiler, threads
 from jaxdpm._drivers.workers import gpu
-from tests.backend.test_differential import run
-from tests.drivers.test_accelerators import BRIEF, SMALL
 from tests.helpers import oracles
 from tests.helpers.marks import quick_only
+from tests.helpers.processes import run
+from tests.helpers.sweeps import BRIEF, SMALL
 from tests.helpers.threads import emulated
 
 ALPHAS = np.linspace(0.05, 0.45, 23)

@@ -16,12 +16,9 @@ from jaxdpm._problem.setup import Setup
 from jaxdpm._solver import lockstep
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.request import make_request, ready
-from tests.drivers.test_sweep import GRID, PROBLEM, RAGGED, A
 from tests.helpers import oracles, zoo
 from tests.helpers.marks import quick_only
-
-SMALL = jd.examples.example3(6, 2)
-BRIEF = {"x0": 5.0, "tol": 0, "max_steps": 150, "keep_x": True}
+from tests.helpers.sweeps import BRIEF, GRID, PROBLEM, RAGGED, SMALL, A
 
 
 @pytest.fixture

@@ -14,12 +14,11 @@ import pytest
 import xarray as xr
 
 import jaxdpm as jd
-from jaxdpm._app import cluster, slurm
+from jaxdpm._app import cluster
 from jaxdpm._drivers import blocks as sharing
 from jaxdpm._drivers.workers import execute, wide
-from tests.app.test_command import jaxdpm
-from tests.drivers.test_storage import blocks, start
 from tests.helpers import oracles
+from tests.helpers.processes import blocks, jaxdpm, start
 from tests.helpers.workers import noisy_sweep
 
 
@@ -191,7 +190,7 @@ FOUR = {"CUDA_VISIBLE_DEVICES": "0,1,2,3", "GPUS_ON_NODE": 4}
     ],
 )
 def test_a_task_of_slurm_takes_its_own_gpus(variables, own):
-    assert slurm.own_gpus(variables) == own
+    assert cluster.own_gpus(variables) == own
 
 
 @pytest.mark.parametrize(

@@ -13,10 +13,9 @@ from jaxdpm._app.names import methods
 from jaxdpm._drivers import hosted
 from jaxdpm._drivers.workers import xla
 from jaxdpm._jax.memory import tree_bytes
-from tests.app.test_command import jaxdpm, written
-from tests.drivers.test_storage import start
 from tests.helpers import oracles
 from tests.helpers.marks import quick_only
+from tests.helpers.processes import jaxdpm, start, written
 
 
 @pytest.mark.parametrize("name", methods())

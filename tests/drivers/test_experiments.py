@@ -13,21 +13,10 @@ from matplotlib.figure import Figure
 import jaxdpm as jd
 from jaxdpm._app.benchmark.measure import compilations
 from jaxdpm._drivers.sweeps.store import Store
-from tests.app.test_command import jaxdpm
-from tests.helpers import oracles
-from tests.methods.test_baselines import (
-    BEST,
-    EDGES,
-    GRAPH,
-    X0,
-    C,
-    M,
-    Q,
-    W,
-    gradient,
-    metropolis,
-    posed,
-)
+from tests.helpers import ROOT, oracles
+from tests.helpers.processes import jaxdpm
+from tests.helpers.quadratics import BEST, EDGES, GRAPH, X0, C, M, Q, W, gradient, metropolis, posed
+from tests.helpers.sweeps import version_1
 
 
 class State(NamedTuple):
@@ -184,11 +173,6 @@ def test_it_resumes_unless_the_methods_code_has_changed(tmp_path, monkeypatch):
 
 
 def test_work_that_an_older_sweep_did_not_store_is_nan(tmp_path):
-    from tests.drivers.test_storage import (
-        ROOT,  # noqa: PLC0415
-        version_1,  # noqa: PLC0415
-    )
-
     table = version_1(shutil.copytree(ROOT / "tests/data/version1/interrupted", tmp_path / "out"))
     np.testing.assert_array_equal(table["proxes"], [np.nan, 120, np.nan])
 

@@ -5,10 +5,7 @@ import json
 import os
 import shutil
 import signal
-import subprocess
-import sys
 import time
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,24 +14,10 @@ import xarray as xr
 
 import jaxdpm as jd
 from jaxdpm._drivers.sweeps import store
-from tests.helpers import oracles
+from tests.helpers import ROOT, oracles
+from tests.helpers.processes import blocks, start
+from tests.helpers.sweeps import version_1
 from tests.helpers.workers import noisy_sweep
-
-ROOT = Path(__file__).parents[1]
-
-
-def start(*arguments, cache, optimized=False):
-    settings = {
-        "JAX_COMPILATION_CACHE_DIR": str(cache),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": str(int(not optimized)),
-    }
-    command = [sys.executable, "-m", "tests.helpers.workers", *map(str, arguments)]
-    return subprocess.Popen(command, cwd=ROOT, env=os.environ | settings, stdout=subprocess.PIPE)
-
-
-def blocks(out):
-    return len(list(out.glob("sweep.nc.parts/block-*.npz")))
 
 
 def kill_and_resume(folder, kills):
@@ -92,14 +75,6 @@ def test_a_full_disk_loses_nothing_finished(tmp_path, monkeypatch, writes):
 def test_two_runs_do_not_share_a_folder(tmp_path):
     with store.locked(tmp_path / "sweep.nc"), pytest.raises(ValueError, match="another run"):
         noisy_sweep(out=tmp_path)
-
-
-def version_1(out, problem=None, method=None, alphas=(0.1, 0.2, 0.3)):
-    problem = problem or jd.Problem(
-        jd.functions.Distance([[0.0, 1], [2, 0], [3, 3], [1, 1], [0, 4], [5, 2]])
-    )
-    grid = {"alpha": alphas}
-    return jd.sweep(problem, method or jd.DPM(), grid, x0=5.0, tol=0, max_steps=20, out=out)
 
 
 @pytest.mark.parametrize("name", ["finished", "interrupted"])

@@ -9,16 +9,7 @@ import jaxdpm as jd
 from jaxdpm._app.benchmark.measure import compilations
 from jaxdpm._drivers.sweeps.ranking import best_cells
 from tests.helpers import oracles
-
-A = oracles.anchors()
-PROBLEM = jd.examples.example3()
-GRID = {
-    "alpha": [0.1, 0.3, 0.5],
-    "tau": [1.0, 2.0],
-    "q1": [0.1, 0.4, 0.6],
-    "q2": [0.5, 0.7, 0.8, 0.9],
-}
-RAGGED = {"x0": 5.0, "tol": 0, "max_steps": 500, "keep_x": True}
+from tests.helpers.sweeps import GRID, PROBLEM, RAGGED, A
 
 
 @pytest.mark.parametrize("path", ["serial", "wide"])

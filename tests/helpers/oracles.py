@@ -111,3 +111,11 @@ def median_gradient(points, weights):
     core = np.diag(pulls.sum() / pulls) - units @ units.T  # for Woodbury's identity
     y = (weights + np.linalg.solve(core, units @ weights) @ units) / pulls.sum()
     return z, pulls[:, None] * (y - units * (units @ y)[:, None])
+
+
+def median_jacobian(points):
+    """d median / d points, from sum((z - a_i) / |z - a_i|) = 0."""
+    offsets = median(points) - points
+    lengths = np.linalg.norm(offsets, axis=1)[:, None, None]
+    hessians = np.eye(3) / lengths - offsets[:, :, None] * offsets[:, None] / lengths**3
+    return np.linalg.solve(hessians.sum(0), hessians).swapaxes(0, 1)

@@ -47,7 +47,7 @@ def _linked(text, count):
     for name, stand_in in _DEVICE.items():
         text = text.replace(f"@{name}(", f"@{stand_in}(")
     text = text.replace("@__nv_", "@").replace("ptx_kernel ", "")
-    text = re.sub("= load (?=float|double)", "= load volatile ", text)  # as in `cpu`
+    text = re.sub("= load (?=float|double)", "= load volatile ", text)  # as in `cpu.lanes`
     loads = (
         f"%p{k} = getelementptr ptr, ptr %all, i64 {k}\n%a{k} = load ptr, ptr %p{k}"
         for k in range(count)

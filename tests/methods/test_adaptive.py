@@ -16,8 +16,8 @@ from jaxdpm._problem.setup import Setup
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.request import make_request, ready
 from tests.helpers import oracles, zoo
+from tests.helpers.checks import check, check_both_modes
 from tests.helpers.marks import quick_only
-from tests.solver.test_gradients import check_both_modes
 
 f, s, Status = jd.functions, jd.sets, jd.Status
 slow = pytest.mark.slow
@@ -31,12 +31,6 @@ def with_intercept(a):
 def fit(loss, a, b, *extra, m=10):
     agents = [jd.Agent(sum(extra, loss(*rows))) for rows in jd.split_rows(m, a, b)]
     return jd.Problem.from_agents(agents)
-
-
-def check(solution, expected, steps=3000, status=Status.CONVERGED, rtol=0, atol=1e-5):
-    assert (Status(int(solution.status)), solution.steps <= steps) == (status, True)
-    expected = np.broadcast_to(expected, solution.x.shape)
-    np.testing.assert_allclose(solution.x, expected, rtol, atol)
 
 
 def halfspaces(seed, meet=True):

@@ -10,7 +10,9 @@ import pytest
 import jaxdpm as jd
 from bench import layers
 from tests.helpers import oracles, zoo
+from tests.helpers.checks import check_both_modes
 from tests.helpers.marks import quick_only
+from tests.helpers.oracles import median_jacobian
 
 f, s = jd.functions, jd.sets
 A = oracles.anchors(6, 3)
@@ -21,39 +23,6 @@ OUTSIDE = 0.3 * (3 * zoo.A[0] + [-1, -4, 3, -3]) + 0.1 * CENTERS
 def median(points, method=None, **options):
     options = {"tol": 1e-11} | options
     return jd.solve(jd.Problem(f.Distance(points)), method or jd.MultiplierDPM(), **options)
-
-
-def median_jacobian(points):
-    """d median / d points, from sum((z - a_i) / |z - a_i|) = 0."""
-    offsets = oracles.median(points) - points
-    lengths = np.linalg.norm(offsets, axis=1)[:, None, None]
-    hessians = np.eye(3) / lengths - offsets[:, :, None] * offsets[:, None] / lengths**3
-    return np.linalg.solve(hessians.sum(0), hessians).swapaxes(0, 1)
-
-
-def check_both_modes(function, data, step=1e-5, tolerance=1e-5):
-    """Compares one seeded direction in and one out. A single program gives all three."""
-    random = np.random.default_rng(0)
-    data = jax.tree.map(lambda x: np.asarray(x, float), data)
-    direction = jax.tree.map(lambda x: random.normal(size=x.shape), data)
-
-    @jax.jit
-    def everything(data):
-        value, forward = jax.linearize(lambda d: function(*d), data)
-        weights = jnp.cos(jnp.arange(value.size)).reshape(value.shape)
-        (backward,) = jax.linear_transpose(forward, data)(weights)
-        reverse = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, backward, direction)))
-        return value, forward(direction), reverse, weights
-
-    above, below = (
-        everything(jax.tree.map(lambda x, d, h=h: np.asarray(x + h * d), data, direction))[0]
-        for h in (step, -step)
-    )
-    _, forward, reverse, weights = everything(data)
-    expected = (above - below) / (2 * step)
-    assert np.abs(expected).max() > 1e-3
-    np.testing.assert_allclose(forward, expected, atol=tolerance, rtol=tolerance)
-    np.testing.assert_allclose(reverse, np.vdot(weights, expected), atol=tolerance, rtol=tolerance)
 
 
 def exactly(problem, method="PDM"):

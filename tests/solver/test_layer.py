@@ -10,10 +10,10 @@ import jaxdpm as jd
 from bench import layers
 from tests.helpers import oracles
 from tests.helpers.marks import quick_only
-from tests.helpers.oracles import median_gradient
-from tests.solver.test_gradients import A, median_jacobian
+from tests.helpers.oracles import median_gradient, median_jacobian
 
 f, s = jd.functions, jd.sets
+A = oracles.anchors(6, 3)
 RANDOM = np.random.default_rng(0)
 MOVED = A + 1e-3 * RANDOM.normal(size=A.shape)
 

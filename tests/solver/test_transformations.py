@@ -7,8 +7,8 @@ import pytest
 
 import jaxdpm as jd
 from tests import transformations
-from tests.backend.test_differential import run
 from tests.helpers.marks import quick_only
+from tests.helpers.processes import run
 
 F, S = jd.functions, jd.sets
 SEEDS = range(12)

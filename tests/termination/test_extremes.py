@@ -11,7 +11,7 @@ import jaxdpm as jd
 from bench import families, statuses
 from jaxdpm import Status
 from tests.helpers import oracles
-from tests.methods.test_adaptive import check
+from tests.helpers.checks import check
 
 F, S = jd.functions, jd.sets
 slow = pytest.mark.slow

@@ -9,7 +9,7 @@ import pytest
 
 import jaxdpm as jd
 from tests.helpers import oracles
-from tests.solver.test_gradients import check_both_modes
+from tests.helpers.checks import check_both_modes
 
 f, s = jd.functions, jd.sets
 RANDOM = np.random.default_rng(0)

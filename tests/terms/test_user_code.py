@@ -3,7 +3,6 @@
 import json
 import pickle
 import shutil
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jax.experimental import sparse
 import jaxdpm as jd
 from jaxdpm import Status
 from jaxdpm._app.benchmark.measure import compilations
-from tests.helpers import oracles
+from tests.helpers import ROOT, oracles
 
 F, S = jd.functions, jd.sets
 C = np.random.default_rng(0).normal(size=(3, 3)) + 3  # as many agents as variables
@@ -214,7 +213,7 @@ def test_a_stored_sweep_knows_its_code(tmp_path, monkeypatch, kind, upgraded):
 
 
 def test_a_version_1_sweep_of_own_code_resumes(tmp_path):
-    out = shutil.copytree(Path(__file__).parent / "data/version1/own_code", tmp_path / "out")
+    out = shutil.copytree(ROOT / "tests/data/version1/own_code", tmp_path / "out")
     assert ".code" not in json.dumps((out / "sweep.nc.parts/manifest.json").read_text())
     np.testing.assert_allclose(stored(out, 5.0)["mean"], 5)
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxdpm as jd
-from jaxdpm._app.configs import schema as schema
+from jaxdpm._app.configs import schema
 from jaxdpm._app.names import NEED_CODE, lookup
 from jaxdpm._app.tables import Dialect, read_table, roles
 from jaxdpm._app.tables.edges import network_from_file
@@ -19,7 +19,7 @@ from jaxdpm._jax.memory import host_memory, refuse_beyond
 from jaxdpm._methods.base import Method
 from jaxdpm._network.channel import Channel
 from jaxdpm._network.graphs import Network
-from jaxdpm._numerics.hints import suggestion
+from jaxdpm._numerics.inputs import suggestion
 
 
 class _Split(NamedTuple):

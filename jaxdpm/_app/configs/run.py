@@ -1,7 +1,9 @@
 """`jaxdpm run`: the solve, sweep or comparison that a config asks for."""
 
 import collections
+import copy
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +11,52 @@ import jax
 
 import jaxdpm as jd
 from jaxdpm._app import compiling, output, pictures
-from jaxdpm._app.configs import varied
+from jaxdpm._app.configs.build import Builder
 from jaxdpm._app.configs.compare import compare
 from jaxdpm._app.configs.job import REFERENCE_STEPS, Job
-from jaxdpm._app.configs.schema import Config, read_config
+from jaxdpm._app.configs.schema import Config, ProblemSection, read_config, validate
 from jaxdpm._app.output import say
 from jaxdpm._app.progress import solve_with_progress
 from jaxdpm._drivers.sweeps import ranking, store
 from jaxdpm._drivers.sweeps.grid import Grid
-from jaxdpm._problem.problem import has_objective
+from jaxdpm._problem.problem import Problem, has_objective
+
+
+def _set(section: dict[str, Any], name: str, value: Any) -> None:
+    """A list of tables is entered by position, from 1. With one table the position may go."""
+    *path, last = name.split(".")[1:]
+    table: Any = section
+    for key in path:
+        if isinstance(table, list) and not key.isdecimal() and len(table) == 1:
+            table = table[0]
+        if isinstance(table, list):
+            table = table[int(key) - 1] if key.isdecimal() and 0 < int(key) <= len(table) else None
+        elif isinstance(table, dict):
+            table = table.setdefault(key, {})
+    table = table[0] if isinstance(table, list) and len(table) == 1 else table
+    if not isinstance(table, dict):
+        raise ValueError(
+            f"sweep: {name} names no table of the problem; one of several is named by its "
+            "position, as in problem.objective.2.weight"
+        )
+    table[last] = value
+
+
+def builder(config: Config, folder: Path) -> Callable[..., Problem]:
+    def build(**values: Any) -> Problem:
+        values = {name: x.item() if hasattr(x, "item") else x for name, x in values.items()}
+        seed = values.pop("problem.seed", config.seed)
+        section = copy.deepcopy(config.problem.model_dump(exclude_none=True))
+        for name, value in values.items():
+            if not name.startswith("problem."):
+                raise ValueError(f"sweep: no method or channel has {name!r}")
+            _set(section, name, value)
+        changed = config.model_copy(
+            update={"problem": validate(ProblemSection, section, "problem")}
+        )
+        return Builder(changed, folder, seed, lambda _: None).problem()[0]
+
+    return build
 
 
 def run(path: Path, out: Path) -> None:
@@ -74,7 +113,7 @@ def _sweep(config: Config, job: Job, out: Path, attrs: dict[str, Any]) -> None:
     history = job.history() if config.solve.history else {}
     began = time.perf_counter()
     table = jd.sweep(
-        varied.builder(config, job.builder.folder) if varies else problem,
+        builder(config, job.builder.folder) if varies else problem,
         method,
         grid,
         **job.options,

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from jaxdpm._app.tables.sources import decode, read_bytes, unfenced
-from jaxdpm._numerics.hints import suggestion
+from jaxdpm._numerics.inputs import suggestion
 from jaxdpm._solver.metrics import METRICS
 from jaxdpm._solver.recording import COUNTS
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS

@@ -10,7 +10,7 @@ from jaxdpm._app import output
 from jaxdpm._app.configs.job import REFERENCE_STEPS, jobs_by_seed
 from jaxdpm._app.configs.schema import read_config
 from jaxdpm._app.output import say
-from jaxdpm._solver.costs import rounds_per_step
+from jaxdpm._solver.stepping import rounds_per_step
 
 
 def tune(path: Path, out: Path | None) -> None:

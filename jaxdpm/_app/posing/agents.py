@@ -11,7 +11,7 @@ from jaxdpm._app.posing.base import Choices, Say
 from jaxdpm._app.tables import Table, roles
 from jaxdpm._app.tables.edges import network_from_file
 from jaxdpm._network.graphs import Network
-from jaxdpm._numerics.hints import suggestion
+from jaxdpm._numerics.inputs import suggestion
 
 _NETWORKS = ("cycle", "chain", "complete", "star", "torus")
 _MOST_IN_COMPLETE = 5000  # agents, which have 12 million edges

@@ -10,7 +10,7 @@ from jaxdpm._app.posing import base
 from jaxdpm._app.posing.agents import Agents, agents_of
 from jaxdpm._app.posing.base import Choices, Posed, Say
 from jaxdpm._app.tables import Table, roles
-from jaxdpm._terms.base import Set
+from jaxdpm._terms.algebra import Set
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

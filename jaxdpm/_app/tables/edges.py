@@ -11,7 +11,7 @@ from jaxdpm._app.tables.reading import read_rows
 from jaxdpm._app.tables.sources import folded
 from jaxdpm._app.tables.table import label_key
 from jaxdpm._network.graphs import Network
-from jaxdpm._numerics.hints import suggestion
+from jaxdpm._numerics.inputs import suggestion
 
 _DELIMITERS = ",;\t| "
 _WEIGHT = ("weight", "weights")

@@ -11,7 +11,7 @@ import numpy as np
 from jaxdpm._app.tables import dates, numbers
 from jaxdpm._app.tables.layout import Cells
 from jaxdpm._app.tables.sources import folded
-from jaxdpm._numerics.hints import suggestion
+from jaxdpm._numerics.inputs import suggestion
 
 
 def label_key(label: str) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 from jaxdpm._app.tables.numbers import is_number
 from jaxdpm._app.tables.sources import SAMPLE, Rows, folded
-from jaxdpm._numerics.hints import suggestion
+from jaxdpm._numerics.inputs import suggestion
 
 _NOTES = re.compile(r"\b(notes?|read ?me|about|info|cover|contents|legend|metadata|instructions)\b")
 _SHORT_LIST = 10  # rows. A few facts, each a name and a number, are notes beside a larger table

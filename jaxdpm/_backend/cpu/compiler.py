@@ -10,8 +10,8 @@ import jax
 
 from jaxdpm._backend import Batch, DeclinedError, log, passes
 from jaxdpm._backend.allocation import Allocator, Arena
-from jaxdpm._backend.cpu import lanes as cpu
 from jaxdpm._backend.cpu import machine
+from jaxdpm._backend.cpu.lanes import Module, write_program
 from jaxdpm._backend.fusion import Fusion
 from jaxdpm._backend.ir import Node
 from jaxdpm._backend.translation import frontend
@@ -76,9 +76,9 @@ def compile_program(program: Any, batches: Sequence[Batch], cores: int, calls: f
     buffers = len(program.invars) + len(program.outvars)
     arena = Arena(buffers)
     hot = math.inf if jax.config.read("jax_disable_most_optimizations") else _HOT / calls
-    module = cpu.Module(fusion, width, hot, arena.fresh(4))
+    module = Module(fusion, width, hot, arena.fresh(4))
     Allocator(fusion, arena, width, jobs).assign(whole.region)
-    cpu.write_program(module, whole.region, buffers, arena.size)
+    write_program(module, whole.region, buffers, arena.size)
     texts, translated = [module.text(part) for part in (False, True)], time.perf_counter()
     with ThreadPoolExecutor(1) as pool:  # LLVM leaves Python idle, and SciPy is slow to import
         pool.map(machine.fortran_address, module.routines)

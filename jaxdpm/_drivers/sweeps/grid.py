@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxdpm._methods.base import Method
 from jaxdpm._network.channel import Channel
-from jaxdpm._numerics.arrays import as_numbers, cast
-from jaxdpm._numerics.hints import suggestion
+from jaxdpm._numerics.arrays import cast
+from jaxdpm._numerics.inputs import as_numbers, suggestion
 from jaxdpm._numerics.parameters import check_value
 from jaxdpm._solver.request import Request, key_data, may_be_random
 

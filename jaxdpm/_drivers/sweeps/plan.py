@@ -14,7 +14,7 @@ from jaxdpm._drivers.sweeps.grid import Grid, axis_values, field_names
 from jaxdpm._drivers.workers.jobs import Jobs
 from jaxdpm._methods.base import Method
 from jaxdpm._numerics.arrays import is_concrete
-from jaxdpm._numerics.hints import suggestion
+from jaxdpm._numerics.inputs import suggestion
 from jaxdpm._problem.padding import padded_alike, shapes_of
 from jaxdpm._problem.problem import Problem
 from jaxdpm._solver import request as requests

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxdpm._numerics.hints import suggestion
+from jaxdpm._numerics.inputs import suggestion
 from jaxdpm._termination.status import Status
 
 if TYPE_CHECKING:

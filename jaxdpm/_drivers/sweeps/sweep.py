@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from jaxdpm._drivers import hosts
-from jaxdpm._drivers.blocks import block_size, run_all
+from jaxdpm._drivers.blocks import block_size, refuse_unlike, run_all
 from jaxdpm._drivers.sweeps import store as storage
 from jaxdpm._drivers.sweeps.dataset import SUMMARY, to_dataset
 from jaxdpm._drivers.sweeps.describe import describe_plan
@@ -90,7 +89,7 @@ def sweep(
     executors = [Executor(part.jobs, devices, path, advice) for part in parts]
     described = describe_plan(plan, parts, fields)
     if jax.process_count() > 1:
-        hosts.refuse_unlike(described)
+        refuse_unlike(described)
     description = json.loads(json.dumps(described))
 
     with contextlib.ExitStack() as stack:

@@ -13,7 +13,7 @@ from jaxdpm._drivers.workers import wide
 from jaxdpm._drivers.workers.jobs import Deliver, Jobs, Queue
 from jaxdpm._jax.executables import placed
 from jaxdpm._jax.memory import device_memory, tree_bytes
-from jaxdpm._jax.shapes import Layout
+from jaxdpm._jax.shapes import Shapes
 
 _MOST_JOBS = 1 << 16  # in a launch, after which a progress bar moves and results are stored
 _MEMORY_SHARE = 0.25  # for a launch's data and results. Its scratch memory takes up to 1 GB more
@@ -48,7 +48,7 @@ def _with_request(jobs: Jobs, **changes: Any) -> Jobs:
 
     common = dataclasses.replace(jobs.common, arguments=changed(jobs.common.arguments, changes))
     static = {"lockstep": common.arguments[1].lockstep}
-    layout = Layout.of((common, changed(jobs.layout.tree()[1], static)))
+    layout = Shapes.of((common, changed(jobs.layout.tree()[1], static)))
     return Jobs(common, jobs.total, lambda numbers: changed(jobs.own(numbers), static), layout)
 
 

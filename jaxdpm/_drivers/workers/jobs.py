@@ -16,7 +16,7 @@ from jaxdpm._backend.scheduler import Task
 from jaxdpm._drivers.hosted import Hosted, host_call, hosted
 from jaxdpm._drivers.sweeps.dataset import fields_of
 from jaxdpm._jax.settings import own_settings
-from jaxdpm._jax.shapes import Layout
+from jaxdpm._jax.shapes import Shapes
 from jaxdpm._problem.problem import Problem, frozen
 from jaxdpm._problem.setup import Setup
 from jaxdpm._solver.loop import Loop, Run
@@ -102,7 +102,7 @@ class Jobs(NamedTuple):
     common: Common
     total: int
     own: Callable[[np.ndarray], Arguments]  # the varying leaves of these jobs, stacked
-    layout: Layout  # of `common`, and one job's own leaves
+    layout: Shapes  # of `common`, and one job's own leaves
 
     @property
     def alone(self) -> Hosted:
@@ -142,12 +142,12 @@ class Jobs(NamedTuple):
             return jax.tree.unflatten(structure, [read(numbers) for read in functions])
 
         common = Common(shared, setup, fields)
-        layout = Layout.of((common, jax.tree.map(lambda x: x[0], own(np.zeros(1, int)))))
+        layout = Shapes.of((common, jax.tree.map(lambda x: x[0], own(np.zeros(1, int)))))
         return cls(common, total, own, layout)
 
 
 @functools.lru_cache(64)
-def _shapes(layout: Layout, settings: Any) -> tuple[Any, Any]:
+def _shapes(layout: Shapes, settings: Any) -> tuple[Any, Any]:
     def shapes(common: Common, own: Arguments) -> tuple[Any, Any]:
         task = common.task()
         held = task.begin(own)

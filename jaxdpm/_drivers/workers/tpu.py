@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdpm._backend import log
-from jaxdpm._backend.tpu import block
-from jaxdpm._backend.tpu import kernel as tpu
+from jaxdpm._backend.tpu import block, kernel
 from jaxdpm._backend.tpu.block import UnsuitedError
 from jaxdpm._drivers.workers import wide
 from jaxdpm._drivers.workers.jobs import Arguments, Common, Jobs
@@ -27,13 +26,13 @@ _INTERPRETED_CHIP = 128 << 20  # so that the interpreter takes what a v5e would
 def repeat_for(device: Any) -> Repeat:
     interpreted = device.platform != "tpu"
     memory = int(_CHIP_SHARE * (_INTERPRETED_CHIP if interpreted else device_cache(device)))
-    launch = functools.partial(tpu.launch, memory=memory, interpreted=interpreted)
+    launch = functools.partial(kernel.launch, memory=memory, interpreted=interpreted)
     return functools.partial(block.repeat, launch=launch)
 
 
 def width_for(jobs: Jobs, device: Any, workers: int) -> int:
     """The cache sets no limit, since a kernel takes one tile at a time."""
-    fitting, tile = wide.most_lanes(jobs, device), tpu.LANES
+    fitting, tile = wide.most_lanes(jobs, device), kernel.LANES
     if fitting < tile:
         raise UnsuitedError("a tile that does not fit on the device")
     wanted = 0 if device.platform == "cpu" else wide.lanes_needed(jobs, workers)

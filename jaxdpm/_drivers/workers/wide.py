@@ -14,7 +14,7 @@ from jaxdpm._backend.scheduler import Pool
 from jaxdpm._drivers.workers.jobs import Common, Held, Jobs
 from jaxdpm._drivers.workers.xla import WORKING_COPIES, Worker, run_chunk
 from jaxdpm._jax.memory import device_cache, device_memory, tree_bytes
-from jaxdpm._jax.shapes import Layout
+from jaxdpm._jax.shapes import Shapes
 from jaxdpm._solver import lockstep
 from jaxdpm._solver.lockstep import Paced
 from jaxdpm._solver.loop import Repeat
@@ -97,7 +97,7 @@ def width_for(jobs: Jobs, device: Any, workers: int) -> int:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def empty_pool(shapes: Layout, width: int, rows: int) -> Pool:
+def empty_pool(shapes: Shapes, width: int, rows: int) -> Pool:
     """Made on the device, since it may take gigabytes."""
     output, held = shapes.tree()
     return scheduler.empty_pool(jnp, jax.eval_shape(Lane.of, held), width, output, rows)
@@ -109,7 +109,7 @@ _rows_of = jax.jit(scheduler.rows_of)
 class WideWorker(Worker):
     def empty_pool(self) -> Pool:
         with jax.default_device(self.device):
-            pool = empty_pool(Layout.of(self.jobs.shapes), self.width, self.rows)
+            pool = empty_pool(Shapes.of(self.jobs.shapes), self.width, self.rows)
         return jax.device_put(pool, self.device)
 
     def fetch(self, outputs: Any, rows: np.ndarray) -> Any:

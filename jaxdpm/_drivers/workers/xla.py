@@ -16,7 +16,7 @@ from jaxdpm._drivers.workers.jobs import Arguments, Deliver, Jobs, Queue
 from jaxdpm._jax.executables import executable, placed
 from jaxdpm._jax.memory import tree_bytes
 from jaxdpm._jax.settings import own_settings
-from jaxdpm._jax.shapes import Layout
+from jaxdpm._jax.shapes import Shapes
 
 _CHUNK_BYTES = 1 << 20
 MOST_JOBS = 256  # in a chunk, unless there are more lanes
@@ -46,7 +46,7 @@ def run_chunk(
 
 
 @functools.lru_cache(16)
-def _empty_pool(shapes: Layout, device: Any, width: int, rows: int) -> Pool:
+def _empty_pool(shapes: Shapes, device: Any, width: int, rows: int) -> Pool:
     output, held = shapes.tree()
     return jax.device_put(scheduler.empty_pool(np, held, width, output, rows), device)
 
@@ -78,7 +78,7 @@ class Worker:
         # A large pool is not worth the memory that the cache would hold on to.
         small = (self.width + 1) * tree_bytes(self.jobs.shapes) <= 4 * _CHUNK_BYTES
         empty = _empty_pool if small else _empty_pool.__wrapped__
-        return empty(Layout.of(self.jobs.shapes), self.device, self.width, self.rows)
+        return empty(Shapes.of(self.jobs.shapes), self.device, self.width, self.rows)
 
     def fetch(self, outputs: Any, rows: np.ndarray) -> Any:
         """These rows, on the host."""

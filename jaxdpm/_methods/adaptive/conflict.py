@@ -19,7 +19,7 @@ from jax import Array
 from jaxdpm._methods.adaptive.penalties import ROUNDINGS
 from jaxdpm._methods.adaptive.splits import Split, Splits, is_set, prox, row_rounding
 from jaxdpm._methods.adaptive.state import APART, MEASURING_GAPS, MEETING, AdaptiveState, Conflict
-from jaxdpm._numerics.arrays import divide, epsilon, norm, select
+from jaxdpm._numerics.arrays import divide, epsilon, norm, probe, select
 from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.pieces import Piece
 
@@ -137,7 +137,7 @@ def _tilt(piece: Piece, split: Split, x: Array) -> Array:
     eps, outward = epsilon(x), split.u - split.z
     size = norm(outward) + norm(split.z)
     tilt = divide(outward, norm(outward)) * size * eps**-0.25  # costs a quarter of the digits
-    nudge = _NUDGE * norm(outward) * jnp.cos(jnp.arange(len(outward), dtype=x.dtype) ** 2 + 1)
+    nudge = _NUDGE * norm(outward) * probe(outward)
     near, far = (piece.outer.project(split.u + nudge + push) for push in (0, tilt))
     pressed = norm(outward) > eps**0.5 * size
     return jnp.where(pressed & (norm(far - near) > ROUNDINGS * eps * norm(tilt)), tilt, 0)

@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._backend import is_enabled, natively
+from jaxdpm._backend import is_enabled
+from jaxdpm._backend.native import natively
 from jaxdpm._methods import implicit
 from jaxdpm._methods.adaptive import conditions
 from jaxdpm._methods.adaptive.estimate import change_to_root

@@ -14,8 +14,7 @@ from jax import Array, lax
 
 from jaxdpm._methods.adaptive.penalties import MOST_CHANGE
 from jaxdpm._methods.adaptive.splits import Splits, is_set
-from jaxdpm._numerics.arrays import divide
-from jaxdpm._numerics.axes import Flag, Vector
+from jaxdpm._numerics.arrays import Flag, Vector, divide
 from jaxdpm._problem.agents import Agents
 from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.pieces import Piece

@@ -10,17 +10,16 @@ Beside a huge cost, the slopes in other variables may be smaller than e. The run
 they cannot move x*: they have no part in J's null space, and every multiplier is larger than e.
 """
 
+import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdpm._methods.adaptive import conditions
 from jaxdpm._methods.adaptive.conditions import Point, Unknowns
 from jaxdpm._methods.adaptive.discounts import are_exact
-from jaxdpm._methods.adaptive.progress import levels
-from jaxdpm._methods.adaptive.sizes import Sizes
+from jaxdpm._methods.adaptive.penalties import levels
 from jaxdpm._methods.adaptive.splits import (
     Split,
     Splits,
@@ -34,19 +33,109 @@ from jaxdpm._methods.adaptive.splits import (
 )
 from jaxdpm._methods.adaptive.state import AdaptiveState
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import divide, epsilon, norm, select, signs
-from jaxdpm._numerics.minres import minres
+from jaxdpm._numerics.arrays import divide, epsilon, norm, root_mean_square, select, signs
+from jaxdpm._numerics.minres import Krylov
+from jaxdpm._numerics.newton import PROBE_ACCURACY, Root, Rules, newton
 from jaxdpm._problem.agents import Agents
 from jaxdpm._problem.setup import Setup
 from jaxdpm._termination.units import ALIKE, ROUNDINGS
 from jaxdpm._terms.pieces import Piece
 
+_LEAST_DEFAULT = 1e3  # roundings, as in the other methods' default `tol`
+_MAGNIFIED = 10  # roundings
+_OWN_DIGITS = 5e-5  # a variable that is not 0 gets four digits, however small beside the others
+_KNOWN = 100  # times its rounding error; a variable this large is not 0
+# A solution of 0 has no size of its own. It is held to so many times the least error, which is
+# 2e-9 of the data's spread.
+_AT_ZERO = 1e4
+_LEAST_SHARE = 1e-4  # a variable that is 0 in an exact fit counts as this share of the others
+
+
+class Sizes(NamedTuple):
+    natural: Array  # about how far the agents would move each variable, if each had its way
+    coupled: Array  # the size of the terms that it is added to, in its own units
+    share: Array  # the relative error that is allowed
+    allowed: Array  # the error that is allowed in each variable
+    least: Array  # no variable is held to less, since rounding in the data may cost this much
+
+    def at_solution(self, x: Array, rounding: Array, roots: Array) -> "Sizes":
+        """With the default `tol` measured at the solution x, which `rounding` may have moved."""
+        least = self.least + _MAGNIFIED * rounding
+        known = jnp.abs(x) > _KNOWN * least  # not to be 0
+        promised = self.share * 2 * root_mean_square(roots * x) / roots
+        promised = jnp.where(known, jnp.minimum(promised, _OWN_DIGITS * jnp.abs(x)), promised)
+        promised = jnp.maximum(promised, self.share * jnp.abs(x)) + least
+        return self._replace(
+            allowed=jnp.where(jnp.any(known), jnp.minimum(self.allowed, promised), self.allowed)
+        )
+
+
+def measure(setup: Setup, state: AdaptiveState, tol: Array | None, relative: float) -> Sizes:
+    def own(pieces: list[Piece], x: Array, splits: Splits) -> Any:
+        slopes = beside = jnp.zeros_like(x)
+        for piece, split in zip(pieces, splits, strict=True):
+            slopes += 0 if is_set(piece) else piece.back(slope(piece, split, x))
+            first = split and split._replace(penalty=split.first)
+            (weights, matrix), whole = curvature(piece, first, x, None), piece.absolute()
+            if weights is not None and piece.matrix is not None:
+                beside += whole.back(weights * whole.linear(jnp.abs(x)))
+                beside -= piece.squared().back(weights) * jnp.abs(x)
+            if piece.outer.blends:
+                beside += whole.back(weights * norm(split.u))
+            if matrix is not None:
+                beside += jnp.abs(matrix - jnp.diag(jnp.diagonal(matrix))) @ jnp.abs(x)
+        return (slopes, beside), None
+
+    x, eps, roots = jnp.mean(state.x, 0), epsilon(state.x), jnp.sqrt(state.units)
+    centre, spread = jnp.mean(setup.start, 0), setup.spreads()
+    # Neither a large offset nor a start far from a small answer may loosen the test.
+    own_size = jnp.minimum(jnp.abs(x), jnp.abs(x - centre) + spread)
+    (slopes, beside), _ = setup.agents.each(own, [state.x], state.splits)
+    coupled = jnp.abs(jnp.mean(beside, 0)) / state.units
+    pulls, typical = (
+        2 * root_mean_square(slopes / roots),
+        root_mean_square(roots * (own_size + spread)),
+    )
+    # Bounded slopes can pull much further than any variable is large.
+    level = jnp.clip(2 * typical, _LEAST_SHARE * pulls, pulls) + _LEAST_SHARE * typical
+    natural = jnp.where(level > 0, level / roots, setup.length)
+    if not setup.agents.has_objective:
+        natural += spread
+    elif setup.agents.has_sets:  # they may confine a variable that nothing else gives a scale
+        confined = ALIKE * (spread + jnp.abs(x - centre)) + coupled
+        natural = jnp.where(spread > 0, jnp.minimum(natural, confined), natural)
+    sizes = jnp.maximum(natural, own_size)
+    rounding = ROUNDINGS * eps * (jnp.abs(x) + natural + coupled)
+    if tol is not None:
+        share = ALIKE * tol / jnp.max(sizes)
+        return Sizes(natural, coupled, share, share * sizes + rounding, rounding)
+    share = jnp.asarray(max(relative, _LEAST_DEFAULT * eps), x.dtype)
+    # A quarter, so that a share of 1e-6 gives six whole digits.
+    allowed = jnp.maximum(share * natural, max(relative / 4, _LEAST_DEFAULT * eps) * own_size)
+    # Columns that nearly depend on one another magnify rounding. Float32's default allows it.
+    magnified = _MAGNIFIED * eps * (jnp.abs(x) + coupled) * roots * state.metric.reach()
+    rounding = jnp.maximum(rounding, jnp.minimum(magnified, (share > relative) * ALIKE * allowed))
+    # Large residuals and huge costs make `natural` large. The solution's own size caps it.
+    mean_size = 2 * root_mean_square(roots * x) / roots
+    each = jnp.mean(jnp.abs(slopes), 0) / roots
+    gentlest = jnp.min(jnp.where(each > 0, each, pulls))
+    data = natural if not setup.agents.has_objective else jnp.maximum(2 * typical, gentlest) / roots
+    least = _LEAST_DEFAULT * eps * jnp.minimum(data, natural) + ROUNDINGS * eps * (
+        jnp.abs(x) + coupled
+    )
+    least = jnp.where(pulls + typical > 0, jnp.maximum(least, magnified), allowed + rounding)
+    # A point that a constraint holds against a strong pull is rounded at the size of that pull.
+    # Another variable's pull reaches it only through the terms that they share.
+    reaching = _MAGNIFIED * eps * each / roots + ALIKE * share * coupled
+    held = jnp.minimum(jnp.minimum(_MAGNIFIED * eps * pulls / roots, reaching), share * mean_size)
+    capped = share * jnp.maximum(mean_size, jnp.abs(x)) + _AT_ZERO * least
+    return Sizes(natural, coupled, share, jnp.minimum(allowed + rounding + held, capped), least)
+
+
 _NEWTON_STEPS = 6  # near a solution it takes one or two, and one for each kink that it crosses
 _MOST_ITERATIONS = 1000  # of a linear solve; in a fitted metric it takes a few dozen
 _MOST_SHARE = 1e-3  # however loose `tol` is, the root itself must be a good one
-_PROBE_ACCURACY = 0.01  # the probe only estimates a size
-_NULL_ROUNDINGS = 4  # in a step, an eigenvalue this small is 0
-# In a probe, which must not stray along a flat direction, so is one under 8 sqrt(eps), or 1e-3.
+# A probe must not stray along a flat direction, so it takes under 8 sqrt(eps), or 1e-3, for 0.
 _NULL_IN_PROBE, _MOST_NULL = 8, 1e-3
 _SEEDS = 1009  # any number will do that float32 holds exactly
 _CLEAR = 10  # times the residual that counts as a root; a force this large cannot be rounding
@@ -54,16 +143,12 @@ _HELD_ACCURACY = 1e-3  # the share of the faint slopes that may lie along a flat
 _NOISE = 4  # roundings; a residual this small is a root
 
 
-class _Newton(NamedTuple):
-    unknowns: Unknowns
-    point: Point
-    enough: Array  # the residual that counts as a root
+class _Notes(NamedTuple):
+    """The probes of a root show these."""
+
     blur: Unknowns  # how far the root would move if the residual were off by rounding
-    unseen: Array  # the slope that rounding could hide along a direction that is flat
-    held: Array  # whether constraints or curvature take up the slopes that are too faint to see
-    steps: Array
-    probes: Array  # the linear solves since the root was found
-    failed: Array
+    unseen: Array  # the gradient that rounding could hide along a direction that is flat
+    held: Array  # whether constraints or curvature take up the gradients that are too faint to see
 
 
 def _sample_of_rounding(agents: Agents, state: AdaptiveState) -> Unknowns:
@@ -86,69 +171,59 @@ def _sample_of_rounding(agents: Agents, state: AdaptiveState) -> Unknowns:
     return Unknowns(state.metric.whitened(jnp.sum(forces, 0)) / len(forces) ** 0.5, gaps)
 
 
+def _threshold(noise: Array, first: Array) -> Array:
+    """Returns the residual that counts as a root."""
+    return _NOISE * noise + epsilon(noise) ** 0.5 * first
+
+
 def _nearest_root(
     agents: Agents, state: AdaptiveState, noise: Array, faint: Array | None = None
-) -> _Newton:
-    """One loop takes Newton's steps and then probes the root, so that MINRES compiles once.
-
-    There are two probes of rounding, and a third of the `faint` slopes if any is not 0. Without
-    `faint` there are none.
-    """
+) -> Root:
+    """Probes the root twice for rounding, and a third time if any `faint` gradient is not 0."""
     base, start = conditions.common(state), conditions.no_change(agents, state)
-    fixed, eps = conditions.images(agents, state.splits, base), epsilon(base)
-    sample, last_probe = _sample_of_rounding(agents, state), jnp.int32(0)
-    if faint is not None:
-        push = state.metric.whitened(divide(faint, jnp.max(jnp.abs(faint))))
-        pushed = start._replace(shift=divide(push, jnp.max(jnp.abs(push))))
-        last_probe += 1 + jnp.any(faint != 0)
+    fixed = conditions.images(agents, state.splits, base)
 
-    def iterate(s: _Newton) -> _Newton:
-        r, jacobian, point = jax.linearize(
-            lambda z: conditions.residual(agents, state, base, fixed, z), s.unknowns, has_aux=True
-        )
-        size = trees.norm(r)
-        enough = jnp.where(s.steps == 0, _NOISE * noise + eps**0.5 * size, s.enough)
-        found = size <= enough
+    def probe(s: Root, r: Unknowns, jacobian: Any) -> Any:
+        if faint is None:  # only the root is wanted
+            return start, PROBE_ACCURACY, lambda *_: s.notes
         # Where the solution is not unique, the first probe strays along the flat directions.
         # The second solves for its image, which has no part in them.
-        errors, explained = trees.add(sample, r), jacobian(s.blur)
-        third, probe = s.probes == 2, start
-        if faint is not None:
-            probe = select(third, pushed, select(s.probes == 0, errors, explained))
-        b = select(found, probe, trees.scaled(-1, r))
-        accuracy = jnp.where(third, _HELD_ACCURACY, jnp.full_like(size, _PROBE_ACCURACY))
-        goal = jnp.where(found, accuracy * trees.norm(b), enough / 2)
-        null_in_probe = min(_NULL_IN_PROBE * eps**0.5, _MOST_NULL)
-        null_level = jnp.where(found, null_in_probe, jnp.full_like(goal, _NULL_ROUNDINGS * eps))
-        step = minres(jacobian, b, goal, null_level, _MOST_ITERATIONS)
-        moved = trees.add(s.unknowns, step.x), s.blur
-        unknowns, blur = select(found, (s.unknowns, select(third, s.blur, step.x)), moved)
-        failed = ~found & (~(step.residual <= size / 2) | (s.steps >= _NEWTON_STEPS))
-        return _Newton(
-            unknowns,
-            point,
-            enough,
-            blur,
-            jnp.where(third, s.unseen, norm(errors.shift - explained.shift)),
-            step.residual <= goal,
-            s.steps + 1,
-            s.probes + found,
-            failed,
-        )
+        errors, explained, third = trees.add(sample, r), jacobian(s.notes.blur), s.probes == 2
 
-    zero = jnp.int32(0)
-    first = _Newton(
-        start, Point(base, state.splits), noise, start, noise, zero > 0, zero, zero, zero > 0
+        def noted(step: Krylov, goal: Array) -> _Notes:
+            new = step.x, norm(errors.shift - explained.shift)
+            return _Notes(*select(third, s.notes[:2], new), step.residual <= goal)
+
+        accuracy = jnp.where(third, _HELD_ACCURACY, jnp.full_like(noise, PROBE_ACCURACY))
+        return select(third, pushed, select(s.probes == 0, errors, explained)), accuracy, noted
+
+    def has_failed(s: Root, step: Krylov, _: Array, size: Array) -> Array:
+        return ~s.found & (~(step.residual <= size / 2) | (s.steps > _NEWTON_STEPS))
+
+    if faint is not None:
+        sample = _sample_of_rounding(agents, state)
+        push = state.metric.whitened(divide(faint, jnp.max(jnp.abs(faint))))
+        pushed = start._replace(shift=divide(push, jnp.max(jnp.abs(push))))
+    rules = Rules(
+        functools.partial(_threshold, noise),
+        lambda _, threshold: threshold / 2,
+        has_failed,
+        probe,
+        1 if faint is None else 2 + jnp.any(faint != 0),
+        min(_NULL_IN_PROBE * epsilon(base) ** 0.5, _MOST_NULL),
+        _MOST_ITERATIONS,
     )
-    return lax.while_loop(lambda s: (s.probes <= last_probe) & ~s.failed, iterate, first)
+    residual = functools.partial(conditions.residual, agents, state, base, fixed)
+    notes = _Notes(start, noise, jnp.asarray(False))
+    return newton(residual, start, Point(base, state.splits), notes, rules, True)
 
 
 def change_to_root(agents: Agents, state: AdaptiveState) -> tuple[Unknowns, Array]:
     """From where the run ended to a solution, and whether Newton's method found one."""
     agents = agents.guarded()
     root = _nearest_root(agents, state, levels(agents, state).noise)
-    found = ~root.failed & are_exact(agents, root.point.splits, state.discounts)
-    return select(root.failed, conditions.no_change(agents, state), root.unknowns), found
+    found = ~root.failed & are_exact(agents, root.aux.splits, state.discounts)
+    return select(root.failed, conditions.no_change(agents, state), root.z), found
 
 
 def _z_sizes(piece: Piece, split: Split) -> Array:
@@ -156,11 +231,11 @@ def _z_sizes(piece: Piece, split: Split) -> Array:
     return jnp.abs(split.z) if piece.outer.separable else norm(split.u) + norm(split.tilt)
 
 
-def _holds_in_each(setup: Setup, x: Array, root: _Newton, sizes: Sizes) -> Array:
+def _holds_in_each(setup: Setup, x: Array, root: Root, enough: Array, sizes: Sizes) -> Array:
     """Checks row by row and variable by variable, for what one norm of the residual can hide."""
     # Sets that miss one another in a variable put the agents' own points apart in it.
     agents, spreads = setup.agents.guarded(), setup.spreads()
-    way = spreads + jnp.abs(jnp.mean(root.point.x - setup.start, 0))
+    way = spreads + jnp.abs(jnp.mean(root.aux.x - setup.start, 0))
     share = jnp.minimum(ALIKE * sizes.share, _MOST_SHARE)
     near = share * jnp.where(spreads > 0, way, sizes.natural)
 
@@ -174,7 +249,7 @@ def _holds_in_each(setup: Setup, x: Array, root: _Newton, sizes: Sizes) -> Array
                 gaps = jnp.abs(image(piece, split, best) - split.z)
                 lost += ROUNDINGS * epsilon(x) * _z_sizes(piece, split)
                 shared = epsilon(x) ** 0.5 * whole.linear(sizes.coupled)
-                lost += jnp.minimum(shared, root.enough / jnp.sqrt(split.penalty))
+                lost += jnp.minimum(shared, enough / jnp.sqrt(split.penalty))
                 met &= jnp.all(gaps <= lost + whole.linear(near))
                 if split.tilt is not None:  # z must be where the other sets press
                     off = norm(prox(piece, split, split.z) - split.z)
@@ -190,14 +265,14 @@ def _holds_in_each(setup: Setup, x: Array, root: _Newton, sizes: Sizes) -> Array
             unsure = share * jnp.abs(pushes)
             if weights is not None:
                 unsure += jnp.where(
-                    (pushes != 0) | (piece.form != "prox"), jnp.sqrt(weights) * root.enough, 0
+                    (pushes != 0) | (piece.form != "prox"), jnp.sqrt(weights) * enough, 0
                 )
             if matrix is not None:
-                unsure += jnp.sqrt(jnp.abs(jnp.diagonal(matrix))) * root.enough
+                unsure += jnp.sqrt(jnp.abs(jnp.diagonal(matrix))) * enough
             force, allowed = force + piece.back(pushes), allowed + whole.back(unsure)
         return (met, fits, force, allowed), None
 
-    (met, fits, forces, allowed), _ = agents.each(own, [x, root.point.x], root.point.splits)
+    (met, fits, forces, allowed), _ = agents.each(own, [x, root.aux.x], root.aux.splits)
     balanced = jnp.all(jnp.abs(jnp.sum(forces, 0)) <= _NOISE * jnp.sum(allowed, 0))
     return jnp.all(met) & balanced & (jnp.sum(fits[:, 0]) <= jnp.sum(fits[:, 1]))
 
@@ -214,19 +289,19 @@ def _faint_slopes(agents: Agents, state: AdaptiveState, sizes: Sizes, noise: Arr
     return jnp.where(faint, jnp.mean(here, 0), 0)
 
 
-def _binds_clearly(agents: Agents, root: _Newton) -> Array:
+def _binds_clearly(agents: Agents, root: Root, enough: Array) -> Array:
     """Whether every inequality that binds has a multiplier that rounding cannot explain."""
 
     def own(pieces: list[Piece], splits: Splits) -> Any:
         firm = jnp.asarray(True)
         for piece, split in zip(pieces, splits, strict=True):
             if is_set(piece) and piece.outer.separable:
-                clear = jnp.abs(split.u - split.z) * jnp.sqrt(split.penalty) > _CLEAR * root.enough
+                clear = jnp.abs(split.u - split.z) * jnp.sqrt(split.penalty) > _CLEAR * enough
                 either_sign = prox(piece, split, 2 * split.z - split.u) == split.z
                 firm &= jnp.all(clear | either_sign)
         return firm, None
 
-    return jnp.all(agents.each(own, [], root.point.splits)[0])
+    return jnp.all(agents.each(own, [], root.aux.splits)[0])
 
 
 def is_within(errors: Array, sizes: Sizes, tol: Array | None) -> Array:
@@ -241,14 +316,17 @@ def certify(setup: Setup, state: AdaptiveState, sizes: Sizes, tol: Array | None)
     if agents.any_term(lambda term: term.descends):
         faint = _faint_slopes(agents, state, sizes, level.noise)
     root = _nearest_root(agents, state, level.noise, faint)
-    error_bound = jnp.abs(state.metric.unwhitened(root.blur.shift)) / len(state.x) ** 0.5
+    enough = _threshold(level.noise, root.first)
+    error_bound = jnp.abs(state.metric.unwhitened(root.notes.blur.shift)) / len(state.x) ** 0.5
     if state.conflict is not None:
         error_bound += state.conflict.error_bound
     if tol is None:
-        sizes = sizes.at_solution(jnp.mean(root.point.x, 0), error_bound, jnp.sqrt(state.units))
-    near = is_within(jnp.abs(state.x - root.point.x) + error_bound, sizes, tol)
-    sound = jnp.logical_not(state.metric.blurred) & _holds_in_each(setup, state.x, root, sizes)
-    sound &= ~level.drowned & (root.unseen <= level.negligible)
-    sound &= are_exact(agents, root.point.splits, state.discounts)
-    sound &= ~jnp.any(faint != 0) | (root.held & _binds_clearly(agents, root))
+        sizes = sizes.at_solution(jnp.mean(root.aux.x, 0), error_bound, jnp.sqrt(state.units))
+    near = is_within(jnp.abs(state.x - root.aux.x) + error_bound, sizes, tol)
+    sound = jnp.logical_not(state.metric.blurred) & _holds_in_each(
+        setup, state.x, root, enough, sizes
+    )
+    sound &= ~level.drowned & (root.notes.unseen <= level.negligible)
+    sound &= are_exact(agents, root.aux.splits, state.discounts)
+    sound &= ~jnp.any(faint != 0) | (root.notes.held & _binds_clearly(agents, root, enough))
     return ~root.failed & near & sound

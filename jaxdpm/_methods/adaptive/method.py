@@ -11,24 +11,20 @@ from jaxdpm._methods.adaptive.conflict import no_conflict
 from jaxdpm._methods.adaptive.derivative import SplitRule
 from jaxdpm._methods.adaptive.equilibration import first_splits
 from jaxdpm._methods.adaptive.metric import Dense, Diagonal, diagonals, filled, is_dense
-from jaxdpm._methods.adaptive.refit import refitted
-from jaxdpm._methods.adaptive.smooth import shortened
-from jaxdpm._methods.adaptive.splits import Splits
+from jaxdpm._methods.adaptive.refit import refitted, warmed
+from jaxdpm._methods.adaptive.splits import Splits, shortened
 from jaxdpm._methods.adaptive.state import AdaptiveState, Interval
-from jaxdpm._methods.adaptive.warm import warmed
 from jaxdpm._methods.base import FixedGraphMethod
-from jaxdpm._methods.penalty.damping import best_damping
+from jaxdpm._methods.penalty.multiplier import best_damping
 from jaxdpm._methods.round import Memory, Round
 from jaxdpm._network.graphs import Network
-from jaxdpm._numerics.arrays import Numbers, select
-from jaxdpm._numerics.axes import Count, Flag, Points
+from jaxdpm._numerics.arrays import Count, Flag, Numbers, Points, select
 from jaxdpm._numerics.parameters import parameter
 from jaxdpm._problem.agents import Part
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
-from jaxdpm._termination.gate import Gate
 from jaxdpm._termination.status import Status
-from jaxdpm._termination.stopping import BlockEnd, Watch
+from jaxdpm._termination.stopping import BlockEnd, Gate, Watch
 from jaxdpm._terms.pieces import Piece
 
 _PERIOD = 10  # the network's slowest swing lasts about this many steps, over the damping

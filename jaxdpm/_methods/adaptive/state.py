@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.adaptive.metric import Metric
-from jaxdpm._numerics.axes import Count, Points
+from jaxdpm._numerics.arrays import Count, Points
 
 # The phases of a run; see `conflict`.
 MEETING, MEASURING_GAPS, APART = 0, 1, 2

@@ -7,9 +7,8 @@ from jax import Array
 
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.round import Round
-from jaxdpm._network.mixing import linked
-from jaxdpm._numerics.arrays import Numbers
-from jaxdpm._numerics.axes import Flag, Points
+from jaxdpm._network.graphs import linked
+from jaxdpm._numerics.arrays import Flag, Numbers, Points
 from jaxdpm._numerics.parameters import parameter
 from jaxdpm._problem.setup import Setup
 

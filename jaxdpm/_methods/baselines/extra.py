@@ -1,4 +1,4 @@
-"""PG-EXTRA (Shi, Ling, Wu and Yin, 2015), and the mixing that it shares with NIDS."""
+"""Defines PG-EXTRA (Shi, Ling, Wu and Yin, 2015) and NIDS (Li, Shi and Yan, 2019)."""
 
 from typing import ClassVar, NamedTuple, Self
 
@@ -7,8 +7,7 @@ from jax import Array
 
 from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._methods.round import Round
-from jaxdpm._numerics.arrays import Numbers
-from jaxdpm._numerics.axes import Flag, Points
+from jaxdpm._numerics.arrays import Flag, Numbers, Points
 from jaxdpm._numerics.parameters import parameter
 from jaxdpm._problem.agents import Part
 from jaxdpm._problem.setup import Setup
@@ -71,3 +70,34 @@ class PGExtra(MixingMethod):
         pull = agents.laplacian(state.x) / self.tau
         v = state.x - pull - state.y - self.alpha * agents.gradient(state.x)
         return ExtraState(agents.prox(v, self.alpha), state.y + pull / 2)
+
+
+class NIDSState(NamedTuple):
+    x: Points
+    y: Points  # the sum of what mixing has taken away
+    forward: Points  # the previous gradient step
+
+
+class NIDS(MixingMethod):
+    """NIDS (Li, Shi and Yan, 2019), with mixing matrix (I + W) / 2 for W = I - L / tau.
+
+        g' = x - alpha ∇f(x),     y' = y + (I - W)(x + g' - g) / 2,     x' = prox(g' - y')
+
+    The first step leaves y at 0. Admissible if lambda_max < 2 tau and alpha K < 2.
+
+    Args:
+        alpha: the step, whose bound does not depend on the network; omitted, a safe one.
+        tau: omitted, lambda_max.
+    """
+
+    def step_bound(self, setup: Setup) -> float:
+        return 2.0
+
+    def init(self, x: Points, setup: Setup) -> NIDSState:
+        return NIDSState(x, jnp.zeros_like(x), x)
+
+    def step(self, state: NIDSState, agents: Round) -> NIDSState:
+        forward = state.x - self.alpha * agents.gradient(state.x)
+        pull = agents.laplacian(state.x + forward - state.forward) / (2 * self.tau)
+        y = state.y + jnp.where(agents.step > 0, pull, 0)  # the first step does not mix
+        return NIDSState(agents.prox(forward - y, self.alpha), y, forward)

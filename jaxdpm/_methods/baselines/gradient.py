@@ -10,8 +10,7 @@ from jaxdpm._methods.base import Method
 from jaxdpm._methods.penalty.gpm import PlainState
 from jaxdpm._methods.round import Round
 from jaxdpm._network.graphs import Varying
-from jaxdpm._numerics.arrays import Numbers
-from jaxdpm._numerics.axes import Flag, Points
+from jaxdpm._numerics.arrays import Flag, Numbers, Points
 from jaxdpm._numerics.parameters import parameter
 from jaxdpm._problem.setup import Setup
 

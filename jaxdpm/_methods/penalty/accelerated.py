@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxdpm._methods.penalty.stages import Stage, StagedMethod
 from jaxdpm._methods.round import Round
-from jaxdpm._numerics.axes import Flag, Points
+from jaxdpm._numerics.arrays import Flag, Points
 from jaxdpm._problem.setup import Setup
 
 

@@ -7,8 +7,7 @@ from jax import Array
 
 from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._methods.round import Round
-from jaxdpm._numerics.arrays import Numbers
-from jaxdpm._numerics.axes import Flag, Points
+from jaxdpm._numerics.arrays import Flag, Numbers, Points
 from jaxdpm._numerics.parameters import parameter
 from jaxdpm._problem.setup import Setup
 

@@ -1,4 +1,15 @@
-"""The penalty method with multipliers: P-EXTRA (Shi, Ling, Wu and Yin, 2015)."""
+"""Defines the penalty method with multipliers, which is P-EXTRA (Shi, Ling, Wu and Yin, 2015).
+
+It fits its weight sigma to the objective's curvature.
+On a quadratic of curvature K, the network's slowest mode is an oscillator with friction
+alpha sigma K and stiffness alpha beta λ₂. It dies out fastest near critical damping,
+
+    alpha sigma K = 1.6 √(alpha beta λ₂)
+
+K is unknown, so at each checkpoint it is estimated by secants along the way travelled. Then
+
+    sigma <- sigma / excess^gain,     excess = K / (the K that sigma suits)
+"""
 
 from typing import NamedTuple, Self
 
@@ -6,12 +17,98 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.base import FixedGraphMethod
-from jaxdpm._methods.penalty.damping import Checkpoint, best_damping, correction
 from jaxdpm._methods.round import Memory, Round
-from jaxdpm._numerics.arrays import Numbers, select
-from jaxdpm._numerics.axes import Count, Flag, Points, Scalar
+from jaxdpm._network.graphs import Network
+from jaxdpm._numerics.arrays import (
+    Count,
+    Flag,
+    Numbers,
+    Points,
+    Scalar,
+    divide,
+    epsilon,
+    norm,
+    select,
+)
 from jaxdpm._numerics.parameters import parameter
 from jaxdpm._problem.setup import Setup
+
+# Critical damping has 2. A little less is faster, as for any oscillator that may overshoot once.
+_NEAR_CRITICAL = 1.6
+_INTERVALS_IN_RUN = 4  # the next checkpoint is a quarter of the run away, so sigma settles
+# One estimate is believed only this far: at the usual gain, sigma may rise 8 times or fall 4.
+_LEAST_EXCESS, _MOST_EXCESS = 1 / 64, 16
+_USUAL_GAIN = 0.5  # half way, in logarithms, since the next interval may show another curvature
+_LEAST_GAIN = 0.05  # so that sigma can always recover
+_GAIN_GROWTH = 1.2  # while the corrections keep their direction; a reversal halves the gain
+# From sigma's first value. Without a limit, a problem with no minimum would run on until its
+# slope rounds to 0.
+_RANGE = 1e5
+_MEASURABLE = 100  # rounding errors; the secant over a shorter way is noise
+
+
+class Checkpoint(NamedTuple):
+    x: Points
+    subgradients: Points
+    due: Count  # the step of the next one; 0 before the first
+    origin: Count  # the step at which the data last changed
+    gain: Scalar  # the share of the last correction that was made, with its sign
+
+    @classmethod
+    def at(cls, x: Points, steps: Count) -> "Checkpoint":
+        return cls(x, jnp.zeros_like(x), jnp.int32(0), steps, jnp.zeros((), x.dtype))
+
+
+def best_damping(step: Scalar, network: Network) -> Scalar:
+    """The friction at which the slowest mode dies out fastest, for the multipliers' `step`."""
+    return _NEAR_CRITICAL * jnp.sqrt(step * network.lambda_2)
+
+
+def _curvature_range(
+    before: Checkpoint, x: Points, subgradients: Points, distance: Scalar, setup: Setup
+) -> tuple[Scalar, Scalar]:
+    """A low and a high secant: Δg . Δx / |Δx|^2, and |Δg| / |Δx|.
+
+    At a constraint or a kink the subgradient g turns without a move. Only the first ignores that.
+    """
+    turned = subgradients - before.subgradients
+    bent = setup.agents.smooth_gradient(x) - setup.agents.smooth_gradient(before.x)
+    least = jnp.maximum(divide(jnp.sum(turned * (x - before.x)), distance), norm(bent, None))
+    return divide(least, distance), divide(norm(turned, None), distance)
+
+
+def _gain(last: Scalar, direction: Scalar) -> Scalar:
+    """Ill-conditioned data shows steep and flat directions in turn. This settles between them."""
+    size = jnp.abs(last)
+    gain = jnp.where(direction * last < 0, size / 2, jnp.minimum(_GAIN_GROWTH * size, _USUAL_GAIN))
+    return jnp.where(gain == 0, _USUAL_GAIN, jnp.maximum(gain, _LEAST_GAIN))
+
+
+def correction(
+    before: Checkpoint,
+    x: Points,
+    memory: Memory,
+    steps: Count,
+    setup: Setup,
+    suited: Scalar,
+    to_first: Scalar,
+) -> tuple[Scalar, Checkpoint]:
+    """The factor on sigma, and the new checkpoint.
+
+    Sigma is now `suited` to that curvature, and the factor `to_first` would restore its start.
+    """
+    subgradients, distance = memory.subgradients(x), norm(x - before.x, None)
+    least, most = _curvature_range(before, x, subgradients, distance, setup)
+    # Sigma changes only if both secants agree that it should.
+    excess = jnp.clip(jnp.clip(suited, least, most) / suited, _LEAST_EXCESS, _MOST_EXCESS)
+    direction = jnp.sign(1 - excess)
+    gain = _gain(before.gain, direction)
+    factor = jnp.clip(excess**-gain, to_first / _RANGE, to_first * _RANGE)
+    measured = (distance > _MEASURABLE * epsilon(x) * norm(memory.v, None)) & (before.due > 0)
+    gain = jnp.where(measured & (direction != 0), direction * gain, before.gain)
+    due = steps + (steps - before.origin) // _INTERVALS_IN_RUN
+    return jnp.where(measured, factor, 1), Checkpoint(x, subgradients, due, before.origin, gain)
+
 
 _WARM_RANGE = 100  # from sigma's first value, at a warm start
 

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.penalty.gpm import PenaltyMethod
-from jaxdpm._numerics.arrays import Numbers, is_traced
-from jaxdpm._numerics.axes import Flag
+from jaxdpm._numerics.arrays import Flag, Numbers, is_traced
 from jaxdpm._numerics.parameters import parameter
 from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.programs import Program, trace
