@@ -130,7 +130,7 @@ def power_iteration(
 
 
 def largest_eigenvalue(operator: Callable[[Array], Array], like: Array) -> Array:
-    """Returns a little more than that of a positive semidefinite operator on vectors `like` this."""
+    """Returns a little more than that of a semidefinite operator on vectors `like` this."""
     return _POWER_MARGIN * jnp.linalg.norm(power_iteration(operator, like, _POWER_STEPS, 1))
 
 

@@ -15,14 +15,9 @@ from jax import Array, lax
 
 from jaxdpm._numerics.arrays import divide, epsilon, norm, probe
 from jaxdpm._problem.setup import Setup
+from jaxdpm._termination import constants as const
 
 Operator = Callable[[Array], Array]
-
-_MOST_VARIABLES = 256  # each costs a few gradients; of more, the likeliest to hide a slope
-_NOISE_SAMPLES = 4
-_SIGNIFICANT = 8  # times its estimated noise; a few samples can be that far off
-_ROUNDINGS = 30  # a generous count of the rounding errors in a computed direction
-_DEPENDENT = 3  # roundings; columns this near to depending on one another are taken to
 
 
 class Look(NamedTuple):
@@ -105,9 +100,9 @@ def _descend(hessian: Operator, gradient: Array, free: _Free, noise: Array, size
         lambda i, measured: measured.at[i].set(probes[i] @ hessian(probes[i])),
         jnp.zeros_like(probes[:, 0]),
     )
-    leans = _ROUNDINGS * jnp.abs(rows) @ free.touch
+    leans = const.DIRECTION_ROUNDINGS * jnp.abs(rows) @ free.touch
     # The curvature by which each row's rounding errors are to be judged.
-    own = measured[:-2] + jnp.max(measured[-2:]) * (leans / _DEPENDENT) ** 2
+    own = measured[:-2] + jnp.max(measured[-2:]) * (leans / const.DEPENDENT) ** 2
 
     def take(k: Array, d: _Descent) -> _Descent:
         pivot = jnp.argmax(jnp.where(d.left > -jnp.inf, divide(d.left, own), -jnp.inf))
@@ -126,17 +121,18 @@ def _descend(hessian: Operator, gradient: Array, free: _Free, noise: Array, size
             factor = 1.1 + 0.19 * i.astype(p.dtype)
             return jnp.maximum(error, jnp.abs(p @ hessian(factor * p) / factor - curvature))
 
-        error = _repeat(_NOISE_SAMPLES * delicate, remeasure, jnp.zeros_like(curvature))
+        error = _repeat(const.NOISE_SAMPLES * delicate, remeasure, jnp.zeros_like(curvature))
         gross = own @ (free.basis @ p) ** 2  # the curvature if nothing cancelled
         # x . Qx errs by about eps * gross, as Q itself does. |Ax|^2 errs far less.
-        margin = jnp.where(error > 1e-3 * eps * gross, _ROUNDINGS, _SIGNIFICANT)
-        curved = curvature > margin * error + (_DEPENDENT * eps) ** 2 * gross
+        margin = jnp.where(error > 1e-3 * eps * gross, const.DIRECTION_ROUNDINGS, const.SIGNIFICANT)
+        curved = curvature > margin * error + (const.DEPENDENT * eps) ** 2 * gross
         inverse = jnp.where(curved, divide(1.0, curvature), 0)
         blur = norm(noise @ p) / len(noise) ** 0.5
         leak = (free.touch * (free.lean @ jnp.abs(d.gradient)) + d.removed) @ jnp.abs(p)
         falls = ~(
             jnp.abs(slope)
-            <= _SIGNIFICANT * blur + eps * (sizes @ jnp.abs(p) / 2 + _ROUNDINGS * leak)
+            <= const.SIGNIFICANT * blur
+            + eps * (sizes @ jnp.abs(p) / 2 + const.DIRECTION_ROUNDINGS * leak)
         )
         return _Descent(
             d.directions.at[k].set(p * jnp.sqrt(inverse)),
@@ -158,13 +154,13 @@ def _descend(hessian: Operator, gradient: Array, free: _Free, noise: Array, size
 def _candidates(gradient: Array, hessian: Operator, stiffness: Operator | None) -> Array:
     """Unit vectors for all variables, or for the free ones that seem furthest from a minimum."""
     n = len(gradient)
-    if n <= _MOST_VARIABLES:
+    if n <= const.MOST_VARIABLES:
         return jnp.eye(n, dtype=gradient.dtype)
     trial = probe(gradient)
     distances = jnp.abs(gradient) / (jnp.abs(hessian(trial)) + jnp.finfo(trial.dtype).tiny)
     if stiffness is not None:
         distances *= jnp.abs(stiffness(trial)) <= faint_level(trial)
-    return jax.nn.one_hot(lax.top_k(distances, _MOST_VARIABLES)[1], n, dtype=gradient.dtype)
+    return jax.nn.one_hot(lax.top_k(distances, const.MOST_VARIABLES)[1], n, dtype=gradient.dtype)
 
 
 def _finite(x: Array) -> Array:
@@ -188,8 +184,8 @@ def second_look(setup: Setup, goal: Array, inputs: Array, points: Array) -> Look
         change = jnp.sum(_finite(agents.slopes(points + nudge) - slopes), 0)
         return noise.at[i // 2].add(change / 6**0.5)  # (1, -2, 1) has six times the variance
 
-    noise = jnp.zeros((_NOISE_SAMPLES, len(gradient)), points.dtype)
-    noise = _repeat(2 * _NOISE_SAMPLES, sample, noise)
+    noise = jnp.zeros((const.NOISE_SAMPLES, len(gradient)), points.dtype)
+    noise = _repeat(2 * const.NOISE_SAMPLES, sample, noise)
 
     if agents.any_term(lambda term: not term.smooth):
         cold, exactly = agents.cold_start(points, "rough"), jnp.zeros((), points.dtype)
@@ -202,7 +198,7 @@ def second_look(setup: Setup, goal: Array, inputs: Array, points: Array) -> Look
             return jnp.mean(p - rough(jnp.broadcast_to(p, points.shape)), 0)
 
         imbalance = jnp.abs(jnp.sum(goal - points, 0))
-        rounding = _ROUNDINGS * eps * jnp.sum(jnp.abs(inputs), 0)
+        rounding = const.DIRECTION_ROUNDINGS * eps * jnp.sum(jnp.abs(inputs), 0)
         unsettled = (sizes > 0) & (imbalance > 0.01 * setup.step * sizes + rounding)
         free = _free_directions(stiffness, _candidates(gradient, hessian, stiffness), unsettled)
     else:

@@ -36,21 +36,9 @@ from jaxdpm._numerics.arrays import (
 )
 from jaxdpm._numerics.newton import nearby_root
 from jaxdpm._problem.setup import Setup
+from jaxdpm._termination import constants as const
 from jaxdpm._termination import units
 from jaxdpm._termination.directions import second_look
-
-# Of the neighbours' pull, the share that may be left after the sets have pushed back. This only
-# decides whether equation 1 is worth solving, so it can be loose.
-_UNCANCELLED = 0.01
-_CLEAR_PULL = 100  # rounding errors; a smaller pull may be rounding itself
-# The rounding errors in a prox. An inner solver stops at about 30 of them (see `inner`).
-_CLOSED_FORM_ROUNDINGS, _INNER_SOLVER_ROUNDINGS = 2, 30
-# A gap between the sets is real if it is this many times Newton's correction. Where the sets do
-# meet, the correction removes the whole disagreement.
-_CLEAR_GAP = 4
-# `_prox_rounding` is a worst case, of which little lies along any one direction. These discounts
-# are empirical: smaller ones refuse more good runs, and larger ones risk false claims.
-_SLOWEST_MODE_DISCOUNT, _PROBE_DISCOUNT = 25, 16
 
 
 class Certificate(NamedTuple):
@@ -81,13 +69,13 @@ def held_apart(setup: Setup, x: Points) -> Flag:
         return jnp.asarray(False)
     v = averaged(setup, x)
     pull, rounding = norm(v - x, None), epsilon(x) * norm(x, None)
-    cancelled = norm(setup.agents.project(v) - x, None) <= _UNCANCELLED * pull
-    return cancelled & (pull > _CLEAR_PULL * rounding)
+    cancelled = norm(setup.agents.project(v) - x, None) <= const.UNCANCELLED * pull
+    return cancelled & (pull > const.CLEAR_CONSENSUS * rounding)
 
 
 def _prox_rounding(x: Points, warm: Any) -> Scalar:
     """The error in one row of a prox of x. Only an inner solver has a `warm` start."""
-    count = _INNER_SOLVER_ROUNDINGS if jax.tree.leaves(warm) else _CLOSED_FORM_ROUNDINGS
+    count = const.INNER_SOLVER_ROUNDINGS if jax.tree.leaves(warm) else const.CLOSED_FORM_ROUNDINGS
     return count * epsilon(x) * norm(x, None) / len(x) ** 0.5
 
 
@@ -105,9 +93,9 @@ def _least_disagreement(
 
     noise = _prox_rounding(x, cold)
     root = nearby_root(residual, x, x, noise * root_of_m, tol * root_of_m, wanted)
-    apart = spread(root.z) > _CLEAR_GAP * farthest(root.z - x)
+    apart = spread(root.z) > const.CLEAR_GAP * farthest(root.z - x)
     # An error in the residual moves b by up to the graph's condition number times as much.
-    hidden = noise * network.lambda_max / network.lambda_2 / _SLOWEST_MODE_DISCOUNT
+    hidden = noise * network.lambda_max / network.lambda_2 / const.SLOWEST_MODE_DISCOUNT
     return root.z, jnp.where(root.found & apart, root.aux[0] + hidden, jnp.inf)
 
 
@@ -129,7 +117,7 @@ def _best_shift(
     # Along a nearly flat direction, a gradient lost to rounding can hide a long way. This stands
     # for such a gradient, with a part in every variable.
     lost = 2 + probe(base[0])
-    lost *= noise / (_PROBE_DISCOUNT * norm(lost))
+    lost *= noise / (const.PROBE_DISCOUNT * norm(lost))
     root = nearby_root(residual, jnp.zeros_like(lost), base, noise, tol, wanted, lost)
     error_bound = jnp.where(root.found, root.aux[0] + root.notes + noise, jnp.inf)
     return _Shift(root.z, error_bound, v + root.z, root.aux[1])

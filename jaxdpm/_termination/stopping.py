@@ -26,6 +26,7 @@ from jaxdpm._numerics.arrays import (
     select,
 )
 from jaxdpm._problem.setup import Setup
+from jaxdpm._termination import constants as const
 from jaxdpm._termination.estimate import Certificate, certify, held_apart, spread
 from jaxdpm._termination.status import Status
 
@@ -50,21 +51,6 @@ class Gate:
         return select(wanted, work(), otherwise)
 
 
-# Times tol. A block that moved further than this has seldom ended within tol of a solution.
-_LAST_MOVE = 8
-# After a test, the next waits until the run is 1/32 longer. So a run makes a logarithmic number
-# of tests, and takes at most 3% more steps than it needed.
-_BACKOFF = 32
-# A window lasts for a few blocks at least, for m steps so that news can cross any network, and
-# for a quarter of the run so far, since a run slows down as it goes.
-_SHORTEST_WINDOW, _WINDOWS_IN_RUN = 64, 4
-_HEADROOM = 1e-4  # of the largest number; the summary still has to add up squares of x
-_FLOWN = 1e6  # times the data's size; no stable method overshoots that far
-# The default tol is at least so many rounding errors: in the data's spread, which a slow network
-# amplifies, and in its distance from 0, which it does not.
-_SPREAD_ROUNDINGS, _OFFSET_ROUNDINGS = 1e3, 100
-
-
 class Iterate(NamedTuple):
     """A run at one step. The test for a stall compares two of these."""
 
@@ -74,8 +60,8 @@ class Iterate(NamedTuple):
     t: PerAgent  # and its step
 
     def is_window_over(self, now: "Iterate", first: Count) -> Flag:
-        shortest, so_far = max(_SHORTEST_WINDOW, len(self.x)), self.steps - first
-        return now.steps - self.steps >= jnp.maximum(shortest, so_far // _WINDOWS_IN_RUN)
+        shortest, so_far = max(const.SHORTEST_WINDOW, len(self.x)), self.steps - first
+        return now.steps - self.steps >= jnp.maximum(shortest, so_far // const.WINDOWS_IN_RUN)
 
     def has_stalled(self, now: "Iterate", setup: Setup) -> Flag:
         """Returns whether the run has since moved by less than one rounding error a step."""
@@ -118,7 +104,7 @@ class Watch(NamedTuple):
         return cls(start, start.steps, start.steps)
 
     def after(self, tested: Flag, steps: Count) -> "Watch":
-        later = steps + (steps - self.first) // _BACKOFF
+        later = steps + (steps - self.first) // const.BACKOFF
         return self._replace(next_test=jnp.where(tested, later, self.next_test))
 
 
@@ -133,7 +119,9 @@ def check(
         lambda: (now, watch.window.has_stalled(now, setup)),
         (watch.window, no),
     )
-    likely = (farthest(now.x - end.before) <= _LAST_MOVE * tol) & (now.steps >= watch.next_test)
+    likely = (farthest(now.x - end.before) <= const.LAST_MOVE * tol) & (
+        now.steps >= watch.next_test
+    )
     if not setup.agents.has_sets:
         likely &= spread(now.x) <= tol
     wanted = (likely | stalled | end.is_last) & (tol > 0)
@@ -154,17 +142,17 @@ def check(
 
 def overflowing(x: Points) -> Flag:
     """Whether squares of x are about to be infinite, or x is NaN."""
-    return ~(jnp.sum(x * x) < _HEADROOM * jnp.finfo(x.dtype).max)
+    return ~(jnp.sum(x * x) < const.HEADROOM * jnp.finfo(x.dtype).max)
 
 
 def blown_up(x: Points, start: Points, setup: Setup) -> Flag:
     """Whether the agents have flown apart, though not yet to overflow."""
     scale = farthest(start) + farthest(setup.start) + setup.length
-    return spread(x) > _FLOWN * scale
+    return spread(x) > const.BLOWN_UP * scale
 
 
 def default_tol(setup: Setup, relative: float) -> Scalar:
     """A share of the data's spread, but no less than the precision can show."""
     eps = epsilon(setup.start)
-    of_spread = max(relative, _SPREAD_ROUNDINGS * eps) * setup.length
-    return of_spread + _OFFSET_ROUNDINGS * eps * farthest(setup.start)
+    of_spread = max(relative, const.SPREAD_ROUNDINGS * eps) * setup.length
+    return of_spread + const.OFFSET_ROUNDINGS * eps * farthest(setup.start)

@@ -10,14 +10,12 @@ from jax import Array
 
 from jaxdpm._numerics.arrays import Flag, Points, Scalar, Vector, divide, epsilon, norm
 from jaxdpm._problem.setup import Setup
+from jaxdpm._termination import constants as const
 from jaxdpm._termination.directions import Look, faint_level
-
-ALIKE = 10  # variables whose sizes are within this factor are all held to `tol` itself
-ROUNDINGS = 100  # as in the default `tol`
 
 
 def _shares(sizes: Vector, setup: Setup) -> Array:
-    return ALIKE * sizes / jnp.maximum(jnp.max(sizes), setup.length / len(sizes) ** 0.5)
+    return const.ALIKE * sizes / jnp.maximum(jnp.max(sizes), setup.length / len(sizes) ** 0.5)
 
 
 def meets_sets(setup: Setup, point: Vector, projections: Points, tol: Scalar) -> Flag:
@@ -27,7 +25,7 @@ def meets_sets(setup: Setup, point: Vector, projections: Points, tol: Scalar) ->
     """
     spreads = setup.spreads()
     sizes = spreads + jnp.abs(point - jnp.mean(setup.start, 0))
-    rounding = ROUNDINGS * epsilon(point) * (jnp.abs(point) + sizes)
+    rounding = const.VALUE_ROUNDINGS * epsilon(point) * (jnp.abs(point) + sizes)
     near = jnp.max(jnp.abs(point - projections), 0) <= tol * _shares(sizes, setup) + rounding
     return jnp.all(near | (spreads == 0))
 
@@ -35,13 +33,15 @@ def meets_sets(setup: Setup, point: Vector, projections: Points, tol: Scalar) ->
 def objective_is_near(setup: Setup, x: Points, solution: Array, look: Look, tol: Scalar) -> Flag:
     """Whether the errors cost the objective no more than they would with variables alike."""
     sizes = jnp.max(jnp.abs(solution), 0) + setup.spreads()
-    errors = jnp.max(jnp.abs(x - solution), 0) - ROUNDINGS * epsilon(x) * sizes
+    errors = jnp.max(jnp.abs(x - solution), 0) - const.VALUE_ROUNDINGS * epsilon(x) * sizes
     # A solution at 0 shows no sizes. What `tol` costs in the gentlest variable is always allowed.
     least = jnp.min(jnp.where(look.slopes > 0, look.slopes, jnp.max(look.slopes)))
-    allowed = look.slopes @ _shares(sizes, setup) + ALIKE * (least + ALIKE * tol * look.flattest)
+    allowed = look.slopes @ _shares(sizes, setup) + const.ALIKE * (
+        least + const.ALIKE * tol * look.flattest
+    )
     # With a large offset, variables cancel in the solution as they do not in its errors.
     scale = look.curvature(solution) + look.curvature(setup.spreads())
-    bend = ALIKE * (divide(scale, jnp.max(sizes)) + ALIKE * tol * look.flattest)
+    bend = const.ALIKE * (divide(scale, jnp.max(sizes)) + const.ALIKE * tol * look.flattest)
     return (look.slopes @ errors <= tol * allowed) & (look.curvature(x - solution) <= tol * bend)
 
 
@@ -53,7 +53,9 @@ def sets_lean_faintly(setup: Setup, v: Points) -> Flag:
     projections, linear = jax.linearize(setup.agents.project, v)
     # Once more through the derivative, which restores the parts that v - projections rounds off.
     pushes = (v - projections) - linear(v - projections)
-    pushing = norm(pushes) ** 2 > ROUNDINGS * epsilon(v) * jnp.sum(jnp.abs(pushes * v), 1)
+    pushing = norm(pushes) ** 2 > const.VALUE_ROUNDINGS * epsilon(v) * jnp.sum(
+        jnp.abs(pushes * v), 1
+    )
     pushes = jnp.where(pushing[:, None], pushes, 0)
     opposed = norm(jnp.sum(pushes, 0)) < 0.1 * jnp.sum(norm(pushes))
     leans = jnp.max(jnp.abs(divide(pushes, norm(pushes)[:, None])), 0)

@@ -16,21 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._methods.adaptive.penalties import ROUNDINGS
+from jaxdpm._methods.adaptive import constants as const
 from jaxdpm._methods.adaptive.splits import Split, Splits, is_set, prox, row_rounding
 from jaxdpm._methods.adaptive.state import APART, MEASURING_GAPS, MEETING, AdaptiveState, Conflict
 from jaxdpm._numerics.arrays import divide, epsilon, norm, probe, select
 from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.pieces import Piece
-
-_FIRST_PATIENCE = 3  # refits; one or two can look like conflict while the agents are far apart
-_NUDGE = 0.01  # of a set's push; small enough to stay on the same face
-# A sign of conflict: any common point is this many times further off than the sets are.
-_SUSPICIOUS = 10
-_CANCELS = 0.01  # of the sizes of the sets' pushes on a variable, what their sum may keep
-# The second phase gives up, as it must on noisy links, if its moves have not halved while the
-# run grew this many times longer.
-_MOST_EFFORT = 10
 
 
 def no_conflict(x: Array) -> Conflict:
@@ -40,7 +31,7 @@ def no_conflict(x: Array) -> Conflict:
         zero,
         zero,
         zero,
-        zero + _FIRST_PATIENCE,
+        zero + const.FIRST_PATIENCE,
         zeros[0, 0],
         zeros[0, 0],
         zeros,
@@ -66,7 +57,9 @@ def _farkas(setup: Setup, state: AdaptiveState, steps: Array) -> _Farkas:
         spreads > 0, spreads + jnp.abs(mean - jnp.mean(setup.start, 0)), jnp.max(spreads)
     )
     moves = jnp.max(jnp.abs(state.x - state.interval.start), 0)
-    near = eps ** (1 / 3) * way + ROUNDINGS * (moves + ROUNDINGS * eps * jnp.abs(mean))
+    near = eps ** (1 / 3) * way + const.MOVE_ROUNDINGS * (
+        moves + const.MOVE_ROUNDINGS * eps * jnp.abs(mean)
+    )
 
     def own(pieces: list[Piece], x: Array, splits: Splits) -> Any:
         zeros = jnp.zeros_like(x)
@@ -75,14 +68,14 @@ def _farkas(setup: Setup, state: AdaptiveState, steps: Array) -> _Farkas:
             if not is_set(piece):
                 continue
             outside, sizes = piece.at(mean) - split.z, jnp.abs(split.multiplier)
-            noise = ROUNDINGS * row_rounding(piece, split, x)
+            noise = const.MOVE_ROUNDINGS * row_rounding(piece, split, x)
             unsure = jnp.sqrt(steps * split.turned) + (sizes > 0) * split.penalty * noise
             part = _Farkas(
                 split.multiplier @ outside,
                 sizes @ noise,
                 jnp.sum(split.penalty * outside**2),
                 piece.back(split.multiplier),
-                piece.absolute().back(_CANCELS * sizes + unsure),
+                piece.absolute().back(const.CANCELS * sizes + unsure),
                 jnp.sum(
                     (sizes > 0) & (jnp.abs(outside) > piece.absolute().linear(near) + noise),
                     dtype=x.dtype,
@@ -99,16 +92,16 @@ def next_phase(setup: Setup, state: AdaptiveState, steps: Array, still: Array) -
     old, m = state.conflict, len(state.x)
     assert old is not None
     farkas = _farkas(setup, state, (steps - state.interval.began).astype(state.x.dtype))
-    real = farkas.gap > ROUNDINGS * farkas.gap_rounding
+    real = farkas.gap > const.MOVE_ROUNDINGS * farkas.gap_rounding
     nearest = farkas.gap / (norm(state.metric.whitened(farkas.push)) / m**0.5)
-    suspect = real & (nearest > _SUSPICIOUS * jnp.sqrt(farkas.violation))
+    suspect = real & (nearest > const.SUSPICIOUS * jnp.sqrt(farkas.violation))
     suspect |= still & (farkas.broken > 0)  # a gap in a small variable, beside large ones
     signs = jnp.where(suspect & (old.phase == MEETING), old.signs + 1, 0)
 
     measuring = old.phase == MEASURING_GAPS
     # A variable that the sets all push one way may yet close the gap, however faintly they lean.
     apart = measuring & still & real & jnp.all(jnp.abs(farkas.push) <= farkas.push_allowed)
-    futile = (steps - old.origin) // _MOST_EFFORT > old.since - old.origin
+    futile = (steps - old.origin) // const.MOST_EFFORT > old.since - old.origin
     resumes = measuring & ~apart & ((still & ~real) | futile)
     phase = jnp.where(signs >= old.patience, MEASURING_GAPS, old.phase)
     phase = jnp.where(apart, APART, jnp.where(resumes, MEETING, phase)).astype(jnp.int32)
@@ -137,10 +130,12 @@ def _tilt(piece: Piece, split: Split, x: Array) -> Array:
     eps, outward = epsilon(x), split.u - split.z
     size = norm(outward) + norm(split.z)
     tilt = divide(outward, norm(outward)) * size * eps**-0.25  # costs a quarter of the digits
-    nudge = _NUDGE * norm(outward) * probe(outward)
+    nudge = const.NUDGE * norm(outward) * probe(outward)
     near, far = (piece.outer.project(split.u + nudge + push) for push in (0, tilt))
     pressed = norm(outward) > eps**0.5 * size
-    return jnp.where(pressed & (norm(far - near) > ROUNDINGS * eps * norm(tilt)), tilt, 0)
+    return jnp.where(
+        pressed & (norm(far - near) > const.MOVE_ROUNDINGS * eps * norm(tilt)), tilt, 0
+    )
 
 
 def restarted(piece: Piece, split: Split, x: Array, phase: Array) -> Split:

@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._methods.adaptive.penalties import MOST_CHANGE
+from jaxdpm._methods.adaptive import constants as const
 from jaxdpm._methods.adaptive.splits import Splits, is_set
 from jaxdpm._numerics.arrays import Flag, Vector, divide
 from jaxdpm._problem.agents import Agents
@@ -88,7 +88,7 @@ def _off_their_bounds(agents: Agents, splits: Any, factors: Vector) -> Array:
 
 def next_discounts(agents: Agents, splits: Any, factors: Vector) -> Vector:
     """A cost rises no faster than the penalties can follow."""
-    raised = jnp.minimum(MOST_CHANGE * factors, 1)
+    raised = jnp.minimum(const.MOST_CHANGE * factors, 1)
     return jnp.where(_off_their_bounds(agents, splits, factors), raised, factors)
 
 

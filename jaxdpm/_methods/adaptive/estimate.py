@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.adaptive import conditions
+from jaxdpm._methods.adaptive import constants as const
 from jaxdpm._methods.adaptive.conditions import Point, Unknowns
 from jaxdpm._methods.adaptive.discounts import are_exact
 from jaxdpm._methods.adaptive.penalties import levels
@@ -38,17 +39,8 @@ from jaxdpm._numerics.minres import Krylov
 from jaxdpm._numerics.newton import PROBE_ACCURACY, Root, Rules, newton
 from jaxdpm._problem.agents import Agents
 from jaxdpm._problem.setup import Setup
-from jaxdpm._termination.units import ALIKE, ROUNDINGS
+from jaxdpm._termination import constants as general
 from jaxdpm._terms.pieces import Piece
-
-_LEAST_DEFAULT = 1e3  # roundings, as in the other methods' default `tol`
-_MAGNIFIED = 10  # roundings
-_OWN_DIGITS = 5e-5  # a variable that is not 0 gets four digits, however small beside the others
-_KNOWN = 100  # times its rounding error; a variable this large is not 0
-# A solution of 0 has no size of its own. It is held to so many times the least error, which is
-# 2e-9 of the data's spread.
-_AT_ZERO = 1e4
-_LEAST_SHARE = 1e-4  # a variable that is 0 in an exact fit counts as this share of the others
 
 
 class Sizes(NamedTuple):
@@ -60,10 +52,10 @@ class Sizes(NamedTuple):
 
     def at_solution(self, x: Array, rounding: Array, roots: Array) -> "Sizes":
         """With the default `tol` measured at the solution x, which `rounding` may have moved."""
-        least = self.least + _MAGNIFIED * rounding
-        known = jnp.abs(x) > _KNOWN * least  # not to be 0
+        least = self.least + const.MAGNIFIED * rounding
+        known = jnp.abs(x) > const.KNOWN * least  # not to be 0
         promised = self.share * 2 * root_mean_square(roots * x) / roots
-        promised = jnp.where(known, jnp.minimum(promised, _OWN_DIGITS * jnp.abs(x)), promised)
+        promised = jnp.where(known, jnp.minimum(promised, const.OWN_DIGITS * jnp.abs(x)), promised)
         promised = jnp.maximum(promised, self.share * jnp.abs(x)) + least
         return self._replace(
             allowed=jnp.where(jnp.any(known), jnp.minimum(self.allowed, promised), self.allowed)
@@ -97,50 +89,43 @@ def measure(setup: Setup, state: AdaptiveState, tol: Array | None, relative: flo
         root_mean_square(roots * (own_size + spread)),
     )
     # Bounded slopes can pull much further than any variable is large.
-    level = jnp.clip(2 * typical, _LEAST_SHARE * pulls, pulls) + _LEAST_SHARE * typical
+    level = jnp.clip(2 * typical, const.LEAST_SHARE * pulls, pulls) + const.LEAST_SHARE * typical
     natural = jnp.where(level > 0, level / roots, setup.length)
     if not setup.agents.has_objective:
         natural += spread
     elif setup.agents.has_sets:  # they may confine a variable that nothing else gives a scale
-        confined = ALIKE * (spread + jnp.abs(x - centre)) + coupled
+        confined = general.ALIKE * (spread + jnp.abs(x - centre)) + coupled
         natural = jnp.where(spread > 0, jnp.minimum(natural, confined), natural)
     sizes = jnp.maximum(natural, own_size)
-    rounding = ROUNDINGS * eps * (jnp.abs(x) + natural + coupled)
+    rounding = general.VALUE_ROUNDINGS * eps * (jnp.abs(x) + natural + coupled)
     if tol is not None:
-        share = ALIKE * tol / jnp.max(sizes)
+        share = general.ALIKE * tol / jnp.max(sizes)
         return Sizes(natural, coupled, share, share * sizes + rounding, rounding)
-    share = jnp.asarray(max(relative, _LEAST_DEFAULT * eps), x.dtype)
+    share = jnp.asarray(max(relative, const.LEAST_DEFAULT * eps), x.dtype)
     # A quarter, so that a share of 1e-6 gives six whole digits.
-    allowed = jnp.maximum(share * natural, max(relative / 4, _LEAST_DEFAULT * eps) * own_size)
+    allowed = jnp.maximum(share * natural, max(relative / 4, const.LEAST_DEFAULT * eps) * own_size)
     # Columns that nearly depend on one another magnify rounding. Float32's default allows it.
-    magnified = _MAGNIFIED * eps * (jnp.abs(x) + coupled) * roots * state.metric.reach()
-    rounding = jnp.maximum(rounding, jnp.minimum(magnified, (share > relative) * ALIKE * allowed))
+    magnified = const.MAGNIFIED * eps * (jnp.abs(x) + coupled) * roots * state.metric.reach()
+    rounding = jnp.maximum(
+        rounding, jnp.minimum(magnified, (share > relative) * general.ALIKE * allowed)
+    )
     # Large residuals and huge costs make `natural` large. The solution's own size caps it.
     mean_size = 2 * root_mean_square(roots * x) / roots
     each = jnp.mean(jnp.abs(slopes), 0) / roots
     gentlest = jnp.min(jnp.where(each > 0, each, pulls))
     data = natural if not setup.agents.has_objective else jnp.maximum(2 * typical, gentlest) / roots
-    least = _LEAST_DEFAULT * eps * jnp.minimum(data, natural) + ROUNDINGS * eps * (
-        jnp.abs(x) + coupled
-    )
+    least = const.LEAST_DEFAULT * eps * jnp.minimum(
+        data, natural
+    ) + general.VALUE_ROUNDINGS * eps * (jnp.abs(x) + coupled)
     least = jnp.where(pulls + typical > 0, jnp.maximum(least, magnified), allowed + rounding)
     # A point that a constraint holds against a strong pull is rounded at the size of that pull.
     # Another variable's pull reaches it only through the terms that they share.
-    reaching = _MAGNIFIED * eps * each / roots + ALIKE * share * coupled
-    held = jnp.minimum(jnp.minimum(_MAGNIFIED * eps * pulls / roots, reaching), share * mean_size)
-    capped = share * jnp.maximum(mean_size, jnp.abs(x)) + _AT_ZERO * least
+    reaching = const.MAGNIFIED * eps * each / roots + general.ALIKE * share * coupled
+    held = jnp.minimum(
+        jnp.minimum(const.MAGNIFIED * eps * pulls / roots, reaching), share * mean_size
+    )
+    capped = share * jnp.maximum(mean_size, jnp.abs(x)) + const.AT_ZERO * least
     return Sizes(natural, coupled, share, jnp.minimum(allowed + rounding + held, capped), least)
-
-
-_NEWTON_STEPS = 6  # near a solution it takes one or two, and one for each kink that it crosses
-_MOST_ITERATIONS = 1000  # of a linear solve; in a fitted metric it takes a few dozen
-_MOST_SHARE = 1e-3  # however loose `tol` is, the root itself must be a good one
-# A probe must not stray along a flat direction, so it takes under 8 sqrt(eps), or 1e-3, for 0.
-_NULL_IN_PROBE, _MOST_NULL = 8, 1e-3
-_SEEDS = 1009  # any number will do that float32 holds exactly
-_CLEAR = 10  # times the residual that counts as a root; a force this large cannot be rounding
-_HELD_ACCURACY = 1e-3  # the share of the faint slopes that may lie along a flat direction
-_NOISE = 4  # roundings; a residual this small is a root
 
 
 class _Notes(NamedTuple):
@@ -166,14 +151,14 @@ def _sample_of_rounding(agents: Agents, state: AdaptiveState) -> Unknowns:
                 force += split.penalty * error
         return force, gaps
 
-    seeds = jnp.arange(len(state.x), dtype=state.x.dtype) % _SEEDS
+    seeds = jnp.arange(len(state.x), dtype=state.x.dtype) % const.SEEDS
     forces, gaps = agents.each(own, [state.x, seeds], state.splits)
     return Unknowns(state.metric.whitened(jnp.sum(forces, 0)) / len(forces) ** 0.5, gaps)
 
 
 def _threshold(noise: Array, first: Array) -> Array:
     """Returns the residual that counts as a root."""
-    return _NOISE * noise + epsilon(noise) ** 0.5 * first
+    return const.ROOT_ROUNDINGS * noise + epsilon(noise) ** 0.5 * first
 
 
 def _nearest_root(
@@ -194,11 +179,11 @@ def _nearest_root(
             new = step.x, norm(errors.shift - explained.shift)
             return _Notes(*select(third, s.notes[:2], new), step.residual <= goal)
 
-        accuracy = jnp.where(third, _HELD_ACCURACY, jnp.full_like(noise, PROBE_ACCURACY))
+        accuracy = jnp.where(third, const.HELD_ACCURACY, jnp.full_like(noise, PROBE_ACCURACY))
         return select(third, pushed, select(s.probes == 0, errors, explained)), accuracy, noted
 
     def has_failed(s: Root, step: Krylov, _: Array, size: Array) -> Array:
-        return ~s.found & (~(step.residual <= size / 2) | (s.steps > _NEWTON_STEPS))
+        return ~s.found & (~(step.residual <= size / 2) | (s.steps > const.NEWTON_STEPS))
 
     if faint is not None:
         sample = _sample_of_rounding(agents, state)
@@ -210,8 +195,8 @@ def _nearest_root(
         has_failed,
         probe,
         1 if faint is None else 2 + jnp.any(faint != 0),
-        min(_NULL_IN_PROBE * epsilon(base) ** 0.5, _MOST_NULL),
-        _MOST_ITERATIONS,
+        min(const.NULL_IN_PROBE * epsilon(base) ** 0.5, const.MOST_NULL),
+        const.MOST_ITERATIONS,
     )
     residual = functools.partial(conditions.residual, agents, state, base, fixed)
     notes = _Notes(start, noise, jnp.asarray(False))
@@ -236,7 +221,7 @@ def _holds_in_each(setup: Setup, x: Array, root: Root, enough: Array, sizes: Siz
     # Sets that miss one another in a variable put the agents' own points apart in it.
     agents, spreads = setup.agents.guarded(), setup.spreads()
     way = spreads + jnp.abs(jnp.mean(root.aux.x - setup.start, 0))
-    share = jnp.minimum(ALIKE * sizes.share, _MOST_SHARE)
+    share = jnp.minimum(general.ALIKE * sizes.share, const.MOST_SHARE)
     near = share * jnp.where(spreads > 0, way, sizes.natural)
 
     def own(pieces: list[Piece], x: Array, best: Array, splits: Splits) -> Any:
@@ -244,10 +229,10 @@ def _holds_in_each(setup: Setup, x: Array, root: Root, enough: Array, sizes: Siz
         fits = jnp.zeros(2, x.dtype)
         for piece, split in zip(pieces, splits, strict=True):
             whole = piece.absolute()
-            lost = ROUNDINGS * epsilon(x) * whole.at(jnp.abs(best))
+            lost = general.VALUE_ROUNDINGS * epsilon(x) * whole.at(jnp.abs(best))
             if is_set(piece):
                 gaps = jnp.abs(image(piece, split, best) - split.z)
-                lost += ROUNDINGS * epsilon(x) * _z_sizes(piece, split)
+                lost += general.VALUE_ROUNDINGS * epsilon(x) * _z_sizes(piece, split)
                 shared = epsilon(x) ** 0.5 * whole.linear(sizes.coupled)
                 lost += jnp.minimum(shared, enough / jnp.sqrt(split.penalty))
                 met &= jnp.all(gaps <= lost + whole.linear(near))
@@ -256,7 +241,7 @@ def _holds_in_each(setup: Setup, x: Array, root: Root, enough: Array, sizes: Siz
                     met &= off <= norm(whole.linear(sizes.allowed))
             elif piece.matrix is not None:  # with an offset, errors need not cancel as x does
                 scale = jnp.abs(piece.linear(best)) + whole.linear(sizes.natural)
-                limit = ALIKE * sizes.share * scale + lost
+                limit = general.ALIKE * sizes.share * scale + lost
                 fits += jnp.stack([norm(piece.linear(x - best)), norm(limit)])
             pushes, (weights, matrix) = (
                 slope(piece, split, best),
@@ -273,7 +258,7 @@ def _holds_in_each(setup: Setup, x: Array, root: Root, enough: Array, sizes: Siz
         return (met, fits, force, allowed), None
 
     (met, fits, forces, allowed), _ = agents.each(own, [x, root.aux.x], root.aux.splits)
-    balanced = jnp.all(jnp.abs(jnp.sum(forces, 0)) <= _NOISE * jnp.sum(allowed, 0))
+    balanced = jnp.all(jnp.abs(jnp.sum(forces, 0)) <= const.ROOT_ROUNDINGS * jnp.sum(allowed, 0))
     return jnp.all(met) & balanced & (jnp.sum(fits[:, 0]) <= jnp.sum(fits[:, 1]))
 
 
@@ -285,7 +270,7 @@ def _faint_slopes(agents: Agents, state: AdaptiveState, sizes: Sizes, noise: Arr
     x = state.x
     here, beside = (agents.slopes(at) for at in (x, x + sizes.natural * signs(x[0], 0)))
     largest = jnp.mean(jnp.fmax(jnp.abs(here), jnp.abs(beside)), 0) * len(x) ** 0.5
-    faint = largest * state.metric.reach() <= _CLEAR * _NOISE * noise
+    faint = largest * state.metric.reach() <= const.CLEAR * const.ROOT_ROUNDINGS * noise
     return jnp.where(faint, jnp.mean(here, 0), 0)
 
 
@@ -296,7 +281,7 @@ def _binds_clearly(agents: Agents, root: Root, enough: Array) -> Array:
         firm = jnp.asarray(True)
         for piece, split in zip(pieces, splits, strict=True):
             if is_set(piece) and piece.outer.separable:
-                clear = jnp.abs(split.u - split.z) * jnp.sqrt(split.penalty) > _CLEAR * enough
+                clear = jnp.abs(split.u - split.z) * jnp.sqrt(split.penalty) > const.CLEAR * enough
                 either_sign = prox(piece, split, 2 * split.z - split.u) == split.z
                 firm &= jnp.all(clear | either_sign)
         return firm, None

@@ -13,16 +13,12 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxdpm._jax.lapack import unstacked
+from jaxdpm._methods.adaptive import constants as const
 from jaxdpm._methods.adaptive.splits import Splits, curvature
 from jaxdpm._numerics.arrays import epsilon, norm
 from jaxdpm._numerics.sparse import WIDE, Sparse, dense, largest_eigenvalue
 from jaxdpm._problem.agents import Agents
 from jaxdpm._terms.pieces import Piece
-
-_MOST_ENTRIES = 2**26  # in all the agents' n x n matrices together: half a gigabyte
-_SMALL = 32  # up to this size, elimination across all agents beats LAPACK on each
-_UNRESOLVED = 16  # roundings; a curvature under this many counts as none
-_DEPENDENT = 2  # roundings; columns this near to depending on one another are taken to
 
 
 def is_dense(agents: Agents, m: int, n: int) -> bool:
@@ -35,13 +31,13 @@ def is_dense(agents: Agents, m: int, n: int) -> bool:
     def couples(piece: Piece) -> bool:
         return piece.matrix is not None or piece.form == "smooth"
 
-    small = n <= WIDE and m * n * n <= _MOST_ENTRIES
+    small = n <= WIDE and m * n * n <= const.MOST_ENTRIES
     return agents.any_piece(lambda piece: is_large(piece) or (small and couples(piece)))
 
 
 def _inverse(matrix: Array) -> Array:
     """Of a matrix whose eigenvalues are positive."""
-    if len(matrix) > _SMALL:
+    if len(matrix) > const.SMALL_MATRIX:
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         return unstacked(lambda: cho_solve(cho_factor(matrix), identity))
 
@@ -121,7 +117,7 @@ class Dense(eqx.Module):
             """The first stage resolves curvatures down to eps, and the second down to eps^2."""
             values, vectors = unstacked(jnp.linalg.eigh, jnp.mean(own, 0))
             directions = basis @ vectors
-            floor = rounding(directions, _UNRESOLVED) + _UNRESOLVED * eps * values[-1]
+            floor = rounding(directions, const.UNRESOLVED) + const.UNRESOLVED * eps * values[-1]
             # Rounding would push x a long way along a flat direction, unless it is made stiff.
             instead = jnp.where(stage == 0, floor, diagonal @ directions**2)
             scales = jnp.sqrt(jnp.where(values > floor, values, instead))
@@ -130,7 +126,7 @@ class Dense(eqx.Module):
         scales = jnp.sqrt(diagonal)
         first = jnp.diag(scales), jnp.diag(1 / scales), jnp.zeros((m, n, n), x.dtype), scales < 0
         root, basis, own, flat = lax.fori_loop(0, 3, whiten, first)
-        faint = jnp.diagonal(jnp.mean(own, 0)) > rounding(basis, _DEPENDENT)
+        faint = jnp.diagonal(jnp.mean(own, 0)) > rounding(basis, const.DEPENDENT)
         inverses = jax.vmap(_inverse)(own + jnp.eye(n, dtype=x.dtype) / damping)
         return cls(root, basis, basis @ inverses, jnp.any(flat & faint))
 

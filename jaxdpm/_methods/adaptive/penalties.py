@@ -19,18 +19,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdpm._methods.adaptive import constants as const
 from jaxdpm._methods.adaptive.splits import Split, Splits, counted, is_set, rounding, row_rounding
 from jaxdpm._methods.adaptive.state import AdaptiveState
 from jaxdpm._numerics.arrays import divide, epsilon, norm
 from jaxdpm._numerics.sparse import Sparse
 from jaxdpm._problem.agents import Agents
 from jaxdpm._terms.pieces import Piece
-
-MOST_CHANGE = 10  # in one refit, since a secant across a kink says little of either side
-# A row that makes under this share of the mean movement holds nothing back. Leaving its
-# penalty alone keeps a slack constraint stiff enough to stop x when it is reached.
-_NEGLIGIBLE = 1e-3
-ROUNDINGS = 10  # a move of up to this many rounding errors a step is noise
 
 
 class Motion(NamedTuple):
@@ -52,8 +47,8 @@ def _most_rise(piece: Piece, split: Split, noise: Array) -> Array:
     held = jnp.sqrt(
         piece.tied((split.u - split.z) ** 2) + split.turned / split.penalty / split.penalty
     )
-    spare = divide(held * epsilon(noise) ** (1 / 3), jnp.sqrt(noise), MOST_CHANGE)
-    return jnp.clip(spare, 1, MOST_CHANGE)
+    spare = divide(held * epsilon(noise) ** (1 / 3), jnp.sqrt(noise), const.MOST_CHANGE)
+    return jnp.clip(spare, 1, const.MOST_CHANGE)
 
 
 def refitted(piece: Piece, split: Split, x: Array, motion: Motion, excess: Array | None) -> Array:
@@ -69,24 +64,16 @@ def refitted(piece: Piece, split: Split, x: Array, motion: Motion, excess: Array
         drag = (1 + excess) * piece.tied(piece.squared().linear(motion.drift**2)) / motion.steps
         bound = (1 + excess) ** 2 if isinstance(piece.matrix, Sparse) else 1
         moved, travel = bound * moved + drag, bound * travel + drag
-    floor = _NEGLIGIBLE * motion.energy + r * motion.steps * ROUNDINGS**2 * noise
+    floor = const.NEGLIGIBLE * motion.energy + r * motion.steps * const.MOVE_ROUNDINGS**2 * noise
     factor = jnp.sqrt(divide(split.turned / r + floor, r * moved + floor, 1.0))
     # A lower penalty only helps the agents to travel together. Where they just swing against one
     # another, it would widen the swing.
     least = jnp.sqrt(divide(floor, r * travel + floor, 1.0))
-    most = _most_rise(piece, split, noise) if piece.form == "prox" else MOST_CHANGE
+    most = _most_rise(piece, split, noise) if piece.form == "prox" else const.MOST_CHANGE
     limit = jnp.finfo(x.dtype).max ** 0.8  # leaves room for sums
-    new = r * jnp.clip(factor, jnp.maximum(least, 1 / MOST_CHANGE), most)
-    new = jnp.where(motion.drowned, r / MOST_CHANGE, new)
+    new = r * jnp.clip(factor, jnp.maximum(least, 1 / const.MOST_CHANGE), most)
+    new = jnp.where(motion.drowned, r / const.MOST_CHANGE, new)
     return jnp.where((new > 1 / limit) & (new < limit), new, r)
-
-
-# The agents swing if their net move has under this share of the energy of a straight path...
-_STRAIGHT = 0.3
-_LIVELY = 0.1  # ...and the last step still has this share of the mean energy
-_LOST = 0.3  # times the rounding that a rising penalty may bring to its multiplier
-_DROWNED = 30  # most of that rounding is along the rows that bind, where it does no harm
-_SETTLING = 0.7  # a variable still settles if it moves by under this share of its least move
 
 
 class Progress(NamedTuple):
@@ -108,7 +95,7 @@ class Levels(NamedTuple):
     @property
     def drowned(self) -> Array:
         """Whether the penalties are so high that their rounding hides the objective's slopes."""
-        return self.of_penalties > _DROWNED * self.negligible
+        return self.of_penalties > const.NOISE_FLOOR * self.negligible
 
 
 def levels(agents: Agents, state: AdaptiveState) -> Levels:
@@ -128,7 +115,9 @@ def levels(agents: Agents, state: AdaptiveState) -> Levels:
     (energies, forces, slopes), _ = agents.each(own, [state.x], state.splits)
     of_penalties, others = jnp.sqrt(jnp.sum(energies, 0))
     others, slopes = jnp.hypot(others, norm(forces * state.metric.reach(), None)), jnp.sum(slopes)
-    negligible = _LOST * epsilon(others) ** (1 / 3) * jnp.sqrt(slopes) + ROUNDINGS * others
+    negligible = (
+        const.LOST * epsilon(others) ** (1 / 3) * jnp.sqrt(slopes) + const.MOVE_ROUNDINGS * others
+    )
     return Levels(
         jnp.hypot(of_penalties, others), of_penalties, jnp.where(slopes > 0, negligible, jnp.inf)
     )
@@ -149,22 +138,22 @@ def _settles(state: AdaptiveState, pace: Array) -> Array:
     """The noise of a large variable can drown a small one that is still on its way."""
     eps, sizes, roots = epsilon(pace), jnp.max(jnp.abs(state.x), 0), jnp.sqrt(state.units)
     # A variable whose answer is 0 could shrink for ever, so it stops far below the others.
-    least = ROUNDINGS * eps * (sizes + eps**0.5 * jnp.max(sizes * roots) / roots)
-    return jnp.any((pace < _SETTLING * state.pace) & (pace > least))
+    least = const.MOVE_ROUNDINGS * eps * (sizes + eps**0.5 * jnp.max(sizes * roots) / roots)
+    return jnp.any((pace < const.SETTLING * state.pace) & (pace > least))
 
 
 def progress(agents: Agents, state: AdaptiveState, steps: Array, damping: Array) -> Progress:
     interval, move = state.interval, state.x - state.interval.start
     count = (steps - interval.began).astype(move.dtype)
     level = levels(agents, state)
-    energy, floor = jnp.sum(interval.energy), count * (ROUNDINGS * level.noise) ** 2
+    energy, floor = jnp.sum(interval.energy), count * (const.MOVE_ROUNDINGS * level.noise) ** 2
     straight = state.metric.length(move) ** 2 / (damping * count)
-    lively = count * jnp.sum(interval.latest) > _LIVELY * energy
+    lively = count * jnp.sum(interval.latest) > const.LIVELY * energy
     turned, pace = _turned(agents, state), jnp.max(jnp.abs(move), 0)
     faint = energy + turned <= floor
     return Progress(
         Motion(count, jnp.mean(move, 0), jnp.maximum(energy, floor) / move.size, level.drowned),
-        (straight < _STRAIGHT * energy) & lively,
+        (straight < const.STRAIGHT * energy) & lively,
         # Multipliers whose squares overflow are past the precision's reach.
         (faint & ~level.drowned & ~_settles(state, pace)) | ~jnp.isfinite(turned + floor),
         jnp.where(faint, jnp.minimum(pace, state.pace), jnp.inf),

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._methods.adaptive import conflict, penalties
+from jaxdpm._methods.adaptive import constants as const
 from jaxdpm._methods.adaptive.discounts import discounted, next_discounts
 from jaxdpm._methods.adaptive.metric import Diagonal
-from jaxdpm._methods.adaptive.penalties import MOST_CHANGE, Motion, progress
+from jaxdpm._methods.adaptive.penalties import Motion, progress
 from jaxdpm._methods.adaptive.splits import Split, Splits, hessian, is_set, prox, subgradient
 from jaxdpm._methods.adaptive.state import APART, MEETING, AdaptiveState, Interval
 from jaxdpm._numerics.arrays import Count, Flag, divide, select
@@ -25,12 +26,6 @@ from jaxdpm._numerics.sparse import largest_eigenvalue
 from jaxdpm._problem.agents import Agents
 from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.pieces import Piece
-
-_GROWTH = 1.03  # of the intervals, so that the metric changes ever more rarely
-# While the gaps are measured, at most this share of y leaks away in a step; 1/2 is unstable.
-_MOST_LEAK = 0.3
-# Then rows begin as unit vectors, but for those whose variables are this much fainter in the data.
-_PLAIN_RANGE = 1e6
 
 
 class _Decisions(NamedTuple):
@@ -59,7 +54,7 @@ def _with_new_penalties(
         if state.objective is not None:
             # The gaps are measured in the plain metric. A row that is stiffer would hold up all.
             capped = jnp.minimum(
-                jnp.where(changed, _PLAIN_RANGE * split.first / top, penalty),
+                jnp.where(changed, const.PLAIN_RANGE * split.first / top, penalty),
                 penalties.plain(piece, x),
             )
             measuring = capped if is_set(piece) else split.penalty
@@ -69,7 +64,7 @@ def _with_new_penalties(
         if split.hessian is None:
             return split._replace(penalty=penalty)
         new = hessian(piece, x)  # it can vanish at once, so the penalty makes up for a steep fall
-        lost = jnp.diagonal(split.hessian / MOST_CHANGE - new)
+        lost = jnp.diagonal(split.hessian / const.MOST_CHANGE - new)
         return split._replace(penalty=jnp.maximum(penalty, lost), hessian=new)
 
     def own(pieces: list[Piece], x: Array, *rest: Any) -> Any:
@@ -112,7 +107,7 @@ def _decide(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) ->
     if state.conflict is not None and state.objective is not None:
         # Without an objective the penalty's weight only scales the multipliers, so it can follow M.
         largest = largest_eigenvalue(metric.times, state.x[0]) / damping
-        leak = jnp.where(state.objective, 0, jnp.minimum(damping, _MOST_LEAK) / largest)
+        leak = jnp.where(state.objective, 0, jnp.minimum(damping, const.MOST_LEAK) / largest)
         scale = jnp.where(state.objective | changed, 1, divide(state.conflict.leak, leak))
         state = state._replace(conflict=state.conflict._replace(leak=leak))
     quiet = jnp.where(seen.still & ~changed & (rise == 1), state.quiet + 1, 0)
@@ -158,19 +153,16 @@ def refitted(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -
         arrived = changed & (new.conflict.phase == APART)
         offsets = jnp.where(arrived, x - jnp.mean(x, 0), state.conflict.offsets)
         new = new._replace(conflict=new.conflict._replace(offsets=offsets))
-    interval = Interval.at(steps, _GROWTH * interval.length, x)
+    interval = Interval.at(steps, const.INTERVAL_GROWTH * interval.length, x)
     return new._replace(x=state.x, y=jnp.mean(forces, 0) - forces, splits=splits, interval=interval)
-
-
-# A penalty stays within this factor of a cold start's, which two refits can undo. Over
-# thousands of calls, that of a row which is slack or binds would otherwise drift without end.
-_RANGE = 100
 
 
 def _carried(piece: Piece, old: Any, fresh: Any, x: Array, tracking: Flag) -> Split | None:
     if fresh is None:
         return None
-    penalty = jnp.clip(old.penalty, fresh.penalty / _RANGE, fresh.penalty * _RANGE)
+    penalty = jnp.clip(
+        old.penalty, fresh.penalty / const.WARM_RANGE, fresh.penalty * const.WARM_RANGE
+    )
     moved, turned = select(tracking, (old.moved, old.turned), (fresh.moved, fresh.turned))
     split = fresh._replace(penalty=penalty, moved=moved, turned=turned)
     if piece.form != "prox":

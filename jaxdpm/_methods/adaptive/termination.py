@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdpm._methods.adaptive import constants as const
 from jaxdpm._methods.adaptive import estimate
 from jaxdpm._methods.adaptive.conditions import common
 from jaxdpm._methods.adaptive.discounts import discounted
@@ -17,9 +18,6 @@ from jaxdpm._termination.status import Status
 from jaxdpm._termination.stopping import BlockEnd, Gate, Watch
 from jaxdpm._terms.base import far_distance
 from jaxdpm._terms.pieces import Piece
-
-_HALVINGS = 14  # of the exponents' range, which leaves a few percent of the distance
-_GRID = 2**10  # a direction is also tried with its entries rounded to this share of the largest
 
 
 def _far_slope(function: Any, x: Array, d: Array) -> Array:
@@ -40,7 +38,7 @@ def _far_slope(function: Any, x: Array, d: Array) -> Array:
         return select(slope < 0, (middle, high, slope), (low, middle, last))
 
     value, slope = at(far)
-    last = jax.lax.fori_loop(0, _HALVINGS, halve, (-far, far, jnp.zeros_like(slope)))[2]
+    last = jax.lax.fori_loop(0, const.HALVINGS, halve, (-far, far, jnp.zeros_like(slope)))[2]
     slope = jnp.where((slope == 0) & (last < 0) & (last > -minute), -minute, slope)
     return jnp.where(value < jnp.inf, slope, jnp.inf)
 
@@ -73,12 +71,10 @@ def has_no_minimum(setup: Setup, state: AdaptiveState) -> Array:
     ways = jnp.where(weighed > epsilon(ways) ** 0.5 * jnp.max(weighed, 1, keepdims=True), ways, 0)
     ways = divide(ways, jnp.max(jnp.abs(ways), 1, keepdims=True))
     if setup.agents.has_domain:  # no slack is possible inside a user's code
-        ways = jnp.concatenate([ways, jnp.round(_GRID * ways[:1]) / _GRID, jnp.round(ways)])
+        ways = jnp.concatenate(
+            [ways, jnp.round(const.RAY_GRID * ways[:1]) / const.RAY_GRID, jnp.round(ways)]
+        )
     return jnp.any(jax.lax.map(lambda d: _falls_along(setup, state.x, d), ways))
-
-
-_QUIET_REFITS = 4  # with no move above rounding, after which a run has stalled
-_LAST_BLOCK = 100  # a block that moves x by this many times the allowed error is not the last
 
 
 def check(
@@ -89,10 +85,10 @@ def check(
     on = jnp.asarray(True) if tol is None else tol > 0
     as_run = discounted(setup, own.discounts)
     sizes = estimate.measure(as_run, own, tol, relative_tol)
-    stalled = on & (own.quiet >= _QUIET_REFITS)
+    stalled = on & (own.quiet >= const.QUIET_REFITS)
     # The test costs many steps, so it waits for cheap signs, and backs off on failure.
     off_mean = jnp.abs(own.x - common(own))
-    signs = jnp.maximum(off_mean, jnp.abs(own.x - end.before) / _LAST_BLOCK)
+    signs = jnp.maximum(off_mean, jnp.abs(own.x - end.before) / const.LAST_BLOCK)
     likely = is_within(signs, sizes, tol) & (steps >= watch.next_test)
     # Agents near one point are near their mean. Far from it, Newton's method would take long.
     possible = is_within(off_mean / 2, sizes, tol)
