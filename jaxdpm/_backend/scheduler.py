@@ -28,7 +28,7 @@ class Task(NamedTuple):
     refill_blocks: float = 2
     # A job may also pause, and not count as running, until it is attended to before a refill.
     paused: Callable[[Any], Array] | None = None
-    attend: Callable[[Any], Any] | None = None
+    check_paused: Callable[[Any], Any] | None = None
 
 
 class Pool(NamedTuple):
@@ -89,7 +89,7 @@ def run_in_lanes(
             return advance(held), lost + jnp.where(more, idle, jnp.int32(width) * waits), blocks - 1
 
         held, _, blocks = lax.while_loop(goes_on, block, (pool.held, jnp.int32(0), pool.blocks))
-        held = each(task.attend)(held) if task.attend else held
+        held = each(task.check_paused)(held) if task.check_paused else held
         ended = used & ~running(held)
 
         def write(rows: Array, lanes: Array) -> Array:

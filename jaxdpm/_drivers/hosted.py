@@ -110,8 +110,8 @@ class Native:
 class Hosted:
     """For arguments of one layout. It is traced at most once, and not at all if it is on disk."""
 
-    def __init__(self, function: Callable[..., Any], layout: Shapes, settings: Any) -> None:
-        self._function, self._layout, self._settings = function, layout, settings
+    def __init__(self, function: Callable[..., Any], avals: Shapes, settings: Any) -> None:
+        self._function, self._layout, self._settings = function, avals, settings
         self._native: dict[Any, Native | None] = {}
 
     @functools.cached_property
@@ -130,11 +130,11 @@ class Hosted:
     def output(self) -> Any:
         """Its shapes."""
 
-        def layout() -> tuple[Any, Any]:
+        def avals() -> tuple[Any, Any]:
             structure, leaves = Shapes.of(self._traced[1])
             return jax.tree.unflatten(structure, range(len(leaves))), leaves
 
-        numbered, leaves = self._remembered("output", layout)
+        numbered, leaves = self._remembered("output", avals)
         return Shapes(jax.tree.structure(numbered), leaves).tree()
 
     def native(
@@ -164,8 +164,8 @@ class Hosted:
 _hosted = functools.lru_cache(_KEPT)(Hosted)
 
 
-def hosted(function: Callable[..., Any], layout: Shapes) -> Hosted:
-    return _hosted(function, layout, settings())
+def hosted(function: Callable[..., Any], avals: Shapes) -> Hosted:
+    return _hosted(function, avals, settings())
 
 
 def host_call(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -64,7 +64,7 @@ def _on_each_device(function: Callable[..., T], *arguments: Any) -> T:
     if not (axes := _varying_axes(arguments)):
         return function(*arguments)
 
-    def own(x: Any) -> Any:
+    def locally(x: Any) -> Any:
         # The transpose of this cast sums a shared value's derivative over the devices.
         x = lax.pcast(x, tuple(axes - _varying_axes(x)), to="varying")
         return _retype.bind(x, old=axes, new=frozenset())

@@ -15,12 +15,12 @@ from jaxdpm._methods.round import Memory, Round
 from jaxdpm._numerics.arrays import Count, Flag, Points, is_concrete, is_traced
 from jaxdpm._numerics.inputs import is_scipy_sparse
 from jaxdpm._numerics.parameters import Parameters
-from jaxdpm._problem.agents import Part
+from jaxdpm._problem.agents import Scope
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
 from jaxdpm._termination import stopping
 from jaxdpm._termination.status import Status
-from jaxdpm._termination.stopping import BlockEnd, Gate, Watch
+from jaxdpm._termination.stopping import BlockEnd, Gate, TerminationState
 from jaxdpm._terms.programs import digest_of
 
 
@@ -73,7 +73,7 @@ class Method(Parameters):
     """
 
     # The terms that its prox steps cover. None: found by tracing a step, which is also checked.
-    part: ClassVar[Part | None] = None
+    part: ClassVar[Scope | None] = None
     relative_tol: ClassVar[float] = 1e-6  # the default `tol`, as a share of the data's spread
     takes_objective: ClassVar[bool] = True
     takes_varying: ClassVar[bool] = True  # a network that changes from round to round
@@ -177,10 +177,10 @@ class Method(Parameters):
         return None
 
     def check_termination(
-        self, end: BlockEnd, watch: Watch, gate: Gate
-    ) -> tuple[Watch, dict[Status, Flag]]:
+        self, end: BlockEnd, earlier: TerminationState, gate: Gate
+    ) -> tuple[TerminationState, dict[Status, Flag]]:
         """Runs the stopping test after a block, and returns whether each status holds."""
-        return stopping.check(end, watch, gate, self.relative_tol)
+        return stopping.check(end, earlier, gate, self.relative_tol)
 
     def derivative_rule(self, state: Any) -> Rule:
         """Returns the optimality conditions that `Implicit` differentiates at the last state."""
@@ -190,7 +190,7 @@ class Method(Parameters):
 class FixedGraphMethod(Method):
     """One whose theory rests on one Laplacian. Its `part` is known, which spares a trace."""
 
-    part: ClassVar[Part | None] = "all"
+    part: ClassVar[Scope | None] = "all"
     takes_varying: ClassVar[bool] = False
 
     def warm_start(self, state: Any, setup: Setup) -> Any:

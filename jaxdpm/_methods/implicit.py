@@ -92,7 +92,7 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return primals[0], tangents[0] + jnp.asarray(0 * total, primals[0].dtype)
 
 
-def only_if(trusted: Array, x: Array, data: Any) -> Array:
+def nan_unless(trusted: Array, x: Array, data: Any) -> Array:
     """`x`, whose derivative by `data` is NaN unless it is `trusted`.
 
     A product with NaN would also spoil a cotangent of 0. A linear solve may keep that.

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdpm._network.exchanges import Exchanges, Links
 from jaxdpm._numerics.arrays import Count, Flag, PerAgent, Points, Scalar, column, divide, norm
-from jaxdpm._problem.agents import Agents, Part
+from jaxdpm._problem.agents import Agents, Scope
 from jaxdpm._problem.setup import Setup
 
 # An inner solver may err by this share of its agent's last move.
@@ -47,7 +47,7 @@ class Round(Exchanges):
         x: Points,
         step: Count,
         memory: Memory,
-        part: Part,
+        part: Scope,
         exact: bool,
     ) -> None:
         super().__init__(links, x, step)
@@ -91,7 +91,7 @@ class Round(Exchanges):
         )
         if active is not None:
             self._count(proxes=jnp.sum(active))
-        elif self._part == "all" or self._setup.agents.rough_terms():
+        elif self._part == "all" or self._setup.agents.nonsmooth_terms():
             self._count_work("proxes")
         self._count(**inner or {})
         accuracy = before.accuracy

@@ -17,7 +17,7 @@ _MANY_BYTES = 2**22
 _FEW_NEIGHBOURS = 32  # ...and it is quick to compile up to this many slots
 
 # "mixing": the weights are those of a mixing matrix. "directed": only tails send.
-Form = Literal["plain", "mixing", "directed"]
+NetworkForm = Literal["plain", "mixing", "directed"]
 
 
 class _HasEdges:
@@ -38,7 +38,7 @@ class Network(eqx.Module, _HasEdges):
     size: int = eqx.field(static=True)
     lambda_max: Numbers
     lambda_2: Numbers
-    form: Form = eqx.field(static=True, default="plain", kw_only=True)
+    form: NetworkForm = eqx.field(static=True, default="plain", kw_only=True)
 
     def prepare(self) -> "Network":
         """The network as steps use it."""
@@ -118,7 +118,7 @@ class Graph(Network):
 
     @classmethod
     def of(
-        cls, m: int, spectrum: Any, edges: np.ndarray, weights: Numbers, form: Form = "plain"
+        cls, m: int, spectrum: Any, edges: np.ndarray, weights: Numbers, form: NetworkForm = "plain"
     ) -> "Graph":
         ends = edges.T.ravel()
         degrees, slots = np.bincount(ends, minlength=m), None
@@ -142,8 +142,8 @@ class Graph(Network):
             return self
         others = jnp.concatenate([edges[:, 1], edges[:, 0], jnp.zeros(1, edges.dtype)])[self.slots]
         others = jnp.where(self.slots < 2 * len(edges), others, jnp.arange(m, dtype="i4")[:, None])
-        pulls = jnp.concatenate([weights, weights, jnp.zeros(1, weights.dtype)])[self.slots]
-        return _TabledGraph(*same, others, pulls, form=self.form)
+        slot_weights = jnp.concatenate([weights, weights, jnp.zeros(1, weights.dtype)])[self.slots]
+        return _TabledGraph(*same, others, slot_weights, form=self.form)
 
 
 class Varying(Graph):
@@ -159,19 +159,21 @@ class _TabledGraph(Graph):
     """Each agent reads its neighbours, which is faster than scattering from the edges."""
 
     neighbours: Array
-    pulls: Array
+    slot_weights: Array
 
     def laplacian(self, x: Points) -> Points:
-        def pull(slots: Any) -> Array:
+        def differences(slots: Any) -> Array:
             places = x.at[self.neighbours[:, slots]]
             others = places.get(mode="promise_in_bounds", wrap_negative_indices=False)
-            return self.pulls[:, slots, None] * (x[:, None] - others)
+            return self.slot_weights[:, slots, None] * (x[:, None] - others)
 
-        degree = self.pulls.shape[1]
+        degree = self.slot_weights.shape[1]
         if x.size * x.dtype.itemsize < _MANY_BYTES or degree > _FEW_NEIGHBOURS:
-            return jnp.sum(pull(slice(None)), 1)
+            return jnp.sum(differences(slice(None)), 1)
         # Slot by slot, the neighbours' rows are added as they are read, and never stored.
-        return functools.reduce(jnp.add, (pull(slice(k, k + 1))[:, 0] for k in range(degree)))
+        return functools.reduce(
+            jnp.add, (differences(slice(k, k + 1))[:, 0] for k in range(degree))
+        )
 
 
 class _DenseGraph(Graph):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdpm._numerics.arrays import is_concrete
-from jaxdpm._numerics.sparse import WIDE, Sparse
+from jaxdpm._numerics.sparse import MANY_COLUMNS, Sparse
 
 
 def is_frame(value: Any) -> bool:
@@ -96,7 +96,7 @@ def as_matrix(value: Any) -> Any:
     """As `as_numbers`, but a wide sparse matrix, or a list of one for each agent, stays sparse."""
     if isinstance(value, Sparse):
         return value
-    if _is_sparse(value) and value.ndim in (2, 3) and value.shape[-1] > WIDE:
+    if _is_sparse(value) and value.ndim in (2, 3) and value.shape[-1] > MANY_COLUMNS:
         return Sparse.of(value)
     if isinstance(value, list | tuple) and value and all(map(_is_sparse, value)):
         each = list(map(as_matrix, value))

@@ -13,7 +13,7 @@ from jaxdpm._jax.lapack import unstacked
 
 # With more variables than this, nothing of n x n numbers is made for data that is smaller. Up to
 # here, such a matrix is factorized in a tenth of a second, and takes 2 MB for each agent.
-WIDE = 512
+MANY_COLUMNS = 512
 _POWER_STEPS = 30
 _POWER_MARGIN = 1.1  # the power method approaches from below
 
@@ -104,7 +104,7 @@ def dense(matrix: Any) -> Array:
 
 def is_wide(matrix: Any) -> bool:
     rows, columns = matrix.shape[-2:]
-    return isinstance(matrix, Sparse) or columns > max(WIDE, rows)
+    return isinstance(matrix, Sparse) or columns > max(MANY_COLUMNS, rows)
 
 
 def zero_rows(matrix: Any, xp: Any) -> Any:

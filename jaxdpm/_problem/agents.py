@@ -18,7 +18,7 @@ from jaxdpm._terms.pieces import Piece
 from jaxdpm._terms.prox import plan
 
 # Which terms a prox covers: all, all but the smooth ones, the sets alone, or none.
-Part = Literal["all", "rough", "sets", "none"]
+Scope = Literal["all", "nonsmooth", "sets", "none"]
 
 
 class Kind(NamedTuple):
@@ -41,7 +41,7 @@ class _Own(NamedTuple):
         values = (term.value(x) for term in self.written if isinstance(term, Function))
         return sum(values, jnp.zeros((), x.dtype))
 
-    def part(self, part: Part) -> tuple[Term, ...]:
+    def part(self, part: Scope) -> tuple[Term, ...]:
         if part == "none":
             return ()
         if part == "sets":
@@ -151,7 +151,7 @@ class Agents(eqx.Module):
     def any_term(self, flag: Callable[[Any], bool]) -> bool:
         return any(flag(term) for group in self.groups for term in group.own.written)
 
-    def rough_terms(self) -> list[str]:
+    def nonsmooth_terms(self) -> list[str]:
         """The names of those that have no gradient."""
         pairs = (pair for group in self.groups for pair in zip(*group.own, strict=True))
         return sorted({written.name for written, prepared in pairs if not prepared.smooth})
@@ -220,7 +220,7 @@ class Agents(eqx.Module):
     def values(self, x: Array) -> Array:
         return self._map(_Own.value, x)
 
-    def slopes(self, x: Array) -> Array:
+    def subgradients(self, x: Array) -> Array:
         """A subgradient of each f_i."""
         return self._map(lambda own, x: jax.grad(own.value)(x), x)
 
@@ -283,14 +283,14 @@ class Agents(eqx.Module):
         points = self.project(suggested)
         return points, self._map(missed, suggested, points)
 
-    def cold_start(self, x: Array, part: Part = "all") -> tuple[Any, ...]:
+    def cold_start(self, x: Array, part: Scope = "all") -> tuple[Any, ...]:
         def start(own: _Own, x: Array) -> Any:
             return plan(own.part(part)).cold_start(x)
 
         return tuple(group.map(start, [x]) for group in self.groups)
 
     def prox(
-        self, v: Array, t: Array, warm: tuple[Any, ...], accuracy: Array, part: Part = "all"
+        self, v: Array, t: Array, warm: tuple[Any, ...], accuracy: Array, part: Scope = "all"
     ) -> Result:
         """Step (5.2): for each agent the minimizer over X_i of t f_i(x) + |x - v_i|^2 / 2."""
 

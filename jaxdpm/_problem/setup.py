@@ -49,9 +49,9 @@ class Setup(eqx.Module):
 
         # Any fixed directions do, as long as they differ between agents and coordinates.
         away = jax.vmap(probe)(start, jnp.arange(m, dtype=dtype))
-        slopes = agents.slopes(centre + length * divide(away, norm(away)[:, None]))
-        steepest = jnp.max(jnp.abs(slopes))  # a huge cost's square may overflow
-        step = divide(length, steepest * jnp.mean(norm(divide(slopes, steepest))))
+        gradients = agents.subgradients(centre + length * divide(away, norm(away)[:, None]))
+        steepest = jnp.max(jnp.abs(gradients))  # a huge cost's square may overflow
+        step = divide(length, steepest * jnp.mean(norm(divide(gradients, steepest))))
         step = jnp.where(jnp.isfinite(step) & (step > 0), step, 1)
 
         connected = network.lambda_2 > 4 * epsilon(start) * network.lambda_max / float(m) ** 2

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxdpm._numerics.inputs import as_numbers, is_scipy_sparse
-from jaxdpm._numerics.sparse import WIDE
+from jaxdpm._numerics.sparse import MANY_COLUMNS
 
 
 def _sliceable(array: Any) -> Any:
-    wide = is_scipy_sparse(array) and array.ndim == 2 and array.shape[1] > WIDE
+    wide = is_scipy_sparse(array) and array.ndim == 2 and array.shape[1] > MANY_COLUMNS
     return array.tocsr() if wide else as_numbers(array)
 
 

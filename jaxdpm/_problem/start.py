@@ -35,7 +35,7 @@ def inside_domains(
     lengths = jnp.array(_LENGTHS, start.dtype)
 
     def is_inside(x: Points) -> Array:
-        return jnp.isfinite(fixed.values(x)) & jnp.all(jnp.isfinite(fixed.slopes(x)), 1)
+        return jnp.isfinite(fixed.values(x)) & jnp.all(jnp.isfinite(fixed.subgradients(x)), 1)
 
     def attempt(carry: tuple[Array, Points, Array]) -> tuple[Array, Points, Array]:
         count, best, found = carry
@@ -98,6 +98,6 @@ def without_outliers(agents: Agents, points: Array) -> Array:
     arrives = jnp.max(jnp.abs(moved - middle), 1) <= _FAR * typical
     # Halfway out to where a point counts as far, every slope has about its full size.
     outside = jnp.broadcast_to(middle + _FAR / 2 * typical, points.shape)
-    pulls = lax.stop_gradient(norm(agents.slopes(outside)))
-    outliers = far & jnp.all(arrives) & (jnp.sum(jnp.where(far, pulls, -pulls)) < 0)
+    strengths = lax.stop_gradient(norm(agents.subgradients(outside)))
+    outliers = far & jnp.all(arrives) & (jnp.sum(jnp.where(far, strengths, -strengths)) < 0)
     return jnp.where(outliers[:, None], moved, points)

@@ -90,7 +90,7 @@ def _differentiate(adjoint: Implicit, primals: Any, tangents: Any) -> Any:
         network = eqx.tree_at(lambda n: n.lambda_max, problem.network, fixed.network.lambda_max)
         live = dataclasses.replace(fixed, agents=agents.checked(), network=network.prepare())
         points, trusted = answer.rule.points(adjoint.max_iterations, live, answer)
-        points = implicit.only_if(trusted, points, (problem.objective, problem.constraint))
+        points = implicit.nan_unless(trusted, points, (problem.objective, problem.constraint))
         x = answer.summary["x"] + (points - lax.stop_gradient(points))
         view = View(x, agents, live.network, reference)
         return view.summary(answer.status == Status.INCONSISTENT.value)
@@ -137,6 +137,8 @@ class Unrolled(eqx.Module):
                 name: values.at[1:-1].set(entries[name].reshape(-1, *values.shape[1:])[kept])
                 for name, values in history.items()
             }
-        seen = lax.stop_gradient((loop, state, first.watch, first.status, first.state.x))
-        last = first._replace(state=state, history=history, status=statuses.judge(*seen, Gate())[1])
+        seen = lax.stop_gradient((loop, state, first.termination, first.status, first.state.x))
+        last = first._replace(
+            state=state, history=history, status=statuses.after_block(*seen, Gate())[1]
+        )
         return pipeline.finish(last), loop.method.conditions(setup)

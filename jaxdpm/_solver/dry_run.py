@@ -14,18 +14,18 @@ from jaxdpm._methods.round import Round
 from jaxdpm._network.channel import Channel
 from jaxdpm._network.exchanges import Links
 from jaxdpm._numerics.arrays import Points, column, is_traced
-from jaxdpm._problem.agents import Part
+from jaxdpm._problem.agents import Scope
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.programs import Program, trace
 
 
-class Habits(NamedTuple):
-    part: Part  # the terms that its prox covers
+class StepSignature(NamedTuple):
+    part: Scope  # the terms that its prox covers
     takes_prox: bool = True
 
 
-class _Rehearsal(Round):
+class _DryRun(Round):
     """Its prox only reads its arguments, since which terms it covers is not yet known."""
 
     took_prox = False
@@ -65,31 +65,33 @@ def first_own_state(method: Method, x: Points, setup: Setup) -> Any:
     return jax.tree.map(array, own)
 
 
-def _rehearse(
+def _dry_run(
     method: Method, setup: Setup, channels: tuple[Channel, ...], key: Any, step: Array
-) -> tuple[Any, _Rehearsal]:
+) -> tuple[Any, _DryRun]:
     x, links = setup.start, Links(setup.network, None, channels, key, None, 0, step)
     own = first_own_state(method, x, setup)
-    agents = _Rehearsal(setup, links, x, step, None, "all", False)  # type: ignore[arg-type]
+    agents = _DryRun(setup, links, x, step, None, "all", False)  # type: ignore[arg-type]
     return (own, method.step(own, agents)), agents
 
 
-def habits_of(method: Method, setup: Setup, channels: tuple[Channel, ...], key: Any) -> Habits:
+def signature_of(
+    method: Method, setup: Setup, channels: tuple[Channel, ...], key: Any
+) -> StepSignature:
     seen = []
 
-    def rehearse() -> None:
-        _, agents = _rehearse(method, setup, channels, key, jnp.int32(0))
+    def dry_run() -> None:
+        _, agents = _dry_run(method, setup, channels, key, jnp.int32(0))
         gradients = agents._tally.gradients or "gradients" in agents._spent
-        seen.append(Habits("rough" if gradients else "all", agents.took_prox))
+        seen.append(StepSignature("nonsmooth" if gradients else "all", agents.took_prox))
 
-    jax.eval_shape(rehearse)
-    (habits,) = seen
-    if not habits.takes_prox and (rough := setup.agents.rough_terms()):
+    jax.eval_shape(dry_run)
+    (signature,) = seen
+    if not signature.takes_prox and (rough := setup.agents.nonsmooth_terms()):
         raise ValueError(
             f"{method.name} takes no prox step, so it is for smooth problems, and this one has "
             f"{' and '.join(rough)}; use NIDS, PGExtra, DGD or DecentralizedADMM"
         )
-    return habits
+    return signature
 
 
 _set_up = jax.jit(Setup.of)  # only traced, and JAX keeps that trace
@@ -104,7 +106,7 @@ def code_of(
 
     def whole(method: Method, setup: Setup, *rest: Any) -> Any:
         method = resolved(method, setup)
-        states, _ = _rehearse(method, setup, *rest)
+        states, _ = _dry_run(method, setup, *rest)
         results = states, method.conditions(setup), method.warm_start(states[0], setup)
         return [x for x in jax.tree.leaves(results) if isinstance(x, jax.Array | int | float)]
 

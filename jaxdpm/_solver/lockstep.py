@@ -3,7 +3,7 @@
 A GPU's host waits for the device at every branch, and at every trip of a loop whose length
 depends on the data. So a block here has a fixed length, in which a run that has ended keeps its
 values, and it closes with only the cheap part of the review. A run that is due for a stopping test
-or a refit pauses until `attend`. Its results are those of `Loop.advance`.
+or a refit pauses until `check_paused`. Its results are those of `Loop.advance`.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,9 @@ from jaxdpm._termination.stopping import Gate
 # XLA merges the end of one step with the start of the next, and counts once for all of them.
 _UNROLLED = 8
 _SHORT_STEP = 500  # operations; a longer step gains little, and takes 8 times as long to compile
-_MOST_BLOCKS = 32  # between calls of `attend`, so that under `vmap` no run is left paused for long
+_MOST_BLOCKS = (
+    32  # between calls of `check_paused`, so that under `vmap` no run is left paused for long
+)
 
 
 class Paced(NamedTuple):
@@ -53,16 +55,16 @@ def advance(loop: Loop, paced: Paced, repeat: Repeat) -> Paced:
     """One block. A paused run takes no step, since it stands at the end of its last."""
     before = jnp.where(paced.paused, paced.before, paced.run.state.x)
     run, gate = loop.take_steps(paced.run, repeat), Gate(is_open=False)
-    reviewed = loop.review(run, before, gate)
+    checked = loop.end_block(run, before, gate)
     if gate.wanted is None:
-        return paced._replace(run=reviewed)
+        return paced._replace(run=checked)
     paused = gate.wanted & (run.status == RUNNING)
-    return Paced(select(paused, run, reviewed), paused, before)
+    return Paced(select(paused, run, checked), paused, before)
 
 
-def attend(loop: Loop, paced: Paced) -> Paced:
+def check_paused(loop: Loop, paced: Paced) -> Paced:
     """Give a paused run its whole review."""
-    run = select(paced.paused, loop.review(paced.run, paced.before, Gate()), paced.run)
+    run = select(paced.paused, loop.end_block(paced.run, paced.before, Gate()), paced.run)
     return Paced(run, jnp.asarray(False), paced.before)
 
 
@@ -74,6 +76,8 @@ def run_while(unfinished: Callable[[Run], Array], loop: Loop, first: Run) -> Run
         return advance(loop, pair[0], repeat_on_gpu), pair[1] + 1
 
     def until_pause(run: Run) -> Run:
-        return attend(loop, lax.while_loop(goes_on, block, (Paced.of(run), jnp.int32(0)))[0]).run
+        return check_paused(
+            loop, lax.while_loop(goes_on, block, (Paced.of(run), jnp.int32(0)))[0]
+        ).run
 
     return lax.while_loop(unfinished, until_pause, first)

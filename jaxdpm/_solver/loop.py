@@ -20,7 +20,7 @@ from jaxdpm._solver.histories import Buffers
 from jaxdpm._solver.solution import Solution, State
 from jaxdpm._solver.stepping import Stepper, rounds_after, work_after
 from jaxdpm._termination.status import RUNNING, Status
-from jaxdpm._termination.stopping import Gate, Watch
+from jaxdpm._termination.stopping import Gate, TerminationState
 
 # The steps in a block. A review costs time, so it is rare unless it may end the run early or
 # change the method.
@@ -34,7 +34,7 @@ Repeat = Callable[[Callable[[Any], Any], Any, int], Any]
 class Run(NamedTuple):
     state: State
     history: Buffers
-    watch: Watch | None  # None if the stopping test is off
+    termination: TerminationState | None  # None if the stopping test is off
     status: Count
     end: Count  # the step at which this block ends
 
@@ -63,8 +63,8 @@ class Loop(Stepper):
         history = histories.opened(self, state)
         invalid = statuses.is_invalid(self.setup, self.request)
         status = jnp.where(invalid, Status.INVALID.value, RUNNING).astype(jnp.int32)
-        watch = Watch.at(state.iterate) if self.request.tests else None
-        return Run(state, history, watch, status, self._block_end(state))
+        termination = TerminationState.at(state.iterate) if self.request.tests else None
+        return Run(state, history, termination, status, self._block_end(state))
 
     def _block_end(self, state: State) -> Count:
         return (state.steps // self.block + 1) * self.block
@@ -113,16 +113,18 @@ class Loop(Stepper):
         return run._replace(state=state, history=history)
 
     def advance(self, run: Run) -> Run:
-        return self.review(self.take_steps(run), run.state.x, Gate())
+        return self.end_block(self.take_steps(run), run.state.x, Gate())
 
-    def review(self, run: Run, before: Points, gate: Gate) -> Run:
+    def end_block(self, run: Run, before: Points, gate: Gate) -> Run:
         """End a block that began at the points `before`, and open the next."""
-        watch, status = statuses.judge(self, run.state, run.watch, run.status, before, gate)
+        termination, status = statuses.after_block(
+            self, run.state, run.termination, run.status, before, gate
+        )
         goes_on = run.status == RUNNING
         if not self.method.adapts_after_ending:
             goes_on &= (status == RUNNING) | (status == Status.MAX_STEPS.value)
         state = self.adapted(run.state, gate, goes_on)
-        return Run(state, run.history, watch, status, self._block_end(state))
+        return Run(state, run.history, termination, status, self._block_end(state))
 
     def finish(self, run: Run) -> Solution:
         state, status = run.state, statuses.final_status(self, run.state, run.status)

@@ -84,7 +84,7 @@ class Pipeline(eqx.Module):
             return lax.while_loop(unfinished, partial(self.loop.advance), first)
 
     def finish(self, run: Run) -> Solution:
-        solution = warm.stamped(self.loop.finish(run), self.problem, self.loop.request.state)
+        solution = warm.fingerprinted(self.loop.finish(run), self.problem, self.loop.request.state)
         return postsolve(self.span, solution, self.reference)
 
     def solve(self) -> Solution:

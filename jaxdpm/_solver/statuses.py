@@ -13,7 +13,7 @@ from jaxdpm._solver.solution import State
 from jaxdpm._solver.stepping import Stepper
 from jaxdpm._termination import stopping
 from jaxdpm._termination.status import RUNNING, Status
-from jaxdpm._termination.stopping import Gate, Watch
+from jaxdpm._termination.stopping import Gate, TerminationState
 
 
 def is_invalid(setup: Setup, request: Request) -> Flag:
@@ -47,19 +47,24 @@ _PRECEDENCE = (
 )
 
 
-def judge(
-    stepper: Stepper, state: State, watch: Watch | None, status: Count, before: Points, gate: Gate
-) -> tuple[Watch | None, Count]:
-    """After a block that began at the points `before`. Without a `watch` there is no test."""
+def after_block(
+    stepper: Stepper,
+    state: State,
+    termination: TerminationState | None,
+    status: Count,
+    before: Points,
+    gate: Gate,
+) -> tuple[TerminationState | None, Count]:
+    """After a block that began at the points `before`. Without a `termination` there is no test."""
     inner_solver_failed = ~state.memory.solved
     # A lane that has ended stays until it is refilled, and must not ask for more tests.
     last = (~stepper.may_step(state) | inner_solver_failed) & (status == RUNNING)
-    verdicts: dict[Status, Any] = {
+    holds: dict[Status, Any] = {
         Status.MAX_STEPS: last,
         Status.STALLED: inner_solver_failed,
         Status.LAST_STAGE: stepper.method.halted(state.method),
     }
-    if watch is not None:
+    if termination is not None:
         end = stopping.BlockEnd(
             stepper.setup,
             state.iterate,
@@ -69,15 +74,15 @@ def judge(
             last,
             stepper.request.tol,
             lambda: stepper.subgradients(state),
-            state.memory.warm if stepper.habits.part == "all" else None,
+            state.memory.warm if stepper.signature.part == "all" else None,
         )
-        watch, tested = stepper.method.check_termination(end, watch, gate)
-        verdicts |= {name: x | verdicts.get(name, False) for name, x in tested.items()}
-    verdicts[Status.DIVERGED] = stopping.overflowing(state.x)
+        termination, tested = stepper.method.check_termination(end, termination, gate)
+        holds |= {name: x | holds.get(name, False) for name, x in tested.items()}
+    holds[Status.DIVERGED] = stopping.overflowing(state.x)
     new = jnp.int32(RUNNING)
-    for name in filter(verdicts.__contains__, _PRECEDENCE):
-        new = jnp.where(verdicts[name], name.value, new)
-    return watch, jnp.where(status == RUNNING, new, status)
+    for name in filter(holds.__contains__, _PRECEDENCE):
+        new = jnp.where(holds[name], name.value, new)
+    return termination, jnp.where(status == RUNNING, new, status)
 
 
 def final_status(stepper: Stepper, state: State, status: Count) -> Count:

@@ -14,7 +14,7 @@ from jaxdpm._network.graphs import Mixing, Network, linked
 from jaxdpm._numerics.arrays import Count, Flag, Points, column
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
-from jaxdpm._solver.dry_run import Habits, first_own_state, habits_of, resolved
+from jaxdpm._solver.dry_run import StepSignature, first_own_state, resolved, signature_of
 from jaxdpm._solver.metrics import View
 from jaxdpm._solver.request import Request, make_request
 from jaxdpm._solver.solution import State
@@ -49,16 +49,16 @@ class Stepper(eqx.Module):
     request: Request
     method: Method  # with its defaults resolved
     exact: bool = eqx.field(static=True)  # whether inner solvers always run to rounding
-    habits: Habits = eqx.field(static=True)
+    signature: StepSignature = eqx.field(static=True)
     mixing: Mixing | None
 
     @classmethod
     def of(cls, setup: Setup, request: Request, exact: bool = False) -> Any:
         method = resolved(request.method, setup)
         if method.part:
-            return cls(setup, request, method, exact, Habits(method.part), None)
-        habits = habits_of(method, setup, request.channels, request.key)
-        return cls(setup, request, method, exact, habits, Mixing.of(setup.network))
+            return cls(setup, request, method, exact, StepSignature(method.part), None)
+        signature = signature_of(method, setup, request.channels, request.key)
+        return cls(setup, request, method, exact, signature, Mixing.of(setup.network))
 
     @property
     def first_step(self) -> Count | int:
@@ -85,7 +85,7 @@ class Stepper(eqx.Module):
     def subgradients(self, state: State) -> Points:
         """A subgradient of f_i plus the indicator of X_i at each x_i."""
         subgradients = state.memory.subgradients(state.x)
-        if self.habits.part == "rough":
+        if self.signature.part == "nonsmooth":
             subgradients += self.setup.agents.smooth_gradient(state.x)
         return subgradients
 
@@ -100,7 +100,9 @@ class Stepper(eqx.Module):
             state.each.rounds,
             state.steps,
         )
-        agents = Round(setup, links, state.x, self.age(state), memory, self.habits.part, self.exact)
+        agents = Round(
+            setup, links, state.x, self.age(state), memory, self.signature.part, self.exact
+        )
         own = self.method.step(state.method, agents)
         memory = agents._memory._replace(in_transit=tuple(agents._in_transit))
         if not self.method.part:
@@ -109,13 +111,13 @@ class Stepper(eqx.Module):
                 own = eqx.tree_at(
                     lambda s: s.x, own, jnp.where(column(agents.awake), own.x, state.x)
                 )
-        if not self.habits.takes_prox:  # the test for a stall measures rounding by v
+        if not self.signature.takes_prox:  # the test for a stall measures rounding by v
             memory = memory._replace(v=own.x)
         spent = state.spent | {k: state.spent.get(k, 0) + x for k, x in agents._spent.items()}
         return State(own, memory, state.steps + 1, spent, agents._tally)
 
     def fresh_state(self, x: Points) -> State:
-        zeros, warm = jnp.zeros_like(x[:, 0]), self.setup.agents.cold_start(x, self.habits.part)
+        zeros, warm = jnp.zeros_like(x[:, 0]), self.setup.agents.cold_start(x, self.signature.part)
         memory = Memory(x, zeros, warm, zeros, jnp.asarray(True), None)
         spent = {"sums": zeros[0]} if self.method.adapts else {}
         state = State(

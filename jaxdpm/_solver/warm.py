@@ -1,7 +1,7 @@
 """Going on from a `state`: exactly if the data is the same, and as a warm start if it changed.
 
 Either way the count of steps goes on, and with it a varying network's turns and the random draws.
-`resumed` prepares the loop's request, and `stamped` its result.
+`resumed` prepares the loop's request, and `fingerprinted` its result.
 """
 
 import dataclasses
@@ -89,7 +89,7 @@ def resumed(problem: Problem, setup: Setup, request: Request) -> Request:
     return dataclasses.replace(request, state=state)
 
 
-def stamped(solution: Solution, problem: Problem, first: State | None) -> Solution:
+def fingerprinted(solution: Solution, problem: Problem, first: State | None) -> Solution:
     """With a state that knows its data."""
     began = first.origin.began if first and first.origin else jnp.zeros_like(solution.status)
     origin = Origin(fingerprint(problem), solution.status, began)

@@ -20,11 +20,11 @@ from jaxdpm._termination import constants as const
 Operator = Callable[[Array], Array]
 
 
-class Look(NamedTuple):
+class ReducedStep(NamedTuple):
     step: Array  # Newton's, to the minimum along the directions that no set or kink holds
     error_bound: Array  # of that step; infinite where the objective falls without curving
     flattest: Array  # the least curvature that is not zero, or 0 if there is none
-    slopes: Array  # for each variable, the sum of the sizes of the agents' slopes
+    gradient_sizes: Array  # for each variable, the sum of the sizes of the agents' slopes
     curvature: Operator  # along a move of each agent, or of all alike
 
 
@@ -115,7 +115,7 @@ def _descend(hessian: Operator, gradient: Array, free: _Free, noise: Array, size
 
         first = rows[pivot], jnp.zeros_like(gradient)
         p, bent = _repeat(jnp.where(delicate, 4, 2), conjugate, first)
-        curvature, slope = p @ bent, p @ d.gradient
+        curvature, derivative = p @ bent, p @ d.gradient
 
         def remeasure(i: Array, error: Array) -> Array:  # another length rounds differently
             factor = 1.1 + 0.19 * i.astype(p.dtype)
@@ -127,20 +127,21 @@ def _descend(hessian: Operator, gradient: Array, free: _Free, noise: Array, size
         margin = jnp.where(error > 1e-3 * eps * gross, const.DIRECTION_ROUNDINGS, const.SIGNIFICANT)
         curved = curvature > margin * error + (const.DEPENDENT * eps) ** 2 * gross
         inverse = jnp.where(curved, divide(1.0, curvature), 0)
-        blur = norm(noise @ p) / len(noise) ** 0.5
+        forward_error = norm(noise @ p) / len(noise) ** 0.5
         leak = (free.touch * (free.lean @ jnp.abs(d.gradient)) + d.removed) @ jnp.abs(p)
         falls = ~(
-            jnp.abs(slope)
-            <= const.SIGNIFICANT * blur
+            jnp.abs(derivative)
+            <= const.SIGNIFICANT * forward_error
             + eps * (sizes @ jnp.abs(p) / 2 + const.DIRECTION_ROUNDINGS * leak)
         )
         return _Descent(
             d.directions.at[k].set(p * jnp.sqrt(inverse)),
             (d.left - (rows @ bent * jnp.sqrt(inverse)) ** 2).at[pivot].set(-jnp.inf),
-            d.gradient - slope * inverse * bent,
-            d.removed + jnp.abs(slope * inverse * bent),
-            d.step - slope * inverse * p,
-            d.error_bound + jnp.where(~curved & falls, jnp.inf, (blur * inverse * norm(p)) ** 2),
+            d.gradient - derivative * inverse * bent,
+            d.removed + jnp.abs(derivative * inverse * bent),
+            d.step - derivative * inverse * p,
+            d.error_bound
+            + jnp.where(~curved & falls, jnp.inf, (forward_error * inverse * norm(p)) ** 2),
             jnp.where(curved, jnp.minimum(d.flattest, curvature / (p @ p)), d.flattest),
         )
 
@@ -168,12 +169,12 @@ def _finite(x: Array) -> Array:
     return jnp.where(jnp.isnan(x), 0, x)
 
 
-def second_look(setup: Setup, goal: Array, inputs: Array, points: Array) -> Look:
+def reduced_newton_step(setup: Setup, goal: Array, inputs: Array, points: Array) -> ReducedStep:
     """From `goal`, the first look's answer, where the prox took `inputs` to `points`."""
     agents, eps = setup.agents, epsilon(points)
-    slopes, linear = jax.linearize(agents.slopes, points)
-    sizes = jnp.sum(jnp.abs(_finite(slopes)), 0)
-    gradient = _finite(jnp.sum(slopes + linear(goal - points), 0))
+    gradients, linear = jax.linearize(agents.subgradients, points)
+    sizes = jnp.sum(jnp.abs(_finite(gradients)), 0)
+    gradient = _finite(jnp.sum(gradients + linear(goal - points), 0))
 
     def hessian(p: Array) -> Array:
         return _finite(jnp.sum(linear(jnp.broadcast_to(p, points.shape)), 0))
@@ -181,21 +182,21 @@ def second_look(setup: Setup, goal: Array, inputs: Array, points: Array) -> Look
     def sample(i: Array, noise: Array) -> Array:
         # Far enough to round anew, and so near that a second difference holds nothing else.
         nudge = 256 * eps * jnp.where(i % 2, -points, points) * probe(points, i // 2)
-        change = jnp.sum(_finite(agents.slopes(points + nudge) - slopes), 0)
+        change = jnp.sum(_finite(agents.subgradients(points + nudge) - gradients), 0)
         return noise.at[i // 2].add(change / 6**0.5)  # (1, -2, 1) has six times the variance
 
     noise = jnp.zeros((const.NOISE_SAMPLES, len(gradient)), points.dtype)
     noise = _repeat(2 * const.NOISE_SAMPLES, sample, noise)
 
     if agents.any_term(lambda term: not term.smooth):
-        cold, exactly = agents.cold_start(points, "rough"), jnp.zeros((), points.dtype)
-        _, rough = jax.linearize(
-            lambda v: agents.prox(v, setup.step, cold, exactly, "rough").x,
+        cold, exactly = agents.cold_start(points, "nonsmooth"), jnp.zeros((), points.dtype)
+        _, nonsmooth_prox = jax.linearize(
+            lambda v: agents.prox(v, setup.step, cold, exactly, "nonsmooth").x,
             inputs - setup.step * agents.smooth_gradient(points),
         )
 
         def stiffness(p: Array) -> Array:
-            return jnp.mean(p - rough(jnp.broadcast_to(p, points.shape)), 0)
+            return jnp.mean(p - nonsmooth_prox(jnp.broadcast_to(p, points.shape)), 0)
 
         imbalance = jnp.abs(jnp.sum(goal - points, 0))
         rounding = const.DIRECTION_ROUNDINGS * eps * jnp.sum(jnp.abs(inputs), 0)
@@ -211,4 +212,4 @@ def second_look(setup: Setup, goal: Array, inputs: Array, points: Array) -> Look
         moves = jnp.broadcast_to(moves, points.shape)
         return jnp.sum(_finite(moves * linear(moves)))
 
-    return Look(step, error_bound, flattest, sizes, curvature)
+    return ReducedStep(step, error_bound, flattest, sizes, curvature)

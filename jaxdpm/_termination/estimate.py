@@ -38,10 +38,10 @@ from jaxdpm._numerics.newton import nearby_root
 from jaxdpm._problem.setup import Setup
 from jaxdpm._termination import constants as const
 from jaxdpm._termination import units
-from jaxdpm._termination.directions import second_look
+from jaxdpm._termination.directions import reduced_newton_step
 
 
-class Certificate(NamedTuple):
+class Estimate(NamedTuple):
     passed: Flag  # every agent is within about `tol` of a solution
     apart: Flag  # the sets do not meet
 
@@ -68,9 +68,9 @@ def held_apart(setup: Setup, x: Points) -> Flag:
     if not setup.agents.has_sets:
         return jnp.asarray(False)
     v = averaged(setup, x)
-    pull, rounding = norm(v - x, None), epsilon(x) * norm(x, None)
-    cancelled = norm(setup.agents.project(v) - x, None) <= const.UNCANCELLED * pull
-    return cancelled & (pull > const.CLEAR_CONSENSUS * rounding)
+    consensus, rounding = norm(v - x, None), epsilon(x) * norm(x, None)
+    cancelled = norm(setup.agents.project(v) - x, None) <= const.UNCANCELLED * consensus
+    return cancelled & (consensus > const.CLEAR_CONSENSUS * rounding)
 
 
 def _prox_rounding(x: Points, warm: Any) -> Scalar:
@@ -139,9 +139,9 @@ def _penalty_minimizer(
     return base, error_bound, agree, apart
 
 
-def certify(
+def estimate_error(
     setup: Setup, x: Points, subgradients: Points, warm: Any, tol: Scalar, wanted: Flag
-) -> Certificate:
+) -> Estimate:
     """Test the points `x`. Unless it is `wanted`, the searches take no step and the test fails."""
     agents = setup.agents.guarded()
     setup = eqx.tree_at(lambda setup: setup.agents, setup, agents)
@@ -157,15 +157,15 @@ def certify(
     passed = wanted & (farthest(x - solution) + error_bound <= tol)
 
     def objective_agrees() -> Flag:
-        look = second_look(setup, solution, best.prox_inputs, best.prox_outputs)
-        near = norm(look.step) + look.error_bound <= tol
-        return near & units.objective_is_near(setup, x, solution + look.step, look, tol)
+        reduced = reduced_newton_step(setup, solution, best.prox_inputs, best.prox_outputs)
+        near = norm(reduced.step) + reduced.error_bound <= tol
+        return near & units.objective_is_near(setup, x, solution + reduced.step, reduced, tol)
 
-    if agents.any_term(lambda term: term.uneven):
+    if agents.any_term(lambda term: term.anisotropic):
         passed = only_if(passed, objective_agrees)
     if agents.has_sets:
         by_sets_alone = passed & (apart | (not agents.has_objective))
         passed &= ~only_if(
             by_sets_alone, lambda: units.sets_lean_faintly(setup, averaged(setup, base))
         )
-    return Certificate(passed, apart)
+    return Estimate(passed, apart)

@@ -27,7 +27,7 @@ from jaxdpm._numerics.arrays import (
 )
 from jaxdpm._problem.setup import Setup
 from jaxdpm._termination import constants as const
-from jaxdpm._termination.estimate import Certificate, certify, held_apart, spread
+from jaxdpm._termination.estimate import Estimate, estimate_error, held_apart, spread
 from jaxdpm._termination.status import Status
 
 
@@ -92,7 +92,7 @@ class BlockEnd(NamedTuple):
     warm: Any  # starts for the inner solvers of a prox of all terms, or None
 
 
-class Watch(NamedTuple):
+class TerminationState(NamedTuple):
     """A stopping test remembers this from block to block."""
 
     window: Iterate  # where the current window of steps opened
@@ -100,40 +100,40 @@ class Watch(NamedTuple):
     next_test: Count  # the first step at which the test may run again
 
     @classmethod
-    def at(cls, start: Iterate) -> "Watch":
+    def at(cls, start: Iterate) -> "TerminationState":
         return cls(start, start.steps, start.steps)
 
-    def after(self, tested: Flag, steps: Count) -> "Watch":
+    def after(self, tested: Flag, steps: Count) -> "TerminationState":
         later = steps + (steps - self.first) // const.BACKOFF
         return self._replace(next_test=jnp.where(tested, later, self.next_test))
 
 
 def check(
-    end: BlockEnd, watch: Watch, gate: Gate, relative_tol: float
-) -> tuple[Watch, dict[Status, Flag]]:
+    end: BlockEnd, earlier: TerminationState, gate: Gate, relative_tol: float
+) -> tuple[TerminationState, dict[Status, Flag]]:
     """Runs the test if it is due, and returns whether each status that it can give holds."""
     setup, now, no = end.setup, end.now, jnp.asarray(False)
     tol = default_tol(setup, relative_tol) if end.tol is None else end.tol
     window, stalled = gate.either(
-        watch.window.is_window_over(now, watch.first) & (tol > 0),
-        lambda: (now, watch.window.has_stalled(now, setup)),
-        (watch.window, no),
+        earlier.window.is_window_over(now, earlier.first) & (tol > 0),
+        lambda: (now, earlier.window.has_stalled(now, setup)),
+        (earlier.window, no),
     )
     likely = (farthest(now.x - end.before) <= const.LAST_MOVE * tol) & (
-        now.steps >= watch.next_test
+        now.steps >= earlier.next_test
     )
     if not setup.agents.has_sets:
         likely &= spread(now.x) <= tol
     wanted = (likely | stalled | end.is_last) & (tol > 0)
 
-    def test(wanted: Flag) -> Certificate:
+    def test(wanted: Flag) -> Estimate:
         warm = setup.agents.cold_start(now.x) if end.warm is None else end.warm
-        return certify(setup, now.x, end.subgradients(), warm, tol, wanted)
+        return estimate_error(setup, now.x, end.subgradients(), warm, tol, wanted)
 
-    result = untested = Certificate(no, no)
+    result = untested = Estimate(no, no)
     if gate.admits(wanted):
         result = lax.cond(wanted, test, lambda _: untested, wanted)
-    return watch.after(wanted, now.steps)._replace(window=window), {
+    return earlier.after(wanted, now.steps)._replace(window=window), {
         Status.STALLED: stalled,
         Status.CONVERGED: result.passed,
         Status.INCONSISTENT: result.passed & result.apart,

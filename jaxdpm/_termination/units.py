@@ -11,7 +11,7 @@ from jax import Array
 from jaxdpm._numerics.arrays import Flag, Points, Scalar, Vector, divide, epsilon, norm
 from jaxdpm._problem.setup import Setup
 from jaxdpm._termination import constants as const
-from jaxdpm._termination.directions import Look, faint_level
+from jaxdpm._termination.directions import ReducedStep, faint_level
 
 
 def _shares(sizes: Vector, setup: Setup) -> Array:
@@ -30,19 +30,27 @@ def meets_sets(setup: Setup, point: Vector, projections: Points, tol: Scalar) ->
     return jnp.all(near | (spreads == 0))
 
 
-def objective_is_near(setup: Setup, x: Points, solution: Array, look: Look, tol: Scalar) -> Flag:
+def objective_is_near(
+    setup: Setup, x: Points, solution: Array, reduced: ReducedStep, tol: Scalar
+) -> Flag:
     """Whether the errors cost the objective no more than they would with variables alike."""
     sizes = jnp.max(jnp.abs(solution), 0) + setup.spreads()
     errors = jnp.max(jnp.abs(x - solution), 0) - const.VALUE_ROUNDINGS * epsilon(x) * sizes
     # A solution at 0 shows no sizes. What `tol` costs in the gentlest variable is always allowed.
-    least = jnp.min(jnp.where(look.slopes > 0, look.slopes, jnp.max(look.slopes)))
-    allowed = look.slopes @ _shares(sizes, setup) + const.ALIKE * (
-        least + const.ALIKE * tol * look.flattest
+    least = jnp.min(
+        jnp.where(
+            reduced.gradient_sizes > 0, reduced.gradient_sizes, jnp.max(reduced.gradient_sizes)
+        )
+    )
+    allowed = reduced.gradient_sizes @ _shares(sizes, setup) + const.ALIKE * (
+        least + const.ALIKE * tol * reduced.flattest
     )
     # With a large offset, variables cancel in the solution as they do not in its errors.
-    scale = look.curvature(solution) + look.curvature(setup.spreads())
-    bend = const.ALIKE * (divide(scale, jnp.max(sizes)) + const.ALIKE * tol * look.flattest)
-    return (look.slopes @ errors <= tol * allowed) & (look.curvature(x - solution) <= tol * bend)
+    scale = reduced.curvature(solution) + reduced.curvature(setup.spreads())
+    bend = const.ALIKE * (divide(scale, jnp.max(sizes)) + const.ALIKE * tol * reduced.flattest)
+    return (reduced.gradient_sizes @ errors <= tol * allowed) & (
+        reduced.curvature(x - solution) <= tol * bend
+    )
 
 
 def sets_lean_faintly(setup: Setup, v: Points) -> Flag:
@@ -52,13 +60,13 @@ def sets_lean_faintly(setup: Setup, v: Points) -> Flag:
     """
     projections, linear = jax.linearize(setup.agents.project, v)
     # Once more through the derivative, which restores the parts that v - projections rounds off.
-    pushes = (v - projections) - linear(v - projections)
-    pushing = norm(pushes) ** 2 > const.VALUE_ROUNDINGS * epsilon(v) * jnp.sum(
-        jnp.abs(pushes * v), 1
+    normals = (v - projections) - linear(v - projections)
+    is_active = norm(normals) ** 2 > const.VALUE_ROUNDINGS * epsilon(v) * jnp.sum(
+        jnp.abs(normals * v), 1
     )
-    pushes = jnp.where(pushing[:, None], pushes, 0)
-    opposed = norm(jnp.sum(pushes, 0)) < 0.1 * jnp.sum(norm(pushes))
-    leans = jnp.max(jnp.abs(divide(pushes, norm(pushes)[:, None])), 0)
+    normals = jnp.where(is_active[:, None], normals, 0)
+    opposed = norm(jnp.sum(normals, 0)) < 0.1 * jnp.sum(norm(normals))
+    leans = jnp.max(jnp.abs(divide(normals, norm(normals)[:, None])), 0)
     faint = (leans > 0) & (leans**2 < faint_level(v))
     along = jnp.broadcast_to(faint.astype(v.dtype), v.shape)
     curved = jnp.max(jnp.abs(along - linear(along)), 0) > faint_level(v)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxdpm._numerics.arrays import Faults, Numbers, Scalar, Vector, norm
 from jaxdpm._numerics.sparse import dense, squared_norm
 from jaxdpm._terms.base import Prox, Term, agreed_length, data, far_distance
-from jaxdpm._terms.pieces import Form, Piece
+from jaxdpm._terms.pieces import Piece, PieceForm
 from jaxdpm._terms.structure import Structure
 
 
@@ -104,12 +104,12 @@ class Composed(Term):
         return self.inner.smooth
 
     @property
-    def form(self) -> Form:  # type: ignore[override]
+    def form(self) -> PieceForm:  # type: ignore[override]
         return self.inner.form
 
     @property
-    def descends(self) -> bool:  # type: ignore[override]
-        return self.inner.descends
+    def may_be_unbounded(self) -> bool:  # type: ignore[override]
+        return self.inner.may_be_unbounded
 
     @property
     def has_domain(self) -> bool:  # type: ignore[override]
@@ -196,7 +196,7 @@ class Composed(Term):
 
 
 class ComposedFunction(Composed, Function):
-    uneven: ClassVar[bool] = True
+    anisotropic: ClassVar[bool] = True
 
     def value(self, x: Array) -> Array:
         return self.inner.value(self.a @ x - self.b)

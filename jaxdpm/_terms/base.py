@@ -12,7 +12,7 @@ from jax import Array
 from jaxdpm._numerics.arrays import Faults, Scalar, Vector, cast
 from jaxdpm._numerics.inputs import as_matrix, as_numbers
 from jaxdpm._numerics.sparse import Sparse, entries
-from jaxdpm._terms.pieces import Form, Piece
+from jaxdpm._terms.pieces import Piece, PieceForm
 from jaxdpm._terms.structure import NEEDS_LIKE, Structure, Unflattened, as_point, not_flat
 
 Prox = Callable[[Array, Array], Array]
@@ -43,18 +43,20 @@ class Term(eqx.Module):
     isotropic: ClassVar[bool] = False  # has `absorb`
     searchable: ClassVar[bool] = False  # has `search`
     fits_planes: ClassVar[bool] = False  # has `prox_on_plane`
-    uneven: ClassVar[bool] = False  # a function that may weigh one variable far above another
+    anisotropic: ClassVar[bool] = False  # a function that may weigh one variable far above another
     bounded_slope: ClassVar[bool] = False  # pulls toward its anchor no harder from afar
     has_costs: ClassVar[bool] = False  # a function with a linear part c . x, and a field `c`
     has_domain: ClassVar[bool] = False  # a function that may have no value at some points
     may_be_empty: ClassVar[bool] = False  # in a way that `faults` cannot see
     pads: ClassVar[bool] = True  # further rows of zeros change nothing
     # Of a term that is the outer part of a `Piece`:
-    form: ClassVar[Form] = "prox"
+    form: ClassVar[PieceForm] = "prox"
     typical_curvature: ClassVar[float | None] = None  # of a loss whose rows have natural units
     strictly_convex: ClassVar[bool] = False  # a set whose boundary holds no line segment
-    blends: ClassVar[bool] = False  # its prox rounds every entry at the size of the largest
-    descends: ClassVar[bool] = False  # it may keep falling along a ray
+    couples_coordinates: ClassVar[bool] = (
+        False  # its prox rounds every entry at the size of the largest
+    )
+    may_be_unbounded: ClassVar[bool] = False  # it may keep falling along a ray
 
     @property
     def name(self) -> str:

@@ -13,7 +13,7 @@ from jaxdpm._terms.base import Term
 from jaxdpm._terms.pieces import Piece
 from jaxdpm._terms.prox import plan
 
-_BALANCING_PASSES = 10
+_EQUILIBRATION_PASSES = 10
 
 
 def may_be_empty(terms: Sequence[Term]) -> bool:
@@ -31,14 +31,14 @@ def _missed(sets: Sequence[Any], v: Array, x: Array) -> Array:
     return ~(gap <= 1e-4 * norm(x - v) + 1e3 * epsilon(x) * (norm(x) + norm(v)))
 
 
-def _balanced(pieces: list[Piece], ones: Array) -> tuple[Term, ...]:
+def _equilibrated(pieces: list[Piece], ones: Array) -> tuple[Term, ...]:
     """The same rows and bounds, in units that give every row and every variable one size."""
     squares = jnp.concatenate([piece.matrix**2 for piece in pieces if piece.matrix is not None])
 
-    def balance(_: Array, units: Array) -> Array:
+    def equilibrate(_: Array, units: Array) -> Array:
         return divide(1.0, divide(1.0, squares @ units) @ squares, 1.0)
 
-    units = jnp.sqrt(lax.fori_loop(0, _BALANCING_PASSES, balance, ones))
+    units = jnp.sqrt(lax.fori_loop(0, _EQUILIBRATION_PASSES, equilibrate, ones))
 
     def rescaled(piece: Piece) -> Term:
         if piece.matrix is None:
@@ -61,7 +61,7 @@ def is_empty(prepared: tuple[Any, ...], pieces: list[Piece], v: Array, x: Array)
     pieces, zeros = lax.stop_gradient(pieces), jnp.zeros_like(v)
 
     def again() -> Array:
-        sets = _balanced(pieces, zeros + 1)
+        sets = _equilibrated(pieces, zeros + 1)
         return _missed(sets, zeros, project(sets, zeros))
 
     return only_if(missed, again)

@@ -18,7 +18,7 @@ from jax.scipy.sparse.linalg import bicgstab
 
 from jaxdpm._jax.lapack import unstacked
 from jaxdpm._numerics.arrays import Count, Flag, Scalar, Vector, divide, epsilon, norm, select
-from jaxdpm._numerics.sparse import WIDE
+from jaxdpm._numerics.sparse import MANY_COLUMNS
 from jaxdpm._terms.base import Term
 from jaxdpm._terms.user_derivatives import GuardedProx
 
@@ -68,7 +68,7 @@ def _with_derivative(
 
     def solve(linear: Callable[[Array], Array], right: Array) -> Array:
         guarded = any(map(_is_guarded, jax.tree.leaves(solver, _is_guarded)))
-        if len(point) > WIDE and not guarded:  # JAX's iterations need a transpose
+        if len(point) > MANY_COLUMNS and not guarded:  # JAX's iterations need a transpose
             accuracy = epsilon(point) ** _DERIVATIVE_DIGITS
             return bicgstab(linear, right, tol=accuracy, maxiter=MAX_ITERATIONS)[0]
         # Applied, not differentiated, since the stopping test may have put differences in it.

@@ -14,7 +14,7 @@ from jaxdpm._numerics.sparse import Sparse
 #   "square"     weight * |u - center|^2 / 2
 #   "quadratic"  has a constant Hessian; K is the identity
 #   "smooth"     has a Hessian that varies; K is the identity
-Form = Literal["prox", "linear", "square", "quadratic", "smooth"]
+PieceForm = Literal["prox", "linear", "square", "quadratic", "smooth"]
 
 
 class Piece(NamedTuple):
@@ -25,7 +25,7 @@ class Piece(NamedTuple):
     offset: Any = None
 
     @property
-    def form(self) -> Form:
+    def form(self) -> PieceForm:
         return self.outer.form
 
     def linear(self, x: Array) -> Array:
@@ -34,7 +34,7 @@ class Piece(NamedTuple):
     def at(self, x: Array) -> Array:
         return self.linear(x) if self.offset is None else self.linear(x) - self.offset
 
-    def back(self, v: Array) -> Array:
+    def adjoint(self, v: Array) -> Array:
         """The transpose of `linear`."""
         return v if self.matrix is None else v @ self.matrix
 

@@ -93,7 +93,7 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
 class OnMatrices(Term):
     """Acts on each array of the variable that has two axes, and leaves the others free."""
 
-    blends: ClassVar[bool] = True
+    couples_coordinates: ClassVar[bool] = True
 
     # For each of those, its start in the flat vector, its rows and its columns.
     _blocks: tuple[tuple[int, int, int], ...] = eqx.field(static=True, default=(), kw_only=True)

@@ -8,7 +8,7 @@ import jax
 from jaxdpm._numerics.arrays import Scalar, Vector, norm
 from jaxdpm._numerics.sparse import power_iteration
 from jaxdpm._terms.algebra import Function
-from jaxdpm._terms.pieces import Form
+from jaxdpm._terms.pieces import PieceForm
 from jaxdpm._terms.user_code import UserTerm, as_closure
 from jaxdpm._terms.user_data import as_data
 
@@ -16,8 +16,8 @@ from jaxdpm._terms.user_data import as_data
 class _UserFunction(UserTerm, Function):
     function: Any = eqx.field(converter=as_closure)
 
-    uneven: ClassVar[bool] = True
-    descends: ClassVar[bool] = True
+    anisotropic: ClassVar[bool] = True
+    may_be_unbounded: ClassVar[bool] = True
 
     def value(self, x: Vector) -> Scalar:
         return self.call(self.function, x)
@@ -40,7 +40,7 @@ class Smooth(_UserFunction):
     smooth: ClassVar[bool] = True
     has_domain: ClassVar[bool] = True
     has_prox: ClassVar[bool] = False
-    form: ClassVar[Form] = "smooth"
+    form: ClassVar[PieceForm] = "smooth"
     signatures: ClassVar[dict[str, tuple[bool, bool]]] = {"function": (False, False)}
 
     def lipschitz(self, x: Vector) -> Scalar:

@@ -18,7 +18,7 @@ from jaxdpm._numerics.arrays import (
 )
 from jaxdpm._terms.algebra import Function
 from jaxdpm._terms.base import Term, data
-from jaxdpm._terms.pieces import Form, Piece
+from jaxdpm._terms.pieces import Piece, PieceForm
 
 
 class Weighted(Function):
@@ -123,7 +123,7 @@ class SquaredDistance(_Centered):
 
     smooth: ClassVar[bool] = True
     isotropic: ClassVar[bool] = True
-    form: ClassVar[Form] = "square"
+    form: ClassVar[PieceForm] = "square"
 
     def value(self, x: Vector) -> Scalar:
         return 0.5 * self.weight * jnp.sum((x - self.center) ** 2)

@@ -17,7 +17,7 @@ from jaxdpm.functions._rows import HingeRows, HuberRows, LogisticRows
 class _RowLoss(Function):
     a: Numbers = data("kn", sparse=True)
 
-    uneven: ClassVar[bool] = True
+    anisotropic: ClassVar[bool] = True
     by_rows: ClassVar[bool] = True
     smooth: ClassVar[bool] = True
     has_prox: ClassVar[bool] = False

@@ -12,7 +12,7 @@ from jaxdpm._numerics.arrays import Faults, Numbers, Scalar, Vector, divide, pos
 from jaxdpm._numerics.sparse import Sparse, is_wide, squared_norm
 from jaxdpm._terms.algebra import Function
 from jaxdpm._terms.base import Term, data
-from jaxdpm._terms.pieces import Form, Piece
+from jaxdpm._terms.pieces import Piece, PieceForm
 from jaxdpm.functions._distance import SquaredDistance
 from jaxdpm.functions._rows import SquareRows
 
@@ -45,11 +45,11 @@ class Linear(Function):
 
     c: Numbers = data("n")
 
-    uneven: ClassVar[bool] = True
+    anisotropic: ClassVar[bool] = True
     smooth: ClassVar[bool] = True
     isotropic: ClassVar[bool] = True
-    form: ClassVar[Form] = "linear"
-    descends: ClassVar[bool] = True
+    form: ClassVar[PieceForm] = "linear"
+    may_be_unbounded: ClassVar[bool] = True
     has_costs: ClassVar[bool] = True
 
     def value(self, x: Vector) -> Scalar:
@@ -74,9 +74,9 @@ class Quadratic(Function):
     q: Numbers = data("nn")
     c: Numbers = data("n", default=0.0)
 
-    uneven: ClassVar[bool] = True
-    form: ClassVar[Form] = "quadratic"
-    descends: ClassVar[bool] = True
+    anisotropic: ClassVar[bool] = True
+    form: ClassVar[PieceForm] = "quadratic"
+    may_be_unbounded: ClassVar[bool] = True
     has_costs: ClassVar[bool] = True
 
     def value(self, x: Vector) -> Scalar:
@@ -112,7 +112,7 @@ class LeastSquares(Function):
     a: Numbers = data("kn", sparse=True)
     b: Numbers = data("k")
 
-    uneven: ClassVar[bool] = True
+    anisotropic: ClassVar[bool] = True
     by_rows: ClassVar[bool] = True
 
     def value(self, x: Vector) -> Scalar:

@@ -28,7 +28,7 @@ class LogisticRows(_Margins):
     """The sum of log(1 + exp(-y u))."""
 
     typical_curvature: ClassVar[float | None] = 0.05  # at a margin of 3
-    descends: ClassVar[bool] = True
+    may_be_unbounded: ClassVar[bool] = True
 
     def value(self, u: Array) -> Array:
         return jnp.sum(jnp.where(self.y == 0, 0, jax.nn.softplus(-self.y * u)))

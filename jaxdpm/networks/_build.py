@@ -123,9 +123,9 @@ def from_adjacency(matrix: Any) -> Network:
     )
     if not np.isfinite(matrix.data).all():
         raise ValueError("the adjacency matrix holds NaN or infinity")
-    uneven = (abs(matrix - matrix.T) > 1e-12 * abs(matrix).max()).nonzero()
-    if len(uneven[0]):
-        i, j = uneven[0][0], uneven[1][0]
+    anisotropic = (abs(matrix - matrix.T) > 1e-12 * abs(matrix).max()).nonzero()
+    if len(anisotropic[0]):
+        i, j = anisotropic[0][0], anisotropic[1][0]
         raise ValueError(
             f"the adjacency matrix is not symmetric, so the graph is directed: "
             f"({i}, {j}) is {matrix[i, j]} but ({j}, {i}) is {matrix[j, i]}"

@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn import linear_model
 
 import jaxdpm as jd
-from jaxdpm._numerics.sparse import WIDE
+from jaxdpm._numerics.sparse import MANY_COLUMNS
 from jaxdpm._problem.agents import Agents
 from jaxdpm._solver.request import make_request
 from jaxdpm._solver.solve import _solve
@@ -21,7 +21,7 @@ slow = pytest.mark.slow
 BOTH = [jd.AdaptiveDPM(), pytest.param(jd.MultiplierDPM(), marks=slow)]
 RANDOM = np.random.default_rng(0)
 A, B = RANDOM.normal(size=(14, 3)), RANDOM.standard_t(2, size=14)
-N = WIDE + 8
+N = MANY_COLUMNS + 8
 ROWS = sparse.random_array((30, N), density=0.1, rng=RANDOM, data_sampler=RANDOM.standard_normal)
 TARGETS = RANDOM.normal(size=30)
 

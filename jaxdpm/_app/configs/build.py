@@ -116,13 +116,15 @@ class Builder:
             raise ValueError("problem: give an example, an objective or a constraint")
 
         def terms(agent: int) -> tuple[Any, Any]:
-            def own(value: Any) -> Any:
+            def one_agents(value: Any) -> Any:
                 if not isinstance(value, _Split):
                     return value
                 return jd.split_rows(section.m or 0, value.rows)[agent][0]
 
             def combine(start: Any, parts: list[Any], join: Any) -> Any:
-                made = [_call("problem", m, {k: own(v) for k, v in a.items()}) for m, a in parts]
+                made = [
+                    _call("problem", m, {k: one_agents(v) for k, v in a.items()}) for m, a in parts
+                ]
                 made = [start, *made] if start else made
                 return functools.reduce(join, made) if made else None
 

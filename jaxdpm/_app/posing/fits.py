@@ -22,7 +22,7 @@ from jaxdpm._app.posing.base import Choices, Posed, Say
 from jaxdpm._app.tables import Table, roles
 from jaxdpm._app.tables.sources import folded
 from jaxdpm._methods.base import Method
-from jaxdpm._numerics.sparse import WIDE
+from jaxdpm._numerics.sparse import MANY_COLUMNS
 from jaxdpm._terms.algebra import Function
 
 _NO_AND_YES = [{"no", "yes"}, {"n", "y"}, {"false", "true"}]  # the first of each sorts first
@@ -229,7 +229,7 @@ def pose(table: Table, choices: Choices, rescale: bool, say: Say) -> Fit:
     m, units = len(agents.shares), _units(a, say) if rescale else np.ones(n)
     scaling, count = sparse.diags_array(1 / units, format="csr"), n - choices.intercept
     ridge, lasso = choices.ridge or 0, (choices.lasso or 0) * weights.sum()
-    penalized = scaling[:count] if n > WIDE else scaling[:count].toarray()
+    penalized = scaling[:count] if n > MANY_COLUMNS else scaling[:count].toarray()
     rest = _penalties(ridge / m, lasso / m, penalized)
     problem = _problem(logistic, a @ scaling, b, weights, agents, rest)
     thresholds = lasso * (np.arange(n) < count)

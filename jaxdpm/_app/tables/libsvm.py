@@ -15,7 +15,7 @@ from jaxdpm._app.tables.layout import Cells
 from jaxdpm._app.tables.sources import SAMPLE
 from jaxdpm._app.tables.table import Table
 from jaxdpm._jax.memory import host_memory, refuse_beyond
-from jaxdpm._numerics.sparse import WIDE
+from jaxdpm._numerics.sparse import MANY_COLUMNS
 
 _LINE = re.compile(r"\s*[-+]?[\d.][\d.,eE+-]*(\s+(qid|\d+):[^\s:]+)+\s*(#.*)?\s*")
 _MOST_FEATURES = 10**7  # beyond the field's largest sets, so more likely a typo
@@ -56,7 +56,11 @@ class SparseTable(Table):
         return self._matrix[:, columns].toarray()
 
     def compact_matrix(self, columns: Sequence[int]) -> Any:
-        return self._matrix[:, columns].tocsr() if len(columns) > WIDE else self.matrix(columns)
+        return (
+            self._matrix[:, columns].tocsr()
+            if len(columns) > MANY_COLUMNS
+            else self.matrix(columns)
+        )
 
     def report(self, used: Sequence[int]) -> list[str]:
         features = f"{len({*used} - {*self.targets}):,} of {len(self.names) - 1:,} features"

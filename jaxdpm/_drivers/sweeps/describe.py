@@ -45,11 +45,11 @@ class Digest(str):
         return made
 
 
-def _plain(value: Any) -> Any:
+def _stored(value: Any) -> Any:
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, Sparse):
-        return [list(value.shape), *map(_plain, jax.tree.leaves(value))]
+        return [list(value.shape), *map(_stored, jax.tree.leaves(value))]
     array = np.asarray(value)
     if array.dtype.kind in "OU":  # an option of a user's method
         return str(value)
@@ -67,7 +67,7 @@ def _sampled(values: Any) -> str:
 
 def _code(program: Program, captured: Any, values: Any) -> dict[str, Any]:
     """Another JAX traces the same code to another program, so then only `values` can tell."""
-    digest = [program.digest, *map(_plain, jax.tree.leaves(captured))]
+    digest = [program.digest, *map(_stored, jax.tree.leaves(captured))]
     return {"jax": _JAX, "program": digest, "values": np.ravel(values).tolist()}
 
 
@@ -87,7 +87,7 @@ def _probes(term: UserTerm, name: str, points: Array) -> Array:
 def _user_term(term: UserTerm, n: int, dtype: Any) -> dict[str, Any]:
     first = term.map_data(lambda leaf: jnp.asarray(leaf[0] if np.ndim(leaf) else leaf))
     point = 3 * jnp.cos(jnp.arange(n, dtype=dtype))
-    described: dict[str, Any] = {"data": [_plain(leaf) for leaf in jax.tree.leaves(term.data)]}
+    described: dict[str, Any] = {"data": [_stored(leaf) for leaf in jax.tree.leaves(term.data)]}
     for name, (takes_step, _) in term.signatures.items():
         closure = getattr(term, name)
         described[name] = _sampled(first.call(closure, point, *[point[0]] * takes_step))
@@ -98,7 +98,7 @@ def _user_term(term: UserTerm, n: int, dtype: Any) -> dict[str, Any]:
 
 def _fields(thing: Any) -> dict[str, Any]:
     values = {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
-    described = {name: _plain(value) for name, value in values.items() if not callable(value)}
+    described = {name: _stored(value) for name, value in values.items() if not callable(value)}
     for name, schedule in values.items():
         if hasattr(schedule, "program"):
             described[name] = _sampled([schedule(jnp.asarray(s)) for s in range(8)])
@@ -110,7 +110,7 @@ def _fields(thing: Any) -> dict[str, Any]:
 def _term(term: Term, n: int, dtype: Any) -> dict[str, Any]:
     if isinstance(term, Composed):
         inner = _under("inner", _term(term.inner, term.rows, dtype))
-        return inner | {"a": _plain(term.a), "b": _plain(term.b)}
+        return inner | {"a": _stored(term.a), "b": _stored(term.b)}
     return _user_term(term, n, dtype) if isinstance(term, UserTerm) else _fields(term)
 
 
@@ -132,11 +132,11 @@ def _problem(problem: Problem) -> dict[str, Any]:
         "precision": problem.dtype.name,
         "problem.shape": [problem.m, problem.n],
         "problem.terms": [[term.name for term in kind.terms] for kind in kinds],
-        "problem.members": [_plain(kind.members) for kind in kinds],
-        "problem.network.edges": _plain(network.edges),
-        "problem.network.weights": _plain(network.weights),
+        "problem.members": [_stored(kind.members) for kind in kinds],
+        "problem.network.edges": _stored(network.edges),
+        "problem.network.weights": _stored(network.weights),
         "problem.network.form": network.form,
-        "problem.network.turns": _plain(getattr(network, "turns", None)),
+        "problem.network.turns": _stored(getattr(network, "turns", None)),
     }
     for k, kind in enumerate(kinds):
         for t, term in enumerate(kind.terms):
@@ -152,7 +152,7 @@ def _own_code(part: Part) -> dict[str, Any]:
         # The trace holds this library's code too, so only the same release can compare it.
         described["method.code"] = _code(request.code, (), []) | {"jax": f"{_JAX} {_RELEASE}"}
     for name, function in request.recording.functions if request.recording else ():
-        problem = eqx.combine(jobs.common.arguments, jobs.layout.tree()[1])[0]
+        problem = eqx.combine(jobs.common.arguments, jobs.avals.tree()[1])[0]
         m, n, dtype = problem.m, problem.n or 0, problem.dtype
         probe = np.cos(np.arange(m * n)).reshape(m, n).astype(dtype)
         described[f"history.{name}.code"] = _code(function.program, (), function(probe))
@@ -172,14 +172,14 @@ def _run(part: Part, fields: tuple[str, ...]) -> dict[str, Any]:
     for prefix, owner in owners:
         described |= _under(prefix, _fields(owner))
     options = ("x0", "tol", "max_steps", "key")
-    return described | _own_code(part) | {name: _plain(getattr(request, name)) for name in options}
+    return described | _own_code(part) | {name: _stored(getattr(request, name)) for name in options}
 
 
 def describe_plan(plan: Plan, parts: list[Part], fields: tuple[str, ...]) -> dict[str, Any]:
     described: dict[str, Any] = {"grid": list(plan.axes)}
     for name, values in plan.axes.items():
-        described[f"grid.{name}"] = values.tolist() if values.dtype.kind == "U" else _plain(values)
-    if plan.is_plain:
+        described[f"grid.{name}"] = values.tolist() if values.dtype.kind == "U" else _stored(values)
+    if plan.is_single:
         problem, (part,) = plan.cells[0].problem, parts
         assert part.jobs.common.setup is not None
         reference = _roughly(
@@ -189,7 +189,7 @@ def describe_plan(plan: Plan, parts: list[Part], fields: tuple[str, ...]) -> dic
     for i, (_, problem, points) in enumerate(plan.cells):
         size = 0.0 if points["reference"] is None else float(np.max(np.abs(points["reference"])))
         own = {
-            "x0": _plain(points["x0"]),
+            "x0": _stored(points["x0"]),
             "reference": _roughly(points["reference"], problem.n, size),
         }
         described |= _under(f"cell.{i}", _problem(problem) | own)

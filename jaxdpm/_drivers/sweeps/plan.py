@@ -79,7 +79,7 @@ class Plan:
             raise ValueError("several methods are given as {name: method}")
         for one in self.methods.values():
             requests.check_method(one)
-        self.is_plain, self._grid, self._options = not (several or builds), grid, options
+        self.is_single, self._grid, self._options = not (several or builds), grid, options
         self._channels = requests.as_channels(options["channel"])
         known = {n for m in self.methods.values() for n in field_names(m, self._channels)}
         outer = _builder_axes(problem, grid, known) if builds else []

@@ -103,7 +103,7 @@ def sweep(
         advance, first = stack.enter_context(progress_bar(progress, runs)), 0
         for executor in executors:
             # Other hosts need a finished sweep's rows, which only a plain one has in job order.
-            blocks = store if store and (plan.is_plain or store.result is None) else None
+            blocks = store if store and (plan.is_single or store.result is None) else None
             first += run_all(executor, advance, blocks, first)
         about: dict[str, Any] = {"sweep": json.dumps(description)}
         about["device"] = executors[0].description()
@@ -111,7 +111,7 @@ def sweep(
             about["path"] = ", ".join(paths)
         about |= {"seed": key} if isinstance(key, numbers.Integral) else {}
         results = [executor.results for executor in executors]
-        rows = results[0] if plan.is_plain else merged(plan.axes, parts, results)
+        rows = results[0] if plan.is_single else merged(plan.axes, parts, results)
         dataset = to_dataset(rows, plan.axes, about | attrs)
         if store and store.result is None:
             store.finish(dataset)

@@ -48,8 +48,8 @@ def _with_request(jobs: Jobs, **changes: Any) -> Jobs:
 
     common = dataclasses.replace(jobs.common, arguments=changed(jobs.common.arguments, changes))
     static = {"lockstep": common.arguments[1].lockstep}
-    layout = Shapes.of((common, changed(jobs.layout.tree()[1], static)))
-    return Jobs(common, jobs.total, lambda numbers: changed(jobs.own(numbers), static), layout)
+    avals = Shapes.of((common, changed(jobs.avals.tree()[1], static)))
+    return Jobs(common, jobs.total, lambda numbers: changed(jobs.own(numbers), static), avals)
 
 
 def checked_worker(jobs: Jobs, device: Any, workers: int) -> KernelWorker | None:
@@ -57,7 +57,7 @@ def checked_worker(jobs: Jobs, device: Any, workers: int) -> KernelWorker | None
 
     def checked() -> KernelWorker | None:
         check_launches(device)
-        own = jobs.layout.tree()[1]
+        own = jobs.avals.tree()[1]
         fitting = _MEMORY_SHARE * device_memory(device) / tree_bytes((own, jobs.output))
         capacity = min(wide.lanes_needed(jobs, workers), wide.power_of_two_below(fitting))
         whole = _with_request(jobs, lockstep=False)

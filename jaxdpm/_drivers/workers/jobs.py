@@ -102,12 +102,12 @@ class Jobs(NamedTuple):
     common: Common
     total: int
     own: Callable[[np.ndarray], Arguments]  # the varying leaves of these jobs, stacked
-    layout: Shapes  # of `common`, and one job's own leaves
+    avals: Shapes  # of `common`, and one job's own leaves
 
     @property
     def alone(self) -> Hosted:
         """One job from start to end."""
-        return hosted(Common.alone, self.layout)
+        return hosted(Common.alone, self.avals)
 
     @property
     def output(self) -> Any:
@@ -118,7 +118,7 @@ class Jobs(NamedTuple):
     @property
     def shapes(self) -> tuple[Any, Held]:
         """Of one job's output, and of all that it holds while it runs."""
-        return _shapes(self.layout, settings())
+        return _shapes(self.avals, settings())
 
     @classmethod
     def of(
@@ -142,19 +142,19 @@ class Jobs(NamedTuple):
             return jax.tree.unflatten(structure, [read(numbers) for read in functions])
 
         common = Common(shared, setup, fields)
-        layout = Shapes.of((common, jax.tree.map(lambda x: x[0], own(np.zeros(1, int)))))
-        return cls(common, total, own, layout)
+        avals = Shapes.of((common, jax.tree.map(lambda x: x[0], own(np.zeros(1, int)))))
+        return cls(common, total, own, avals)
 
 
 @functools.lru_cache(64)
-def _shapes(layout: Shapes, settings: Any) -> tuple[Any, Any]:
+def _shapes(avals: Shapes, settings: Any) -> tuple[Any, Any]:
     def shapes(common: Common, own: Arguments) -> tuple[Any, Any]:
         task = common.task()
         held = task.begin(own)
         return task.finish(held), held
 
     with own_settings():
-        return jax.eval_shape(shapes, *layout.tree())
+        return jax.eval_shape(shapes, *avals.tree())
 
 
 class Queue:

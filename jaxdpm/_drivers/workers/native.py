@@ -32,7 +32,7 @@ class NativeWorker:
     def of(cls, jobs: Jobs, device: Any, workers: int) -> "NativeWorker | None":
         """None if the back end declines."""
         own, capacity = (
-            len(jobs.layout.leaves) - len(jax.tree.leaves(jobs.common)),
+            len(jobs.avals.leaves) - len(jax.tree.leaves(jobs.common)),
             capacity_for(jobs),
         )
         # Two sizes of sweep, so that most new sizes need no new code.

@@ -53,7 +53,7 @@ def task_of(common: Common, repeat: Repeat) -> scheduler.Task:
         running=lambda lane: lane.paced.running,
         finish=lambda lane: plain.finish(lane.held._replace(run=lane.paced.run)),
         paused=lambda lane: lane.paced.paused,
-        attend=changing(lockstep.attend),
+        check_paused=changing(lockstep.check_paused),
     )
 
 

@@ -32,19 +32,19 @@ def common(state: AdaptiveState) -> Array:
 
 
 def no_change(agents: Agents, state: AdaptiveState) -> Unknowns:
-    def own(pieces: list[Piece], splits: Splits) -> Any:
+    def per_agent(pieces: list[Piece], splits: Splits) -> Any:
         pairs = zip(pieces, splits, strict=True)
         return None, [jnp.zeros_like(s.u) if p.form == "prox" else None for p, s in pairs]
 
-    return Unknowns(jnp.zeros_like(state.x[0]), agents.each(own, [], state.splits)[1])
+    return Unknowns(jnp.zeros_like(state.x[0]), agents.each(per_agent, [], state.splits)[1])
 
 
 def images(agents: Agents, splits: Any, x: Array) -> Any:
-    def own(pieces: list[Piece], x: Array, splits: Splits) -> Any:
+    def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
         pairs = zip(pieces, splits, strict=True)
         return None, [image(p, s, x) if p.form == "prox" else None for p, s in pairs]
 
-    return agents.each(own, [x], splits)[1]
+    return agents.each(per_agent, [x], splits)[1]
 
 
 def residual(
@@ -54,7 +54,7 @@ def residual(
     root = len(base) ** 0.5  # the metric is the mean of the curvatures, and this is their sum
     x = base + state.metric.unwhitened(unknowns.shift) / root
 
-    def own(pieces: list[Piece], x: Array, splits: Splits, changes: Any, fixed: Any) -> Any:
+    def per_agent(pieces: list[Piece], x: Array, splits: Splits, changes: Any, fixed: Any) -> Any:
         splits, gaps = list(splits), [None] * len(pieces)
         for i, (piece, split) in enumerate(zip(pieces, splits, strict=True)):
             if piece.form == "prox":
@@ -64,6 +64,6 @@ def residual(
                 gaps[i] = scale * (now - splits[i].z)
         return subgradient(pieces, splits, x, None), (gaps, splits)
 
-    forces, kept = agents.each(own, [x], state.splits, unknowns.multipliers, fixed)
+    gradients, kept = agents.each(per_agent, [x], state.splits, unknowns.multipliers, fixed)
     gaps, splits = zip(*kept, strict=True)
-    return Unknowns(state.metric.whitened(jnp.sum(forces, 0)) / root, gaps), Point(x, splits)
+    return Unknowns(state.metric.whitened(jnp.sum(gradients, 0)) / root, gaps), Point(x, splits)

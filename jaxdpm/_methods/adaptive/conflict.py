@@ -45,8 +45,8 @@ class _Farkas(NamedTuple):
     gap: Array  # the sum of λ . (Kp - b - z)
     gap_rounding: Array
     violation: Array  # the sum of r |Kp - b - z|^2
-    push: Array  # the sum of K'λ
-    push_allowed: Array
+    adjoint_sum: Array  # the sum of K'λ
+    allowed_sum: Array
     broken: Array  # how many rows p breaks by more than their own variables can explain
 
 
@@ -61,7 +61,7 @@ def _farkas(setup: Setup, state: AdaptiveState, steps: Array) -> _Farkas:
         moves + const.MOVE_ROUNDINGS * eps * jnp.abs(mean)
     )
 
-    def own(pieces: list[Piece], x: Array, splits: Splits) -> Any:
+    def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
         zeros = jnp.zeros_like(x)
         total = _Farkas(zeros[0], zeros[0], zeros[0], zeros, zeros, zeros[0])
         for piece, split in zip(pieces, splits, strict=True):
@@ -69,13 +69,13 @@ def _farkas(setup: Setup, state: AdaptiveState, steps: Array) -> _Farkas:
                 continue
             outside, sizes = piece.at(mean) - split.z, jnp.abs(split.multiplier)
             noise = const.MOVE_ROUNDINGS * row_rounding(piece, split, x)
-            unsure = jnp.sqrt(steps * split.turned) + (sizes > 0) * split.penalty * noise
+            unsure = jnp.sqrt(steps * split.dual_changes) + (sizes > 0) * split.penalty * noise
             part = _Farkas(
                 split.multiplier @ outside,
                 sizes @ noise,
                 jnp.sum(split.penalty * outside**2),
-                piece.back(split.multiplier),
-                piece.absolute().back(const.CANCELS * sizes + unsure),
+                piece.adjoint(split.multiplier),
+                piece.absolute().adjoint(const.CANCELS * sizes + unsure),
                 jnp.sum(
                     (sizes > 0) & (jnp.abs(outside) > piece.absolute().linear(near) + noise),
                     dtype=x.dtype,
@@ -84,7 +84,9 @@ def _farkas(setup: Setup, state: AdaptiveState, steps: Array) -> _Farkas:
             total = jax.tree.map(jnp.add, total, part)
         return total, None
 
-    return jax.tree.map(lambda x: jnp.sum(x, 0), setup.agents.each(own, [state.x], state.splits)[0])
+    return jax.tree.map(
+        lambda x: jnp.sum(x, 0), setup.agents.each(per_agent, [state.x], state.splits)[0]
+    )
 
 
 def next_phase(setup: Setup, state: AdaptiveState, steps: Array, still: Array) -> Conflict:
@@ -93,14 +95,14 @@ def next_phase(setup: Setup, state: AdaptiveState, steps: Array, still: Array) -
     assert old is not None
     farkas = _farkas(setup, state, (steps - state.interval.began).astype(state.x.dtype))
     real = farkas.gap > const.MOVE_ROUNDINGS * farkas.gap_rounding
-    nearest = farkas.gap / (norm(state.metric.whitened(farkas.push)) / m**0.5)
+    nearest = farkas.gap / (norm(state.metric.whitened(farkas.adjoint_sum)) / m**0.5)
     suspect = real & (nearest > const.SUSPICIOUS * jnp.sqrt(farkas.violation))
     suspect |= still & (farkas.broken > 0)  # a gap in a small variable, beside large ones
     signs = jnp.where(suspect & (old.phase == MEETING), old.signs + 1, 0)
 
     measuring = old.phase == MEASURING_GAPS
     # A variable that the sets all push one way may yet close the gap, however faintly they lean.
-    apart = measuring & still & real & jnp.all(jnp.abs(farkas.push) <= farkas.push_allowed)
+    apart = measuring & still & real & jnp.all(jnp.abs(farkas.adjoint_sum) <= farkas.allowed_sum)
     futile = (steps - old.origin) // const.MOST_EFFORT > old.since - old.origin
     resumes = measuring & ~apart & ((still & ~real) | futile)
     phase = jnp.where(signs >= old.patience, MEASURING_GAPS, old.phase)
@@ -131,7 +133,7 @@ def _tilt(piece: Piece, split: Split, x: Array) -> Array:
     size = norm(outward) + norm(split.z)
     tilt = divide(outward, norm(outward)) * size * eps**-0.25  # costs a quarter of the digits
     nudge = const.NUDGE * norm(outward) * probe(outward)
-    near, far = (piece.outer.project(split.u + nudge + push) for push in (0, tilt))
+    near, far = (piece.outer.project(split.u + nudge + adjoint_sum) for adjoint_sum in (0, tilt))
     pressed = norm(outward) > eps**0.5 * size
     return jnp.where(
         pressed & (norm(far - near) > const.MOVE_ROUNDINGS * eps * norm(tilt)), tilt, 0

@@ -21,7 +21,7 @@ from jaxdpm._terms.pieces import Piece
 def _pressed(agents: Agents, state: AdaptiveState) -> tuple[Array, Array]:
     """Whether the other sets press on a curved one, and whether on one that pins the points."""
 
-    def own(pieces: list[Piece], splits: Splits) -> Any:
+    def per_agent(pieces: list[Piece], splits: Splits) -> Any:
         curved = pins = jnp.asarray(False)
         for piece, split in zip(pieces, splits, strict=True):
             if split is not None and split.tilt is not None:
@@ -29,7 +29,7 @@ def _pressed(agents: Agents, state: AdaptiveState) -> tuple[Array, Array]:
                 pins |= pressed & (piece.matrix is None and piece.outer.strictly_convex)
         return (curved, pins), None
 
-    (curved, pins), _ = agents.each(own, [], state.splits)
+    (curved, pins), _ = agents.each(per_agent, [], state.splits)
     return jnp.any(curved), jnp.any(pins)
 
 
@@ -44,10 +44,10 @@ def solution(agents: Agents, state: AdaptiveState) -> tuple[Array, Array, Array]
     images = conditions.images(agents, state.splits, base)
     x, splits = conditions.residual(agents, state, base, images, change)[1]
 
-    def own(pieces: list[Piece], x: Array, splits: Splits) -> Any:
+    def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
         return subgradient(pieces, splits, x, None), None
 
-    return x, agents.each(own, [x], splits)[0], found
+    return x, agents.each(per_agent, [x], splits)[0], found
 
 
 class SplitRule(implicit.Rule):

@@ -30,12 +30,12 @@ def discounted(setup: Setup, factors: Vector | None) -> Setup:
 
 
 def _costs(agents: Agents, zeros: Vector) -> Vector:
-    def own(pieces: list[Piece]) -> Any:
+    def per_agent(pieces: list[Piece]) -> Any:
         return sum(
             (p.outer.c for p in pieces if p.outer.has_costs and p.matrix is None), zeros
         ), None
 
-    return jnp.mean(agents.each(own, [])[0], 0)
+    return jnp.mean(agents.each(per_agent, [])[0], 0)
 
 
 def _bounds(piece: Piece, costs: Vector) -> tuple[Array, Array]:
@@ -50,16 +50,16 @@ def _bounds(piece: Piece, costs: Vector) -> tuple[Array, Array]:
 def _bounded(agents: Agents, splits: Any, costs: Vector, reached: bool) -> Array:
     """Whether any agent has such a bound for each variable, or has `reached` it."""
 
-    def own(pieces: list[Piece], splits: Splits) -> Any:
+    def per_agent(pieces: list[Piece], splits: Splits) -> Any:
         found = jnp.zeros_like(costs)
         for piece, split in zip(pieces, splits, strict=True):
             if is_set(piece) and piece.outer.separable:
                 rows, ends = _bounds(piece, costs)
                 rows &= (split.z == ends) | (not reached)
-                found += piece.absolute().back(rows.astype(costs.dtype))
+                found += piece.absolute().adjoint(rows.astype(costs.dtype))
         return found, None
 
-    return jnp.any(agents.each(own, [], splits)[0] > 0, 0)
+    return jnp.any(agents.each(per_agent, [], splits)[0] > 0, 0)
 
 
 def first_discounts(setup: Setup, splits: Any, diagonal: Vector, known: Vector) -> Vector | None:
@@ -68,7 +68,9 @@ def first_discounts(setup: Setup, splits: Any, diagonal: Vector, known: Vector) 
     if not (agents.has_sets and agents.any_term(lambda term: term.has_costs)):
         return None
     costs, roots = _costs(agents, zeros), jnp.sqrt(diagonal)
-    others = jnp.mean(jnp.abs(jnp.nan_to_num(agents.discounted(zeros).slopes(setup.start))), 0)
+    others = jnp.mean(
+        jnp.abs(jnp.nan_to_num(agents.discounted(zeros).subgradients(setup.start))), 0
+    )
     others += known * jnp.mean(jnp.abs(setup.start), 0)  # a curved term may start at its minimum
     own, other = jnp.abs(costs) / roots, jnp.max(others / roots)
     sizes = jnp.sort(jnp.concatenate([jnp.where(own > 0, jnp.maximum(own, other), 0), other[None]]))

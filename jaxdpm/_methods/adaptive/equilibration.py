@@ -24,10 +24,10 @@ _PASSES = 6  # of each of the two balancing iterations; refits correct what they
 _SHARE = 0.25
 _MEAN_TO_RMS = 1.25  # of normal deviations
 _ALIKE_SHARE = 0.1  # of a start that all agents share: the guess at how far off the answer is
-_FIRST_FRICTION = 1e-3  # of a smooth piece, beside its Hessian's diagonal
+_FIRST_PROXIMAL_WEIGHT = 1e-3  # of a smooth piece, beside its Hessian's diagonal
 
 
-def _needs_balance(piece: Piece) -> bool:
+def _needs_scaling(piece: Piece) -> bool:
     return piece.form == "prox" and piece.outer.typical_curvature is None
 
 
@@ -41,20 +41,24 @@ def _known(setup: Setup, dense: bool) -> Any:
         if piece.form != "smooth":
             return None
         matrix = hessian(piece, x) if dense else None
-        friction = jnp.zeros_like(x) if matrix is None else _FIRST_FRICTION * jnp.diagonal(matrix)
+        proximal_weight = (
+            jnp.zeros_like(x) if matrix is None else _FIRST_PROXIMAL_WEIGHT * jnp.diagonal(matrix)
+        )
         # Where the function is nearly linear, the first step should not aim far below its value.
-        value, slope = jax.value_and_grad(piece.outer.value)(x)
-        friction = jnp.fmax(friction, jnp.fmin(slope**2 / jnp.abs(value), 1 / setup.step))
-        friction = jnp.where(friction > 0, friction, 1 / setup.step)
-        return opened(piece, friction, x)._replace(hessian=matrix)
+        value, gradient = jax.value_and_grad(piece.outer.value)(x)
+        proximal_weight = jnp.fmax(
+            proximal_weight, jnp.fmin(gradient**2 / jnp.abs(value), 1 / setup.step)
+        )
+        proximal_weight = jnp.where(proximal_weight > 0, proximal_weight, 1 / setup.step)
+        return opened(piece, proximal_weight, x)._replace(hessian=matrix)
 
-    def own(pieces: list[Piece], x: Array) -> Any:
+    def per_agent(pieces: list[Piece], x: Array) -> Any:
         return None, [split_of(piece, x) for piece in pieces]
 
-    return setup.agents.each(own, [setup.start])[1]
+    return setup.agents.each(per_agent, [setup.start])[1]
 
 
-def _balanced(piece: Piece, diagonal: Array) -> Array:
+def _equilibrated(piece: Piece, diagonal: Array) -> Array:
     """Penalties that give each row the same weight, for variables in units of 1 / diagonal."""
     return divide(1.0, piece.tied(piece.squared().linear(1 / diagonal)))
 
@@ -74,30 +78,32 @@ def _level(setup: Setup, diagonal: Array, share: Array) -> Array:
     """Slope over distance, in the balanced units: the penalty at which both are in step."""
     centre = jnp.mean(setup.start, 0)
 
-    def own(pieces: list[Piece]) -> Any:
-        slope, logs = jnp.zeros_like(centre), jnp.zeros(2, centre.dtype)
+    def per_agent(pieces: list[Piece]) -> Any:
+        gradient, logs = jnp.zeros_like(centre), jnp.zeros(2, centre.dtype)
         for piece in pieces:
             if not is_set(piece) and (
-                _needs_balance(piece) or piece.form in ("linear", "quadratic")
+                _needs_scaling(piece) or piece.form in ("linear", "quadratic")
             ):
-                slope += piece.back(jnp.nan_to_num(jax.grad(piece.outer.value)(piece.at(centre))))
-            if _needs_balance(piece):
+                gradient += piece.adjoint(
+                    jnp.nan_to_num(jax.grad(piece.outer.value)(piece.at(centre)))
+                )
+            if _needs_scaling(piece):
                 far = _distances(piece, centre)
                 # The start is a projection, so some rows are met but for what it left.
                 known = far > epsilon(far) ** (1 / 3) * piece.absolute().linear(jnp.abs(centre))
-                far *= jnp.sqrt(share * _balanced(piece, diagonal))
+                far *= jnp.sqrt(share * _equilibrated(piece, diagonal))
                 known &= (far > 0) & jnp.isfinite(far)
                 logs += jnp.stack([jnp.log(jnp.where(known, far, 1)), known]).sum(1)
-        return (slope, logs), None
+        return (gradient, logs), None
 
-    (slopes, logs), _ = setup.agents.each(own, [])
+    (gradients, logs), _ = setup.agents.each(per_agent, [])
     total, count = jnp.mean(logs, 0)
     # A geometric mean, so that a bound of 1e20 that stands for none does not decide.
     rows = jnp.sqrt(count) * jnp.exp(divide(total, count))
     spread = norm(jnp.sqrt(diagonal) * setup.spreads()) * _MEAN_TO_RMS
     spread = jnp.where(spread > 0, spread, _ALIKE_SHARE * norm(jnp.sqrt(diagonal) * centre))
-    slope = root_mean_square(slopes / jnp.sqrt(diagonal)) * len(diagonal) ** 0.5
-    level = divide(slope, jnp.hypot(rows, spread))
+    gradient = root_mean_square(gradients / jnp.sqrt(diagonal)) * len(diagonal) ** 0.5
+    level = divide(gradient, jnp.hypot(rows, spread))
     return jnp.where((level > 0) & jnp.isfinite(level), level, 1)
 
 
@@ -105,18 +111,20 @@ def _column_sizes(setup: Setup, known: Array) -> Array:
     """Their squares, where the curvature is not `known`. In logarithms any range evens out fast."""
 
     def even_out(_: Array, logs: Array) -> Array:
-        def own(pieces: list[Piece]) -> Any:
+        def per_agent(pieces: list[Piece]) -> Any:
             total = jnp.zeros((2, len(logs)), logs.dtype)
-            for piece in (p for p in pieces if _needs_balance(p) and p.matrix is not None):
+            for piece in (p for p in pieces if _needs_scaling(p) and p.matrix is not None):
                 used = piece.mapped(lambda a: (a != 0).astype(a.dtype))
                 entries = piece.mapped(lambda a: 2 * jnp.log(jnp.where(a == 0, 1, jnp.abs(a))))
                 counts = used.linear(jnp.ones_like(logs))
                 rows = divide(entries.linear(jnp.ones_like(logs)) - used.linear(logs), counts)
                 ties = (counts > 1).astype(logs.dtype)  # a bound on one variable compares none
-                total += jnp.stack([entries.back(ties) - used.back(ties * rows), used.back(ties)])
+                total += jnp.stack(
+                    [entries.adjoint(ties) - used.adjoint(ties * rows), used.adjoint(ties)]
+                )
             return total, None
 
-        total, count = jnp.sum(setup.agents.each(own, [])[0], 0)
+        total, count = jnp.sum(setup.agents.each(per_agent, [])[0], 0)
         return jnp.where((count > 0) & (known == 0), divide(total, count), logs)
 
     return jnp.exp(lax.fori_loop(0, _PASSES, even_out, jnp.log(filled(known))))
@@ -125,46 +133,46 @@ def _column_sizes(setup: Setup, known: Array) -> Array:
 def first_splits(setup: Setup, dense: bool) -> tuple[Any, Array | None]:
     """With rows and variables balanced against one another, and the discounts on huge costs."""
     agents, splits = setup.agents, _known(setup, dense)
-    if not agents.any_piece(_needs_balance):
+    if not agents.any_piece(_needs_scaling):
         return splits, None
     known = jnp.mean(diagonals(agents, splits, setup.start, None)[:, 0], 0)
     curved = jnp.any(known > 0)
 
-    def balance(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def equilibrate(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         diagonal, zeros = carry[0], jnp.zeros_like(known)
 
-        def own(pieces: list[Piece]) -> Any:
-            wanted = filter(_needs_balance, pieces)
-            return sum((p.squared().back(_rows(p, diagonal)) for p in wanted), zeros), None
+        def per_agent(pieces: list[Piece]) -> Any:
+            wanted = filter(_needs_scaling, pieces)
+            return sum((p.squared().adjoint(_rows(p, diagonal)) for p in wanted), zeros), None
 
-        added = jnp.mean(agents.each(own, [])[0], 0)
+        added = jnp.mean(agents.each(per_agent, [])[0], 0)
         aim = jnp.where(curved, _SHARE, jnp.ones((), added.dtype))
         share = divide(aim, jnp.mean(added / diagonal), 1.0)
         return filled(known + share * added), diagonal, share
 
-    has_rows = agents.any_piece(lambda p: _needs_balance(p) and p.matrix is not None)
+    has_rows = agents.any_piece(lambda p: _needs_scaling(p) and p.matrix is not None)
     first = (
         _column_sizes(setup, known) if has_rows else filled(known),
         known,
         jnp.ones_like(known[0]),
     )
-    _, diagonal, share = lax.fori_loop(0, _PASSES, balance, first)
+    _, diagonal, share = lax.fori_loop(0, _PASSES, equilibrate, first)
     discounts = first_discounts(setup, splits, diagonal, known)
     level = _level(discounted(setup, discounts), diagonal, share)
     share *= jnp.where(curved, jnp.maximum(level, 1), level)
 
     def with_penalty(piece: Piece, split: Any) -> Any:
-        if not _needs_balance(piece):
+        if not _needs_scaling(piece):
             return split
-        penalty = share * _balanced(piece, diagonal)
+        penalty = share * _equilibrated(piece, diagonal)
         penalty = jnp.where(penalty > 0, penalty, 1)  # a row of zeros
         return split._replace(penalty=penalty, first=penalty)
 
-    def own(pieces: list[Piece], splits: Splits) -> Any:
+    def per_agent(pieces: list[Piece], splits: Splits) -> Any:
         return None, list(map(with_penalty, pieces, splits))
 
-    return agents.each(own, [], splits)[1], discounts
+    return agents.each(per_agent, [], splits)[1], discounts
 
 
 def _rows(piece: Piece, diagonal: Array) -> Array:
-    return _balanced(piece, diagonal) + jnp.zeros_like(piece.linear(diagonal))
+    return _equilibrated(piece, diagonal) + jnp.zeros_like(piece.linear(diagonal))

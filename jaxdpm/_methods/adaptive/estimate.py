@@ -27,10 +27,10 @@ from jaxdpm._methods.adaptive.splits import (
     curvature,
     image,
     is_set,
+    outer_subgradient,
     prox,
     rounding,
     row_rounding,
-    slope,
 )
 from jaxdpm._methods.adaptive.state import AdaptiveState
 from jaxdpm._numerics import trees
@@ -43,14 +43,14 @@ from jaxdpm._termination import constants as general
 from jaxdpm._terms.pieces import Piece
 
 
-class Sizes(NamedTuple):
+class Scales(NamedTuple):
     natural: Array  # about how far the agents would move each variable, if each had its way
     coupled: Array  # the size of the terms that it is added to, in its own units
     share: Array  # the relative error that is allowed
     allowed: Array  # the error that is allowed in each variable
     least: Array  # no variable is held to less, since rounding in the data may cost this much
 
-    def at_solution(self, x: Array, rounding: Array, roots: Array) -> "Sizes":
+    def at_solution(self, x: Array, rounding: Array, roots: Array) -> "Scales":
         """With the default `tol` measured at the solution x, which `rounding` may have moved."""
         least = self.least + const.MAGNIFIED * rounding
         known = jnp.abs(x) > const.KNOWN * least  # not to be 0
@@ -62,34 +62,36 @@ class Sizes(NamedTuple):
         )
 
 
-def measure(setup: Setup, state: AdaptiveState, tol: Array | None, relative: float) -> Sizes:
-    def own(pieces: list[Piece], x: Array, splits: Splits) -> Any:
-        slopes = beside = jnp.zeros_like(x)
+def measure(setup: Setup, state: AdaptiveState, tol: Array | None, relative: float) -> Scales:
+    def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
+        gradients = beside = jnp.zeros_like(x)
         for piece, split in zip(pieces, splits, strict=True):
-            slopes += 0 if is_set(piece) else piece.back(slope(piece, split, x))
+            gradients += 0 if is_set(piece) else piece.adjoint(outer_subgradient(piece, split, x))
             first = split and split._replace(penalty=split.first)
             (weights, matrix), whole = curvature(piece, first, x, None), piece.absolute()
             if weights is not None and piece.matrix is not None:
-                beside += whole.back(weights * whole.linear(jnp.abs(x)))
-                beside -= piece.squared().back(weights) * jnp.abs(x)
-            if piece.outer.blends:
-                beside += whole.back(weights * norm(split.u))
+                beside += whole.adjoint(weights * whole.linear(jnp.abs(x)))
+                beside -= piece.squared().adjoint(weights) * jnp.abs(x)
+            if piece.outer.couples_coordinates:
+                beside += whole.adjoint(weights * norm(split.u))
             if matrix is not None:
                 beside += jnp.abs(matrix - jnp.diag(jnp.diagonal(matrix))) @ jnp.abs(x)
-        return (slopes, beside), None
+        return (gradients, beside), None
 
     x, eps, roots = jnp.mean(state.x, 0), epsilon(state.x), jnp.sqrt(state.units)
     centre, spread = jnp.mean(setup.start, 0), setup.spreads()
     # Neither a large offset nor a start far from a small answer may loosen the test.
     own_size = jnp.minimum(jnp.abs(x), jnp.abs(x - centre) + spread)
-    (slopes, beside), _ = setup.agents.each(own, [state.x], state.splits)
+    (gradients, beside), _ = setup.agents.each(per_agent, [state.x], state.splits)
     coupled = jnp.abs(jnp.mean(beside, 0)) / state.units
-    pulls, typical = (
-        2 * root_mean_square(slopes / roots),
+    strength, typical = (
+        2 * root_mean_square(gradients / roots),
         root_mean_square(roots * (own_size + spread)),
     )
     # Bounded slopes can pull much further than any variable is large.
-    level = jnp.clip(2 * typical, const.LEAST_SHARE * pulls, pulls) + const.LEAST_SHARE * typical
+    level = (
+        jnp.clip(2 * typical, const.LEAST_SHARE * strength, strength) + const.LEAST_SHARE * typical
+    )
     natural = jnp.where(level > 0, level / roots, setup.length)
     if not setup.agents.has_objective:
         natural += spread
@@ -100,7 +102,7 @@ def measure(setup: Setup, state: AdaptiveState, tol: Array | None, relative: flo
     rounding = general.VALUE_ROUNDINGS * eps * (jnp.abs(x) + natural + coupled)
     if tol is not None:
         share = general.ALIKE * tol / jnp.max(sizes)
-        return Sizes(natural, coupled, share, share * sizes + rounding, rounding)
+        return Scales(natural, coupled, share, share * sizes + rounding, rounding)
     share = jnp.asarray(max(relative, const.LEAST_DEFAULT * eps), x.dtype)
     # A quarter, so that a share of 1e-6 gives six whole digits.
     allowed = jnp.maximum(share * natural, max(relative / 4, const.LEAST_DEFAULT * eps) * own_size)
@@ -111,49 +113,49 @@ def measure(setup: Setup, state: AdaptiveState, tol: Array | None, relative: flo
     )
     # Large residuals and huge costs make `natural` large. The solution's own size caps it.
     mean_size = 2 * root_mean_square(roots * x) / roots
-    each = jnp.mean(jnp.abs(slopes), 0) / roots
-    gentlest = jnp.min(jnp.where(each > 0, each, pulls))
+    each = jnp.mean(jnp.abs(gradients), 0) / roots
+    gentlest = jnp.min(jnp.where(each > 0, each, strength))
     data = natural if not setup.agents.has_objective else jnp.maximum(2 * typical, gentlest) / roots
     least = const.LEAST_DEFAULT * eps * jnp.minimum(
         data, natural
     ) + general.VALUE_ROUNDINGS * eps * (jnp.abs(x) + coupled)
-    least = jnp.where(pulls + typical > 0, jnp.maximum(least, magnified), allowed + rounding)
+    least = jnp.where(strength + typical > 0, jnp.maximum(least, magnified), allowed + rounding)
     # A point that a constraint holds against a strong pull is rounded at the size of that pull.
     # Another variable's pull reaches it only through the terms that they share.
     reaching = const.MAGNIFIED * eps * each / roots + general.ALIKE * share * coupled
     held = jnp.minimum(
-        jnp.minimum(const.MAGNIFIED * eps * pulls / roots, reaching), share * mean_size
+        jnp.minimum(const.MAGNIFIED * eps * strength / roots, reaching), share * mean_size
     )
     capped = share * jnp.maximum(mean_size, jnp.abs(x)) + const.AT_ZERO * least
-    return Sizes(natural, coupled, share, jnp.minimum(allowed + rounding + held, capped), least)
+    return Scales(natural, coupled, share, jnp.minimum(allowed + rounding + held, capped), least)
 
 
 class _Notes(NamedTuple):
     """The probes of a root show these."""
 
-    blur: Unknowns  # how far the root would move if the residual were off by rounding
-    unseen: Array  # the gradient that rounding could hide along a direction that is flat
+    forward_error: Unknowns  # how far the root would move if the residual were off by rounding
+    null_residual: Array  # the gradient that rounding could hide along a direction that is flat
     held: Array  # whether constraints or curvature take up the gradients that are too faint to see
 
 
 def _sample_of_rounding(agents: Agents, state: AdaptiveState) -> Unknowns:
     """An error of the kind that rounding makes in the residual."""
 
-    def own(pieces: list[Piece], x: Array, seed: Array, splits: Splits) -> Any:
-        force, gaps = rounding(pieces, splits, x, None)[1] * signs(x, seed), []
+    def per_agent(pieces: list[Piece], x: Array, seed: Array, splits: Splits) -> Any:
+        gradient, gaps = rounding(pieces, splits, x, None)[1] * signs(x, seed), []
         for piece, split in zip(pieces, splits, strict=True):
             error = row_rounding(piece, split, x)
             error *= signs(error, seed + 0.5) / 2  # at most half a unit in the last place
             gaps.append(jnp.sqrt(split.penalty) * error if piece.form == "prox" else None)
             if piece.form == "square":
-                force += piece.back(piece.outer.weight * error)
+                gradient += piece.adjoint(piece.outer.weight * error)
             elif piece.form == "smooth":
-                force += split.penalty * error
-        return force, gaps
+                gradient += split.penalty * error
+        return gradient, gaps
 
     seeds = jnp.arange(len(state.x), dtype=state.x.dtype) % const.SEEDS
-    forces, gaps = agents.each(own, [state.x, seeds], state.splits)
-    return Unknowns(state.metric.whitened(jnp.sum(forces, 0)) / len(forces) ** 0.5, gaps)
+    gradients, gaps = agents.each(per_agent, [state.x, seeds], state.splits)
+    return Unknowns(state.metric.whitened(jnp.sum(gradients, 0)) / len(gradients) ** 0.5, gaps)
 
 
 def _threshold(noise: Array, first: Array) -> Array:
@@ -173,22 +175,26 @@ def _nearest_root(
             return start, PROBE_ACCURACY, lambda *_: s.notes
         # Where the solution is not unique, the first probe strays along the flat directions.
         # The second solves for its image, which has no part in them.
-        errors, explained, third = trees.add(sample, r), jacobian(s.notes.blur), s.probes == 2
+        errors, explained, third = (
+            trees.add(sample, r),
+            jacobian(s.notes.forward_error),
+            s.probes == 2,
+        )
 
         def noted(step: Krylov, goal: Array) -> _Notes:
             new = step.x, norm(errors.shift - explained.shift)
             return _Notes(*select(third, s.notes[:2], new), step.residual <= goal)
 
         accuracy = jnp.where(third, const.HELD_ACCURACY, jnp.full_like(noise, PROBE_ACCURACY))
-        return select(third, pushed, select(s.probes == 0, errors, explained)), accuracy, noted
+        return select(third, along_faint, select(s.probes == 0, errors, explained)), accuracy, noted
 
     def has_failed(s: Root, step: Krylov, _: Array, size: Array) -> Array:
         return ~s.found & (~(step.residual <= size / 2) | (s.steps > const.NEWTON_STEPS))
 
     if faint is not None:
         sample = _sample_of_rounding(agents, state)
-        push = state.metric.whitened(divide(faint, jnp.max(jnp.abs(faint))))
-        pushed = start._replace(shift=divide(push, jnp.max(jnp.abs(push))))
+        direction = state.metric.whitened(divide(faint, jnp.max(jnp.abs(faint))))
+        along_faint = start._replace(shift=divide(direction, jnp.max(jnp.abs(direction))))
     rules = Rules(
         functools.partial(_threshold, noise),
         lambda _, threshold: threshold / 2,
@@ -216,7 +222,7 @@ def _z_sizes(piece: Piece, split: Split) -> Array:
     return jnp.abs(split.z) if piece.outer.separable else norm(split.u) + norm(split.tilt)
 
 
-def _holds_in_each(setup: Setup, x: Array, root: Root, enough: Array, sizes: Sizes) -> Array:
+def _holds_in_each(setup: Setup, x: Array, root: Root, enough: Array, sizes: Scales) -> Array:
     """Checks row by row and variable by variable, for what one norm of the residual can hide."""
     # Sets that miss one another in a variable put the agents' own points apart in it.
     agents, spreads = setup.agents.guarded(), setup.spreads()
@@ -224,8 +230,8 @@ def _holds_in_each(setup: Setup, x: Array, root: Root, enough: Array, sizes: Siz
     share = jnp.minimum(general.ALIKE * sizes.share, const.MOST_SHARE)
     near = share * jnp.where(spreads > 0, way, sizes.natural)
 
-    def own(pieces: list[Piece], x: Array, best: Array, splits: Splits) -> Any:
-        met, force, allowed = jnp.asarray(True), jnp.zeros_like(x), jnp.zeros_like(x)
+    def per_agent(pieces: list[Piece], x: Array, best: Array, splits: Splits) -> Any:
+        met, gradient, allowed = jnp.asarray(True), jnp.zeros_like(x), jnp.zeros_like(x)
         fits = jnp.zeros(2, x.dtype)
         for piece, split in zip(pieces, splits, strict=True):
             whole = piece.absolute()
@@ -243,32 +249,32 @@ def _holds_in_each(setup: Setup, x: Array, root: Root, enough: Array, sizes: Siz
                 scale = jnp.abs(piece.linear(best)) + whole.linear(sizes.natural)
                 limit = general.ALIKE * sizes.share * scale + lost
                 fits += jnp.stack([norm(piece.linear(x - best)), norm(limit)])
-            pushes, (weights, matrix) = (
-                slope(piece, split, best),
+            duals, (weights, matrix) = (
+                outer_subgradient(piece, split, best),
                 curvature(piece, split, best, None),
             )
-            unsure = share * jnp.abs(pushes)
+            unsure = share * jnp.abs(duals)
             if weights is not None:
                 unsure += jnp.where(
-                    (pushes != 0) | (piece.form != "prox"), jnp.sqrt(weights) * enough, 0
+                    (duals != 0) | (piece.form != "prox"), jnp.sqrt(weights) * enough, 0
                 )
             if matrix is not None:
                 unsure += jnp.sqrt(jnp.abs(jnp.diagonal(matrix))) * enough
-            force, allowed = force + piece.back(pushes), allowed + whole.back(unsure)
-        return (met, fits, force, allowed), None
+            gradient, allowed = gradient + piece.adjoint(duals), allowed + whole.adjoint(unsure)
+        return (met, fits, gradient, allowed), None
 
-    (met, fits, forces, allowed), _ = agents.each(own, [x, root.aux.x], root.aux.splits)
-    balanced = jnp.all(jnp.abs(jnp.sum(forces, 0)) <= const.ROOT_ROUNDINGS * jnp.sum(allowed, 0))
+    (met, fits, gradients, allowed), _ = agents.each(per_agent, [x, root.aux.x], root.aux.splits)
+    balanced = jnp.all(jnp.abs(jnp.sum(gradients, 0)) <= const.ROOT_ROUNDINGS * jnp.sum(allowed, 0))
     return jnp.all(met) & balanced & (jnp.sum(fits[:, 0]) <= jnp.sum(fits[:, 1]))
 
 
-def _faint_slopes(agents: Agents, state: AdaptiveState, sizes: Sizes, noise: Array) -> Array:
+def _faint_gradients(agents: Agents, state: AdaptiveState, sizes: Scales, noise: Array) -> Array:
     """The objective's slope in each variable where it is too small to show in the residual, or 0.
 
     A curved term's slope may vanish at the solution, so its size is also taken further off.
     """
     x = state.x
-    here, beside = (agents.slopes(at) for at in (x, x + sizes.natural * signs(x[0], 0)))
+    here, beside = (agents.subgradients(at) for at in (x, x + sizes.natural * signs(x[0], 0)))
     largest = jnp.mean(jnp.fmax(jnp.abs(here), jnp.abs(beside)), 0) * len(x) ** 0.5
     faint = largest * state.metric.reach() <= const.CLEAR * const.ROOT_ROUNDINGS * noise
     return jnp.where(faint, jnp.mean(here, 0), 0)
@@ -277,7 +283,7 @@ def _faint_slopes(agents: Agents, state: AdaptiveState, sizes: Sizes, noise: Arr
 def _binds_clearly(agents: Agents, root: Root, enough: Array) -> Array:
     """Whether every inequality that binds has a multiplier that rounding cannot explain."""
 
-    def own(pieces: list[Piece], splits: Splits) -> Any:
+    def per_agent(pieces: list[Piece], splits: Splits) -> Any:
         firm = jnp.asarray(True)
         for piece, split in zip(pieces, splits, strict=True):
             if is_set(piece) and piece.outer.separable:
@@ -286,32 +292,34 @@ def _binds_clearly(agents: Agents, root: Root, enough: Array) -> Array:
                 firm &= jnp.all(clear | either_sign)
         return firm, None
 
-    return jnp.all(agents.each(own, [], root.aux.splits)[0])
+    return jnp.all(agents.each(per_agent, [], root.aux.splits)[0])
 
 
-def is_within(errors: Array, sizes: Sizes, tol: Array | None) -> Array:
+def is_within(errors: Array, sizes: Scales, tol: Array | None) -> Array:
     within = jnp.all(errors <= sizes.allowed)
     return within if tol is None else within & (jnp.max(norm(errors)) <= tol)
 
 
-def certify(setup: Setup, state: AdaptiveState, sizes: Sizes, tol: Array | None) -> Array:
+def estimate_error(setup: Setup, state: AdaptiveState, sizes: Scales, tol: Array | None) -> Array:
     agents = setup.agents.guarded()
     level = levels(agents, state)
     faint = jnp.zeros_like(state.x[0])
-    if agents.any_term(lambda term: term.descends):
-        faint = _faint_slopes(agents, state, sizes, level.noise)
+    if agents.any_term(lambda term: term.may_be_unbounded):
+        faint = _faint_gradients(agents, state, sizes, level.noise)
     root = _nearest_root(agents, state, level.noise, faint)
     enough = _threshold(level.noise, root.first)
-    error_bound = jnp.abs(state.metric.unwhitened(root.notes.blur.shift)) / len(state.x) ** 0.5
+    error_bound = (
+        jnp.abs(state.metric.unwhitened(root.notes.forward_error.shift)) / len(state.x) ** 0.5
+    )
     if state.conflict is not None:
         error_bound += state.conflict.error_bound
     if tol is None:
         sizes = sizes.at_solution(jnp.mean(root.aux.x, 0), error_bound, jnp.sqrt(state.units))
     near = is_within(jnp.abs(state.x - root.aux.x) + error_bound, sizes, tol)
-    sound = jnp.logical_not(state.metric.blurred) & _holds_in_each(
+    sound = jnp.logical_not(state.metric.is_unresolved) & _holds_in_each(
         setup, state.x, root, enough, sizes
     )
-    sound &= ~level.drowned & (root.notes.unseen <= level.negligible)
+    sound &= ~level.below_noise & (root.notes.null_residual <= level.negligible)
     sound &= are_exact(agents, root.aux.splits, state.discounts)
     sound &= ~jnp.any(faint != 0) | (root.notes.held & _binds_clearly(agents, root, enough))
     return ~root.failed & near & sound

@@ -20,11 +20,11 @@ from jaxdpm._methods.round import Memory, Round
 from jaxdpm._network.graphs import Network
 from jaxdpm._numerics.arrays import Count, Flag, Numbers, Points, select
 from jaxdpm._numerics.parameters import parameter
-from jaxdpm._problem.agents import Part
+from jaxdpm._problem.agents import Scope
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
 from jaxdpm._termination.status import Status
-from jaxdpm._termination.stopping import BlockEnd, Gate, Watch
+from jaxdpm._termination.stopping import BlockEnd, Gate, TerminationState
 from jaxdpm._terms.pieces import Piece
 
 _PERIOD = 10  # the network's slowest swing lasts about this many steps, over the damping
@@ -49,7 +49,7 @@ class AdaptiveDPM(FixedGraphMethod):
 
     alpha: Numbers = parameter(default=None)
 
-    part: ClassVar[Part] = "none"
+    part: ClassVar[Scope] = "none"
     adapts_after_ending: ClassVar[bool] = False
 
     def resolve(self, setup: Setup) -> Self:
@@ -74,13 +74,13 @@ class AdaptiveDPM(FixedGraphMethod):
                 return split
             return split._replace(u=(u := piece.at(x)), z=each_split.prox(piece, split, u))
 
-        def own(pieces: list[Piece], x: Array, splits: Splits) -> Any:
+        def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
             return None, [start(*pair, x) for pair in zip(pieces, splits, strict=True)]
 
         return AdaptiveState(
             x,
             jnp.zeros_like(x),
-            setup.agents.each(own, [x], splits)[1],
+            setup.agents.each(per_agent, [x], splits)[1],
             metric,
             filled(jnp.mean(diagonals(*parts)[:, 0], 0)),
             Interval.at(jnp.int32(0), _PERIOD / damping, x),
@@ -100,23 +100,25 @@ class AdaptiveDPM(FixedGraphMethod):
         interval, objective = state.interval, state.objective
         private = agents.by_pieces(state.discounts)
         x = jnp.where(agents.step == interval.began, interval.start, state.x)
-        pull = self.alpha * agents.laplacian(
+        consensus = self.alpha * agents.laplacian(
             state.aligned(x), None if objective is None else ~objective
         )
         if state.conflict is not None:  # with a leak, y settles at a multiple of the pull
-            pull -= state.conflict.leak * state.y
-        pull = state.metric.times(pull) / self.damping(agents.network)
-        y = state.y + pull
+            consensus -= state.conflict.leak * state.y
+        consensus = state.metric.times(consensus) / self.damping(agents.network)
+        y = state.y + consensus
 
         def gradient(pieces: list[Piece], x: Array, splits: Splits) -> Any:
             return each_split.gradient(pieces, splits, x, objective), None
 
-        force = private.each(gradient, [x], state.splits)[0] + y + pull
-        move = -state.metric.solve(private, force)
+        lagrangian_gradient = private.each(gradient, [x], state.splits)[0] + y + consensus
+        move = -state.metric.solve(private, lagrangian_gradient)
 
-        def own(pieces: list[Piece], x: Array, move: Array, force: Array, *rest: Any) -> Any:
+        def per_agent(
+            pieces: list[Piece], x: Array, move: Array, lagrangian_gradient: Array, *rest: Any
+        ) -> Any:
             *awake, old = rest
-            move, splits = shortened(pieces, old, x, move, -force @ move, objective)
+            move, splits = shortened(pieces, old, x, move, -lagrangian_gradient @ move, objective)
             move = jnp.where(awake[0], move, 0) if awake else move
             splits = [
                 each_split.advanced(piece, split, x + move) if piece.form == "prox" else split
@@ -124,10 +126,12 @@ class AdaptiveDPM(FixedGraphMethod):
             ]
             if awake:
                 splits = select(awake[0], splits, list(map(_rested, old)))
-            return (x + move, -force @ move), splits
+            return (x + move, -lagrangian_gradient @ move), splits
 
         awake = [] if agents.awake is None else [agents.awake]
-        (x, energy), splits = private.each(own, [x, move, force, *awake], state.splits)
+        (x, energy), splits = private.each(
+            per_agent, [x, move, lagrangian_gradient, *awake], state.splits
+        )
         interval = interval._replace(
             x_sum=interval.x_sum + (x - interval.start),
             energy=interval.energy + energy,
@@ -151,9 +155,9 @@ class AdaptiveDPM(FixedGraphMethod):
         return span.reduced(problem)
 
     def check_termination(
-        self, end: BlockEnd, watch: Watch, gate: Gate
-    ) -> tuple[Watch, dict[Status, Flag]]:
-        return termination.check(end, watch, gate, self.relative_tol)
+        self, end: BlockEnd, earlier: TerminationState, gate: Gate
+    ) -> tuple[TerminationState, dict[Status, Flag]]:
+        return termination.check(end, earlier, gate, self.relative_tol)
 
     def derivative_rule(self, state: AdaptiveState) -> SplitRule:
         return SplitRule(state)

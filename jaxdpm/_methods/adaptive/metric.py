@@ -16,7 +16,7 @@ from jaxdpm._jax.lapack import unstacked
 from jaxdpm._methods.adaptive import constants as const
 from jaxdpm._methods.adaptive.splits import Splits, curvature
 from jaxdpm._numerics.arrays import epsilon, norm
-from jaxdpm._numerics.sparse import WIDE, Sparse, dense, largest_eigenvalue
+from jaxdpm._numerics.sparse import MANY_COLUMNS, Sparse, dense, largest_eigenvalue
 from jaxdpm._problem.agents import Agents
 from jaxdpm._terms.pieces import Piece
 
@@ -31,7 +31,7 @@ def is_dense(agents: Agents, m: int, n: int) -> bool:
     def couples(piece: Piece) -> bool:
         return piece.matrix is not None or piece.form == "smooth"
 
-    small = n <= WIDE and m * n * n <= const.MOST_ENTRIES
+    small = n <= MANY_COLUMNS and m * n * n <= const.MOST_ENTRIES
     return agents.any_piece(lambda piece: is_large(piece) or (small and couples(piece)))
 
 
@@ -55,15 +55,15 @@ def _inverse(matrix: Array) -> Array:
 def diagonals(agents: Agents, splits: Any, x: Array, objective: Array | None) -> Array:
     """(m, 2, n): the diagonal of each C_i, and the part of it that comes from Hessians."""
 
-    def own(pieces: list[Piece], x: Array, splits: Splits) -> Any:
+    def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
         rows = hessians = jnp.zeros_like(x)
         for piece, split in zip(pieces, splits, strict=True):
             weights, matrix = curvature(piece, split, x, objective)
-            rows += 0 if weights is None else piece.squared().back(weights)
+            rows += 0 if weights is None else piece.squared().adjoint(weights)
             hessians += 0 if matrix is None else jnp.abs(jnp.diagonal(matrix))
         return jnp.stack([rows + hessians, hessians]), None
 
-    return agents.each(own, [x], splits)[0]
+    return agents.each(per_agent, [x], splits)[0]
 
 
 def filled(diagonal: Array) -> Array:
@@ -78,7 +78,7 @@ class Dense(eqx.Module):
     root: Array  # R, with R'R = C
     basis: Array  # its inverse
     solvers: Array  # for each agent, (C_i + M)^-1 R'
-    blurred: Array  # whether some curvature is too faint to fit, yet is more than rounding
+    is_unresolved: Array  # whether some curvature is too faint to fit, yet is more than rounding
 
     @classmethod
     def fit(
@@ -89,7 +89,7 @@ class Dense(eqx.Module):
         diagonal = filled(diagonal)
 
         def in_basis(basis: Array) -> Array:
-            def own(pieces: list[Piece], x: Array, splits: Splits) -> Any:
+            def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
                 total = jnp.zeros_like(basis)
                 for piece, split in zip(pieces, splits, strict=True):
                     weights, matrix = curvature(piece, split, x, objective)
@@ -100,7 +100,7 @@ class Dense(eqx.Module):
                     total += 0 if matrix is None else basis.T @ matrix @ basis
                 return total, None
 
-            return agents.each(own, [x], splits)[0]
+            return agents.each(per_agent, [x], splits)[0]
 
         def rounding(directions: Array, count: float) -> Array:
             """Rows give the root of a curvature to rounding, and a Hessian only itself."""
@@ -141,9 +141,9 @@ class Dense(eqx.Module):
         """(C_i + M)^-1 right_i"""
         return jnp.einsum("ijk,ik->ij", self.solvers, self.whitened(right))
 
-    def whitened(self, force: Array) -> Array:
+    def whitened(self, gradient: Array) -> Array:
         """In coordinates where C is the identity."""
-        return force @ self.basis
+        return gradient @ self.basis
 
     def unwhitened(self, move: Array) -> Array:
         return move @ self.basis.T
@@ -187,7 +187,7 @@ class Diagonal(eqx.Module):
                 unit = lax.rsqrt(own)
 
                 def relative(v: Array) -> Array:
-                    return unit * sum(p.back(w * p.linear(unit * v)) for p, w in sparse)
+                    return unit * sum(p.adjoint(w * p.linear(unit * v)) for p, w in sparse)
 
                 excess = largest_eigenvalue(relative, x)
                 own *= 1 + excess
@@ -202,7 +202,7 @@ class Diagonal(eqx.Module):
         return cls(diagonal, own, excess, cores)
 
     @property
-    def blurred(self) -> bool:
+    def is_unresolved(self) -> bool:
         return False
 
     def times(self, x: Array) -> Array:
@@ -215,16 +215,16 @@ class Diagonal(eqx.Module):
         def solve_one(pieces: list[Piece], right: Array, own: Array, core: Any) -> Any:
             if core is not None:
                 short = _short_rows(pieces)
-                pushes, start = core @ jnp.concatenate([p.linear(right / own) for p in short]), 0
+                duals, start = core @ jnp.concatenate([p.linear(right / own) for p in short]), 0
                 for piece in short:
-                    right -= piece.back(pushes[start : start + len(piece.matrix)])
+                    right -= piece.adjoint(duals[start : start + len(piece.matrix)])
                     start += len(piece.matrix)
             return right / own, None
 
         return agents.each(solve_one, [right, self.own], self.cores)[0]
 
-    def whitened(self, force: Array) -> Array:
-        return force * self.reach()
+    def whitened(self, gradient: Array) -> Array:
+        return gradient * self.reach()
 
     def unwhitened(self, move: Array) -> Array:
         return move * self.reach()

@@ -34,10 +34,10 @@ class Motion(NamedTuple):
     steps: Array
     drift: Array  # (n,): how far their mean went
     energy: Array  # of their moves, for one agent and one variable
-    drowned: Array  # whether the penalties were too high for the objective to move them
+    below_noise: Array  # whether the penalties were too high for the objective to move them
 
 
-def plain(piece: Piece, x: Array) -> Array:
+def unit_rows(piece: Piece, x: Array) -> Array:
     """Penalties that make each row a unit vector."""
     return divide(1.0, piece.tied(piece.squared().linear(jnp.ones_like(x))), 1.0)
 
@@ -45,7 +45,7 @@ def plain(piece: Piece, x: Array) -> Array:
 def _most_rise(piece: Piece, split: Split, noise: Array) -> Array:
     """u - z holds the multiplier over the penalty, and must keep a third of the digits."""
     held = jnp.sqrt(
-        piece.tied((split.u - split.z) ** 2) + split.turned / split.penalty / split.penalty
+        piece.tied((split.u - split.z) ** 2) + split.dual_changes / split.penalty / split.penalty
     )
     spare = divide(held * epsilon(noise) ** (1 / 3), jnp.sqrt(noise), const.MOST_CHANGE)
     return jnp.clip(spare, 1, const.MOST_CHANGE)
@@ -58,27 +58,27 @@ def refitted(piece: Piece, split: Split, x: Array, motion: Motion, excess: Array
     `excess` is that of a diagonal metric, and otherwise None.
     """
     r, noise = split.penalty, piece.tied(row_rounding(piece, split, x) ** 2)
-    moved, travel = split.moved, piece.tied(piece.linear(motion.drift) ** 2) / motion.steps
+    z_changes, travel = split.z_changes, piece.tied(piece.linear(motion.drift) ** 2) / motion.steps
     if excess is not None and piece.matrix is not None:
         # In a diagonal metric, a row also slows the moves that leave its own value alone.
         drag = (1 + excess) * piece.tied(piece.squared().linear(motion.drift**2)) / motion.steps
         bound = (1 + excess) ** 2 if isinstance(piece.matrix, Sparse) else 1
-        moved, travel = bound * moved + drag, bound * travel + drag
+        z_changes, travel = bound * z_changes + drag, bound * travel + drag
     floor = const.NEGLIGIBLE * motion.energy + r * motion.steps * const.MOVE_ROUNDINGS**2 * noise
-    factor = jnp.sqrt(divide(split.turned / r + floor, r * moved + floor, 1.0))
+    factor = jnp.sqrt(divide(split.dual_changes / r + floor, r * z_changes + floor, 1.0))
     # A lower penalty only helps the agents to travel together. Where they just swing against one
     # another, it would widen the swing.
     least = jnp.sqrt(divide(floor, r * travel + floor, 1.0))
     most = _most_rise(piece, split, noise) if piece.form == "prox" else const.MOST_CHANGE
     limit = jnp.finfo(x.dtype).max ** 0.8  # leaves room for sums
     new = r * jnp.clip(factor, jnp.maximum(least, 1 / const.MOST_CHANGE), most)
-    new = jnp.where(motion.drowned, r / const.MOST_CHANGE, new)
+    new = jnp.where(motion.below_noise, r / const.MOST_CHANGE, new)
     return jnp.where((new > 1 / limit) & (new < limit), new, r)
 
 
 class Progress(NamedTuple):
     motion: Motion
-    swings: Array
+    oscillates: Array
     still: Array  # whether the points and the multipliers moved by rounding alone
     pace: Array  # the state's new value
 
@@ -93,45 +93,51 @@ class Levels(NamedTuple):
     negligible: Array
 
     @property
-    def drowned(self) -> Array:
+    def below_noise(self) -> Array:
         """Whether the penalties are so high that their rounding hides the objective's slopes."""
         return self.of_penalties > const.NOISE_FLOOR * self.negligible
 
 
 def levels(agents: Agents, state: AdaptiveState) -> Levels:
-    def own(pieces: list[Piece], x: Array, splits: Splits) -> Any:
-        slopes = jnp.zeros((), x.dtype)
+    def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
+        gradients = jnp.zeros((), x.dtype)
         for piece, split in zip(pieces, splits, strict=True):
             if is_set(piece):
                 continue
             at = split.z if piece.form == "prox" else piece.at(x)
-            slope = counted(piece, jnp.nan_to_num(jax.grad(piece.outer.value)(at)), state.objective)
+            gradient = counted(
+                piece, jnp.nan_to_num(jax.grad(piece.outer.value)(at)), state.objective
+            )
             if piece.form == "prox":
-                slopes += jnp.sum(slope**2 / split.penalty)
+                gradients += jnp.sum(gradient**2 / split.penalty)
             else:
-                slopes += jnp.sum(state.metric.whitened(piece.back(slope)) ** 2)
-        return (*rounding(pieces, splits, x, state.objective), slopes), None
+                gradients += jnp.sum(state.metric.whitened(piece.adjoint(gradient)) ** 2)
+        return (*rounding(pieces, splits, x, state.objective), gradients), None
 
-    (energies, forces, slopes), _ = agents.each(own, [state.x], state.splits)
+    (energies, subgradients, gradients), _ = agents.each(per_agent, [state.x], state.splits)
     of_penalties, others = jnp.sqrt(jnp.sum(energies, 0))
-    others, slopes = jnp.hypot(others, norm(forces * state.metric.reach(), None)), jnp.sum(slopes)
+    others, gradients = (
+        jnp.hypot(others, norm(subgradients * state.metric.reach(), None)),
+        jnp.sum(gradients),
+    )
     negligible = (
-        const.LOST * epsilon(others) ** (1 / 3) * jnp.sqrt(slopes) + const.MOVE_ROUNDINGS * others
+        const.LOST * epsilon(others) ** (1 / 3) * jnp.sqrt(gradients)
+        + const.MOVE_ROUNDINGS * others
     )
     return Levels(
-        jnp.hypot(of_penalties, others), of_penalties, jnp.where(slopes > 0, negligible, jnp.inf)
+        jnp.hypot(of_penalties, others), of_penalties, jnp.where(gradients > 0, negligible, jnp.inf)
     )
 
 
-def _turned(agents: Agents, state: AdaptiveState) -> Array:
+def _dual_energy(agents: Agents, state: AdaptiveState) -> Array:
     """The energy of the multipliers' changes."""
 
-    def own(pieces: list[Piece], splits: Splits) -> Any:
+    def per_agent(pieces: list[Piece], splits: Splits) -> Any:
         pairs = [(p, s) for p, s in zip(pieces, splits, strict=True) if p.form == "prox"]
-        turns = [counted(p, jnp.sum(s.turned / s.penalty), state.objective) for p, s in pairs]
+        turns = [counted(p, jnp.sum(s.dual_changes / s.penalty), state.objective) for p, s in pairs]
         return sum(turns, jnp.zeros((), state.x.dtype)), None
 
-    return jnp.sum(agents.each(own, [], state.splits)[0])
+    return jnp.sum(agents.each(per_agent, [], state.splits)[0])
 
 
 def _settles(state: AdaptiveState, pace: Array) -> Array:
@@ -149,12 +155,12 @@ def progress(agents: Agents, state: AdaptiveState, steps: Array, damping: Array)
     energy, floor = jnp.sum(interval.energy), count * (const.MOVE_ROUNDINGS * level.noise) ** 2
     straight = state.metric.length(move) ** 2 / (damping * count)
     lively = count * jnp.sum(interval.latest) > const.LIVELY * energy
-    turned, pace = _turned(agents, state), jnp.max(jnp.abs(move), 0)
-    faint = energy + turned <= floor
+    dual_changes, pace = _dual_energy(agents, state), jnp.max(jnp.abs(move), 0)
+    faint = energy + dual_changes <= floor
     return Progress(
-        Motion(count, jnp.mean(move, 0), jnp.maximum(energy, floor) / move.size, level.drowned),
+        Motion(count, jnp.mean(move, 0), jnp.maximum(energy, floor) / move.size, level.below_noise),
         (straight < const.STRAIGHT * energy) & lively,
         # Multipliers whose squares overflow are past the precision's reach.
-        (faint & ~level.drowned & ~_settles(state, pace)) | ~jnp.isfinite(turned + floor),
+        (faint & ~level.below_noise & ~_settles(state, pace)) | ~jnp.isfinite(dual_changes + floor),
         jnp.where(faint, jnp.minimum(pace, state.pace), jnp.inf),
     )

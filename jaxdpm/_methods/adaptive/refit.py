@@ -42,7 +42,7 @@ def _with_new_penalties(
 ) -> Any:
     def stiffest(pieces: list[Piece], x: Array, splits: Splits) -> Any:
         pairs = zip(pieces, splits, strict=True)
-        each = [jnp.max(s.first / penalties.plain(p, x)) for p, s in pairs if is_set(p)]
+        each = [jnp.max(s.first / penalties.unit_rows(p, x)) for p, s in pairs if is_set(p)]
         return jnp.max(jnp.stack([jnp.zeros_like(x[0]), *each])), None
 
     top = jnp.max(agents.each(stiffest, [state.x], state.splits)[0])
@@ -55,7 +55,7 @@ def _with_new_penalties(
             # The gaps are measured in the plain metric. A row that is stiffer would hold up all.
             capped = jnp.minimum(
                 jnp.where(changed, const.PLAIN_RANGE * split.first / top, penalty),
-                penalties.plain(piece, x),
+                penalties.unit_rows(piece, x),
             )
             measuring = capped if is_set(piece) else split.penalty
             penalty = jnp.where(
@@ -67,12 +67,12 @@ def _with_new_penalties(
         lost = jnp.diagonal(split.hessian / const.MOST_CHANGE - new)
         return split._replace(penalty=jnp.maximum(penalty, lost), hessian=new)
 
-    def own(pieces: list[Piece], x: Array, *rest: Any) -> Any:
+    def per_agent(pieces: list[Piece], x: Array, *rest: Any) -> Any:
         *excess, splits = rest
         return None, [refit(*pair, x, *excess) for pair in zip(pieces, splits, strict=True)]  # type: ignore[call-arg]
 
     excess = [state.metric.excess] if isinstance(state.metric, Diagonal) else []
-    return agents.each(own, [state.x, *excess], state.splits)[1]
+    return agents.each(per_agent, [state.x, *excess], state.splits)[1]
 
 
 def _stiffened(agents: Agents, splits: Any, factor: Array) -> Any:
@@ -81,10 +81,10 @@ def _stiffened(agents: Agents, splits: Any, factor: Array) -> Any:
             return split
         return split._replace(penalty=factor * split.penalty, first=factor * split.first)
 
-    def own(pieces: list[Piece], splits: Splits) -> Any:
+    def per_agent(pieces: list[Piece], splits: Splits) -> Any:
         return None, list(map(stiffer, pieces, splits))
 
-    return agents.each(own, [], splits)[1]
+    return agents.each(per_agent, [], splits)[1]
 
 
 def _decide(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -> _Decisions:
@@ -112,7 +112,7 @@ def _decide(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) ->
         state = state._replace(conflict=state.conflict._replace(leak=leak))
     quiet = jnp.where(seen.still & ~changed & (rise == 1), state.quiet + 1, 0)
     state = state._replace(splits=splits, metric=metric, quiet=quiet, pace=seen.pace)
-    return _Decisions(state, changed, seen.swings & ~changed, scale * rise)
+    return _Decisions(state, changed, seen.oscillates & ~changed, scale * rise)
 
 
 def refitted(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -> AdaptiveState:
@@ -127,7 +127,7 @@ def refitted(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -
         """With its multiplier, under the new penalty."""
         if split is None:
             return None
-        split = split._replace(moved=0 * split.moved, turned=0 * split.turned)
+        split = split._replace(z_changes=0 * split.z_changes, dual_changes=0 * split.dual_changes)
         if piece.form != "prox":
             return split
         u = jnp.where(averages, old.u_sum / count, old.u)
@@ -140,21 +140,23 @@ def refitted(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -
             kept = select(changed, conflict.restarted(piece, old, x, new.conflict.phase), kept)
         return split._replace(u=kept.u, z=kept.z, u_sum=0 * u, slack=kept.slack, tilt=kept.tilt)
 
-    def own(pieces: list[Piece], x: Array, old: Splits, splits: Splits) -> Any:
+    def per_agent(pieces: list[Piece], x: Array, old: Splits, splits: Splits) -> Any:
         splits = [carried(*each, x) for each in zip(pieces, old, splits, strict=True)]
         return subgradient(pieces, splits, x, new.objective), splits
 
     # y is what balances each agent's own forces, plus a velocity. That is dropped, since a
     # lighter metric would multiply it. This also undoes any drift in the sum of y.
     agents = discounted(setup, new.discounts).agents
-    forces, splits = agents.each(own, [x], state.splits, new.splits)
+    gradients, splits = agents.each(per_agent, [x], state.splits, new.splits)
     if new.conflict is not None and state.conflict is not None:
         # The same values, but with their derivatives.
         arrived = changed & (new.conflict.phase == APART)
         offsets = jnp.where(arrived, x - jnp.mean(x, 0), state.conflict.offsets)
         new = new._replace(conflict=new.conflict._replace(offsets=offsets))
     interval = Interval.at(steps, const.INTERVAL_GROWTH * interval.length, x)
-    return new._replace(x=state.x, y=jnp.mean(forces, 0) - forces, splits=splits, interval=interval)
+    return new._replace(
+        x=state.x, y=jnp.mean(gradients, 0) - gradients, splits=splits, interval=interval
+    )
 
 
 def _carried(piece: Piece, old: Any, fresh: Any, x: Array, tracking: Flag) -> Split | None:
@@ -163,8 +165,10 @@ def _carried(piece: Piece, old: Any, fresh: Any, x: Array, tracking: Flag) -> Sp
     penalty = jnp.clip(
         old.penalty, fresh.penalty / const.WARM_RANGE, fresh.penalty * const.WARM_RANGE
     )
-    moved, turned = select(tracking, (old.moved, old.turned), (fresh.moved, fresh.turned))
-    split = fresh._replace(penalty=penalty, moved=moved, turned=turned)
+    z_changes, dual_changes = select(
+        tracking, (old.z_changes, old.dual_changes), (fresh.z_changes, fresh.dual_changes)
+    )
+    split = fresh._replace(penalty=penalty, z_changes=z_changes, dual_changes=dual_changes)
     if piece.form != "prox":
         return split if split.hessian is None else split._replace(hessian=hessian(piece, x))
     u = jnp.where(tracking, old.z, piece.at(x)) + old.multiplier / penalty
@@ -194,15 +198,15 @@ def warmed(
         discounts = jnp.where(tracking | (old.discounts < 1), raised, discounts)
     setup = discounted(setup, discounts)
 
-    def own(pieces: list[Piece], x: Array, old: Splits, fresh: Splits) -> Any:
+    def per_agent(pieces: list[Piece], x: Array, old: Splits, fresh: Splits) -> Any:
         splits = [_carried(*each, x, tracking) for each in zip(pieces, old, fresh, strict=True)]
         return subgradient(pieces, splits, x, None), splits
 
-    forces, splits = setup.agents.each(own, [old.x], old.splits, fresh.splits)
-    forces, splits = jnp.where(kept, forces, 0), select(kept, splits, fresh.splits)
+    gradients, splits = setup.agents.each(per_agent, [old.x], old.splits, fresh.splits)
+    gradients, splits = jnp.where(kept, gradients, 0), select(kept, splits, fresh.splits)
     interval = select(tracking, old.interval, fresh.interval._replace(began=steps))
     return fresh._replace(
-        y=jnp.mean(forces, 0) - forces,
+        y=jnp.mean(gradients, 0) - gradients,
         splits=splits,
         discounts=discounts,
         metric=type(fresh.metric).fit(setup.agents, splits, old.x, None, damping),

@@ -31,8 +31,8 @@ class Split(NamedTuple):
 
     penalty: Array  # one for each row, or one for the whole piece
     first: Array  # the penalty that the run began with
-    moved: Array  # the sum of squared changes in z since the last refit
-    turned: Array  # the same of the multiplier
+    z_changes: Array  # the sum of squared changes in z since the last refit
+    dual_changes: Array  # the same of the multiplier
     u: Any = None
     z: Any = None
     u_sum: Any = None  # since the last refit
@@ -79,24 +79,27 @@ def opened(piece: Piece, penalty: Array, x: Array) -> Split:
     return split._replace(u=u, z=u, u_sum=zeros)
 
 
-def slope(piece: Piece, split: Any, x: Array) -> Array:
+def outer_subgradient(piece: Piece, split: Any, x: Array) -> Array:
     """A subgradient of g."""
     return split.multiplier if piece.form == "prox" else jax.grad(piece.outer.value)(piece.at(x))
 
 
 def subgradient(pieces: list[Piece], splits: Splits, x: Array, objective: Array | None) -> Array:
     pairs = zip(pieces, splits, strict=True)
-    return sum((p.back(counted(p, slope(p, s, x), objective)) for p, s in pairs), jnp.zeros_like(x))
+    return sum(
+        (p.adjoint(counted(p, outer_subgradient(p, s, x), objective)) for p, s in pairs),
+        jnp.zeros_like(x),
+    )
 
 
 def gradient(pieces: list[Piece], splits: Splits, x: Array, objective: Array | None) -> Array:
     """Of the agent's augmented Lagrangian."""
     total = jnp.zeros_like(x)
     for piece, split in zip(pieces, splits, strict=True):
-        force = slope(piece, split, x)
+        gradient = outer_subgradient(piece, split, x)
         if piece.form == "prox":
-            force += split.penalty * (image(piece, split, x) - split.z)
-        total += piece.back(counted(piece, force, objective))
+            gradient += split.penalty * (image(piece, split, x) - split.z)
+        total += piece.adjoint(counted(piece, gradient, objective))
     return total
 
 
@@ -104,8 +107,8 @@ def advanced(piece: Piece, split: Split, x: Array) -> Split:
     u = split.u + _RELAXATION * (image(piece, split, x) - split.z)
     new = split._replace(u=u, z=prox(piece, split, u), u_sum=split.u_sum + u)
     return new._replace(
-        moved=split.moved + piece.tied((new.z - split.z) ** 2),
-        turned=split.turned + piece.tied((new.multiplier - split.multiplier) ** 2),
+        z_changes=split.z_changes + piece.tied((new.z - split.z) ** 2),
+        dual_changes=split.dual_changes + piece.tied((new.multiplier - split.multiplier) ** 2),
     )
 
 
@@ -134,7 +137,7 @@ def row_rounding(piece: Piece, split: Any, x: Array) -> Array:
     if piece.form == "square":
         sizes += jnp.abs(piece.outer.center)
     if piece.form == "prox":
-        sizes += norm(split.u) if piece.outer.blends else jnp.abs(split.u)
+        sizes += norm(split.u) if piece.outer.couples_coordinates else jnp.abs(split.u)
         if split.tilt is not None and not piece.outer.strictly_convex:  # a ball only scales it
             sizes += jnp.abs(split.tilt)
     return epsilon(x) * sizes
@@ -156,7 +159,9 @@ def rounding(
             energies[piece.form != "prox"] += jnp.sum(errors**2)
         if matrix is not None:
             sizes += jnp.abs(matrix) @ jnp.abs(x)
-        sizes += piece.absolute().back(counted(piece, jnp.abs(slope(piece, split, x)), objective))
+        sizes += piece.absolute().adjoint(
+            counted(piece, jnp.abs(outer_subgradient(piece, split, x)), objective)
+        )
     return jnp.stack(energies), epsilon(x) * sizes
 
 
@@ -181,19 +186,19 @@ def shortened(
     smooth = [place for place, piece in enumerate(pieces) if piece.form == "smooth"]
     if not smooth:
         return move, splits
-    slopes = [jax.grad(pieces[place].outer.value)(x) for place in smooth]
+    gradients = [jax.grad(pieces[place].outer.value)(x) for place in smooth]
 
     def missed(move: Array) -> list[Array]:
         changes = []
-        for place, before in zip(smooth, slopes, strict=True):
+        for place, before in zip(smooth, gradients, strict=True):
             piece, hessian = pieces[place], splits[place].hessian
             change = jax.grad(piece.outer.value)(x + move) - before
             change -= 0 if hessian is None else hessian @ move
             changes.append(counted(piece, change, objective))
         return changes
 
-    friction = sum(splits[place].penalty for place in smooth) @ move**2
-    noise = _ROUNDINGS * epsilon(x) * sum(map(jnp.abs, slopes)) @ jnp.abs(move)
+    proximal_weight = sum(splits[place].penalty for place in smooth) @ move**2
+    noise = _ROUNDINGS * epsilon(x) * sum(map(jnp.abs, gradients)) @ jnp.abs(move)
 
     def has_value(share: Array | float) -> Array:
         values = [
@@ -205,7 +210,7 @@ def shortened(
 
     def excess(share: Array) -> Array:
         """Over 1 if the step is too long. Shortening it by a factor adds that much curvature."""
-        allowed = share * friction + (1 - share + _MARGIN * share) * energy + noise
+        allowed = share * proximal_weight + (1 - share + _MARGIN * share) * energy + noise
         extra = sum(missed(share * move)) @ move
         # Across a pole the gradient changes the wrong way, which must not pass for flatness.
         extra = jnp.where(has_value(share), extra, jnp.where(on_edge, jnp.abs(extra), jnp.inf))
@@ -223,5 +228,7 @@ def shortened(
     move, splits = jnp.where(found, share, 0) * move, list(splits)
     for place, change in zip(smooth, missed(move), strict=True):
         split = splits[place]
-        splits[place] = split._replace(moved=split.moved + move**2, turned=split.turned + change**2)
+        splits[place] = split._replace(
+            z_changes=split.z_changes + move**2, dual_changes=split.dual_changes + change**2
+        )
     return move, splits

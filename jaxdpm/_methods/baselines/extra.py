@@ -9,7 +9,7 @@ from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._methods.round import Round
 from jaxdpm._numerics.arrays import Flag, Numbers, Points
 from jaxdpm._numerics.parameters import parameter
-from jaxdpm._problem.agents import Part
+from jaxdpm._problem.agents import Scope
 from jaxdpm._problem.setup import Setup
 
 
@@ -19,7 +19,7 @@ class MixingMethod(FixedGraphMethod):
     alpha: Numbers = parameter(default=None)
     tau: Numbers = parameter(default=None)
 
-    part: ClassVar[Part] = "rough"
+    part: ClassVar[Scope] = "nonsmooth"
 
     def step_bound(self, setup: Setup) -> Array | float:
         """The supremum of alpha times the Lipschitz constant of the gradients."""

@@ -172,10 +172,10 @@ class MultiplierDPM(FixedGraphMethod):
 
     def step(self, state: MultiplierState, agents: Round) -> MultiplierState:
         # The previous step's update of y waits for this round, so that one round serves both.
-        pull = agents.laplacian(state.x)
-        y = state.y + jnp.where(agents.step > 0, self.beta, 0) * pull
+        consensus = agents.laplacian(state.x)
+        y = state.y + jnp.where(agents.step > 0, self.beta, 0) * consensus
         sigma = state.sigma if self.adapts else self.sigma
-        x = agents.prox(state.x - self.alpha * (pull + y), self.alpha * sigma)
+        x = agents.prox(state.x - self.alpha * (consensus + y), self.alpha * sigma)
         return state._replace(x=x, y=y)
 
     @property
