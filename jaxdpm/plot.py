@@ -61,7 +61,7 @@ def _text(value: Any) -> str:
 
 
 def _curves(result: "Solution | xr.Dataset") -> list[tuple[str, Any]]:
-    """A name and the runs of each curve, which differ in their seed alone."""
+    """Returns a name and the runs of each curve, which differ in their seed alone."""
     if isinstance(result, Solution):
         return [("", result)]
     names = (

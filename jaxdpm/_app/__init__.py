@@ -1,1 +1,1 @@
-"""The command, its config files and its file readers."""
+"""This package has the command, its config files and its file readers."""

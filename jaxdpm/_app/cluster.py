@@ -13,7 +13,7 @@ import jax
 
 
 def _tasks_here(variables: Mapping[str, str]) -> int:
-    """Slurm lists them for each node, as in "4(x2),3"."""
+    """Reads Slurm's list of each node's tasks, such as "4(x2),3"."""
     listed = variables.get("SLURM_STEP_TASKS_PER_NODE") or variables.get("SLURM_TASKS_PER_NODE", "")
     runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", listed)
     counts = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]
@@ -25,7 +25,7 @@ def _tasks_here(variables: Mapping[str, str]) -> int:
 
 
 def _has_its_own(variables: Mapping[str, str], visible: int) -> bool:
-    """Whether Slurm has already dealt the GPUs out to the tasks."""
+    """Returns whether Slurm has already dealt the GPUs out to the tasks."""
     binding = variables.get("SLURM_GPU_BIND", "") + variables.get("SLURM_TRES_BIND", "")
     if binding.endswith("none"):
         return False
@@ -36,7 +36,7 @@ def _has_its_own(variables: Mapping[str, str], visible: int) -> bool:
 
 
 def own_gpus(variables: Mapping[str, str]) -> list[int] | None:
-    """Numbered among those that the task sees. None outside Slurm, or if it sees none."""
+    """Numbers this task's GPUs among those that it sees. It gives None outside Slurm."""
     if "SLURM_LOCALID" not in variables or "JAX_LOCAL_DEVICE_IDS" in variables:
         return None
     if not (visible := len(re.findall("[^,]+", variables.get("CUDA_VISIBLE_DEVICES", "")))):

@@ -1,4 +1,4 @@
-"""The command's settings for compilation, which is where most of its time goes."""
+"""Makes the command's settings for compilation, which is where most of its time goes."""
 
 import contextlib
 import importlib
@@ -24,7 +24,7 @@ def keep_compiled_code() -> None:
 
 
 def set_precision(asked: str | None) -> None:
-    """Float64, unless the user or a TPU rules that out."""
+    """Chooses float64, unless the user or a TPU rules that out."""
     was_double = jax.config.read("jax_enable_x64")
     if asked is None and jax.default_backend() == "tpu":
         asked = "float32"

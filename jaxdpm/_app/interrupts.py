@@ -1,4 +1,4 @@
-"""Ctrl-C that works while XLA compiles or runs, when Python's own handler must wait."""
+"""Makes Ctrl-C work while XLA compiles or runs, when Python's own handler must wait."""
 
 import os
 import signal
@@ -20,7 +20,7 @@ def say_interrupted() -> None:
 
 
 def exit_now(code: int) -> NoReturn:
-    """Without waiting for XLA's threads. Files are written atomically, so none is left torn."""
+    """Exits without waiting for XLA's threads. Files are written atomically, so none is torn."""
     try:
         sys.stdout.flush()
         sys.stderr.flush()

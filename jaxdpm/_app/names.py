@@ -1,4 +1,4 @@
-"""The library's objects by the names that a config or a flag gives."""
+"""Finds the library's objects by the names that a config or a flag gives."""
 
 from typing import Any
 

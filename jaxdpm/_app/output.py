@@ -1,4 +1,4 @@
-"""What the command prints and writes."""
+"""Prints and writes the command's results."""
 
 import csv
 import io

@@ -1,4 +1,4 @@
-"""The pictures of a stored result."""
+"""Draws the pictures of a stored result."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def sweep_figure(table: "xr.Dataset", metric: str | None = None) -> "Figure":
-    """A heat map for each pair of axes, in the order of the grid."""
+    """Draws a heat map for each pair of axes, in the order of the grid."""
     names: list[Any] = list(table["status"].dims)
     varied = [name for name in names if table.sizes[name] > 1] or names[:1]
     pairs = [varied[i : i + 2] for i in range(0, len(varied), 2)]

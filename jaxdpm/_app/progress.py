@@ -1,4 +1,4 @@
-"""A solve that says how it is getting on, once it has run for a while."""
+"""Runs a solve that says how it is getting on, once it has run for a while."""
 
 import sys
 import time

@@ -1,4 +1,4 @@
-"""`jaxdpm solve`: a standard problem from one data file."""
+"""`jaxdpm solve` solves a standard problem from one data file."""
 
 import json
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A compiler from traced JAX programs to machine code, by way of LLVM.
+"""This is a compiler from traced JAX programs to machine code, by way of LLVM.
 
 `natively(function)` marks a computation, and `call` compiles it when JAX lowers it for a CPU. Under
 `vmap` each instance is a job. Jobs run side by side in the lanes of a vector, and on every core.
@@ -45,7 +45,7 @@ class DeclinedError(Exception):
 
 
 class Batch(NamedTuple):
-    """One `vmap`. An operand has a leading axis for each that maps it, the outermost first."""
+    """Describes one `vmap`. An operand has an axis for each that maps it, outermost first."""
 
     size: int
     mapped: tuple[bool, ...]
@@ -56,12 +56,12 @@ def is_enabled() -> bool:
 
 
 def chosen_path() -> str | None:
-    """The default for a sweep's `path`. "resident" also makes a kernel of `solve` on a GPU."""
+    """Returns the default `path`. On a GPU, "resident" also makes a kernel of `solve`."""
     return os.environ.get("JAXDPM_PATH") or None
 
 
 def settings() -> tuple[Any, ...]:
-    """Those of JAX that change the code which is generated."""
+    """Returns those settings of JAX that change the code which is generated."""
     values = jax.config.values
     return tuple(values.get(f"jax_{name}") for name in _SETTINGS)
 

@@ -1,4 +1,4 @@
-"""Buffer assignment: a place for each stored array, in one arena that is reused as arrays die."""
+"""Assigns each stored array a place, in one arena that is reused as arrays die."""
 
 import collections
 import math
@@ -68,7 +68,7 @@ class Allocator:
         return Place(buffer, ir.strides(x.shape, self.fusion.order(x.shape)), x.dtype, x.varying)
 
     def _row(self, x: Node, level: int) -> Place | None:
-        """For the part of x that one trip of its `level` outer loops makes."""
+        """Places the part of x that one trip of its `level` outer loops makes."""
         if not (axes := tuple(a for a in self.fusion.kept_loops(x)[level:] if a is not None)):
             return None
         size = self._size(x, entries := math.prod(x.shape[a] for a in axes))

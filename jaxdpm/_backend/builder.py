@@ -30,7 +30,7 @@ _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1}
 
 
 def table(name: str, data: bytes) -> str:
-    """The definition of a constant array."""
+    """Returns the definition of a constant array."""
     escaped = "\\" + data.hex("\\")
     return f'{name} = constant [{len(data)} x i8] c"{escaped}", align 8'
 
@@ -77,7 +77,7 @@ class Builder:
         self._lines.append(line)
 
     def reserve(self) -> int:
-        """An empty line, to `fill` later."""
+        """Adds an empty line, to `fill` later."""
         self._lines.append("")
         return len(self._lines) - 1
 
@@ -107,13 +107,13 @@ class Builder:
         return f"{self.type(x.dtype, x.varying)} {x.text}"
 
     def call(self, result: str, name: str, *arguments: str, attributes: str = "") -> str:
-        """The text of a call to a function outside. Each argument has its type before it."""
+        """Returns the text of an external call. Each argument has its type before it."""
         types = ", ".join(x[: x.index(">") + 1] if x[0] == "<" else x.split()[0] for x in arguments)
         self.declarations[f"declare {result} @{name}({types}) {attributes}"] = None
         return f"call {result} @{name}({', '.join(arguments)})"
 
     def suffix(self, dtype: Any, varying: bool) -> str:
-        """By which an intrinsic names a type."""
+        """Returns the suffix by which an intrinsic names a type."""
         return f"v{self.width}" * varying + f"{'if'[dtype.kind == 'f']}{8 * dtype.itemsize}"
 
     # Control flow
@@ -130,7 +130,7 @@ class Builder:
 
     @contextlib.contextmanager
     def loop(self, length: int, vectorize: bool = True) -> Iterator[Value]:
-        """At least one trip."""
+        """Opens a loop of at least one trip."""
         before, head, i = self._block, self.name("loop"), self.name()
         self.write(f"br label %{head}")
         self.label(head)

@@ -1,4 +1,4 @@
-"""The primitive behind `natively`.
+"""Defines the primitive behind `natively`.
 
 It puts compiling off until lowering, when the platform, the devices and any batch axes are known.
 """
@@ -51,7 +51,7 @@ def bind(function: Callable[[], T]) -> T:
 
 @without_collection()
 def unless_declined(compile_: Callable[[], T]) -> T | None:
-    """`compile_()`, or None after saying why the plain program must run."""
+    """Returns `compile_()`, or None after saying why the plain program must run."""
     try:
         return compile_()
     except DeclinedError as reason:
@@ -145,7 +145,7 @@ def _batched(operands: Any, axes: Any, *, program: Any, batches: tuple[Batch, ..
 
 
 def _pruned(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
-    """Without the results that nothing reads, since XLA cannot see into native code."""
+    """Drops the results that nothing reads, since XLA cannot see into native code."""
     equation = rest[-1]  # releases differ in what comes before it
     if not any(used):
         return [False] * len(equation.invars), None

@@ -1,4 +1,4 @@
-"""Loop fusion: turns the nodes of each region into steps, most of them nests of loops.
+"""Fuses the nodes of each region into steps, most of them nests of loops.
 
 Two nodes can share their k outermost loops if, along those, the reader needs only the entry that
 the other has just made. So all that an agent can do without its neighbours falls into one loop over
@@ -25,7 +25,7 @@ Access = tuple[Node, tuple[int | None, ...]]
 
 @dataclasses.dataclass(eq=False)
 class Nest:
-    """One loop. A `length` of 0 stands for statements with no loop of their own."""
+    """This is one loop. A `length` of 0 stands for statements with no loop of their own."""
 
     length: int
     nodes: list[Node]  # all that it holds, at any depth
@@ -46,12 +46,12 @@ class Step:
 
 
 def domain(x: Node) -> Shape:
-    """The indices that computing x runs over."""
+    """Returns the indices that computing x runs over."""
     return x.args[0].shape if x.op == "reduce" else x.args[1].shape if x.op == "put" else x.shape
 
 
 def statements(nest: Nest) -> int:
-    """How many it runs."""
+    """Returns how many statements it runs."""
     return nest.length * sum(map(statements, nest.body)) if nest.length else len(nest.nodes)
 
 
@@ -60,12 +60,12 @@ def trips(nest: Nest) -> int:
 
 
 def entries(step: Step) -> int:
-    """How often its innermost statements run."""
+    """Returns how often its innermost statements run."""
     return math.prod(domain(step.opaque)) if step.opaque else trips(step.nest)
 
 
 def work(region: Region) -> float:
-    """A guess at how many statements one trip runs."""
+    """Returns a guess at how many statements one trip runs."""
     total = 0.0
     for step in region.steps:
         if (x := step.opaque) and isinstance(x.attr, Region):
@@ -91,7 +91,7 @@ class Fusion:
             x.region.nodes.append(x)
 
     def _order(self, shape: Shape) -> tuple[int, ...]:
-        """Of the loops over an array, and of its axes in memory."""
+        """Returns the order of the loops over an array, and of its axes in memory."""
         first = [shape.index(self.rows)] if self.rows in shape and self.rows else []
         return (*first, *(a for a, length in enumerate(shape) if length > 1 and a not in first))
 
@@ -99,16 +99,16 @@ class Fusion:
         return self.order(domain(x))
 
     def is_shared_out(self, x: Node) -> bool:
-        """Whether threads share out its first loop. It is fused only with others that agree."""
+        """Returns whether threads share out its first loop. Only loops that agree are fused."""
         return False
 
     def kept_loops(self, x: Node) -> list[int | None]:
-        """For each loop, the axis of x that it runs along. None is the one that is summed."""
+        """Returns the axis of x that each loop runs along, or None for the summed one."""
         summed = x.attr[1] if x.op == "reduce" else math.inf
         return [None if a == summed else a - (a > summed) for a in self.loops(x)]
 
     def accesses(self, x: Node) -> list[Access]:
-        """What reading an entry of x loads."""
+        """Returns what reading an entry of x loads."""
         if not x.inline:
             return [(x, tuple(range(len(x.shape))))]
         if x not in self._accesses:
@@ -120,7 +120,7 @@ class Fusion:
         return self._accesses[x]
 
     def _depth(self, reader: Node, access: Access) -> int:
-        """How many loops the two can share."""
+        """Returns how many loops the two can share."""
         (x, axes), depth, lengths = access, 0, domain(reader)
         if x.op not in _OPAQUE and x.op != "result" and reader.op not in _OPAQUE:
             if self.is_shared_out(x) != self.is_shared_out(reader):

@@ -1,4 +1,4 @@
-"""The intermediate representation: a graph of whole arrays, nested in loops.
+"""Defines the intermediate representation: a graph of whole arrays, nested in loops.
 
 | Operation | Its entry at an index |
 |---|---|
@@ -63,7 +63,7 @@ def _operator(op: str, reflected: bool = False) -> Callable[["Node", Any], "Node
 
 
 class Node:
-    """An array. One that is `inline` is never stored: each reader works out the entry it needs."""
+    """This is an array. An `inline` one is never stored: each reader computes its entry."""
 
     varying = False  # whether it differs between lanes; set by `passes`
     place: Any = None  # set by `allocation`
@@ -92,7 +92,7 @@ class Node:
 
 @dataclasses.dataclass(eq=False)
 class Carry:
-    """One value of a loop."""
+    """This is one value of a loop."""
 
     init: Node
     param: Any = None
@@ -134,7 +134,7 @@ def node(
 
 
 def const(value: Any, dtype: Any, shape: Shape = ()) -> Node:
-    """A number at every index, or an array."""
+    """Returns a number at every index, or an array."""
     array = np.asarray(value).astype(dtype)
     if array.size > 1:
         return node("table", (), array.shape, array.dtype, array.tobytes())
@@ -149,14 +149,14 @@ def iota(shape: Shape, axis: int) -> Node:
 
 
 def _scalar(x: Node) -> Node:
-    """The one number that fills x, if that is all it holds."""
+    """Returns the one number that fills x, if that is all it holds."""
     if x.op == "const" and x.shape:
         return const(x.attr, x.dtype)
     return x.args[0] if x.op == "view" and not x.args[0].shape else x
 
 
 def apply(op: str, *operands: Any, dtype: Any = None, inline: bool = False) -> Node:
-    """An elementwise operation on arrays and numbers. Axes of length 1 are broadcast."""
+    """Applies an elementwise operation to arrays and numbers. Axes of length 1 are broadcast."""
     nodes = [x for x in operands if isinstance(x, Node)]
     like, shapes = nodes[-1].dtype, {x.shape for x in nodes if x.shape}
     shape = tuple(np.broadcast_shapes(*shapes)) if len(shapes) > 1 else next(iter(shapes), ())
@@ -194,14 +194,16 @@ def stored(x: Node) -> Node:
 
 
 def _split(index: Sequence[int | Node], lengths: Shape) -> tuple[tuple[Any, ...], list[Node]]:
-    """The axes, with None wherever the next of the nodes gives the index."""
+    """Returns the axes, with None wherever the next of the nodes gives the index."""
     index = [FIRST if length == 1 else i for i, length in zip(index, lengths, strict=True)]
     nodes = [_scalar(i) for i in index if isinstance(i, Node)]
     return tuple(None if isinstance(i, Node) else i for i in index), nodes
 
 
 def view(x: Node, shape: Shape, index: Sequence[int | Node]) -> Node:
-    """x[index]. For each axis of x, `index` names an axis of the result, or is an array of indices.
+    """Returns x[index].
+
+    For each axis of x, `index` names an axis of the result, or is an array of indices.
 
     The caller must keep every index in range, since nothing checks it later.
     """
@@ -223,7 +225,7 @@ def broadcast(x: Node, shape: Shape) -> Node:
 
 
 def identity(op: str, dtype: Any) -> Any:
-    """The number that leaves another unchanged under `op`."""
+    """Returns the number that leaves another unchanged under `op`."""
     if op in ("max", "min") and dtype.kind != "b":
         ends = (
             (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
@@ -233,7 +235,7 @@ def identity(op: str, dtype: Any) -> Any:
 
 
 def reduce(op: str, x: Node, axes: Sequence[int]) -> Node:
-    """Over one axis at a time, the last first, so that each agent sums its own row."""
+    """Reduces over one axis at a time, the last first, so that each agent sums its own row."""
     for axis in sorted(axes, reverse=True):
         shape = x.shape[:axis] + x.shape[axis + 1 :]
         if x.shape[axis] == 0:
@@ -248,7 +250,7 @@ def reduce(op: str, x: Node, axes: Sequence[int]) -> Node:
 def put(
     x: Node, index: Sequence[int | Node], values: Node, valid: Any = True, op: Any = None
 ) -> Node:
-    """x, with each of the `valid` values written at its `index`, or combined there by `op`."""
+    """Returns x with each `valid` value written at its `index`, or combined there by `op`."""
     if 0 in values.shape:
         return x
     axes, nodes = _split(index, x.shape)
@@ -257,18 +259,18 @@ def put(
 
 
 def undefined(shape: Shape, dtype: Any) -> Node:
-    """An array that nothing reads before it is written."""
+    """Returns an array that nothing reads before it is written."""
     return Node("undefined", (), shape, dtype, None, _current.get())
 
 
 def fortran(routine: str, *arguments: Node) -> list[Node]:
-    """The arguments of a BLAS or LAPACK routine, as it leaves them."""
+    """Returns the arguments of a BLAS or LAPACK routine, as it leaves them."""
     call = node("fortran", arguments, (), BOOL, routine)
     return [node("result", (call,), x.shape, x.dtype, k) for k, x in enumerate(arguments)]
 
 
 def _free_nodes(region: Region) -> set[Node]:
-    """What a loop reads from outside."""
+    """Returns what a loop reads from outside."""
     seen, waiting = set(), [carry.next for carry in region.carries]
     while waiting:
         if (x := waiting.pop()) not in seen:
@@ -309,7 +311,7 @@ def repeat(length: int, body: Callable[..., Sequence[Node]], *inits: Node) -> li
 
 @functools.cache
 def strides(shape: Shape, order: tuple[int, ...] | None = None) -> Shape:
-    """Of a dense array with its axes in this order, by default their own. Any other gets 0."""
+    """Returns a dense array's strides, with its axes in this order. Any other axis gets 0."""
     order = tuple(range(len(shape))) if order is None else order
     found = {a: math.prod(shape[b] for b in order[k + 1 :]) for k, a in enumerate(order)}
     return tuple(found.get(a, 0) if length > 1 else 0 for a, length in enumerate(shape))

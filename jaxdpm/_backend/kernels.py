@@ -1,4 +1,4 @@
-"""Code generation for one step: its loops, and each entry's loads, arithmetic and stores."""
+"""Generates the code of one step: its loops, and each entry's loads, arithmetic and stores."""
 
 import functools
 import itertools
@@ -32,7 +32,7 @@ class Memory:
         return self._stack[buffer]
 
     def address(self, place: Place, at: Index) -> Value:
-        """One pointer, or one for each lane where the lanes are not side by side."""
+        """Returns one pointer, or one for each lane where the lanes are not side by side."""
         code, item = self.code, place.dtype.itemsize
         unit = item * code.width if place.varying and not place.apart else item
         pointer, fixed = Value(self.start(place.buffer), None), 0
@@ -79,7 +79,7 @@ class Memory:
 
 
 class Kernel:
-    """Loops of up to `unrolled` trips, and so many statements, are written out."""
+    """Writes out loops of up to `unrolled` trips, and so many statements."""
 
     def __init__(
         self, memory: Memory, fusion: Fusion, step: Step, unrolled: tuple[int, int]
@@ -95,7 +95,7 @@ class Kernel:
             self._nest(self.step.nest, ())
 
     def write_row(self, i: Value) -> None:
-        """One trip of the first loop, which must not be that of a sum."""
+        """Writes one trip of the first loop, which must not be that of a sum."""
         if put := self.step.opaque:
             self._each(put, self.fusion.loops(put)[1:], lambda at: self._put(put, at), (i,))
         for inner in self.step.nest.body:

@@ -6,7 +6,7 @@ from jaxdpm._numerics.arrays import T
 
 
 def natively(function: Callable[[], T], enabled: bool) -> T:
-    """`function()`, which has no derivative."""
+    """Returns `function()`, which has no derivative."""
     if not enabled:
         return function()
     from jaxdpm._backend.call import bind  # noqa: PLC0415 (it leans on JAX's extension interfaces)

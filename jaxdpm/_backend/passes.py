@@ -1,10 +1,10 @@
-"""Passes over the whole graph, before its loops are fused."""
+"""These passes work on the whole graph, before its loops are fused."""
 
 from jaxdpm._backend.ir import Carry, Node
 
 
 def eliminate_dead_code(program: Node) -> list[Node]:
-    """The live nodes, in order. A loop keeps only the values that something needs."""
+    """Returns the live nodes, in order. A loop keeps only the values that something needs."""
     live, waiting = set(), [program]
     while waiting:
         if (x := waiting.pop()) in live:
@@ -46,14 +46,14 @@ def analyse_divergence(nodes: list[Node]) -> None:
 
 
 def overwritten(x: Node) -> list[tuple[Node, Node]]:
-    """Each operand that x changes in place, with the node that holds it afterwards."""
+    """Yields each operand that x changes in place, with the node that holds it afterwards."""
     if x.op == "loop":
         return [(carry.init, carry.result) for carry in x.attr.carries]
     return [(x.args[0], x)] if x.op == "put" else []
 
 
 def is_in_place(carry: Carry) -> bool:
-    """Whether a trip changes the value only by puts and inner loops, which need no copy."""
+    """Returns whether a trip changes the value only by puts and inner loops, which need no copy."""
     x = carry.next
     while x.region is carry.param.region:
         if x.op != "put" and not (x.op == "result" and isinstance(x.attr, Carry)):

@@ -17,7 +17,7 @@ EMPTY = -1
 
 
 class Task(NamedTuple):
-    """A job in parts. `held` is all that it carries from one block of steps to the next."""
+    """This is a job in parts. `held` is all that it carries from one block of steps to the next."""
 
     begin: Callable[[Any], Any]  # its own values -> held
     advance: Callable[[Any], Any]  # held -> held, by one block; no change once it has ended
@@ -26,7 +26,7 @@ class Task(NamedTuple):
     # A refill costs every lane about this many blocks. Waiting until as many have been lost to
     # empty lanes is never more than twice the best that hindsight could do.
     refill_blocks: float = 2
-    # A job may also pause, and not count as running, until it is attended to before a refill.
+    # A job may also pause, and not count as running, until `check_paused` runs before a refill.
     paused: Callable[[Any], Array] | None = None
     check_paused: Callable[[Any], Any] | None = None
 
@@ -40,7 +40,7 @@ class Pool(NamedTuple):
 
 
 def empty_pool(xp: Any, held: Any, width: int, output: Any, rows: int) -> Pool:
-    """`held` and `output` have the shapes of one job's. `xp` is NumPy or `jax.numpy`."""
+    """Returns `held` and `output` have the shapes of one job's. `xp` is NumPy or `jax.numpy`."""
     return Pool(
         xp.full(width, EMPTY, xp.int32),
         jax.tree.map(lambda x: xp.zeros((*x.shape, width), x.dtype), held),
@@ -53,7 +53,7 @@ def empty_pool(xp: Any, held: Any, width: int, output: Any, rows: int) -> Pool:
 def run_in_lanes(
     task: Task, each: Each, own: Callable[[Array], Any], count: Any, pool: Pool, drain: Any = True
 ) -> Pool:
-    """Run jobs 0 to `count` - 1, whose values `own` gives with a leading axis.
+    """Runs jobs 0 to `count` - 1, whose values `own` gives with a leading axis.
 
     Without `drain` it returns as soon as lanes wait for jobs, so that a later call can go on.
     """
@@ -109,7 +109,7 @@ def run_in_lanes(
 def run_in_turn(
     function: Callable[[Any], Any], own: Callable[[Array], Any], count: Any, outputs: Any
 ) -> Any:
-    """The same without lanes, for jobs that are few or large: each runs alone, to its end."""
+    """Runs jobs that are few or large without lanes: each alone, to its end."""
 
     def one(i: Array, outputs: Any) -> Any:
         def write(rows: Array, row: Array) -> Array:
@@ -121,7 +121,7 @@ def run_in_turn(
 
 
 def rows_of(values: Any, jobs: Array) -> Any:
-    """Of one job or of several."""
+    """Returns the rows of one job or of several."""
     if jobs.ndim:
         return jax.tree.map(
             lambda x: x.at[jobs].get(mode="clip", wrap_negative_indices=False), values

@@ -1,1 +1,1 @@
-"""Host drivers over the loop: batches, sweeps, devices, storage and tuning."""
+"""These drivers run the solver from the host: batches, sweeps, devices and tuning."""

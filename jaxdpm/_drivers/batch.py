@@ -1,4 +1,4 @@
-"""`solve_batch`: one method on many problems."""
+"""`solve_batch` runs one method on many problems."""
 
 import dataclasses
 import warnings
@@ -28,7 +28,7 @@ from jaxdpm._terms.user_code import Closure
 
 
 def stacked(problems: Problem | Sequence[Problem]) -> tuple[Problem, int]:
-    """The problems as NumPy leaves with a leading batch axis, and how many there are."""
+    """Returns the problems as NumPy leaves with a leading batch axis, and how many there are."""
     if not is_concrete(problems):
         raise ValueError("a batch runs on the host; under jit or grad use jax.vmap of solve")
     if isinstance(problems, list | tuple) and problems:
@@ -74,7 +74,7 @@ def instance(batch: Any, i: int) -> Any:
 
 
 def by_problem(name: str, points: Any, problem: Problem, total: int) -> np.ndarray | None:
-    """`points` as (total, m, n), or None if they have no batch axis."""
+    """Returns `points` as (total, m, n), or None if they have no batch axis."""
     points, m, n = flat_point(problem.structure, name, points, 2), problem.m, problem.n
     if np.ndim(points) == 3:
         if len(points) not in (1, total) or points.shape[1:] not in ((1, n), (m, n)):
@@ -104,7 +104,7 @@ def _is_one_key(key: Any) -> bool:
 
 
 def _per_instance(problem: Problem, total: int, **options: Any) -> dict[str, Any]:
-    """Those of the options that have a batch axis."""
+    """Returns those of the options that have a batch axis."""
     own: dict[str, Any] = {}
     for name in ("x0", "reference"):
         if (points := by_problem(name, options[name], problem, total)) is not None:

@@ -17,7 +17,7 @@ _ROUNDING = 1e-5
 
 
 def wait_for_all() -> None:
-    """For as long as it takes. A first collective on CPUs would give up after 30 s."""
+    """Waits for as long as it takes. A first collective on CPUs would give up after 30 s."""
     if jax.distributed.is_initialized() and hasattr(multihost_utils, "live_devices"):
         with multihost_utils.live_devices(jax.devices()):
             pass
@@ -74,7 +74,7 @@ def block_size(total: int) -> int:
 def run_all(
     executor: Executor, advance: Callable[[int], None], store: Store | None = None, first: int = 0
 ) -> int:
-    """Fill `executor.results` on every host. Only the first host has a store.
+    """Fills `executor.results` on every host. Only the first host has a store.
 
     Returns the number of blocks, which the store knows by the numbers from `first` on.
     """

@@ -65,7 +65,7 @@ def _written(value: Any, programs: dict[str, Program]) -> bytes:
 
 @functools.cache
 def _installation() -> list[Any]:
-    """All that the code depends on, with this library's own files in case they are being edited."""
+    """Lists what the code depends on, with this library's files in case they are edited."""
     from jaxdpm._backend.cpu import machine  # noqa: PLC0415 (it loads LLVM)
 
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
@@ -74,7 +74,7 @@ def _installation() -> list[Any]:
 
 
 def remembered(key: Callable[[], Any], compute: Callable[[], T]) -> T:
-    """`compute()`, or what it gave for this key before. A cache that fails only costs time."""
+    """Returns `compute()`, or what it gave for this key before. A failure only costs time."""
     folder, path = jax.config.values["jax_compilation_cache_dir"], None
     programs: dict[str, Program] = {}  # the value may hold those of the key
     if folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]:
@@ -108,7 +108,7 @@ class Native:
 
 
 class Hosted:
-    """For arguments of one layout. It is traced at most once, and not at all if it is on disk."""
+    """Holds a function for arguments of one shape. It is traced once, unless it is on disk."""
 
     def __init__(self, function: Callable[..., Any], avals: Shapes, settings: Any) -> None:
         self._function, self._layout, self._settings = function, avals, settings
@@ -128,7 +128,7 @@ class Hosted:
 
     @functools.cached_property
     def output(self) -> Any:
-        """Its shapes."""
+        """Returns the shapes of the results."""
 
         def avals() -> tuple[Any, Any]:
             structure, leaves = Shapes.of(self._traced[1])
@@ -140,7 +140,7 @@ class Hosted:
     def native(
         self, jobs: int = 0, own: int = 0, calls: float = 1, on_gpu: bool = False
     ) -> Native | None:
-        """None if the back end declines. With `jobs`, the last `own` leaves have a row for each."""
+        """Compiles, or gives None. With `jobs`, the last `own` leaves have a row for each."""
         from jaxdpm._backend import call  # noqa: PLC0415 (it leans on JAX's extension interfaces)
 
         def compile_() -> Any:
@@ -169,7 +169,7 @@ def hosted(function: Callable[..., Any], avals: Shapes) -> Hosted:
 
 
 def host_call(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `jax.jit`. Pass it a function that is named at the top of its module."""
+    """Works as `jax.jit`. Pass it a function that is named at the top of its module."""
     plain = jax.jit(own_settings()(function))
 
     def run(*arguments: Any) -> Any:

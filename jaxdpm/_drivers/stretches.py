@@ -1,4 +1,4 @@
-"""One run, a fraction of a second at a time, so that the host can report on it or end it."""
+"""Runs one solve a fraction of a second at a time, so that the host can report or end it."""
 
 import time
 from collections.abc import Iterator
@@ -36,7 +36,7 @@ _opening, _stretch = host_call(_open), host_call(_go_on)
 
 
 def solve_in_stretches(problem: Problem, method: Method, **options: Any) -> Iterator[Solution]:
-    """The run as it stands after each stretch. The last is what `solve` gives."""
+    """Yields the run as it stands after each stretch. The last is what `solve` gives."""
     problem = ready(problem, options.get("x0"))
     request = make_request(problem, method, **options)
     check_history_fits(problem, request)

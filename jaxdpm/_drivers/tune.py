@@ -1,4 +1,4 @@
-"""`tune`: a method's parameters for a family of problems and a budget of rounds."""
+"""`tune` chooses a method's parameters for a family of problems and a budget of rounds."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -33,7 +33,7 @@ _PASSES = 3  # of searching, then descending
 
 
 class _Family:
-    """The problems to tune on, and the mean log error of a method on them."""
+    """Holds the problems to tune on, and the mean log error of a method on them."""
 
     def __init__(self, problems: Any, steps: int, x0: Numbers, reference: Numbers) -> None:
         self.batch, self.total = stacked(problems)

@@ -1,4 +1,4 @@
-"""Walking and evaluating a traced program."""
+"""Walks and evaluates a traced program."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -24,7 +24,7 @@ CALLS = {
 
 
 def opened(traced: Any) -> Any:
-    """The program, which now takes its constants before its arguments, and holds no value."""
+    """Returns the program, which now takes its constants before its arguments."""
     program = traced.jaxpr
     return program.replace(constvars=[], invars=[*program.constvars, *program.invars])
 
@@ -34,7 +34,7 @@ def variables(atoms: Iterable[Any]) -> list[Any]:
 
 
 def dependents(equations: Sequence[Any], sources: Iterable[Any]) -> set[Any]:
-    """The sources, and all that these equations may compute from them."""
+    """Returns the sources, and all that these equations may compute from them."""
     found = set(sources)
     for equation in equations:
         if found.intersection(variables(equation.invars)):
@@ -43,7 +43,7 @@ def dependents(equations: Sequence[Any], sources: Iterable[Any]) -> set[Any]:
 
 
 def callee(equation: Any, operands: Values) -> tuple[Any, ...] | None:
-    """The program that a call or a custom solve runs, and then its arguments."""
+    """Returns the program that a call or a custom solve runs, and then its arguments."""
     name, p = equation.primitive.name, equation.params
     if name not in SOLVES:
         return (p[CALLS[name]], *operands) if name in CALLS else None
@@ -76,7 +76,7 @@ def interpret(
     wanted: Values,
     stored: Callable[[Any], Any] = lambda x: x,
 ) -> list[Any]:
-    """The `wanted` variables, from those `known`. Literals are converted by `stored`."""
+    """Returns the `wanted` variables, from those `known`. Literals are converted by `stored`."""
     values = dict(known)
 
     def read(atom: Any) -> Any:
@@ -90,6 +90,6 @@ def interpret(
 
 
 def put_at(values: Sequence[Any], places: Sequence[int], new: Sequence[Any]) -> list[Any]:
-    """`values`, with the `new` ones at those `places`."""
+    """Returns `values`, with the `new` ones at those `places`."""
     given = dict(zip(places, new, strict=True))
     return [given.get(i, value) for i, value in enumerate(values)]

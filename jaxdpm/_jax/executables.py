@@ -59,7 +59,7 @@ def placed(tree: Any, device: Any) -> Any:
 
 
 def executable(jitted: Any, *arguments: Any, device: Any) -> Executable:
-    """`jitted`, compiled for arguments like these."""
+    """Returns `jitted`, compiled for arguments like these."""
     settings = str(jax.config.values)
     key, call = (device, settings), (jitted, Shapes.of(arguments), settings)
     if (program := _traces.get(call)) is not None and key in _executables[program]:

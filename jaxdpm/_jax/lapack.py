@@ -32,7 +32,7 @@ def _may_hang() -> bool:
 
 
 def unstacked(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`. On a CPU `vmap` makes a loop of it, and of its derivatives' setup."""
+    """Calls `function`. On a CPU `vmap` makes a loop of it, and of its derivative's set-up."""
     return _traced(function, *arguments) if _may_hang() else function(*arguments)
 
 
@@ -80,7 +80,7 @@ def _(program: Any, primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
 
 
 def evaluate_unstacked(program: Any, constants: Sequence[Any], *arguments: Any) -> list[Any]:
-    """A user's program, with each of its factorizations `unstacked` and the rest as it is."""
+    """Runs a user's program, with each of its factorizations `unstacked`."""
     if not _may_hang():
         return jax.core.eval_jaxpr(program, constants, *arguments)
 

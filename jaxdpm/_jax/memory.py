@@ -1,4 +1,4 @@
-"""How much a host or a device holds, and refusing a result that cannot fit before any work."""
+"""Knows how much a host or a device holds, and refuses a result that cannot fit."""
 
 import contextlib
 import math

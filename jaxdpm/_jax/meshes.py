@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 
 def plain_type(aval: Any) -> Any:
-    """A type of this shape on the current mesh, which neither varies nor is split."""
+    """Returns a type of this shape on the current mesh, which neither varies nor is split."""
     return aval.update(
         sharding=NamedSharding(get_abstract_mesh(), jax.P(*[None] * aval.ndim)),
         manual_axis_type=aval.manual_axis_type.update(varying=frozenset()),
@@ -55,21 +55,21 @@ def _types(tree: Any) -> list[Any]:
 
 
 def _varying_axes(tree: Any) -> frozenset[str]:
-    """The axes of an enclosing `shard_map` along which any of these values differ."""
+    """Returns the axes of an enclosing `shard_map` along which any of these values differ."""
     return frozenset().union(*(aval.manual_axis_type.varying for aval in _types(tree)))
 
 
 def _on_each_device(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, traced as if every device had the same arguments."""
+    """Returns `function(*arguments)`, traced as if every device had the same arguments."""
     if not (axes := _varying_axes(arguments)):
         return function(*arguments)
 
-    def locally(x: Any) -> Any:
+    def retyped(x: Any) -> Any:
         # The transpose of this cast sums a shared value's derivative over the devices.
         x = lax.pcast(x, tuple(axes - _varying_axes(x)), to="varying")
         return _retype.bind(x, old=axes, new=frozenset())
 
-    results = function(*jax.tree.map(own, arguments))
+    results = function(*jax.tree.map(retyped, arguments))
     return jax.tree.map(lambda x: _retype.bind(x, old=frozenset(), new=axes), results)
 
 
@@ -81,7 +81,8 @@ def _on_current_mesh(x: Any) -> Any:
 
 
 def with_automatic_axes(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, with the compiler to choose how explicit axes split its arrays.
+    """Returns `function(*arguments)`, with the compiler to choose how explicit axes split its
+    arrays.
 
     The results are whole on each device, but for the batch axis of an enclosing `vmap`.
     """
@@ -98,7 +99,7 @@ def with_automatic_axes(function: Callable[..., T], *arguments: Any) -> T:
 
 
 def on_any_mesh(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, which sees no explicit axis and no varying value."""
+    """Returns `function(*arguments)`, which sees no explicit axis and no varying value."""
     return with_automatic_axes(functools.partial(_on_each_device, function), *arguments)
 
 
@@ -148,7 +149,7 @@ def _parameter(value: Any) -> Any:
 
 
 def _with_its_rule(equation: Any) -> Callable[..., Any]:
-    """A call with a derivative rule. The rule is traced with the old types, and then loses them."""
+    """Rebuilds a call with a derivative rule, which is traced with the old types first."""
     inputs, outputs = ([v.aval for v in side] for side in (equation.invars, equation.outvars))
     call = functools.partial(_call, equation.params["call_jaxpr"])
 

@@ -1,4 +1,4 @@
-"""The settings of JAX under which the library's code is traced, whatever the user's own are."""
+"""Holds the settings of JAX under which the library is traced, whatever the user's own are."""
 
 import contextlib
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ import jax
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """Full-precision matrix products, and NumPy's broadcasting and type promotion.
+    """Sets full-precision matrix products, and NumPy's broadcasting and type promotion.
 
     By default a GPU or TPU would multiply float32 matrices at reduced precision. JAX traces a
     derivative rule or a lowering later, outside this block, so each of those needs its own.

@@ -1,4 +1,4 @@
-"""The shapes of a tree, as a key for what depends on them alone."""
+"""Gives the shapes of a tree, as a key for what depends on them alone."""
 
 from typing import Any, NamedTuple
 

@@ -1,1 +1,1 @@
-"""The methods: a file each, written against `Round`."""
+"""Every method is written against `Round`, and may bring its own test and derivative."""

@@ -1,4 +1,4 @@
-"""What every method provides."""
+"""Defines what every method provides."""
 
 import dataclasses
 import inspect
@@ -48,7 +48,7 @@ class _ByValue:
 
 
 class Option(eqx.Module):
-    """The value of a plain field. Only what is traced in it is data."""
+    """This is the value of a plain field. Only what is traced in it is data."""
 
     traced: Any
     rest: _ByValue = eqx.field(static=True)
@@ -102,7 +102,7 @@ class Method(Parameters):
             self.check_scalars()
 
     def frozen(self) -> Self:
-        """With any user code replaced by its traced program."""
+        """Returns the method with any user code replaced by its traced program."""
         return self
 
     def resolve(self, setup: Setup) -> Self:
@@ -141,11 +141,11 @@ class Method(Parameters):
         return self.init(state.x, setup) if len(jax.tree.leaves(state)) == 1 else None
 
     def resume(self, state: Any, setup: Setup, steps: Count, converged: Flag) -> Any:
-        """As `warm_start`, for a method that `adapts` on a schedule, after so many steps."""
+        """Works as `warm_start`, for a method that `adapts` on a schedule, after so many steps."""
         return self.warm_start(state, setup)
 
     def halted(self, state: Any) -> Array | bool:
-        """Whether the schedule has run out."""
+        """Returns whether the schedule has run out."""
         return False
 
     @property
@@ -153,23 +153,23 @@ class Method(Parameters):
         return False
 
     def is_due(self, state: Any, steps: Count) -> Array | None:
-        """Whether `adapt` has work to do after this block; None if it is cheap, and always runs."""
+        """Returns whether `adapt` has work after this block; None if it always runs."""
         return None
 
     def pools(self, state: Any, steps: Count) -> Array | bool:
-        """Whether an `adapt` that always runs sums over the network this time."""
+        """Returns whether an `adapt` that always runs sums over the network this time."""
         return True
 
     def adapt(self, state: Any, memory: Memory, steps: Count, setup: Setup) -> Any:
-        """Called between blocks of steps if `adapts`; may use global information."""
+        """Runs between blocks of steps if the method `adapts`, and may use global information."""
         return state
 
     def records(self, state: Any) -> dict[str, Array]:
-        """The method's own quantities that a history can record."""
+        """Returns the method's own quantities that a history can record."""
         return {}
 
     def penalty_step(self) -> Array | None:
-        """alpha / tau if the iterates solve a penalized problem, not the problem itself."""
+        """Returns alpha / tau if the iterates solve a penalized problem, not the problem itself."""
         return None
 
     def reduced_problem(self, problem: Problem) -> tuple[Any, Problem] | None:
@@ -188,7 +188,7 @@ class Method(Parameters):
 
 
 class FixedGraphMethod(Method):
-    """One whose theory rests on one Laplacian. Its `part` is known, which spares a trace."""
+    """This method's theory rests on one Laplacian. Its `part` is known, which spares a trace."""
 
     part: ClassVar[Scope | None] = "all"
     takes_varying: ClassVar[bool] = False

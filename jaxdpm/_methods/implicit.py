@@ -1,4 +1,4 @@
-"""The agents' points as a function of the data, by the implicit function theorem.
+"""Gives the agents' points as a function of the data, by the implicit function theorem.
 
 If r(z, data) = 0 at a solution z, then dz = -(∂r/∂z)^-1 (∂r/∂data) ddata. Every residual r
 here has a symmetric Jacobian of norm about 1, so MINRES solves that system, in both modes.
@@ -28,7 +28,7 @@ _ROUNDINGS = 30  # in a residual, with an inner solver's share; Newton's method 
 
 
 class Answer(NamedTuple):
-    """What the derivative needs of a finished run."""
+    """Holds what the derivative needs of a finished run."""
 
     summary: dict[str, Any]
     setup: Setup
@@ -41,7 +41,7 @@ class Answer(NamedTuple):
 
     @property
     def in_doubt(self) -> Array:
-        """Whether the run ended without having shown that it is near a solution."""
+        """Returns whether the run ended without having shown that it is near a solution."""
         return (self.status > Status.INCONSISTENT.value) & (self.status < Status.DIVERGED.value)
 
 
@@ -59,7 +59,7 @@ def _linear_solve(operator: Callable[[Any], Any], b: Any, limit: int) -> Any:
 
 
 def _coupled(vector: Any) -> Any:
-    """With each part depending on all the others.
+    """Returns the vector with each part depending on all the others.
 
     JAX cannot differentiate or transpose a solve if only some parts of a side have a derivative.
     """
@@ -68,7 +68,7 @@ def _coupled(vector: Any) -> Any:
 
 
 def as_root(limit: int, residual: Callable[[Any], Any], point: Any) -> Any:
-    """`point`, differentiated as a root of `residual`."""
+    """Returns `point`, differentiated as a root of `residual`."""
 
     def solve(operator: Callable[[Any], Any], b: Any) -> Any:
         return natively(lambda: _linear_solve(operator, b, limit), is_enabled())
@@ -81,7 +81,7 @@ def as_root(limit: int, residual: Callable[[Any], Any], point: Any) -> Any:
 
 @jax.custom_jvp
 def _tied(x: Array, data: Any) -> Array:
-    """`x`, through which a NaN that flows back reaches every number of the data."""
+    """Returns `x`, through which a NaN that flows back reaches every number of the data."""
     return x
 
 
@@ -93,7 +93,7 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def nan_unless(trusted: Array, x: Array, data: Any) -> Array:
-    """`x`, whose derivative by `data` is NaN unless it is `trusted`.
+    """Returns `x`, whose derivative by `data` is NaN unless it is `trusted`.
 
     A product with NaN would also spoil a cotangent of 0. A linear solve may keep that.
     """
@@ -111,7 +111,7 @@ def nan_unless(trusted: Array, x: Array, data: Any) -> Array:
 def _settled(
     residual: Callable[[Setup, Array], Array], answer: Answer, point: Array, wanted: Any
 ) -> tuple[Array, Array]:
-    """The root that Newton's method finds from `point`, and whether the result is one."""
+    """Returns the root that Newton's method finds from `point`, and whether the result is one."""
     if answer.at_root is not None:
         return point, answer.at_root | ~wanted
     setup = eqx.tree_at(lambda s: s.agents, answer.setup, answer.setup.agents.guarded())
@@ -130,7 +130,7 @@ def _settled(
 
 
 def penalized(limit: int, live: Setup, answer: Answer, used: Array | bool) -> tuple[Array, Array]:
-    """The minimizer of the penalized problem; of the penalty alone without weights."""
+    """Returns the minimizer of the penalized problem; of the penalty alone without weights."""
     fixed, x = answer.setup, answer.summary["x"]
     at = lax.stop_gradient(x)
 
@@ -167,7 +167,7 @@ class Rule(eqx.Module):
             return setup.agents.exact_prox(v, fixed.step).x
 
         def residual(base: Array, setup: Setup, v: Array) -> Array:
-            """Zero exactly when prox(v) is a shift of `base` and the subgradients sum to 0.
+            """This is zero exactly when prox(v) is a shift of `base` and the subgradients sum to 0.
 
             The graph does not appear, so a slow ring does not slow the linear solve.
             """

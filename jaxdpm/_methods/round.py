@@ -1,4 +1,4 @@
-"""The seam between a method and the world: messages, and each agent's own data."""
+"""Gives a method its access to messages, and to each agent's own data."""
 
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ _INNER_ACCURACY = 1e-3
 
 
 class Memory(NamedTuple):
-    """What a step leaves behind besides the method's own state."""
+    """Holds what a step leaves behind besides the method's own state."""
 
     v: Points  # the last prox's input and step: (v - x) / t is a subgradient at x
     t: PerAgent

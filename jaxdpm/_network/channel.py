@@ -1,4 +1,4 @@
-"""What a channel acts on, and what it must provide."""
+"""Defines what a channel acts on, and what it must provide."""
 
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -8,7 +8,7 @@ from jaxdpm._numerics.parameters import Parameters
 
 
 class Messages(NamedTuple):
-    """One round's traffic: `value` is (directions, edges, n), `sender` (directions, edges)."""
+    """Holds a round's traffic: `value` is (directions, edges, n), `sender` (directions, edges)."""
 
     value: Array
     sender: Array
@@ -38,13 +38,13 @@ class Channel(Parameters):
         raise NotImplementedError
 
     def entries(self, n: int) -> Any:
-        """How many of a message's n entries `compress` keeps."""
+        """Returns how many of a message's n entries `compress` keeps."""
         return n
 
     def length(self, n: int) -> Any:
-        """How many numbers it then takes to send it."""
+        """Returns how many numbers it then takes to send it."""
         return self.entries(n)
 
     def awake(self, m: int, key: Array) -> Array | None:
-        """Which agents take part in this step, if not all."""
+        """Returns which agents take part in this step, if not all."""
         return None

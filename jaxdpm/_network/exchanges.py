@@ -1,4 +1,4 @@
-"""What agents send one another in a step: through the channels, and counted."""
+"""Sends the agents' messages through the channels, and counts them."""
 
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ WORK = ("gradients", "proxes", "numbers", "sums")
 
 
 class Tally(NamedTuple):
-    """What every step of a run costs alike, found by tracing one."""
+    """Counts what every step of a run costs alike, found by tracing one."""
 
     rounds: int = 0
     gradients: int = 0
@@ -26,7 +26,7 @@ class Tally(NamedTuple):
 
 
 class Links(NamedTuple):
-    """All that stands between the agents."""
+    """Holds all that stands between the agents."""
 
     network: Network
     mixing: Mixing | None
@@ -38,7 +38,7 @@ class Links(NamedTuple):
 
 
 class Exchanges:
-    """The half of `Round` that talks."""
+    """This is the half of `Round` that talks."""
 
     step: Array
     """How many steps the method's state has been through."""
@@ -88,7 +88,7 @@ class Exchanges:
         return network.weights
 
     def _open(self, weights: Array) -> Array:
-        """The edges whose agents try to talk."""
+        """Returns the edges whose agents try to talk."""
         edges = linked(self.network, weights) > 0
         awake = self.awake
         return edges if awake is None else edges & jnp.logical_and(*self.network.ends(awake))
@@ -101,20 +101,20 @@ class Exchanges:
             self._count(numbers=each * jnp.sum(self._open(weights), dtype=self._x.dtype))
 
     def _length(self, n: int) -> Any:
-        """Of a message of n numbers, once it is compressed."""
+        """Returns the length of a message of n numbers, once it is compressed."""
         lengths = [c.length(n) for c in self._links.channels if c.compresses]
         lengths = [length for length in lengths if length is not n]
         return jnp.min(jnp.array(lengths, self._x.dtype)) if lengths else n
 
     @property
     def share_sent(self) -> Array | float:
-        """Of the entries of a message as long as x's rows, the share that compression keeps."""
+        """This is the share of a message's entries that compression keeps, for x's rows."""
         n = self._x.shape[1]
         kept = [c.entries(n) for c in self._links.channels if c.compresses]
         return jnp.min(jnp.array(kept, self._x.dtype)) / n if kept else 1.0
 
     def _earlier(self) -> Any:
-        """What the last step kept in the place that comes next."""
+        """Returns what the last step kept in the place that comes next."""
         return None if self._links.kept is None else self._links.kept[len(self._in_transit)]
 
     def _send(
@@ -162,7 +162,7 @@ class Exchanges:
         return self.network.collect(weights * (tails - heard[1]), weights * (heads - heard[0]))
 
     def laplacian(self, x: Points, remember: Flag | None = None) -> Points:
-        """One round: Lx, each agent's weighted sum of differences from its neighbours.
+        """Takes one round, and returns Lx: each agent's weighted differences from its neighbours.
 
         While `remember` holds, a neighbour that is not heard counts with its last message.
         """
@@ -178,7 +178,8 @@ class Exchanges:
         return x - scale * self._laplacian(rows, shares, same, None, compressed).reshape(x.shape)
 
     def mix(self, x: Any) -> Any:
-        """One round: Wx, for an array with a row for each agent, or for several in a pytree.
+        """Takes one round, and returns Wx, for an array with a row for each agent or a pytree of
+        them.
 
         W has Metropolis weights, unless the network came `from_mixing`. An agent that does not
         hear a neighbour puts its own row in that place.
@@ -187,7 +188,7 @@ class Exchanges:
         return jax.tree.map(lambda leaf: self._mixed(leaf, weights), x)
 
     def broadcast(self, x: Points) -> tuple[Points, Points]:
-        """One round: q, which is x as the channels compress it, and Wq."""
+        """Takes one round, and returns q, which is x as the channels compress it, and Wq."""
         weights, q = self._begin_round(), self._rows(x)
         for channel in self._links.channels:
             if channel.compresses:
@@ -195,7 +196,8 @@ class Exchanges:
         return q.reshape(x.shape), self._mixed(q, weights, compressed=True).reshape(x.shape)
 
     def pull_push(self, x: Points, y: Points) -> tuple[Points, Points]:
-        """One round, on any network: Rx and Cy, where R's rows sum to 1, and C's columns.
+        """Takes one round on any network, and returns Rx and Cy; R's rows sum to 1, and C's
+        columns.
 
         On a directed network an agent averages x with those who send to it, and shares y out
         evenly among itself and those it sends to. On any other, R and C are `mix`'s W.
@@ -215,11 +217,11 @@ class Exchanges:
         return x + pulled.reshape(x.shape), y + pushed.reshape(y.shape)
 
     def ends(self, x: Array) -> Array:
-        """The rows of x at each edge's two ends, as (2, edges, ...). Nothing is sent."""
+        """Returns the rows of x at each edge's two ends, as (2, edges, ...). Nothing is sent."""
         return jnp.stack(self.network.ends(x))
 
     def swap(self, values: Array) -> tuple[Array, Array]:
-        """One round: the two ends of each edge exchange `values`, of shape (2, edges, k).
+        """In one round the two ends of each edge exchange `values`, of shape (2, edges, k).
 
         Returns what each end heard, and (edges, 1) flags for the edges that delivered.
         """
@@ -231,12 +233,12 @@ class Exchanges:
         return self.network.collect(at_tails, at_heads)
 
     def sum(self, values: Array) -> Array:
-        """The sum over all agents of their rows, which no channel touches. It is not a round."""
+        """Returns the sum of all agents' rows, which no channel touches. It is not a round."""
         self._count(sums=1)
         return jnp.sum(values, 0)
 
     def _differences(self, x: Array) -> Array:
-        """One round: heads report to tails, which get each edge's weighted difference."""
+        """In one round heads report to tails, which get each edge's weighted difference."""
         (tails, heads), weights = self.network.ends(x), self._begin_round()
         if not self._links.channels:
             self._count_numbers(x.shape[1], weights)
@@ -245,7 +247,7 @@ class Exchanges:
         return jnp.where(delivered, weights[:, None], 0) * (tails - heard[0])
 
     def _tell_heads(self, values: Array, last_heard: Array) -> Array:
-        """One round: tails report a value per edge. A head that hears nothing keeps the last."""
+        """In one round tails report a value per edge. A head that hears nothing keeps the last."""
         weights = self._begin_round()
         if not self._links.channels:
             self._count_numbers(values.shape[1], weights)
@@ -254,6 +256,6 @@ class Exchanges:
         return jnp.where(delivered, heard[0], last_heard)
 
     def _signal(self, values: Array) -> Array:
-        """The largest value within one hop. Signals ride with a round, and are never lost."""
+        """Returns the largest value within one hop. It rides with a round, and is never lost."""
         self._count(numbers=2 * values.size // len(values))
         return self.network.nearby_max(values)

@@ -21,14 +21,14 @@ NetworkForm = Literal["plain", "mixing", "directed"]
 
 
 class _HasEdges:
-    """Not fields, so that a subclass may store these or compute them."""
+    """These are not fields, so that a subclass may store these or compute them."""
 
     edges: Numbers
     weights: Numbers
 
 
 class Network(eqx.Module, _HasEdges):
-    """A graph on `size` agents, with `edges` (E, 2) and `weights` (E,).
+    """This is a graph on `size` agents, with `edges` (E, 2) and `weights` (E,).
 
     `lambda_max` bounds the Laplacian's eigenvalues from above, and `lambda_2` is, or
     estimates, the smallest one that is not zero. Edge e runs from its tail to its head;
@@ -41,15 +41,15 @@ class Network(eqx.Module, _HasEdges):
     form: NetworkForm = eqx.field(static=True, default="plain", kw_only=True)
 
     def prepare(self) -> "Network":
-        """The network as steps use it."""
+        """Returns the network as steps use it."""
         return self
 
     def ends(self, x: Array) -> tuple[Array, Array]:
-        """The rows of `x` at each edge's tail and at its head."""
+        """Returns the rows of `x` at each edge's tail and at its head."""
         return x[self.edges[:, 0]], x[self.edges[:, 1]]
 
     def collect(self, at_tails: Array, at_heads: Array) -> Array:
-        """For each agent, the sum of the values at its ends of the edges."""
+        """Returns for each agent, the sum of the values at its ends of the edges."""
         total = jnp.zeros((self.size, *at_tails.shape[1:]), at_tails.dtype)
         return total.at[self.edges[:, 0]].add(at_tails).at[self.edges[:, 1]].add(at_heads)
 
@@ -59,12 +59,12 @@ class Network(eqx.Module, _HasEdges):
         return self.collect(flow, -flow)
 
     def nearby_max(self, x: Array) -> Array:
-        """For each agent, the largest of its own row and its neighbours' rows."""
+        """Returns for each agent, the largest of its own row and its neighbours' rows."""
         tails, heads = self.ends(x)
         return x.at[self.edges[:, 0]].max(heads).at[self.edges[:, 1]].max(tails)
 
     def gaps(self, x: Array) -> Array:
-        """The distance between the agents at the two ends of each edge."""
+        """Returns the distance between the agents at the two ends of each edge."""
         tails, heads = self.ends(x)
         return norm(tails - heads)
 
@@ -73,7 +73,7 @@ class Network(eqx.Module, _HasEdges):
 
 
 class Cycle(Network):
-    """The paper's ring (3.3): edge i joins agent i to i + 1. Two agents are joined twice."""
+    """This is the ring (3.3): edge i joins agent i to i + 1. Two agents are joined twice."""
 
     @classmethod
     def of(cls, m: int) -> "Cycle":
@@ -108,7 +108,7 @@ class Cycle(Network):
 
 
 class Graph(Network):
-    """Any other network. A step costs O(edges)."""
+    """This is any other network. A step costs O(edges)."""
 
     edges: Numbers
     weights: Numbers
@@ -147,7 +147,7 @@ class Graph(Network):
 
 
 class Varying(Graph):
-    """The union of the graphs that take turns."""
+    """This is the union of the graphs that take turns."""
 
     turns: Numbers  # (period, edges): the weights in each round, 0 where an edge is absent
 
@@ -191,7 +191,7 @@ def laplacian_matrix(m: int, edges: Any, weights: Array) -> Array:
 
 
 def linked(network: Network, weights: Array | None = None) -> Array:
-    """1 for each edge that joins two agents, and 0 for one that is padding or is absent."""
+    """Returns 1 for each edge that joins two agents, and 0 for one that is padding or is absent."""
     edges, weights = jnp.asarray(network.edges), network.weights if weights is None else weights
     return ((edges[:, 0] != edges[:, 1]) & (weights > 0)).astype(weights.dtype)
 
@@ -222,7 +222,7 @@ class Mixing(eqx.Module):
 
 
 def mixing_spectrum(network: Network) -> tuple[Array, Array]:
-    """Bounds on I - W: under its least eigenvalue that is not 0, and over its largest."""
+    """Bounds I - W: under its least eigenvalue that is not 0, and over its largest."""
     if network.size == 1:
         return jnp.ones_like(network.lambda_2), jnp.ones_like(network.lambda_2)
     shares = network.weights if network.form == "mixing" else metropolis(network)

@@ -1,1 +1,1 @@
-"""Numerical building blocks that know nothing of agents."""
+"""These numerical building blocks that know nothing of agents."""

@@ -29,7 +29,7 @@ Faults: TypeAlias = Iterator[tuple[Any, str]]
 
 
 def is_concrete(tree: Any) -> bool:
-    """Whether this process can read every value of `tree` now."""
+    """Returns whether this process can read every value of `tree` now."""
     return not any(
         isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
         for leaf in jax.tree.leaves(tree)
@@ -47,7 +47,7 @@ def is_float(leaf: Any) -> bool:
 
 
 def cast(value: Any, dtype: Any) -> Any:
-    """Cast where the value lives: NumPy input would otherwise cost a compilation."""
+    """Casts where the value lives: NumPy input would otherwise cost a compilation."""
     if isinstance(value, Sparse):
         return value.with_values(cast(value.values, dtype))
     if isinstance(value, jax.Array):
@@ -78,25 +78,25 @@ def epsilon(x: Array) -> float:
 
 @traced_once
 def safe_sqrt(square: Array) -> Array:
-    """With derivative 0 at 0."""
+    """Returns the root, with derivative 0 at 0."""
     zero = square == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
 
 
 @functools.partial(traced_once, static_argnames="axis")
 def norm(x: Array, axis: int | None = -1) -> Array:
-    """The Euclidean norm, with derivative 0 at 0."""
+    """Returns the Euclidean norm, with derivative 0 at 0."""
     return safe_sqrt(jnp.sum(x * x, axis))
 
 
 def root_mean_square(values: Array) -> Array:
-    """Scaled first, so that it does not overflow."""
+    """Scales the values first, so that their squares do not overflow."""
     largest = jnp.max(jnp.abs(values))
     return largest * norm(values / jnp.where(largest > 0, largest, 1), None) / values.size**0.5
 
 
 def farthest(x: Array) -> Array:
-    """The length of the longest row."""
+    """Returns the length of the longest row."""
     return jnp.max(norm(x))
 
 
@@ -107,18 +107,18 @@ def divide(a: Array | float, b: Array, otherwise: Array | float = 0.0) -> Array:
 
 
 def positive_part(x: Array) -> Array:
-    """max(x, 0) with slope 0 at the tie, where `maximum` has 1/2. NaN stays NaN."""
+    """Returns max(x, 0) with slope 0 at the tie, where `maximum` has 1/2. NaN stays NaN."""
     return jnp.where(x <= 0, 0, x)
 
 
 def shrink(x: Array, threshold: Array) -> Array:
-    """Soft thresholding; the identity, derivative included, at threshold 0."""
+    """Applies soft thresholding, which at threshold 0 is the identity, derivative included."""
     inside = (jnp.abs(x) <= threshold) & (threshold > 0)
     return jnp.where(inside, 0, x - jnp.sign(x) * threshold)
 
 
 def computed_once(x: Array) -> Array:
-    """x, with the same bits for all who read it.
+    """Returns x, with the same bits for all who read it.
 
     XLA repeats cheap arithmetic for each reader, and may round it differently each time, though it
     repeats no division. Runs end on ties, where two comparisons would disagree and spoil a
@@ -128,7 +128,7 @@ def computed_once(x: Array) -> Array:
 
 
 def water_level(heights: Array, volume: Array | float, leak: Array | float = 0.0) -> Array:
-    """The level at which sum((heights - level)_+) = volume + leak * level.
+    """Returns the level at which sum((heights - level)_+) = volume + leak * level.
 
     The heights must come from values that were `computed_once`.
     """
@@ -161,7 +161,7 @@ def changed_if(wanted: Array, change: Callable[[T], T], value: T) -> T:
 
 
 def only_if(wanted: Array, test: Callable[[], Array]) -> Array:
-    """`wanted and test()`."""
+    """Returns `wanted and test()`."""
     return changed_if(wanted, lambda _: test(), jnp.asarray(False))
 
 
@@ -176,7 +176,8 @@ def _(size: int, mapped: list[bool], flags: Array) -> tuple[Array, bool]:
 
 
 def without_branches(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, with each `cond` on the arguments already turned into a selection.
+    """Returns `function(*arguments)`, with each `cond` on the arguments already turned into a
+    selection.
 
     `vmap` turns it into one that holds `stop_gradient`. That is harmless before a derivative is
     taken. Applied to a derivative rule it falls on the tangents, and JAX cannot transpose it.
@@ -186,7 +187,7 @@ def without_branches(function: Callable[..., T], *arguments: Any) -> T:
 
 
 def branch(wanted: Array, work: Callable[[], T], otherwise: T) -> T:
-    """`work()` if it is wanted, as a derivative rule may hold it. A batch can skip it too."""
+    """Returns `work()` if it is wanted, even in a derivative rule. A batch can skip it too."""
 
     def selected() -> T:
         return without_branches(lambda flag: jax.lax.cond(flag, work, lambda: otherwise), wanted)
@@ -195,5 +196,5 @@ def branch(wanted: Array, work: Callable[[], T], otherwise: T) -> T:
 
 
 def column(values: Array) -> Array:
-    """Let a scalar, or a value per agent, multiply an (m, n) array."""
+    """Lets a scalar, or a value per agent, multiply an (m, n) array."""
     return values[:, None] if jnp.ndim(values) else values

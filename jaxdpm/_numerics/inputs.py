@@ -16,7 +16,7 @@ from jaxdpm._numerics.sparse import MANY_COLUMNS, Sparse
 
 
 def is_frame(value: Any) -> bool:
-    """Whether it is a DataFrame or a Series."""
+    """Returns whether it is a DataFrame or a Series."""
     module = sys.modules.get("pandas")  # slow to import, and loaded if it made the value
     # Another thread may be halfway through importing it.
     return any(isinstance(value, getattr(module, name, ())) for name in ("DataFrame", "Series"))
@@ -43,7 +43,7 @@ def _column(series: Any) -> np.ndarray:
 
 
 def frame_values(frame: Any) -> np.ndarray:
-    """In the narrowest type that holds every column. NumPy would make a mixed table objects."""
+    """Returns the narrowest type that holds every column, where NumPy would give objects."""
     if frame.ndim == 1:
         return _column(frame)
     columns = [_column(series) for _, series in frame.items()]
@@ -68,7 +68,7 @@ def _is_sparse(value: Any) -> bool:
 
 
 def as_numbers(value: Any) -> Any:
-    """Convert user input without touching a device or fixing a precision."""
+    """Converts user input without touching a device or fixing a precision."""
     if _is_sparse(value):
         value = value.todense()
     elif is_frame(value):
@@ -93,7 +93,7 @@ def as_numbers(value: Any) -> Any:
 
 
 def as_matrix(value: Any) -> Any:
-    """As `as_numbers`, but a wide sparse matrix, or a list of one for each agent, stays sparse."""
+    """Works as `as_numbers`, but a wide sparse matrix, or a list of one each, stays sparse."""
     if isinstance(value, Sparse):
         return value
     if _is_sparse(value) and value.ndim in (2, 3) and value.shape[-1] > MANY_COLUMNS:

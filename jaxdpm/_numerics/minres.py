@@ -1,4 +1,4 @@
-"""MINRES (Paige and Saunders, 1975) for a symmetric operator of norm about 1.
+"""Defines MINRES (Paige and Saunders, 1975) for a symmetric operator of norm about 1.
 
 Unlike the solvers of JAX and Lineax it takes indefinite and singular systems, and can give
 up as soon as the answer is known to be too long.
@@ -40,7 +40,7 @@ def minres(
     radius: Array | float = jnp.inf,
     floor: Array | float = 0.0,
 ) -> Krylov:
-    """Minimize |operator(x) - b| until it is under `tolerance`, or |x| is over `radius`.
+    """Minimizes |operator(x) - b| until it is under `tolerance`, or |x| is over `radius`.
 
     Eigenvalues under `null_level` count as zero, as does a residual that the operator maps
     to less than `floor`.

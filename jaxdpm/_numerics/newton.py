@@ -1,4 +1,4 @@
-"""Newton's method, z <- z - J(z)^-1 r(z), for a residual r whose Jacobian J is symmetric.
+"""Defines Newton's method, z <- z - J(z)^-1 r(z), for a residual r with a symmetric Jacobian J.
 
 The residuals are made of proxes, so they have kinks. This is the semismooth Newton method,
 without a line search: it is only asked to find a root that is already near.

@@ -1,4 +1,4 @@
-"""Numeric settings of methods and channels: declared once, checked and swept alike."""
+"""Declares the numeric settings of methods and channels, which are checked and swept alike."""
 
 import dataclasses
 import functools

@@ -1,4 +1,4 @@
-"""Roots of monotone scalar functions, differentiated implicitly."""
+"""Finds roots of monotone scalar functions, differentiated implicitly."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -31,7 +31,7 @@ def find_root(
     needed: Array | bool = True,
     trials: int | None = None,
 ) -> Array:
-    """Solve g = 0 to rounding, searching from `start` through `guess` and beyond.
+    """Solves g = 0 to rounding, searching from `start` through `guess` and beyond.
 
     The search is regula falsi with Anderson-Björck damping. `at_start` is g(start), and
     `size` the magnitude of the terms in g. Where `needed` is false the result is `start`.

@@ -1,4 +1,4 @@
-"""Wide matrices: sparse storage, and work that stays on the short side."""
+"""Stores wide matrices sparsely, and keeps the work on their short side."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,7 +19,7 @@ _POWER_MARGIN = 1.1  # the power method approaches from below
 
 
 class Sparse(eqx.Module):
-    """A matrix by its entries that are not zero, after any leading axes. Zeros pad a stack."""
+    """Holds a matrix by its nonzero entries, after any leading axes. Zeros pad a stack."""
 
     values: Any
     rows: Any
@@ -30,7 +30,7 @@ class Sparse(eqx.Module):
 
     @classmethod
     def of(cls, matrix: Any) -> "Sparse":
-        """From SciPy, or from a BCOO matrix whose batch axis, if any, counts the agents."""
+        """Converts from SciPy, or from a BCOO matrix whose batch axis counts the agents."""
         if hasattr(matrix, "tocoo"):
             entries = matrix.tocsr().tocoo(copy=True)
             entries.sum_duplicates()
@@ -67,7 +67,7 @@ class Sparse(eqx.Module):
         return Sparse(values, self.rows, self.columns, self.size)
 
     def expanded(self, shape: tuple[int, ...], xp: Any) -> "Sparse":
-        """With these leading axes, and with rows of zeros up to this number."""
+        """Returns the matrix with these leading axes, and with rows of zeros up to this number."""
         full = (*shape[:-2], self.values.shape[-1])
         values, rows, columns = (xp.broadcast_to(part, full) for part in jax.tree.leaves(self))
         return Sparse(values, rows, columns, (shape[-2], shape[-1]))
@@ -94,7 +94,7 @@ class Sparse(eqx.Module):
 
 
 def entries(matrix: Any) -> Any:
-    """The numbers that `matrix` stores."""
+    """Returns the numbers that `matrix` stores."""
     return matrix.values if isinstance(matrix, Sparse) else matrix
 
 
@@ -108,7 +108,7 @@ def is_wide(matrix: Any) -> bool:
 
 
 def zero_rows(matrix: Any, xp: Any) -> Any:
-    """Which rows hold only zeros, for a matrix with one leading axis."""
+    """Returns which rows hold only zeros, for a matrix with one leading axis."""
     if not isinstance(matrix, Sparse):
         return xp.all(matrix == 0, axis=-1)
     lead, rows = len(matrix), matrix.size[0]
@@ -135,7 +135,7 @@ def largest_eigenvalue(operator: Callable[[Array], Array], like: Array) -> Array
 
 
 def squared_norm(matrix: Any) -> Array:
-    """The largest eigenvalue of A'A; for a sparse matrix, a little more."""
+    """Returns the largest eigenvalue of A'A; for a sparse matrix, a little more."""
     if isinstance(matrix, Sparse):
         fixed = lax.stop_gradient(matrix)
         like = jnp.zeros(matrix.size[1], matrix.values.dtype)

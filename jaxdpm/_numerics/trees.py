@@ -1,4 +1,4 @@
-"""Vector arithmetic on pytrees of arrays. Joining them into one would gather a sharded one."""
+"""Does vector arithmetic on pytrees of arrays. Joining them into one would gather a sharded one."""
 
 import functools
 import operator
@@ -23,7 +23,7 @@ def norm(a: Any) -> Array:
 
 
 def add(a: T, b: T, factor: Array | float = 1) -> T:
-    """a + factor * b"""
+    """Returns a + factor * b."""
     return jax.tree.map(lambda x, y: x + factor * y, a, b)
 
 

@@ -1,4 +1,4 @@
-"""All the agents' private data, ready for steps: one vmap for each kind of agent."""
+"""Holds all the agents' private data, ready for steps: one vmap for each kind of agent."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
@@ -22,7 +22,7 @@ Scope = Literal["all", "nonsmooth", "sets", "none"]
 
 
 class Kind(NamedTuple):
-    """The terms of agents that differ only in their numbers."""
+    """Holds the terms of agents that differ only in their numbers."""
 
     terms: tuple[Term, ...]
     size: int
@@ -32,7 +32,7 @@ class Kind(NamedTuple):
 
 
 class _Own(NamedTuple):
-    """What one agent knows."""
+    """Holds what one agent knows."""
 
     written: tuple[Any, ...]
     prepared: tuple[Any, ...]
@@ -152,20 +152,20 @@ class Agents(eqx.Module):
         return any(flag(term) for group in self.groups for term in group.own.written)
 
     def nonsmooth_terms(self) -> list[str]:
-        """The names of those that have no gradient."""
+        """Returns the names of those that have no gradient."""
         pairs = (pair for group in self.groups for pair in zip(*group.own, strict=True))
         return sorted({written.name for written, prepared in pairs if not prepared.smooth})
 
     def guarded(self) -> "Agents":
-        """As the stopping test differentiates them."""
+        """Returns the agents as the stopping test differentiates them."""
         return self._map_terms(lambda term: term.guarded())
 
     def checked(self) -> "Agents":
-        """As a derivative of the solution takes them."""
+        """Returns the agents as a derivative of the solution takes them."""
         return self._map_terms(lambda term: term.checked())
 
     def discounted(self, factors: Array | None) -> "Agents":
-        """With each variable's linear cost times its factor."""
+        """Returns the agents with each variable's linear cost times its factor."""
 
         def change(term: Any) -> Term:
             return eqx.tree_at(lambda t: t.c, term, factors * term.c) if term.has_costs else term
@@ -191,7 +191,7 @@ class Agents(eqx.Module):
         return self._merge([group.map(function, rows) for group in self.groups])
 
     def each(self, function: Callable[..., Any], rows: Sequence[Array], *kept: Any) -> Any:
-        """`function(pieces, *rows, *kept)` for each agent, which returns new (rows, kept).
+        """Calls `function(pieces, *rows, *kept)` for each agent, which returns new (rows, kept).
 
         Rows have an entry for every agent. What is kept has a part for each kind of agent, since
         its shapes differ.
@@ -221,7 +221,7 @@ class Agents(eqx.Module):
         return self._map(_Own.value, x)
 
     def subgradients(self, x: Array) -> Array:
-        """A subgradient of each f_i."""
+        """Returns a subgradient of each f_i."""
         return self._map(lambda own, x: jax.grad(own.value)(x), x)
 
     def smooth_gradient(self, x: Array) -> Array:
@@ -231,7 +231,7 @@ class Agents(eqx.Module):
         return self._map(gradient, x)
 
     def sampled_gradient(self, x: Array, draws: Array) -> Array:
-        """An estimate of `smooth_gradient` from the rows that `draws`, in [0, 1), point to."""
+        """Estimates `smooth_gradient` from the rows that `draws`, in [0, 1), point to."""
         if not self.any_term(lambda term: term.by_rows and term.smooth | term.has_prox):
             raise ValueError("a batch needs rows to draw from: LeastSquares, Logistic or Huber")
 
@@ -247,7 +247,7 @@ class Agents(eqx.Module):
         return self._map(gradient, x, draws)
 
     def lipschitz(self, x: Array) -> Array:
-        """The largest Lipschitz constant of `smooth_gradient` over the agents."""
+        """Returns the largest Lipschitz constant of `smooth_gradient` over the agents."""
 
         def constant(own: _Own, x: Array) -> Array:
             return sum((term.lipschitz(x) for term in own.smooth()), jnp.zeros((), x.dtype))
@@ -258,7 +258,7 @@ class Agents(eqx.Module):
         return self._map(_Own.project, v)
 
     def excess(self, x: Array) -> Array:
-        """The largest amount by which a row breaks a constraint as it was written."""
+        """Returns the largest amount by which a row breaks a constraint as it was written."""
 
         def excess(own: _Own, x: Array) -> Array:
             amounts = [term.excess(x) for term in own.written if isinstance(term, Set)]
@@ -267,7 +267,7 @@ class Agents(eqx.Module):
         return jnp.max(self._map(excess, x))
 
     def own_points(self, zeros: Array) -> tuple[Array, Array]:
-        """A point of each X_i that its agent's data suggests, and where X_i is empty."""
+        """Returns a point of each X_i that its agent's data suggests, and where X_i is empty."""
 
         def suggest(own: _Own, zero: Array) -> Array:
             anchors = (term.anchor() for term in own.prepared)
@@ -292,7 +292,7 @@ class Agents(eqx.Module):
     def prox(
         self, v: Array, t: Array, warm: tuple[Any, ...], accuracy: Array, part: Scope = "all"
     ) -> Result:
-        """Step (5.2): for each agent the minimizer over X_i of t f_i(x) + |x - v_i|^2 / 2."""
+        """Takes step (5.2): each agent's minimizer over X_i of t f_i(x) + |x - v_i|^2 / 2."""
 
         def step(own: _Own, v: Array, t: Array, accuracy: Array, warm: Any) -> Result:
             return plan(own.part(part))(v, t, warm, accuracy)

@@ -1,4 +1,4 @@
-"""Describing agents one by one, and stacking those of a kind."""
+"""Describes agents one by one, and stacks those of a kind."""
 
 from typing import Any
 
@@ -49,7 +49,7 @@ class Agent(eqx.Module):
 def stack_kinds(
     agents: list[Agent], n: int | None, structure: Structure | None
 ) -> tuple[list[Agent], tuple[np.ndarray, ...], int | None]:
-    """For each kind its stacked terms and its members, and the number of variables."""
+    """Returns for each kind its stacked terms and its members, and the number of variables."""
     if not agents or not all(isinstance(agent, Agent) for agent in agents):
         raise ValueError("agents must be a non-empty list of jaxdpm.Agent")
     claims = [] if n is None else [("n", n, "the argument n")]

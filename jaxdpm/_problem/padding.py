@@ -1,4 +1,4 @@
-"""Giving problems one shape, so that they share a compiled program."""
+"""Gives problems one shape, so that they share a compiled program."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -45,7 +45,7 @@ def _padded_graphs(networks: Sequence[Network]) -> Sequence[Network]:
 
 
 def _rows(term: Term) -> int:
-    """0 if it has none that could be added to."""
+    """Returns 0 if the term has no rows that could be added to."""
     if not term.pads or any(isinstance(value, Sparse) for _, _, value in term.fields()):
         return 0
     return agreed_length("k", term.sizes()) or 0
@@ -75,7 +75,7 @@ def _padded_terms(problems: Sequence[Problem]) -> list[Any]:
 
 
 def padded_alike(problems: Sequence[Problem]) -> list[Problem]:
-    """With equally many edges and rows of data, where those are all that sets them apart."""
+    """Gives them equally many edges and rows of data, where those are all that sets them apart."""
     if len(set(map(shapes_of, problems))) == 1 or len({(p.m, p.n) for p in problems}) > 1:
         return list(problems)
     assert is_concrete(problems)

@@ -1,4 +1,4 @@
-"""The problem: who holds which data, and who talks to whom."""
+"""A problem says who holds which data, and who talks to whom."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -172,7 +172,7 @@ class Problem(eqx.Module):
 
 
 def frozen(problem: Problem, read_again: bool = True) -> Problem:
-    """`problem` as a run takes it: with user code traced, at the values that it reads now."""
+    """Returns `problem` with its user code traced, at the values that the code reads now."""
     n, terms = problem.n, (problem.objective, problem.constraint)
     assert n is not None
     nodes = jax.tree.leaves(terms, is_leaf=lambda node: isinstance(node, UserTerm))

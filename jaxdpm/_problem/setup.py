@@ -1,4 +1,4 @@
-"""The work done once per problem, before any step."""
+"""Does the work that is needed once per problem, before any step."""
 
 import equinox as eqx
 import jax
@@ -69,7 +69,7 @@ class Setup(eqx.Module):
         return mixing_spectrum(self.network)
 
     def spreads(self) -> Vector:
-        """Of the agents' own points, in each variable; 0 where the data shows none."""
+        """Returns the spread of the agents' own points in each variable, or 0 if none shows."""
         centre = jnp.mean(self.start, 0)
         spreads = jnp.mean(jnp.abs(self.start - centre), 0)
         return jnp.where(spreads > 8 * epsilon(centre) * jnp.abs(centre), spreads, 0)

@@ -1,4 +1,4 @@
-"""Rows that lie in equal runs on the devices of a mesh, and how they move between devices."""
+"""Lays rows out in equal runs on the devices of a mesh, and moves them between devices."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -22,7 +22,7 @@ NO_ROW = -1
 
 
 def run_length(rows: int, mesh: Mesh) -> int:
-    """As XLA splits them: the last devices may hold fewer."""
+    """Returns the rows on a device as XLA splits them: the last devices may hold fewer."""
     return -(-rows // mesh.size)
 
 
@@ -31,7 +31,7 @@ def in_runs(values: np.ndarray, mesh: Mesh) -> list[np.ndarray]:
 
 
 def padded(pieces: Sequence[np.ndarray]) -> np.ndarray:
-    """End to end, with zeros to make them equally long."""
+    """Joins the pieces end to end, with zeros to make them equally long."""
     longest = max(1, *map(len, pieces))
     return np.concatenate(
         [np.pad(p, [(0, longest - len(p))] + [(0, 0)] * (p.ndim - 1)) for p in pieces]
@@ -43,7 +43,7 @@ def passed(rows: Array, shift: int, devices: int) -> Array:
 
 
 class Lookup(eqx.Module):
-    """`x[wanted]`, in which a device is sent only the rows that it wants, and each once."""
+    """This is `x[wanted]`, in which a device is sent only the rows that it wants, and each once."""
 
     places: Numbers  # among the device's own rows, followed by those received for each shift
     sent: tuple[Numbers, ...]  # for each shift, the rows that a device sends that far back
@@ -80,7 +80,8 @@ class Lookup(eqx.Module):
 
 
 class Route(eqx.Module):
-    """Between the agents' points and one kind's data, which is spread evenly over the devices.
+    """Leads between the agents' points and one kind's data, which is spread evenly over the
+    devices.
 
     The points travel and the data stays, since an agent's data is the larger.
     """
@@ -97,14 +98,14 @@ class Route(eqx.Module):
         return cls(there, Lookup.of(in_runs(places, mesh), len(members), mesh), places != NO_ROW)
 
     def written(self, own: Array, whole: Array | int) -> Array:
-        """`whole`, with the members' rows replaced by `own`."""
+        """Returns `whole`, with the members' rows replaced by `own`."""
         rows = self.back(own)[: len(self.is_member)]
         mask = self.is_member.reshape(-1, *[1] * (rows.ndim - 1))
         return jnp.where(mask, rows, jnp.asarray(whole, rows.dtype))
 
 
 def map_agent_rows(change: Callable[[Any], Any], term: Term) -> Term:
-    """Change each array of the term that has an agent axis."""
+    """Changes each array of the term that has an agent axis."""
     if isinstance(term, UserTerm):
         return term.map_data(lambda leaf: change(leaf) if np.ndim(leaf) else leaf)
     if isinstance(term, Composed):

@@ -1,4 +1,4 @@
-"""Dealing a data set's rows out among the agents."""
+"""Deals a data set's rows out among the agents."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -58,7 +58,7 @@ def split_rows(
 
 
 def _skewed(labels: Any, m: int, concentration: float, seed: int) -> list[np.ndarray]:
-    """Each agent's rows."""
+    """Returns each agent's rows."""
     if not 0 < concentration < np.inf:
         raise ValueError(f"concentration must be positive and finite, not {concentration!r}")
     random, owners = np.random.default_rng(seed), np.zeros(len(labels), int)

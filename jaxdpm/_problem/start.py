@@ -15,7 +15,7 @@ _INWARD = 1e-3
 
 
 def _directions(ones: Vector, structure: Structure | None) -> Array:
-    """Positive, negative, positive definite in each matrix, rising, falling, and mixed."""
+    """These are positive, negative, definite in each matrix, rising, falling, and mixed."""
     identity = ones
     for start, shape in structure.places() if structure else ():
         if len(shape) == 2:
@@ -29,7 +29,7 @@ def _directions(ones: Vector, structure: Structure | None) -> Array:
 def inside_domains(
     agents: Agents, points: Points, structure: Structure | None
 ) -> tuple[Points, Flag]:
-    """`points`, moved within their sets until f_i and its gradient are finite; and if all are."""
+    """Moves `points` within their sets until f_i and its gradient are finite, if it can."""
     fixed, start = lax.stop_gradient((agents, points))
     directions = _directions(jnp.ones_like(start[0]), structure)
     lengths = jnp.array(_LENGTHS, start.dtype)
@@ -52,7 +52,7 @@ def inside_domains(
 
 
 def has_left_domains(agents: Agents, x: Points, start: Points) -> Flag:
-    """Whether some f_i has no value at its agent's point, nor just beside it."""
+    """Returns whether some f_i has no value at its agent's point, nor just beside it."""
     here, beside = (agents.values(point) for point in (x, x + _INWARD * (start - x)))
     return ~jnp.all(jnp.isfinite(here) | jnp.isfinite(beside))
 
@@ -63,7 +63,7 @@ _FAR = 100
 
 
 def _median(values: Array) -> Array:
-    """The lower median along the agents, by bisection: a sort would gather a sharded array."""
+    """Finds the agents' lower median by bisection, since a sort would gather a sharded array."""
 
     def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
@@ -80,10 +80,10 @@ def _median(values: Array) -> Array:
 
 
 def without_outliers(agents: Agents, points: Array) -> Array:
-    """`points`, with those of outliers moved to the middle of the rest.
+    """Returns `points`, with those of outliers moved to the middle of the rest.
 
     Far points are outliers only if the answer lies among the others: their sets must let them
-    come, and together they must pull less hard than the others do.
+    come, and together their gradients must be smaller than the others'.
     """
     fixed = lax.stop_gradient(points)
     middle = _median(fixed)
@@ -96,7 +96,7 @@ def without_outliers(agents: Agents, points: Array) -> Array:
     centre = jnp.sum(jnp.where(far[:, None], 0, points), 0) / jnp.sum(~far, dtype=points.dtype)
     moved = jnp.where(far[:, None], agents.project(jnp.broadcast_to(centre, points.shape)), points)
     arrives = jnp.max(jnp.abs(moved - middle), 1) <= _FAR * typical
-    # Halfway out to where a point counts as far, every slope has about its full size.
+    # Halfway out to where a point counts as far, every gradient has about its full size.
     outside = jnp.broadcast_to(middle + _FAR / 2 * typical, points.shape)
     strengths = lax.stop_gradient(norm(agents.subgradients(outside)))
     outliers = far & jnp.all(arrives) & (jnp.sum(jnp.where(far, strengths, -strengths)) < 0)

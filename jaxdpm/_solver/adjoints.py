@@ -1,4 +1,4 @@
-"""The two ways to differentiate a run."""
+"""Defines the two ways to differentiate a run."""
 
 import dataclasses
 import functools
@@ -60,7 +60,7 @@ class Implicit(eqx.Module):
 
 
 def _run(problem: Problem, request: Request) -> tuple[Solution, Answer, Conditions]:
-    """Also what a derivative needs beside the solution. Without one, that is dead code."""
+    """Returns also what a derivative needs beside the solution. Without one, that is dead code."""
     pipeline = Pipeline.of(problem, request)
     loop, setup, solution = pipeline.loop, pipeline.loop.setup, pipeline.solve()
     state, step = solution.state, loop.method.penalty_step()

@@ -1,4 +1,4 @@
-"""What tracing a user's method shows before a run: the terms that its prox covers, and its code."""
+"""Traces a user's method before a run, to learn its code and the terms that its prox covers."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -37,7 +37,7 @@ class _DryRun(Round):
 
 
 def resolved(method: Method, setup: Setup) -> Method:
-    """With its defaults chosen, in the problem's precision."""
+    """Returns the method with its defaults chosen, in the problem's precision."""
     method = method.resolve(setup)
     for name in method.numeric_fields() if not method.part else ():
         if (value := getattr(method, name)) is not None:
@@ -46,7 +46,7 @@ def resolved(method: Method, setup: Setup) -> Method:
 
 
 def first_own_state(method: Method, x: Points, setup: Setup) -> Any:
-    """What `init` gives, as the loop can carry it."""
+    """Returns what `init` gives, as the loop can carry it."""
     own = method.init(x, setup)
     if getattr(getattr(own, "x", None), "shape", None) != x.shape:
         raise ValueError(
@@ -86,10 +86,10 @@ def signature_of(
 
     jax.eval_shape(dry_run)
     (signature,) = seen
-    if not signature.takes_prox and (rough := setup.agents.nonsmooth_terms()):
+    if not signature.takes_prox and (names := setup.agents.nonsmooth_terms()):
         raise ValueError(
             f"{method.name} takes no prox step, so it is for smooth problems, and this one has "
-            f"{' and '.join(rough)}; use NIDS, PGExtra, DGD or DecentralizedADMM"
+            f"{' and '.join(names)}; use NIDS, PGExtra, DGD or DecentralizedADMM"
         )
     return signature
 
@@ -100,7 +100,7 @@ _set_up = jax.jit(Setup.of)  # only traced, and JAX keeps that trace
 def code_of(
     method: Method, problem: Problem, channels: tuple[Channel, ...], key: Any
 ) -> Program | object | None:
-    """What a user's method computes now. Compiled code is known by it, so changed globals count."""
+    """Returns a user's method as traced now, so that changed globals compile anew."""
     if method.is_built_in:
         return None
 

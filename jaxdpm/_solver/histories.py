@@ -1,4 +1,4 @@
-"""Writing a run's history: a buffer for each metric, of a length fixed beforehand."""
+"""Writes a run's history: a buffer for each metric, of a length fixed beforehand."""
 
 from functools import partial
 
@@ -14,7 +14,7 @@ Buffers = dict[str, Array] | None  # None if no history was asked for
 
 
 def measure(stepper: Stepper, state: State) -> dict[str, Array]:
-    """One entry."""
+    """Returns one entry."""
     recording, own = stepper.request.recording, stepper.method.records(state.method)
     if recording is None:
         return {}
@@ -30,7 +30,7 @@ def measure(stepper: Stepper, state: State) -> dict[str, Array]:
 
 
 def opened(stepper: Stepper, first: State) -> Buffers:
-    """With the first entry, and one place more than is kept, for `record` to spill into."""
+    """Returns buffers with the first entry, and a spare place for `record` to spill into."""
     if (recording := stepper.request.recording) is None:
         return None
     return {
@@ -40,7 +40,7 @@ def opened(stepper: Stepper, first: State) -> Buffers:
 
 
 def record(stepper: Stepper, state: State, buffers: Buffers) -> Buffers:
-    """After a step. Between two records NaN goes where the later one will, so nothing is read."""
+    """Writes after a step. Between records NaN goes where the next will, so nothing is read."""
     recording = stepper.request.recording
     if recording is None or buffers is None:
         return None
@@ -59,7 +59,7 @@ def record(stepper: Stepper, state: State, buffers: Buffers) -> Buffers:
 
 
 def closed(stepper: Stepper, last: State, buffers: Buffers) -> Buffers:
-    """The history as the user gets it, with the costs that every step has alike."""
+    """Returns the history as the user gets it, with the costs that every step has alike."""
     recording = stepper.request.recording
     if recording is None or buffers is None:
         return None

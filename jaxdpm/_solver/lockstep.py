@@ -1,8 +1,8 @@
-"""Blocks of steps for an accelerator.
+"""Takes blocks of steps for an accelerator.
 
 A GPU's host waits for the device at every branch, and at every trip of a loop whose length
 depends on the data. So a block here has a fixed length, in which a run that has ended keeps its
-values, and it closes with only the cheap part of the review. A run that is due for a stopping test
+values, and it closes with only the cheap part of its check. A run that is due for a stopping test
 or a refit pauses until `check_paused`. Its results are those of `Loop.advance`.
 """
 
@@ -45,14 +45,14 @@ def repeat(step: Callable[[Any], Any], carry: Any, length: int, unroll: int = 1)
 
 
 def repeat_on_gpu(step: Callable[[Any], Any], carry: Any, length: int) -> Any:
-    """With fewer kernels to launch."""
+    """Repeats the step with fewer kernels to launch."""
     program = str(jax.make_jaxpr(step)(carry))
     short = program.count(" = ") <= _SHORT_STEP and "while[" not in program
     return repeat(step, carry, length, _UNROLLED if short else 1)
 
 
 def advance(loop: Loop, paced: Paced, repeat: Repeat) -> Paced:
-    """One block. A paused run takes no step, since it stands at the end of its last."""
+    """Takes one block. A paused run takes no step, since it stands at the end of its last."""
     before = jnp.where(paced.paused, paced.before, paced.run.state.x)
     run, gate = loop.take_steps(paced.run, repeat), Gate(is_open=False)
     checked = loop.end_block(run, before, gate)
@@ -63,7 +63,7 @@ def advance(loop: Loop, paced: Paced, repeat: Repeat) -> Paced:
 
 
 def check_paused(loop: Loop, paced: Paced) -> Paced:
-    """Give a paused run its whole review."""
+    """Gives a paused run its stopping test and its refit."""
     run = select(paced.paused, loop.end_block(paced.run, paced.before, Gate()), paced.run)
     return Paced(run, jnp.asarray(False), paced.before)
 

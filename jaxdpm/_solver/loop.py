@@ -22,7 +22,7 @@ from jaxdpm._solver.stepping import Stepper, rounds_after, work_after
 from jaxdpm._termination.status import RUNNING, Status
 from jaxdpm._termination.stopping import Gate, TerminationState
 
-# The steps in a block. A review costs time, so it is rare unless it may end the run early or
+# The steps in a block. A check costs time, so it is rare unless it may end the run early or
 # change the method.
 _SHORT_BLOCK, _LONG_BLOCK = 16, 128
 
@@ -45,7 +45,7 @@ def block_length(method: Method, tests: bool) -> int:
 
 
 class Loop(Stepper):
-    """One request on one problem. `begin`, `advance` until the status is set, `finish`."""
+    """Runs one request on one problem. `begin`, `advance` until the status is set, `finish`."""
 
     @property
     def block(self) -> int:
@@ -70,7 +70,7 @@ class Loop(Stepper):
         return (state.steps // self.block + 1) * self.block
 
     def adapted(self, state: State, gate: Gate, wanted: Flag | bool = True) -> State:
-        """With the method's `adapt` applied, if a block has just ended and it is due."""
+        """Applies the method's `adapt`, if a block has just ended and it is due."""
         if not self.method.adapts:
             return state
 
@@ -92,7 +92,7 @@ class Loop(Stepper):
         return dataclasses.replace(state, method=method, spent=spent)
 
     def goes_on(self, run: Run) -> Flag:
-        """Whether the block has another step."""
+        """Returns whether the block has another step."""
         return (run.status == RUNNING) & (run.state.steps < run.end) & self.may_step(run.state)
 
     def take_steps(self, run: Run, repeat: Repeat | None = None) -> Run:
@@ -116,7 +116,7 @@ class Loop(Stepper):
         return self.end_block(self.take_steps(run), run.state.x, Gate())
 
     def end_block(self, run: Run, before: Points, gate: Gate) -> Run:
-        """End a block that began at the points `before`, and open the next."""
+        """Ends a block that began at the points `before`, and opens the next."""
         termination, status = statuses.after_block(
             self, run.state, run.termination, run.status, before, gate
         )

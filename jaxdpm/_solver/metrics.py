@@ -1,4 +1,4 @@
-"""Measures of the agents' points, for a solution and for its history."""
+"""Measures the agents' points, for a solution and for its history."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from jaxdpm._problem.agents import Agents
 
 
 class View(NamedTuple):
-    """The agents' points, with what it takes to judge them."""
+    """Holds the agents' points, with what it takes to judge them."""
 
     x: Array
     agents: Agents
@@ -39,7 +39,7 @@ class View(NamedTuple):
         return self.agents.excess(self._all_at_mean())
 
     def delta_d(self) -> Array:
-        """The length of one GPM step, at the paper's alpha / tau (7.2) whatever the method."""
+        """Returns the length of a GPM step at the paper's alpha / tau (7.2), for any method."""
         v = self.x - 1.6 / self.network.lambda_max * self.network.laplacian(self.x)
         return norm(self.x - self.agents.project(v), None)
 
@@ -47,7 +47,7 @@ class View(NamedTuple):
         return None if self.reference is None else farthest(self.x - self.reference)
 
     def summary(self, inconsistent: Array) -> dict[str, Array | None]:
-        """The fields of `Solution` that are functions of x."""
+        """Returns the fields of `Solution` that are functions of x."""
         names = ("x", "mean", "objective", "disagreement", "violation", "error")
         conflict = jnp.where(inconsistent, self.network.gaps(self.x), 0)
         return {name: METRICS[name](self) for name in names} | {"conflict": conflict}

@@ -1,4 +1,4 @@
-"""The one way through a solve: presolve, set-up, warm start, loop and finish."""
+"""This is the one way through a solve: presolve, set-up, warm start, loop and finish."""
 
 import dataclasses
 from functools import partial  # JAX hashes functions, and a bound module would hash its arrays

@@ -1,4 +1,4 @@
-"""What a history records, and how often."""
+"""Says what a history records, and how often."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -23,7 +23,7 @@ History = bool | str | Sequence[str | Callable[[Array], Any]] | Mapping[str, Cal
 
 
 class OwnMetric(NamedTuple):
-    """A user's function, known by its trace."""
+    """This is a user's function, known by its trace."""
 
     program: Program
 

@@ -1,4 +1,4 @@
-"""The arguments of a run, checked and turned into arrays."""
+"""Checks the arguments of a run, and turns them into arrays."""
 
 import numbers
 from typing import Any
@@ -26,7 +26,7 @@ _STEP_LIMIT = 2**30  # leaves room in the int32 counters
 
 
 class Request(eqx.Module):
-    """Everything about a run but the problem."""
+    """Holds everything about a run but the problem."""
 
     method: Method
     channels: tuple[Channel, ...]
@@ -45,12 +45,12 @@ class Request(eqx.Module):
 
 
 def wants_lockstep() -> bool:
-    """For a single run. A TPU and a kernel run their loops without the host, so have no need."""
+    """Only a GPU's plain program needs it: a TPU and a kernel loop without the host."""
     return jax.default_backend() == "gpu" and chosen_path() != "resident"
 
 
 def ready(problem: Problem, x0: Any) -> Problem:
-    """With the number of variables known, and user code traced."""
+    """Returns the problem with the number of variables known, and user code traced."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a jaxdpm.Problem, not {type(problem)}")
     if problem.n is not None:

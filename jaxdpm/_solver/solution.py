@@ -1,4 +1,4 @@
-"""What a run returns."""
+"""Defines what a run returns."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from jaxdpm._terms.structure import Structure
 
 
 class Origin(NamedTuple):
-    """The run that a state came from."""
+    """Describes the run that a state came from."""
 
     fingerprint: Array  # of its problem
     status: Array
@@ -25,7 +25,7 @@ class Origin(NamedTuple):
 
 
 class State(eqx.Module):
-    """All that a run needs to go on. Its layout is private."""
+    """Holds all that a run needs to go on. Its layout is private."""
 
     method: Any
     memory: Memory
@@ -86,7 +86,7 @@ class Solution(eqx.Module):
         return self.status <= int(Status.INCONSISTENT)
 
     def __str__(self) -> str:
-        """A short report; of a batch, how many runs ended in each way."""
+        """Returns a short report; of a batch, how many runs ended in each way."""
         if not is_concrete((self.status, self.mean)):
             return repr(self)
         if np.ndim(self.status):
@@ -111,7 +111,7 @@ class Solution(eqx.Module):
 
 
 def in_structure(solution: Solution, structure: Structure | None) -> Solution:
-    """With its points as the user's pytree."""
+    """Returns the solution with its points as the user's pytree."""
     if structure is None:
         return solution
     history = solution.history and {

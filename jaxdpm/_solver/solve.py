@@ -1,4 +1,4 @@
-"""`solve`: one problem, one method."""
+"""`solve` runs one method on one problem."""
 
 import itertools
 import warnings

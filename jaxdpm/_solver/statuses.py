@@ -1,4 +1,4 @@
-"""A run's status: at its start, after a block of steps, and at its end."""
+"""Sets a run's status: at its start, after a block of steps, and at its end."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ from jaxdpm._termination.stopping import Gate, TerminationState
 
 
 def is_invalid(setup: Setup, request: Request) -> Flag:
-    """Whether any number of the problem or the request is meaningless."""
+    """Returns whether any number of the problem or the request is meaningless."""
     invalid = setup.invalid | (request.max_steps < 0)
     for parameters in (request.method, *request.channels):
         invalid |= any_fault(parameters.faults(jnp))
@@ -35,7 +35,7 @@ def refuse_unlike(given: State, fresh: State) -> None:
         raise ValueError("state comes from another kind of method, problem, channel or precision")
 
 
-# Of the verdicts that hold, the last in this order is the status.
+# Of the statuses that hold, the last in this order counts.
 _PRECEDENCE = (
     Status.MAX_STEPS,
     Status.STALLED,
@@ -55,7 +55,7 @@ def after_block(
     before: Points,
     gate: Gate,
 ) -> tuple[TerminationState | None, Count]:
-    """After a block that began at the points `before`. Without a `termination` there is no test."""
+    """Returns the status after a block from `before`. Without `termination` no test runs."""
     inner_solver_failed = ~state.memory.solved
     # A lane that has ended stays until it is refilled, and must not ask for more tests.
     last = (~stepper.may_step(state) | inner_solver_failed) & (status == RUNNING)

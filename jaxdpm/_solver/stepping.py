@@ -1,4 +1,4 @@
-"""A method's step as the loop takes it."""
+"""Wraps a method's step as the loop takes it."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ from jaxdpm._solver.solution import State
 
 
 def as_before(method: Method, before: Any, after: Any, maker: str = "step") -> Any:
-    """`after` in the precision of `before`, which a NumPy constant in a step may have raised."""
+    """Casts `after` to the precision of `before`, which a NumPy constant may have raised."""
     if jax.tree.structure(before) != jax.tree.structure(after):  # type: ignore[operator]
         raise ValueError(
             f"{method.name}.{maker} must return the kind of state that it is given, "
@@ -43,7 +43,7 @@ def as_before(method: Method, before: Any, after: Any, maker: str = "step") -> A
 
 
 class Stepper(eqx.Module):
-    """One request on one problem: where it starts, and how it steps."""
+    """Knows where one request on one problem starts, and how it steps."""
 
     setup: Setup
     request: Request
@@ -65,7 +65,7 @@ class Stepper(eqx.Module):
         return 0 if self.request.state is None else self.request.state.steps
 
     def age(self, state: State) -> Count:
-        """The steps since `init` made the method's state, which are all that the method knows."""
+        """Returns the steps since `init` made the method's state, which are all it knows."""
         origin = None if self.request.state is None else self.request.state.origin
         return state.steps if origin is None else state.steps - origin.began
 
@@ -83,7 +83,7 @@ class Stepper(eqx.Module):
         return View(state.x, self.setup.agents, self.setup.network, self.request.reference)
 
     def subgradients(self, state: State) -> Points:
-        """A subgradient of f_i plus the indicator of X_i at each x_i."""
+        """Returns a subgradient of f_i plus the indicator of X_i at each x_i."""
         subgradients = state.memory.subgradients(state.x)
         if self.signature.part == "nonsmooth":
             subgradients += self.setup.agents.smooth_gradient(state.x)

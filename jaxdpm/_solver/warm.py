@@ -1,4 +1,4 @@
-"""Going on from a `state`: exactly if the data is the same, and as a warm start if it changed.
+"""Goes on from a `state`: exactly if the data is the same, and as a warm start if it changed.
 
 Either way the count of steps goes on, and with it a varying network's turns and the random draws.
 `resumed` prepares the loop's request, and `fingerprinted` its result.
@@ -47,7 +47,7 @@ def _hashed(leaf: Any, dtype: Any) -> Array:
 
 
 def fingerprint(problem: Problem) -> Array:
-    """A hash of the problem's numbers, and of its user code."""
+    """Returns a hash of the problem's numbers, and of its user code."""
     nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Closure))
     code = [node.function.digest for node in nodes if isinstance(node, Closure)]  # type: ignore[attr-defined]
     total = jnp.asarray(np.uint32(zlib.crc32(" ".join(code).encode())))
@@ -57,7 +57,7 @@ def fingerprint(problem: Problem) -> Array:
 
 
 def _carried_over(loop: Loop, old: State, origin: Origin) -> tuple[State, Array]:
-    """As much of `old` as can be trusted on the new data, and the step at which that began."""
+    """Returns what can be trusted of `old` on the new data, and the step at which it began."""
     finite = [jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves((old.x, old.memory.v))]
     has_point = (origin.status < Status.DIVERGED.value) & jnp.all(jnp.array(finite))
     fresh = loop.fresh_state(jnp.where(has_point, old.x, loop.setup.start))
@@ -77,7 +77,7 @@ def _carried_over(loop: Loop, old: State, origin: Origin) -> tuple[State, Array]
 
 
 def resumed(problem: Problem, setup: Setup, request: Request) -> Request:
-    """The request as the loop takes it."""
+    """Returns the request as the loop takes it."""
     if request.state is None or (origin := request.state.origin) is None:
         return request
     loop = Loop.of(*lax.stop_gradient((setup, request)))
@@ -90,7 +90,7 @@ def resumed(problem: Problem, setup: Setup, request: Request) -> Request:
 
 
 def fingerprinted(solution: Solution, problem: Problem, first: State | None) -> Solution:
-    """With a state that knows its data."""
+    """Returns the solution with a state that knows its data."""
     began = first.origin.began if first and first.origin else jnp.zeros_like(solution.status)
     origin = Origin(fingerprint(problem), solution.status, began)
     return dataclasses.replace(solution, state=dataclasses.replace(solution.state, origin=origin))

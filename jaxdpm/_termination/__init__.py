@@ -1,1 +1,1 @@
-"""The statuses, and the stopping test that a method gets unless it brings its own."""
+"""This package has the statuses, and the stopping test for a method that brings none."""

@@ -19,10 +19,10 @@ BLOWN_UP = 1e6  # times the data's size; no stable method overshoots that far
 SPREAD_ROUNDINGS, OFFSET_ROUNDINGS = 1e3, 100
 
 # --- The error estimate
-# Of the neighbours' pull, the share that may be left after the sets have pushed back. This only
+# This share of the consensus term may be left after the projection on the sets. This only
 # decides whether equation 1 is worth solving, so it can be loose.
 UNCANCELLED = 0.01
-CLEAR_CONSENSUS = 100  # rounding errors; a smaller pull may be rounding itself
+CLEAR_CONSENSUS = 100  # rounding errors; a smaller consensus term may be rounding itself
 # The rounding errors in a prox. An inner solver stops at about 30 of them (see `inner`).
 CLOSED_FORM_ROUNDINGS, INNER_SOLVER_ROUNDINGS = 2, 30
 # A gap between the sets is real if it is this many times Newton's correction. Where the sets do
@@ -33,8 +33,8 @@ CLEAR_GAP = 4
 SLOWEST_MODE_DISCOUNT, PROBE_DISCOUNT = 25, 16
 
 # --- The reduced Newton step
-MOST_VARIABLES = 256  # each costs a few gradients; of more, the likeliest to hide a slope
-NOISE_SAMPLES = 4
+MOST_VARIABLES = 256  # each costs a few gradients; of more, the likeliest to hide a gradient
+NOISE_SAMPLES = 4  # enough for the size of the noise, at two gradients each
 SIGNIFICANT = 8  # times its estimated noise; a few samples can be that far off
 DIRECTION_ROUNDINGS = 30  # a generous count of the rounding errors in a computed direction
 DEPENDENT = 3  # roundings; columns this near to depending on one another are taken to

@@ -1,8 +1,8 @@
-"""The stopping test's second look: can the objective still fall, along any direction?
+"""The reduced Newton step asks whether the objective can still fall, along any direction.
 
-The first look (`certificate`) sees the problem through a prox with one step for all variables.
+The error estimate sees the problem through a prox with one step for all variables.
 A direction that curves a hundred million times less than another is lost to it in rounding.
-This look takes the functions' own slopes and curvatures, one conjugate direction at a time.
+This step takes the functions' own gradients and curvatures, one conjugate direction at a time.
 That does not depend on the variables' units, and measures each curvature on its own scale.
 """
 
@@ -24,12 +24,12 @@ class ReducedStep(NamedTuple):
     step: Array  # Newton's, to the minimum along the directions that no set or kink holds
     error_bound: Array  # of that step; infinite where the objective falls without curving
     flattest: Array  # the least curvature that is not zero, or 0 if there is none
-    gradient_sizes: Array  # for each variable, the sum of the sizes of the agents' slopes
+    gradient_sizes: Array  # for each variable, summed over the agents
     curvature: Operator  # along a move of each agent, or of all alike
 
 
 def faint_level(x: Array) -> float:
-    """A curvature of a prox that the first look is sure to see."""
+    """Returns a curvature of a prox that the error estimate is sure to see."""
     return max(100 * epsilon(x), 1e-7)
 
 
@@ -38,7 +38,7 @@ def _repeat(count: Any, body: Callable[[Array, Any], Any], first: Any) -> Any:
 
 
 class _Free(NamedTuple):
-    """Directions that no set or kink resists; rows of zeros stand for the others.
+    """Holds directions that no set or kink resists; rows of zeros stand for the others.
 
     They are computed, so p among them is off by about eps * (touch . |p|) * lean.
     """
@@ -50,9 +50,9 @@ class _Free(NamedTuple):
 
 
 def _free_directions(stiffness: Operator, basis: Array, unsettled: Array) -> _Free:
-    """The part of the span of `basis` that `stiffness` does not resist, by elimination.
+    """Returns the part of the span of `basis` that `stiffness` does not resist, by elimination.
 
-    A variable whose forces are `unsettled` counts as free, since what holds it may yet let go.
+    A variable whose subgradients are `unsettled` counts as free, since what holds it may yet let go.
     """
     level, held = faint_level(basis), basis * ~unsettled
 
@@ -88,7 +88,7 @@ class _Descent(NamedTuple):
 
 
 def _descend(hessian: Operator, gradient: Array, free: _Free, noise: Array, sizes: Array) -> Any:
-    """Minimize the quadratic model over the `free` directions, by pivoted Gram-Schmidt.
+    """Minimizes the quadratic model over the `free` directions, by pivoted Gram-Schmidt.
 
     `noise` holds samples of the gradient's rounding error, and `sizes` the terms that it sums.
     """
@@ -153,7 +153,7 @@ def _descend(hessian: Operator, gradient: Array, free: _Free, noise: Array, size
 
 
 def _candidates(gradient: Array, hessian: Operator, stiffness: Operator | None) -> Array:
-    """Unit vectors for all variables, or for the free ones that seem furthest from a minimum."""
+    """Returns unit vectors for all variables, or for the free ones furthest from a minimum."""
     n = len(gradient)
     if n <= const.MOST_VARIABLES:
         return jnp.eye(n, dtype=gradient.dtype)
@@ -165,12 +165,12 @@ def _candidates(gradient: Array, hessian: Operator, stiffness: Operator | None) 
 
 
 def _finite(x: Array) -> Array:
-    """A user's function may have a NaN slope at its kink, where the prox holds x anyway."""
+    """A user's function may have a NaN gradient at its kink, where the prox holds x anyway."""
     return jnp.where(jnp.isnan(x), 0, x)
 
 
 def reduced_newton_step(setup: Setup, goal: Array, inputs: Array, points: Array) -> ReducedStep:
-    """From `goal`, the first look's answer, where the prox took `inputs` to `points`."""
+    """Steps from `goal`, the estimated solution, where the prox took `inputs` to `points`."""
     agents, eps = setup.agents, epsilon(points)
     gradients, linear = jax.linearize(agents.subgradients, points)
     sizes = jnp.sum(jnp.abs(_finite(gradients)), 0)

@@ -1,4 +1,4 @@
-"""The stopping test: an estimate of the distance to a solution, for every method but the default.
+"""Estimates the distance to a solution, for every method that brings no test of its own.
 
 A small step says little, so the test ignores how the method moves. With L the Laplacian, P the
 projection on each agent's own set, and F_i = f_i + the indicator of X_i, a solution of (3.4a) is
@@ -54,17 +54,17 @@ class _Shift(NamedTuple):
 
 
 def spread(x: Points) -> Scalar:
-    """The largest distance from an agent to the mean."""
+    """Returns the largest distance from an agent to the mean."""
     return farthest(x - jnp.mean(x, 0))
 
 
 def averaged(setup: Setup, x: Points) -> Points:
-    """Wx. The eigenvalues of this W are at least a half, so it has an inverse."""
+    """Returns Wx. The eigenvalues of this W are at least a half, so it has an inverse."""
     return x - 0.5 / setup.network.lambda_max * setup.network.laplacian(x)
 
 
 def held_apart(setup: Setup, x: Points) -> Flag:
-    """Whether the sets cancel nearly all of the pull between neighbours: P(Wx) ≈ x, Wx ≠ x."""
+    """Returns whether the sets cancel nearly all of the consensus term: P(Wx) ≈ x, and Wx ≠ x."""
     if not setup.agents.has_sets:
         return jnp.asarray(False)
     v = averaged(setup, x)
@@ -74,7 +74,7 @@ def held_apart(setup: Setup, x: Points) -> Flag:
 
 
 def _prox_rounding(x: Points, warm: Any) -> Scalar:
-    """The error in one row of a prox of x. Only an inner solver has a `warm` start."""
+    """Returns the error in one row of a prox of x. Only an inner solver has a `warm` start."""
     count = const.INNER_SOLVER_ROUNDINGS if jax.tree.leaves(warm) else const.CLOSED_FORM_ROUNDINGS
     return count * epsilon(x) * norm(x, None) / len(x) ** 0.5
 
@@ -82,12 +82,12 @@ def _prox_rounding(x: Points, warm: Any) -> Scalar:
 def _least_disagreement(
     setup: Setup, x: Points, tol: Scalar, wanted: Flag
 ) -> tuple[Points, Scalar]:
-    """Equation 1, for sets that do not meet: b, and its error bound, infinite if none is found."""
+    """Solves equation 1 for sets that do not meet: b, and its error bound, infinite on failure."""
     agents, network, root_of_m = setup.agents, setup.network, len(x) ** 0.5
     cold, zero = agents.cold_start(x, "sets"), jnp.zeros((), x.dtype)
 
     def residual(b: Points) -> tuple[Points, tuple[Scalar, Points]]:
-        """W(b - P(Wb)). The outer W makes the Jacobian symmetric."""
+        """Returns W(b - P(Wb)). The outer W makes the Jacobian symmetric."""
         projected, _, solved, _ = agents.prox(averaged(setup, b), zero, cold, zero, "sets")
         return averaged(setup, b - projected), (jnp.where(solved, zero, jnp.inf), projected)
 
@@ -102,7 +102,7 @@ def _least_disagreement(
 def _best_shift(
     setup: Setup, base: Points, subgradients: Points, warm: Any, tol: Scalar, wanted: Flag
 ) -> _Shift:
-    """Equation 2, averaged over the agents: the minimum of the augmented Lagrangian.
+    """Solves equation 2, averaged over the agents: the minimum of the augmented Lagrangian.
 
     What is left of the equation for any one agent counts toward the error bound.
     """
@@ -126,7 +126,7 @@ def _best_shift(
 def _penalty_minimizer(
     setup: Setup, x: Points, tol: Scalar, wanted: Flag
 ) -> tuple[Points, Scalar, Flag, Flag]:
-    """b and its error bound; whether b is a consensus; whether the sets hold the agents apart."""
+    """Returns b, its error bound, whether it is a consensus, and whether the sets keep it apart."""
     mean = jnp.mean(x, 0)
     base, agree = jnp.broadcast_to(mean, x.shape), spread(x) <= tol
     error_bound, apart = jnp.where(agree, jnp.zeros((), x.dtype), jnp.inf), jnp.asarray(False)
@@ -142,7 +142,7 @@ def _penalty_minimizer(
 def estimate_error(
     setup: Setup, x: Points, subgradients: Points, warm: Any, tol: Scalar, wanted: Flag
 ) -> Estimate:
-    """Test the points `x`. Unless it is `wanted`, the searches take no step and the test fails."""
+    """Tests the points `x`. Unless it is `wanted`, the searches take no step and the test fails."""
     agents = setup.agents.guarded()
     setup = eqx.tree_at(lambda setup: setup.agents, setup, agents)
     base, error_bound, agree, apart = _penalty_minimizer(setup, x, tol, wanted)

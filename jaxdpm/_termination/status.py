@@ -1,4 +1,4 @@
-"""The ways in which a run can end."""
+"""Lists the ways in which a run can end."""
 
 import enum
 

@@ -1,4 +1,4 @@
-"""When to run the stopping test, and when to give up.
+"""Decides when to run the stopping test, and when to give up.
 
 The test costs many steps. It runs after a block of steps from x' to x only if
 
@@ -32,27 +32,27 @@ from jaxdpm._termination.status import Status
 
 
 class Gate:
-    """Stands before the stopping test and before a refit. It lives while one review is traced."""
+    """Can put off the stopping test and a refit. It lives while a block's end is traced."""
 
     def __init__(self, is_open: bool = True) -> None:
         self.is_open = is_open
         self.wanted: Array | None = None  # whether work that it turned away was due
 
     def admits(self, wanted: Array) -> bool:
-        """Whether to trace the work, which must itself do nothing unless it is `wanted`."""
+        """Returns whether to trace the work, which must itself do nothing unless it is `wanted`."""
         if not self.is_open:
             self.wanted = wanted if self.wanted is None else self.wanted | wanted
         return self.is_open
 
     def either(self, wanted: Array, work: Callable[[], T], otherwise: T) -> T:
-        """For work that costs less than a wait for the device, which a closed gate always does."""
+        """Does work that costs less than a wait for the device, even if the gate is closed."""
         if self.is_open:
             return lax.cond(wanted, work, lambda: otherwise)
         return select(wanted, work(), otherwise)
 
 
 class Iterate(NamedTuple):
-    """A run at one step. The test for a stall compares two of these."""
+    """This is a run at one step. The test for a stall compares two of these."""
 
     steps: Count
     x: Points
@@ -141,18 +141,18 @@ def check(
 
 
 def overflowing(x: Points) -> Flag:
-    """Whether squares of x are about to be infinite, or x is NaN."""
+    """Returns whether squares of x are about to be infinite, or x is NaN."""
     return ~(jnp.sum(x * x) < const.HEADROOM * jnp.finfo(x.dtype).max)
 
 
 def blown_up(x: Points, start: Points, setup: Setup) -> Flag:
-    """Whether the agents have flown apart, though not yet to overflow."""
+    """Returns whether the agents are far further apart than the data, short of overflow."""
     scale = farthest(start) + farthest(setup.start) + setup.length
     return spread(x) > const.BLOWN_UP * scale
 
 
 def default_tol(setup: Setup, relative: float) -> Scalar:
-    """A share of the data's spread, but no less than the precision can show."""
+    """Returns a share of the data's spread, but no less than the precision can show."""
     eps = epsilon(setup.start)
     of_spread = max(relative, const.SPREAD_ROUNDINGS * eps) * setup.length
     return of_spread + const.OFFSET_ROUNDINGS * eps * farthest(setup.start)

@@ -1,4 +1,4 @@
-"""The stopping test's checks that a large variable hides nothing in a small one.
+"""Checks, for the stopping test, that a large variable hides nothing in a small one.
 
 `tol` is one distance for all variables. A variable that is far smaller than another can be
 within it and still be wholly wrong, so these checks hold each to its own size.
@@ -19,7 +19,7 @@ def _shares(sizes: Vector, setup: Setup) -> Array:
 
 
 def meets_sets(setup: Setup, point: Vector, projections: Points, tol: Scalar) -> Flag:
-    """Whether `point` is as near to every set as each variable's own size asks.
+    """Returns whether `point` is as near to every set as each variable's own size asks.
 
     Sets that miss one another in a variable put the agents' own points apart in it.
     """
@@ -33,7 +33,7 @@ def meets_sets(setup: Setup, point: Vector, projections: Points, tol: Scalar) ->
 def objective_is_near(
     setup: Setup, x: Points, solution: Array, reduced: ReducedStep, tol: Scalar
 ) -> Flag:
-    """Whether the errors cost the objective no more than they would with variables alike."""
+    """Returns whether the errors cost the objective no more than with variables alike."""
     sizes = jnp.max(jnp.abs(solution), 0) + setup.spreads()
     errors = jnp.max(jnp.abs(x - solution), 0) - const.VALUE_ROUNDINGS * epsilon(x) * sizes
     # A solution at 0 shows no sizes. What `tol` costs in the gentlest variable is always allowed.
@@ -54,7 +54,7 @@ def objective_is_near(
 
 
 def sets_lean_faintly(setup: Setup, v: Points) -> Flag:
-    """Whether the sets push `v` against one another, and barely depend on some variable.
+    """Returns whether the sets act against one another at `v`, and barely depend on some variable.
 
     A long way along that variable may then close the gap, and rounding hides it.
     """

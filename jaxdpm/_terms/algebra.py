@@ -32,7 +32,7 @@ class Function(Term):
         raise NotImplementedError
 
     def of(self, a: Any, b: Any = 0.0) -> "Function":
-        """The function of x whose value is this one's at Ax - b, for `a` of shape (k, n)."""
+        """Returns the function whose value is this one's at Ax - b, for `a` of shape (k, n)."""
 
         return self.map_parts(lambda part: ComposedFunction(part, a, b))
 
@@ -58,11 +58,11 @@ class Set(Term):
         return self.project(v)
 
     def excess(self, x: Vector) -> Scalar:
-        """How far `x` breaks the constraint as written; by default, its distance."""
+        """Returns how far `x` breaks the constraint as written; by default, its distance."""
         return norm(x - self.project(x))
 
     def of(self, a: Any, b: Any = 0.0) -> "Set":
-        """The set of x for which Ax - b is in this one, for `a` of shape (k, n)."""
+        """Returns the set of x for which Ax - b is in this one, for `a` of shape (k, n)."""
 
         return self.map_parts(lambda part: ComposedSet(part, a, b))
 
@@ -77,15 +77,15 @@ class Set(Term):
 
 
 class Sum(_Combination, Function):
-    """`f + g`."""
+    """This is `f + g`."""
 
 
 class Intersection(_Combination, Set):
-    """`s & t`."""
+    """This is `s & t`."""
 
 
 class Composed(Term):
-    """inner(Ax - b). The rows of `a` are the variables of `inner`."""
+    """This is inner(Ax - b). The rows of `a` are the variables of `inner`."""
 
     inner: Any
     a: Numbers = data("kn", sparse=True)
@@ -169,7 +169,7 @@ class Composed(Term):
         yield from self.inner.faults(xp)
 
     def _through(self, matrix: Any) -> tuple[Any, Array]:
-        """The matrix and the offset of `matrix @ (Ax - b)`."""
+        """Returns the matrix and the offset of `matrix @ (Ax - b)`."""
         if matrix is None:
             return self.a, self.b
         return dense(matrix) @ dense(self.a), matrix @ self.b

@@ -1,4 +1,4 @@
-"""What functions and sets have in common: the agent axis, checks, and a prox."""
+"""Defines what functions and sets have in common: the agent axis, checks, and a prox."""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
@@ -19,19 +19,19 @@ Prox = Callable[[Array, Array], Array]
 
 
 def data(axes: str, *, unbounded: bool = False, sparse: bool = False, **options: Any) -> Any:
-    """Declare a numeric field by one agent's axes: `n` counts variables and `k` rows."""
+    """Declares a numeric field by one agent's axes: `n` counts variables and `k` rows."""
     metadata = {"axes": axes, "unbounded": unbounded}
     converter = as_point if axes == "n" else as_matrix if sparse else as_numbers
     return eqx.field(converter=converter, metadata=metadata, **options)
 
 
 def far_distance(d: Array) -> float:
-    """A distance beyond any data, whose square does not yet overflow."""
+    """Returns a distance beyond any data, whose square does not yet overflow."""
     return float(jnp.finfo(d.dtype).max) ** 0.5 / 1e3
 
 
 class Term(eqx.Module):
-    """A function or a set. Methods that take a point see the data of one agent.
+    """This is a function or a set. Methods that take a point see the data of one agent.
 
     The flags say what a term can do; `prox.plan` combines terms by them alone.
     """
@@ -69,18 +69,18 @@ class Term(eqx.Module):
         return change(self)
 
     def fields(self) -> Iterator[tuple[str, str, Any]]:
-        """The name, the axes and the value of each numeric field."""
+        """Yields the name, the axes and the value of each numeric field."""
         for field in dataclasses.fields(self):
             if "axes" in field.metadata:
                 yield field.name, field.metadata["axes"], getattr(self, field.name)
 
     def map_fields(self, change: Callable[[str, Any], Any]) -> Self:
-        """Replace each numeric field by `change(axes, value)`."""
+        """Replaces each numeric field by `change(axes, value)`."""
         changed = {name: change(axes, value) for name, axes, value in self.fields()}
         return dataclasses.replace(self, **changed)
 
     def sizes(self) -> Iterator[tuple[str, int, str]]:
-        """Each (axis, length, field) that the data fixes; `m` is the agent axis."""
+        """Yields each (axis, length, field) that the data fixes; `m` is the agent axis."""
         for name, axes, value in self.fields():
             shape, where = np.shape(value), f"{self.name}.{name}"
             if isinstance(value, Unflattened):
@@ -102,7 +102,7 @@ class Term(eqx.Module):
         return any(axis == "m" for axis, _, _ in self.sizes())
 
     def flattened(self, structure: Structure | None) -> Self:
-        """As a term of the flat vector, for a variable that has this structure."""
+        """Returns it as a term of the flat vector, for a variable that has this structure."""
         points = {
             name: structure.flatten(f"{self.name}.{name}", structure.unstacked(value))
             for name, axes, value in self.fields()
@@ -111,38 +111,38 @@ class Term(eqx.Module):
         return dataclasses.replace(self, **points) if points else self
 
     def of_rows(self, rows: int) -> Self:
-        """As the outer part of `of`, whose matrix has so many rows."""
+        """Returns it as the outer part of `of`, whose matrix has so many rows."""
         return self
 
     def for_all_agents(self) -> Self:
-        """Called once it is known that a leading axis would count the agents."""
+        """It is called once it is known that a leading axis would count the agents."""
         return self
 
     def agent_axes(self) -> Any:
-        """For `vmap`, once the term is `expanded` to an agent axis."""
+        """Returns the axes for `vmap`, once the term is `expanded` to an agent axis."""
         return 0
 
     def with_dtype(self, dtype: Any) -> Self:
         return self.map_fields(lambda _, value: cast(value, dtype))
 
     def with_dimension(self, n: int, dtype: Any) -> Self:
-        """A chance to look at user code once the shape of a point is known."""
+        """This is a chance to look at user code once the shape of a point is known."""
         return self
 
     def frozen(self, n: int, dtype: Any, read_again: bool) -> Self:
-        """With any user code replaced by its traced program."""
+        """Returns the term with any user code replaced by its traced program."""
         return self
 
     def guarded(self) -> Self:
-        """As the stopping test differentiates it."""
+        """Returns the term as the stopping test differentiates it."""
         return self
 
     def checked(self) -> Self:
-        """As a derivative of the solution takes it."""
+        """Returns the term as a derivative of the solution takes it."""
         return self
 
     def expanded(self, lead: tuple[int, ...], n: int, xp: Any = jnp, rows: int = 0) -> Self:
-        """Broadcast each field to `lead` plus its own axes, padding up to `rows` with zeros.
+        """Broadcasts each field to `lead` plus its own axes, padding up to `rows` with zeros.
 
         A zero row changes nothing, so it also stands in for a block of no rows.
         """
@@ -161,7 +161,7 @@ class Term(eqx.Module):
         return self.map_fields(expand)
 
     def faults(self, xp: Any) -> Faults:
-        """What is wrong, on data expanded to a leading agent axis."""
+        """Yields what is wrong, on data expanded to a leading agent axis."""
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if field.metadata.get("unbounded"):
@@ -170,47 +170,48 @@ class Term(eqx.Module):
                 yield ~xp.isfinite(entries(value)), f"{field.name} holds NaN or infinity"
 
     def prepare(self) -> "Term":
-        """The term as steps use it, with its once-per-solve work done."""
+        """Returns the term as steps use it, with its once-per-solve work done."""
         return self
 
     def anchor(self) -> Array | None:
-        """A point typical of this data, if it suggests one."""
+        """Returns a point typical of this data, if it suggests one."""
         return None
 
     def prox(self, v: Vector, t: Scalar) -> Vector:
-        """The minimizer of t * term(x) + |x - v|^2 / 2."""
+        """Returns the minimizer of t * term(x) + |x - v|^2 / 2."""
         raise NotImplementedError
 
     def absorb(self, v: Array, t: Array) -> tuple[Array, Array]:
-        """The (v, t) at which the prox of the other terms equals the prox of the sum."""
+        """Returns the (v, t) at which the prox of the other terms equals the prox of the sum."""
         raise NotImplementedError
 
     def prox_on_plane(self, a: Array, b: Array, v: Array, t: Array) -> Array:
-        """`prox` among the points with a . x = b, where `a` has length 1 or is zero."""
+        """Returns `prox` among the points with a . x = b, where `a` has length 1 or is zero."""
         raise NotImplementedError
 
     def restricted(self, term: "Term", v: Array, t: Array) -> Array:
-        """As `search`, for the prox of one term, which a set may know a shorter way to."""
+        """Works as `search`, for the prox of one term, which a set may know a shorter way to."""
         return self.search(term.prox, v, t)
 
     def search(self, prox: Prox, v: Array, t: Array) -> Array:
-        """`prox` restricted to this set, by a search over its one multiplier."""
+        """Returns `prox` restricted to this set, by a search over its one multiplier."""
         raise NotImplementedError
 
     def lipschitz(self, x: Vector) -> Scalar:
-        """The Lipschitz constant of the gradient; an estimate at `x` if none is known."""
+        """Returns the Lipschitz constant of the gradient; an estimate at `x` if none is known."""
         raise NotImplementedError
 
     def lifted(self) -> tuple[Array | None, Prox]:
-        """A matrix K (None: the identity) and the prox of a g with term(x) = g(Kx)."""
+        """Returns a matrix K (None: the identity) and the prox of a g with term(x) = g(Kx)."""
         return None, self.prox
 
     def pieces(self, n: int) -> tuple[Piece, ...]:
-        """The term, as it was written, as a sum of simple parts."""
+        """Returns the term, as it was written, as a sum of simple parts."""
         return (Piece(self),)
 
     def recession(self, d: Array, slack: float) -> Array:
-        """The slope far out along `d`, whose largest entry is about 1; infinite if it has no end.
+        """Returns the slope far out along `d`, whose largest entry is about 1; infinite if it has
+        no end.
 
         A sum within `slack` of the sizes of its terms counts as 0.
         """
@@ -221,7 +222,7 @@ _AXES = {"m": "agents", "n": "variables", "k": "rows"}
 
 
 def agreed_length(axis: str, claims: Iterable[tuple[str, int, str]]) -> int | None:
-    """The length that every field agrees on, if any has this axis."""
+    """Returns the length that every field agrees on, if any has this axis."""
     known: tuple[int, str] | None = None
     for name, length, where in claims:
         if name != axis:

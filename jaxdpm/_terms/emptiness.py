@@ -1,4 +1,4 @@
-"""Whether one agent's own sets have a point in common. Only a search can tell."""
+"""Decides whether one agent's own sets have a point in common. Only a search can tell."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -32,7 +32,7 @@ def _missed(sets: Sequence[Any], v: Array, x: Array) -> Array:
 
 
 def _equilibrated(pieces: list[Piece], ones: Array) -> tuple[Term, ...]:
-    """The same rows and bounds, in units that give every row and every variable one size."""
+    """Returns the same rows and bounds, in units that give all rows and variables one size."""
     squares = jnp.concatenate([piece.matrix**2 for piece in pieces if piece.matrix is not None])
 
     def equilibrate(_: Array, units: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Warm-started iterations for a prox that has no closed form.
+"""Defines warm-started iterations for a prox that has no closed form.
 
 Both solve   minimize t F(x) + |x - v|^2 / 2   for one agent, with Nesterov's momentum and the
 gradient restart of O'Donoghue and Candès (2015).
@@ -64,7 +64,7 @@ def _is_guarded(node: Any) -> bool:
 def _with_derivative(
     solver: Solver, update: Callable[[Array], Array], point: Array, singular: bool
 ) -> Array:
-    """`point`, differentiated as a fixed point of `update`."""
+    """Returns `point`, differentiated as a fixed point of `update`."""
 
     def solve(linear: Callable[[Array], Array], right: Array) -> Array:
         guarded = any(map(_is_guarded, jax.tree.leaves(solver, _is_guarded)))
@@ -98,12 +98,12 @@ def _iterate(body: Callable[[_Loop], _Loop], point: Array, extra: Any) -> _Loop:
 
 
 def _overshoots(loop: _Loop, new: Array) -> Flag:
-    """The restart test: whether the gradient step undid some of the momentum."""
+    """Returns whether the gradient step undid some of the momentum, which calls for a restart."""
     return jnp.sum((loop.ahead - new) * (new - loop.point)) > 0
 
 
 class ProxGradient(Solver):
-    """Accelerated proximal gradient, for F = g + h with g smooth and a prox of h.
+    """This is accelerated proximal gradient, for F = g + h with g smooth and a prox of h.
 
     With K an estimate of g's curvature, the problem's condition number is c = 1 + tK, and
 
@@ -178,7 +178,7 @@ class ProxGradient(Solver):
 
 
 class DualAscent(Solver):
-    """FISTA on the dual (Beck and Teboulle, 2014), for F(x) = h(x) + Σ g_j(K_j x).
+    """This is FISTA on the dual (Beck and Teboulle, 2014), for F(x) = h(x) + Σ g_j(K_j x).
 
     h is `main`, and each K_j has norm at most 1. With J others, the step 1 / J is safe:
 

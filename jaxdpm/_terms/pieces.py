@@ -1,4 +1,4 @@
-"""A term as a sum of pieces g(Kx - b), where each g is simple. `AdaptiveDPM` works on these."""
+"""Writes a term as a sum of pieces g(Kx - b), where each g is simple."""
 
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -18,7 +18,7 @@ PieceForm = Literal["prox", "linear", "square", "quadratic", "smooth"]
 
 
 class Piece(NamedTuple):
-    """One agent's outer(matrix @ x - offset). None stands for the identity, and for 0."""
+    """This is one agent's outer(matrix @ x - offset). None stands for the identity, and for 0."""
 
     outer: Any
     matrix: Any = None
@@ -35,11 +35,11 @@ class Piece(NamedTuple):
         return self.linear(x) if self.offset is None else self.linear(x) - self.offset
 
     def adjoint(self, v: Array) -> Array:
-        """The transpose of `linear`."""
+        """Applies the transpose of `linear`."""
         return v if self.matrix is None else v @ self.matrix
 
     def mapped(self, change: Callable[[Array], Array]) -> "Piece":
-        """With each entry of the matrix changed, by a function that keeps 0."""
+        """Returns the piece with each entry of the matrix changed, by a function that keeps 0."""
         if isinstance(self.matrix, Sparse):
             return Piece(self.outer, self.matrix.with_values(change(self.matrix.values)))
         return Piece(self.outer, None if self.matrix is None else change(self.matrix))
@@ -48,10 +48,10 @@ class Piece(NamedTuple):
         return self.mapped(jnp.square)
 
     def absolute(self) -> "Piece":
-        """Whose `at(abs(x))` adds up the sizes of the terms in `at(x)`."""
+        """Returns a piece whose `at(abs(x))` adds up the sizes of the terms in `at(x)`."""
         offset = None if self.offset is None else -jnp.abs(self.offset)
         return self.mapped(jnp.abs)._replace(offset=offset)
 
     def tied(self, values: Array) -> Array:
-        """A value for each row, or their mean where the rows must share one penalty."""
+        """Returns a value for each row, or their mean where the rows must share one penalty."""
         return values if self.outer.separable or self.form == "smooth" else jnp.mean(values)

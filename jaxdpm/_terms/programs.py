@@ -1,4 +1,4 @@
-"""A user's function as JAX traced it, known by what it computes and not by its name.
+"""Holds a user's function as JAX traced it, known by what it computes and not by its name.
 
 Python compares functions by identity. That misses a changed global, and tells equal code apart.
 """
@@ -37,7 +37,7 @@ def digest_of(value: Any) -> str:
 
 
 class _Reading:
-    """A program as words, which are the same in every process that runs this JAX."""
+    """Spells a program as words, which are the same in every process that runs this JAX."""
 
     def __init__(self) -> None:
         self.operations: set[str] = set()
@@ -80,7 +80,7 @@ class _Reading:
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """Called with the constants that were left open, and then the function's own arguments."""
+    """It takes the constants that were left open, and then the function's own arguments."""
 
     digest: str
     source: Any  # the function itself, if it runs Python that no trace shows; else None
@@ -117,7 +117,7 @@ def trace(
     leave_open: Callable[[Any], bool],
     source: Any,
 ) -> tuple[Program, tuple[Any, ...], Any]:
-    """The program, the constants for which `leave_open` holds, and the shape of the result.
+    """Returns the program, the constants for which `leave_open` holds, and the shape of the result.
 
     The other constants are part of the program, and of its identity. `source` is the user's
     own object behind `function`.

@@ -1,4 +1,4 @@
-"""The one place that chooses how to compute the prox of a sum of terms."""
+"""This is the one place that chooses how to compute the prox of a sum of terms."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from jaxdpm._terms.inner import DualAscent, ProxGradient, Result, Solver
 
 
 class Exact(Solver):
-    """Closed forms applied in turn, inside at most one set with a dual search."""
+    """Applies closed forms in turn, inside at most one set with a dual search."""
 
     chain: tuple[Term, ...]
     searched: Term | None = None
@@ -66,7 +66,7 @@ def _exact(terms: tuple[Term, ...]) -> Exact | None:
 
 
 def plan(terms: tuple[Term, ...]) -> Solver:
-    """The cheapest correct solver for prepared terms, functions before sets."""
+    """Returns the cheapest correct solver for prepared terms, functions before sets."""
     if isotropic := tuple(term for term in terms if term.isotropic):
         return Absorbing(isotropic, plan(tuple(term for term in terms if not term.isotropic)))
     if exact := _exact(terms):

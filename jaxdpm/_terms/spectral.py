@@ -1,4 +1,4 @@
-"""Functions of a matrix's eigenvalues and singular values, for terms on a matrix variable.
+"""Defines functions of a matrix's eigenvalues and singular values, for terms on a matrix variable.
 
 JAX differentiates the factors, which do not exist as functions where values repeat. These
 rules differentiate the product, by divided differences (Daleckii and Krein, 1965).
@@ -29,7 +29,7 @@ def _finite(matrix: Matrix) -> Matrix:
 
 
 def _ramp_slopes(values: Array, raised: Array, active: Array) -> Array:
-    """(f_i - f_j) / (s_i - s_j) for a ramp f. It is 1 or 0 unless the kink lies between."""
+    """Returns (f_i - f_j) / (s_i - s_j) for a ramp f. It is 1 or 0 unless the kink lies between."""
     same = active[:, None] == active
     across = (raised[:, None] - raised) / jnp.where(same, 1, values[:, None] - values)
     return jnp.where(same, active.astype(values.dtype), across)
@@ -37,7 +37,7 @@ def _ramp_slopes(values: Array, raised: Array, active: Array) -> Array:
 
 @jax.custom_jvp
 def positive_part(matrix: Matrix) -> Matrix:
-    """The nearest symmetric matrix with no negative eigenvalue."""
+    """Returns the nearest symmetric matrix with no negative eigenvalue."""
     values, vectors = unstacked(jnp.linalg.eigh, _finite(matrix))
     return (vectors * jnp.maximum(values, 0)) @ vectors.T
 
@@ -57,7 +57,7 @@ def _svd(matrix: Matrix) -> Any:
 
 @jax.custom_jvp
 def shrunk(matrix: Matrix, by: Array) -> Matrix:
-    """With each singular value lowered `by` so much, down to 0."""
+    """Returns the matrix with each singular value lowered `by` so much, down to 0."""
     u, values, vt = _svd(matrix)
     return (u * jnp.maximum(values - by, 0)) @ vt
 

@@ -1,4 +1,4 @@
-"""A variable with structure: a pytree for the user, and one flat vector for the solver."""
+"""Converts a variable between a pytree for the user, and one flat vector for the solver."""
 
 import dataclasses
 import math
@@ -26,7 +26,7 @@ def _is_module(node: Any) -> bool:
 
 
 def _numbers_of(tree: Any) -> Any:
-    """With None for what is no number, such as a module's activation or its dropout rate."""
+    """Returns the tree with None for what is no number, such as a module's activation."""
 
     def kept(node: Any) -> Any:
         if _is_module(node):
@@ -37,13 +37,13 @@ def _numbers_of(tree: Any) -> Any:
 
 
 class Unflattened(eqx.Module):
-    """A point that a term holds as a pytree, until its problem says how to flatten it."""
+    """This is a point that a term holds as a pytree, until its problem says how to flatten it."""
 
     tree: Any
 
 
 def as_point(value: Any) -> Any:
-    """As `as_numbers`, but what can only be a pytree waits for `like`."""
+    """Works as `as_numbers`, but what can only be a pytree waits for `like`."""
     if isinstance(value, Unflattened):
         return value
     try:
@@ -58,7 +58,7 @@ def as_point(value: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    """The arrays of a pytree, laid end to end in JAX's order, each row by row."""
+    """Lays the arrays of a pytree end to end in JAX's order, each row by row."""
 
     arrays: Any  # the tree's definition, with None for the leaves that are constants
     shapes: tuple[tuple[int, ...], ...]
@@ -91,7 +91,7 @@ class Structure:
         return sum(map(math.prod, self.shapes))
 
     def places(self) -> Iterator[tuple[int, tuple[int, ...]]]:
-        """Where each array starts in the flat vector, and its shape."""
+        """Returns where each array starts in the flat vector, and its shape."""
         start = 0
         for shape in self.shapes:
             yield start, shape
@@ -107,7 +107,7 @@ class Structure:
         return eqx.combine(tree, jax.tree.unflatten(rest, constants)) if constants else tree
 
     def unstacked(self, point: Any) -> Any:
-        """A term's field, in which NumPy may have stacked a list of arrays of equal shapes."""
+        """Returns a term's field, in which NumPy may have stacked arrays of equal shapes."""
 
         def listed(model: Any, given: Any) -> Any:
             if not (isinstance(model, list | tuple) and np.shape(given)[:1] == (len(model),)):
@@ -121,7 +121,7 @@ class Structure:
         return point if self._fitted(tree, 1) is None else tree
 
     def _parts(self, point: Any) -> list[Any]:
-        """The point's part for each array; none unless it has this structure."""
+        """Returns the point's part for each array; none unless it has this structure."""
         if jax.tree_util.treedef_is_leaf(self.arrays):
             return [point]
         try:
@@ -130,14 +130,14 @@ class Structure:
             return []
 
     def _fitted(self, point: Any, most_axes: int) -> tuple[list[Any], tuple[int, ...]] | None:
-        """Its parts and the axes in front of them, if all have the right shapes."""
+        """Returns the point's parts and the axes in front of them, if all have the right shapes."""
         parts = list(map(as_point, self._parts(point)))
         leads: Any = [_lead(*pair, most_axes) for pair in zip(parts, self.shapes, strict=False)]
         fits = parts and None not in leads and len(set(leads) - {()}) <= 1
         return (parts, max(leads)) if fits else None
 
     def flatten(self, name: str, point: Any, most_axes: int = 1) -> Any:
-        """(..., n), for a point whose arrays have up to `most_axes` further axes in front.
+        """Returns (..., n), for a point whose arrays have up to `most_axes` further axes in front.
 
         A scalar stands for an array full of it, and a point that is already flat is kept.
         """
@@ -156,7 +156,7 @@ class Structure:
 
 
 def _lead(part: Any, shape: tuple[int, ...], most_axes: int) -> tuple[int, ...] | None:
-    """The axes in front of `shape`, if the part fits it."""
+    """Returns the axes in front of `shape`, if the part fits it."""
     if part is None or isinstance(part, Unflattened):
         return None
     own, extra = np.shape(part), np.ndim(part) - len(shape)
@@ -177,7 +177,7 @@ def _joined(parts: list[Any], lead: tuple[int, ...], shapes: Any) -> Any:
 
 
 def flat_point(structure: Structure | None, name: str, point: Any, most_axes: int = 1) -> Any:
-    """A start or a reference as the solver takes it."""
+    """Returns a start or a reference as the solver takes it."""
     if structure is not None:
         return structure.flatten(name, point, most_axes)
     if isinstance(point := as_point(point), Unflattened):
@@ -194,7 +194,7 @@ def not_flat(name: str) -> ValueError:
 
 @dataclasses.dataclass(frozen=True)
 class OnStructure:
-    """A user's function of the pytree, as a function of the flat vector."""
+    """This is a user's function of the pytree, as a function of the flat vector."""
 
     function: Callable[..., Any]
     structure: Structure

@@ -1,4 +1,4 @@
-"""Terms defined by a user's own JAX functions."""
+"""Defines terms by a user's own JAX functions."""
 
 import dataclasses
 import operator
@@ -22,7 +22,7 @@ from jaxdpm._terms.user_derivatives import CheckedProx, FirstOrder, GuardedProx,
 
 
 class Closure(eqx.Module):
-    """A user's function, or its traced program and the values that it closes over.
+    """Holds a user's function, or its traced program and the values that it closes over.
 
     As leaves, those values can be batched and differentiated like other data. They are shared
     by all agents, whatever their shape.
@@ -50,7 +50,7 @@ class Closure(eqx.Module):
         return Closure, (self.function, self.captured)  # a program cannot be pickled
 
     def examined(self, *examples: Any) -> tuple["Closure", Any]:
-        """As a problem keeps it, and the shape of its result."""
+        """Returns the closure as a problem keeps it, and the shape of its result."""
         if isinstance(self.function, Program):
             return self, jax.eval_shape(
                 self.function.evaluate, plain_types(self.captured), *examples
@@ -61,7 +61,7 @@ class Closure(eqx.Module):
         return Closure(self.function, (), program), shape
 
     def frozen(self, *examples: Any, read_again: bool) -> "Closure":
-        """As a run takes it: new values of its arrays then need no new compilation."""
+        """Returns it as a run takes it: new values of its arrays then need no new compilation."""
         if isinstance(self.function, Program):
             return self
         program = self.built
@@ -81,7 +81,7 @@ class Closure(eqx.Module):
 
 
 class _Unbranched(eqx.Module):
-    """A user's function as a derivative rule may hold it, whatever it branches on."""
+    """This is a user's function as a derivative rule may hold it, whatever it branches on."""
 
     closure: Closure
 
@@ -98,7 +98,7 @@ def as_closure(function: Any) -> Closure:
 
 
 class _HasData:
-    """Not a field here, so that a subclass can put it last."""
+    """This is not a field here, so that a subclass can put it last."""
 
     data: Any
 
@@ -149,7 +149,7 @@ class UserTerm(Term, _HasData):
             yield xp.isnan(leaf), "data holds NaN"
 
     def examples(self, name: str, n: int, dtype: Any) -> tuple[Any, ...]:
-        """The shapes of one agent's arguments to the function in this field."""
+        """Returns the shapes of one agent's arguments to the function in this field."""
 
         def one_agent(leaf: Any) -> Any:
             kind = jax.dtypes.canonicalize_dtype(leaf.dtype)

@@ -1,4 +1,4 @@
-"""A user's `data`, held as plain arrays so that it can be split, stacked, hashed and sent.
+"""Holds a user's `data` as plain arrays, so that it can be split, stacked, hashed and sent.
 
 Each leaf of another kind is packed on the way in, and unpacked for the user's function.
 """
@@ -20,7 +20,7 @@ class _Packed(eqx.Module):
 
 
 class _Constant(_Packed):
-    """A string or the like, the same for every agent."""
+    """This is a string or the like, the same for every agent."""
 
     value: Any = eqx.field(static=True)
 
@@ -37,7 +37,7 @@ class _Keys(_Packed):
 
 
 class _Sparse(_Packed):
-    """A BCOO. Its batch axes are read off `indices`, since they come and go."""
+    """Holds a BCOO matrix. Its batch axes are read off `indices`, since they come and go."""
 
     values: Any
     indices: Any

@@ -148,7 +148,7 @@ _checked.defjvp(_differentiate_checked, symbolic_zeros=True)
 
 
 def _by_transposition(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """`function`, whose forward derivative is the reverse derivative of its reverse one."""
+    """Returns `function`, whose forward derivative is the reverse derivative of its reverse one."""
     wrapped = jax.custom_jvp(function)
 
     @wrapped.defjvp
@@ -163,7 +163,7 @@ def _by_transposition(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def with_forward_mode(function: Callable[[Any], Array], scalar: bool) -> Callable[[Any], Array]:
-    """`function` of one pytree, differentiable both ways: twice if its result is a `scalar`."""
+    """Makes `function` of one pytree differentiable both ways; twice if it is a `scalar`."""
     if not scalar:
         return _by_transposition(function)
     wrapped = jax.custom_jvp(function)

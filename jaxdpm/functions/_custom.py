@@ -1,4 +1,4 @@
-"""Objectives written by the user."""
+"""Defines objectives written by the user."""
 
 from typing import Any, ClassVar
 

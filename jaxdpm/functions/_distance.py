@@ -1,4 +1,4 @@
-"""Distances to a point."""
+"""Defines distances to a point."""
 
 import math
 from typing import Any, ClassVar
@@ -39,7 +39,7 @@ class _Centered(Weighted):
 
 @traced_once
 def pull_toward(center: Array | float, v: Array, reach: Array) -> Array:
-    """Move `v` toward `center` by `reach`, stopping there."""
+    """Moves `v` toward `center` by `reach`, stopping there."""
     offset = v - center
     # Not `rsqrt`, which XLA leaves scalar on processors without AVX-512.
     length = norm(offset)
@@ -49,7 +49,8 @@ def pull_toward(center: Array | float, v: Array, reach: Array) -> Array:
 
 
 def _distance_left(off: Array, along: Array, reach: Array) -> Array:
-    """The r at which off / r^2 + along / (r + reach)^2 = 1, for squared lengths off and along.
+    """Returns the r at which off / r^2 + along / (r + reach)^2 = 1, for squared lengths off and
+    along.
 
     One over the root of the left side is concave and nearly straight in r. So Newton's method on
     it rises to the answer from any lower bound, within a few steps.
@@ -82,7 +83,7 @@ def _distance_left(off: Array, along: Array, reach: Array) -> Array:
 
 @traced_once
 def _unit(center: Array) -> Array:
-    """1, unless the centre is so far out that its square would overflow."""
+    """Returns 1, unless the centre is so far out that its square would overflow."""
     limit = math.sqrt(jnp.finfo(center.dtype).max / center.size) / 4
     return lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(center)) / limit, 1))
 

@@ -1,4 +1,4 @@
-"""Losses summed over rows of data."""
+"""Defines losses summed over rows of data."""
 
 from typing import Any, ClassVar
 

@@ -1,4 +1,4 @@
-"""Norms and their powers, the regularizers of section 6."""
+"""Defines norms and their powers, the regularizers of section 6."""
 
 import math
 from typing import Any, ClassVar
@@ -51,7 +51,7 @@ class L1(Weighted):
 
 
 def _power(u: Array, p: float) -> Array:
-    """u^p for u >= 0, with a large slope at 0 where the true one is infinite."""
+    """Returns u^p for u >= 0, with a large slope at 0 where the true one is infinite."""
     if p in (0, 1):
         return u if p else jnp.ones_like(u)
     positive = u > 0
@@ -116,7 +116,7 @@ class NormPower(Weighted):
         return jnp.where(off, v, formulas.get(self.d, self._prox_any)(v, c))
 
     def _force(self, radius: Array, c: Array) -> Array:
-        """The dual norm of v - x when x has norm `radius`."""
+        """Returns the dual norm of v - x when x has norm `radius`."""
         return c * _power(radius, self.b - 1)
 
     def _prox_1(self, v: Array, c: Array) -> Array:
@@ -153,7 +153,7 @@ class NormPower(Weighted):
         return jnp.where((sizes <= radius) & (radius > 0), v, jnp.sign(v) * radius)
 
     def _prox_any(self, v: Array, c: Array) -> Array:
-        """|x| = r u, where r u + force(r) u^(d - 1) = |v| and u has norm 1."""
+        """Solves |x| = r u, where r u + force(r) u^(d - 1) = |v| and u has norm 1."""
         sizes, zero = jnp.abs(v), jnp.zeros_like(c)
 
         def direction(r: Array) -> Array:
@@ -183,7 +183,7 @@ class NormPower(Weighted):
 
 
 class _FixedWork(NormPower):
-    """With searches of a fixed length, about twice what they usually need."""
+    """Its searches have a fixed length, about twice what they usually need."""
 
     trials: ClassVar[int | None] = 32
 

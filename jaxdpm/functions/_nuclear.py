@@ -1,4 +1,4 @@
-"""The nuclear norm, which favours matrices of low rank."""
+"""Defines the nuclear norm, which favours matrices of low rank."""
 
 from jax import Array
 

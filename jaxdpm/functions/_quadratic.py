@@ -1,4 +1,4 @@
-"""Linear and quadratic objectives."""
+"""Defines linear and quadratic objectives."""
 
 from typing import Any, ClassVar
 
@@ -27,7 +27,7 @@ def _eigenvalues(stack: Array, xp: Any) -> Array:
 
 
 def _semidefinite_as_stored(q: Array, xp: Any) -> Array:
-    """Whether rounding each entry of a semidefinite matrix could have given this one.
+    """Returns whether rounding each entry of a semidefinite matrix could have given this one.
 
     That moves the eigenvalues of the matrix with a unit diagonal by at most the entries' relative
     error times its Frobenius norm. So a variable with small units cannot hide behind a large one.
@@ -148,7 +148,7 @@ class _SparseRows(LeastSquares):
 
 
 class _FewRows(LeastSquares):
-    """With the eigenvectors of AA', which is the smaller of the two products."""
+    """It keeps the eigenvectors of AA', which is the smaller of the two products."""
 
     gram: Any = None
 
@@ -169,7 +169,7 @@ class _FewRows(LeastSquares):
 
 
 class _Factorized(Quadratic):
-    """With its eigenvectors, which serve every step size."""
+    """It keeps the eigenvectors, which serve every step size."""
 
     values: Numbers = None
     vectors: Numbers = None
@@ -183,7 +183,7 @@ class _Factorized(Quadratic):
         return cls(q, c, positive_part(values), vectors)
 
     def solve(self, shift: Array | float, t: Array | float, right: Array) -> Array:
-        """(shift * I + t * Q)^-1 right"""
+        """Returns (shift * I + t * Q)^-1 right."""
         return lax.custom_linear_solve(
             lambda x: shift * x + t * (self.q @ x),
             right,

@@ -1,4 +1,4 @@
-"""The losses of single rows, each with a prox of fixed cost. A label of 0 marks a padding row."""
+"""Defines the losses of single rows, with proxes of fixed cost. A label of 0 marks padding."""
 
 from typing import ClassVar
 
@@ -25,7 +25,7 @@ class _Margins(Function):
 
 
 class LogisticRows(_Margins):
-    """The sum of log(1 + exp(-y u))."""
+    """This is the sum of log(1 + exp(-y u))."""
 
     typical_curvature: ClassVar[float | None] = 0.05  # at a margin of 3
     may_be_unbounded: ClassVar[bool] = True
@@ -64,7 +64,7 @@ def _below_root(u: Array, t: Array) -> Array:
 
 
 class HingeRows(_Margins):
-    """The sum of max(0, 1 - y u)."""
+    """This is the sum of max(0, 1 - y u)."""
 
     typical_curvature: ClassVar[float | None] = 0.1  # about that of the logistic loss
 
@@ -77,7 +77,7 @@ class HingeRows(_Margins):
 
 
 class HuberRows(Function):
-    """The sum of u^2 / 2 up to |u| = delta, and linear beyond."""
+    """This is the sum of u^2 / 2 up to |u| = delta, and linear beyond."""
 
     delta: Numbers = data("")
 
@@ -97,7 +97,7 @@ class HuberRows(Function):
 
 
 class SquareRows(Function):
-    """The sum of u^2 / 2."""
+    """This is the sum of u^2 / 2."""
 
     separable: ClassVar[bool] = True
     typical_curvature: ClassVar[float | None] = 1.0

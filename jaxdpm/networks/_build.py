@@ -1,4 +1,4 @@
-"""Networks from a user's own edges."""
+"""Builds networks from a user's own edges."""
 
 import numbers
 from collections.abc import Sequence
@@ -37,7 +37,7 @@ def from_edges(m: int, edges: Any, weights: Numbers = None) -> Network:
 
 
 def _merged(pairs: np.ndarray, weights: Numbers) -> tuple[np.ndarray, Numbers]:
-    """Each pair once, where it first stood, with the sum of its weights."""
+    """Returns each pair once, where it first stood, with the sum of its weights."""
     _, first, place = np.unique(np.sort(pairs, 1), axis=0, return_index=True, return_inverse=True)
     if len(first) == len(pairs):
         return pairs, weights
@@ -87,7 +87,7 @@ def checked_pairs(names: Sequence[Any], edges: Any) -> np.ndarray:
 
 
 def pieces_of(m: int, pairs: np.ndarray, directed: bool = False) -> tuple[int, np.ndarray]:
-    """How many pieces a graph falls into, and the piece of each agent."""
+    """Returns how many pieces a graph falls into, and the piece of each agent."""
     from scipy.sparse import coo_array, csgraph  # noqa: PLC0415 (slow to import)
 
     graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(m, m))

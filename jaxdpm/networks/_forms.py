@@ -1,4 +1,4 @@
-"""Networks that are more than a weighted graph: directed, varying, or with their own mixing."""
+"""Builds networks that are directed, or vary, or have their own mixing matrix."""
 
 import dataclasses
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The two eigenvalues of the Laplacian that set the step sizes."""
+"""Finds the two eigenvalues of the Laplacian that set the step sizes."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ _DENSE_LIMIT = 1500
 
 
 def spectrum(m: int, edges: np.ndarray, weights: Numbers) -> tuple[Numbers, Numbers]:
-    """lambda_max and lambda_2: exact for a small graph, a safe bound and an estimate beyond."""
+    """Returns lambda_max and lambda_2: exact if small, else a safe bound and an estimate."""
     if m == 1:
         return np.asarray(1.0), np.asarray(1.0)
     if is_concrete(weights):
@@ -39,7 +39,7 @@ def _on_host(m: int, edges: np.ndarray, weights: np.ndarray) -> tuple[float, flo
 
 
 def _upper_bound(signless: Any) -> float:
-    """Collatz-Wielandt on |L|, whose radius is at least L's. Any positive vector gives a bound."""
+    """Bounds the radius of |L|, and so of L, by Collatz and Wielandt."""
     u = np.ones(signless.shape[0])
     for _ in range(30):
         u = signless @ u
@@ -48,7 +48,7 @@ def _upper_bound(signless: Any) -> float:
 
 
 def _gap(laplacian: Any, adjacency: Any) -> float:
-    """The least Rayleigh quotient over a short Krylov space.
+    """Returns the least Rayleigh quotient over a short Krylov space.
 
     Hop counts from a remote agent start it: on long graphs they are close to the answer.
     """

@@ -1,4 +1,4 @@
-"""Sets written by the user."""
+"""Defines sets written by the user."""
 
 from typing import Any, ClassVar
 

@@ -1,4 +1,4 @@
-"""Linear equations and inequalities."""
+"""Defines linear equations and inequalities."""
 
 from typing import Any, ClassVar
 
@@ -25,7 +25,7 @@ from jaxdpm.sets._simple import Box
 
 
 class _Rows(Set):
-    """a . x <= b or a . x = b. Once prepared, each row of `a` has length 1 or 0."""
+    """This is a . x <= b or a . x = b. Once prepared, each row of `a` has length 1 or 0."""
 
     a: Numbers
     b: Numbers

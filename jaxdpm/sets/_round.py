@@ -1,4 +1,4 @@
-"""Sets bounded by the Euclidean norm."""
+"""Defines sets bounded by the Euclidean norm."""
 
 from typing import Any, ClassVar
 
@@ -26,7 +26,7 @@ class NormBall(Set):
         return jnp.where((self.radius < jnp.inf) & jnp.any(d != 0), jnp.inf, 0)
 
     def outside(self, length: Array) -> tuple[Array, Array]:
-        """Whether a point this far out must move, and a radius that is finite."""
+        """Returns whether a point this far out must move, and a radius that is finite."""
         moves = (length > self.radius) | (self.radius == 0)
         return moves, jnp.where(moves, self.radius, 0)
 

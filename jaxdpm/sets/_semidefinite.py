@@ -1,4 +1,4 @@
-"""The cone of positive semidefinite matrices."""
+"""Defines the cone of positive semidefinite matrices."""
 
 from jaxdpm._numerics.arrays import Vector
 from jaxdpm._terms.algebra import Set

@@ -1,4 +1,4 @@
-"""Polytopes whose projection is a clip or a sort."""
+"""Defines polytopes whose projection is a clip or a sort."""
 
 from typing import Any, ClassVar
 
@@ -66,6 +66,6 @@ class Simplex(Set):
         return positive_part(v - water_level(v, self.total))
 
     def pieces(self, n: int) -> tuple[Piece, ...]:
-        """As rows, which need no sort and can each have a penalty."""
+        """Returns the set as rows, which need no sort and can each have a penalty."""
         zeros, total = jnp.zeros(n, self.total.dtype), self.total[None]
         return Piece(Box(zeros, zeros + jnp.inf)), Piece(Box(total, total), (zeros + 1)[None])

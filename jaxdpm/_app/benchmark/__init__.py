@@ -1,4 +1,4 @@
-"""`jaxdpm bench`: checks each path on this device, and then times it.
+"""`jaxdpm bench` checks each path on this device, and then times it.
 
 A kernel that fails can end its whole process, so `trials` runs each path in a new one. This process
 never opens the device, whose memory the others need.
@@ -22,7 +22,7 @@ _LONGEST = 1200  # seconds for one path, after which it is taken to hang
 
 
 def _in_own_process(path: str, *arguments: Any) -> tuple[list[dict[str, Any]], str | None]:
-    """The rows that it printed, and why it failed, if it did."""
+    """Returns the rows that it printed, and why it failed, if it did."""
     command, variables = [*_TRIALS, path, *map(str, arguments)], os.environ | {"JAXDPM_PATH": path}
     try:
         done = subprocess.run(command, env=variables, capture_output=True, timeout=_LONGEST)
@@ -34,7 +34,7 @@ def _in_own_process(path: str, *arguments: Any) -> tuple[list[dict[str, Any]], s
 
 
 def fastest(report: dict[str, Any]) -> str | None:
-    """Of the paths that were always right, by the geometric mean over the work that all timed."""
+    """Returns the fastest path that was always right, by a geometric mean over the work."""
     rows = [*report["rows"], *report["batches"]]
     wrong = {row["path"] for row in rows if not row["agrees"]} | set(report["failures"])
     rates: dict[str, dict[str, float]] = {}

@@ -1,4 +1,4 @@
-"""Timing on a machine that may be noisy, for `jaxdpm bench` and the project's benchmarks."""
+"""Times code on a machine that may be noisy, for `jaxdpm bench` and the benchmarks."""
 
 import contextlib
 import platform
@@ -38,7 +38,7 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def in_turns(functions: list[Callable[[], Any]], repeats: int = 7, budget: float = 3) -> np.ndarray:
-    """The least, median and greatest time of each. Taking turns spreads the noise evenly."""
+    """Returns each one's least, median and greatest time. Turns spread the noise evenly."""
     times: list[list[float]] = [[] for _ in functions]
     for _ in range(repeats):
         for function, own in zip(functions, times, strict=True):
@@ -49,7 +49,7 @@ def in_turns(functions: list[Callable[[], Any]], repeats: int = 7, budget: float
 
 @contextlib.contextmanager
 def compilations() -> Iterator[list[str]]:
-    """A list that gets an entry for each program that is compiled meanwhile."""
+    """Yields a list that gets an entry for each program that is compiled meanwhile."""
     seen: list[str] = []
 
     def listen(event: str, duration_secs: float, **_: Any) -> None:
@@ -63,7 +63,7 @@ def compilations() -> Iterator[list[str]]:
 
 
 def copy_bandwidth(device: Any) -> float:
-    """Bytes read and written in a second, by the simplest pass over a large array."""
+    """Returns the bytes read and written in a second, by the simplest pass over a large array."""
     size = int(min(_COPIED_BYTES, device_memory(device) / 8)) // 4
     # In place, so that no time goes to allocating. XLA would leave out a plain copy.
     negated = jax.jit(jnp.negative, donate_argnums=0)

@@ -1,4 +1,4 @@
-"""The trials of one path, which `JAXDPM_PATH` names. Answers are timed only if NumPy's agree."""
+"""Tries the path that `JAXDPM_PATH` names. Answers are timed only if NumPy's agree."""
 
 import contextlib
 import functools
@@ -42,7 +42,7 @@ def _sweep(path: str, dtype: str, size: int, steps: int) -> "xr.Dataset":
 
 
 def expected(alphas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each run's average point, and whether it had no close call.
+    """Returns each run's average point, and whether it had no close call.
 
     In NumPy and float64, so that it shares nothing with a path even where the device is a CPU.
     """
@@ -92,7 +92,7 @@ def _row(path: str, dtype: str, size: int, bandwidth: float | None) -> dict[str,
 
 
 def _least_squares(dtype: str, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each agent's matrix, each problem's targets, and the pseudoinverse of the pooled rows."""
+    """Returns the matrices, the targets, and the pseudoinverse of the pooled rows."""
     random = np.random.default_rng(0)
     a, b = random.normal(size=(M, _ROWS, N)), random.normal(size=(size, M, _ROWS))
     return a.astype(dtype), b.astype(dtype), np.linalg.pinv(a.reshape(-1, N))
@@ -130,7 +130,7 @@ def _batch_row(path: str, dtype: str, size: int, work: str) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def _fallbacks() -> Iterator[list[Any]]:
-    """A list that gets an entry each time that a fast path declines or fails."""
+    """Yields a list that gets an entry each time that a fast path declines or fails."""
     with warnings.catch_warnings(record=True) as seen:
         handler = logging.handlers.BufferingHandler(sys.maxsize)
         log.setLevel(logging.INFO)

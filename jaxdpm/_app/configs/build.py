@@ -1,4 +1,4 @@
-"""From a config to the library's objects."""
+"""Builds the library's objects from a config."""
 
 import functools
 import inspect
@@ -59,7 +59,7 @@ class Builder:
         return self.folder / name.replace("\\", "/")
 
     def _parts(self, module: Any, spec: schema.Named, where: str, **given: Any) -> tuple[Any, Any]:
-        """What `spec` names, and its arguments."""
+        """Returns what `spec` names, and its arguments."""
         maker = lookup(module, spec.kind, f"{where}.kind")
         accepted = {
             k: v

@@ -1,4 +1,4 @@
-"""Several methods on one problem, over several seeds."""
+"""Compares several methods on one problem, over several seeds."""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,4 @@
-"""A config made ready to solve."""
+"""Makes a config ready to solve."""
 
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ _HISTORY_POINTS = 5000
 
 
 class Job:
-    """A config's problem and the arguments of `solve`, for one seed."""
+    """Holds a config's problem and the arguments of `solve`, for one seed."""
 
     def __init__(self, config: Config, path: Path, seed: int, quiet: bool = False) -> None:
         set_precision(config.precision)

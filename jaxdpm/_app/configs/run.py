@@ -1,4 +1,4 @@
-"""`jaxdpm run`: the solve, sweep or comparison that a config asks for."""
+"""`jaxdpm run` does the solve, sweep or comparison that a config asks for."""
 
 import collections
 import copy

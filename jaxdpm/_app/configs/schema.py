@@ -1,4 +1,4 @@
-"""The schema of a config file."""
+"""Defines the schema of a config file."""
 
 import re
 import tomllib
@@ -38,7 +38,7 @@ class Section(BaseModel):
 
 
 class Named(BaseModel):
-    """A class or function of the library by name; the other keys are its arguments."""
+    """Names a class or function of the library; the other keys are its arguments."""
 
     model_config = ConfigDict(strict=True, extra="allow")
     kind: str
@@ -104,7 +104,7 @@ class SolveSection(Section):
 
     @property
     def metrics(self) -> list[str]:
-        """Those that `history` names."""
+        """Returns the metrics that `history` names."""
         return self.history if isinstance(self.history, list) else []
 
 
@@ -133,7 +133,7 @@ class Config(Section):
         return self
 
     def single_method(self) -> Named:
-        """For one solve. Sweeps, tuning and records of stages that name no method mean DPM."""
+        """Returns the method for one solve. If none is named, a record of stages means DPM."""
         of_stages = set(self.solve.metrics) - {*METRICS, *COUNTS}
         named = "method" in self.model_fields_set or of_stages
         return self.method if named else Named(kind="AdaptiveDPM")
@@ -163,7 +163,7 @@ def _axes(table: dict[str, Any], prefix: str) -> list[tuple[str, Any]]:
 
 
 def numbers(value: Any, where: str) -> Any:
-    """`value`, if it is a number or nested lists of numbers."""
+    """Returns `value`, if it is a number or nested lists of numbers."""
     if isinstance(value, list):
         return [numbers(item, where) for item in value]
     if isinstance(value, bool) or not isinstance(value, int | float):
@@ -186,7 +186,7 @@ def validate(schema: Any, given: Any, where: str = "") -> Any:
 
 
 def _as_typed(text: str) -> str:
-    """Without what a word processor or a web page adds, outside strings and comments."""
+    """Removes what a word processor or a web page adds, outside strings and comments."""
 
     def plain(found: re.Match[str]) -> str:
         if (character := found["odd"]) is None:
@@ -210,7 +210,7 @@ def _as_typed(text: str) -> str:
 
 
 def read_config(path: Path) -> tuple[Config, str]:
-    """The config and its text."""
+    """Returns the config and its text."""
     guesses: list[str] = []
     text = decode(path, read_bytes(path), guesses)
     if guesses:

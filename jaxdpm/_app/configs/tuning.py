@@ -1,4 +1,4 @@
-"""`jaxdpm tune`: a config's method, tuned on its problems."""
+"""`jaxdpm tune` tunes a config's method on its problems."""
 
 import json
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The runs of section 7, and the quantities that its tables read off them."""
+"""Defines the runs of section 7, and the quantities that its tables read off them."""
 
 import csv
 from collections.abc import Callable
@@ -14,7 +14,7 @@ Printed = dict[str, str]  # by quantity, as the paper writes it
 
 
 class Case(NamedTuple):
-    """One row of a table."""
+    """This is one row of a table."""
 
     table: int
     method: str
@@ -57,7 +57,7 @@ def _history(
 
 
 def _first(values: np.ndarray, level: float, every: int = 1) -> float:
-    """The first step after the start at which `values` is down to `level`."""
+    """Returns the first step after the start at which `values` is down to `level`."""
     steps = np.arange(every, len(values), every)
     return next(iter(steps[values[steps] <= level].tolist()), np.nan)
 

@@ -1,4 +1,4 @@
-"""Each computed value beside the printed one."""
+"""Prints each computed value beside the printed one."""
 
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -13,7 +13,7 @@ from jaxdpm._drivers.workers.execute import cores
 
 
 def agrees(computed: float, printed: str) -> bool:
-    """To the printed digit. The paper drops trailing zeros, and prints at least two decimals."""
+    """Compares to the printed digit. The paper drops zeros, but prints two decimals at least."""
     digits = max(2, len(printed.partition(".")[2]))
     return bool(abs(computed - float(printed)) <= 0.5 * 10.0**-digits)
 

@@ -1,4 +1,4 @@
-"""The standard problems of `jaxdpm solve`, posed from a table."""
+"""Poses the standard problems of `jaxdpm solve` from a table."""
 
 from jaxdpm._app.posing import inequalities, median
 from jaxdpm._app.posing.base import Choices, Posed, Say

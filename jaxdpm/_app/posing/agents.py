@@ -1,4 +1,4 @@
-"""Which rows each agent holds, what it is called, and whom it talks to."""
+"""Decides which rows each agent holds, what it is called, and whom it talks to."""
 
 import math
 from pathlib import Path
@@ -38,7 +38,7 @@ def _network(name: str, m: int, names: list[str] | None, say: Say) -> Network:
 
 
 def agents_of(table: Table, choices: Choices, count: int | None, say: Say) -> Agents:
-    """Those of --group. Without it, `count` share the rows in order; None gives each a row."""
+    """Makes agents by --group, or else `count` that share the rows; None gives each a row."""
     if choices.group is None:
         m = count or table.rows
         shares = [own for (own,) in jd.split_rows(m, np.arange(table.rows))]

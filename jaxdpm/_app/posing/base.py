@@ -1,4 +1,4 @@
-"""What the kinds of problem share: the flags, the choice of columns, and the rows with gaps."""
+"""Holds what the kinds of problem share: the flags, the columns, and the rows with gaps."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -36,7 +36,7 @@ class Choices(NamedTuple):
 
 @dataclasses.dataclass
 class Posed:
-    """A problem, and how its answer reads in the file's own terms."""
+    """Holds a problem, and how its answer reads in the file's own terms."""
 
     problem: jd.Problem
     variables: list[str]
@@ -59,14 +59,14 @@ def named_columns(table: Table, choices: Choices) -> list[int] | None:
 
 
 def helper_columns(table: Table, choices: Choices) -> list[int]:
-    """Those of --group and --weights, which are no variables."""
+    """Returns the columns of --group and --weights, which are no variables."""
     return [table.find(name) for name in (choices.group, choices.weights) if name is not None]
 
 
 def with_target(
     table: Table, choices: Choices, default: Callable[[], int], aside: Sequence[int]
 ) -> tuple[list[int] | None, int]:
-    """The named columns of the matrix, if any were named, and the column of the target."""
+    """Returns the named columns of the matrix, if any were named, and the column of the target."""
     named = named_columns(table, choices)
     if choices.target is not None:
         target = table.find(choices.target)
@@ -78,7 +78,7 @@ def with_target(
 
 
 def without_gaps(table: Table, used: Sequence[int], choices: Choices, say: Say) -> Table:
-    """The table without the rows that lack a `used` cell, if they may go. It is also described."""
+    """Describes the table, and drops the rows that lack a `used` cell if they may go."""
     gaps = {j: rows for j in dict.fromkeys(used) if len(rows := table.gaps(j))}
     if gaps:
         rows = np.unique(np.concatenate(list(gaps.values())))
@@ -124,7 +124,7 @@ def row_weights(table: Table, choices: Choices) -> np.ndarray:
 
 
 def padded(values: np.ndarray, shares: Sequence[np.ndarray]) -> np.ndarray:
-    """Each agent's rows of `values`, filled up with zeros."""
+    """Returns each agent's rows of `values`, filled up with zeros."""
     stack = np.zeros((len(shares), max(map(len, shares)), *values.shape[1:]))
     for own, rows in zip(stack, shares, strict=True):
         own[: len(rows)] = values[rows]

@@ -1,4 +1,4 @@
-"""Least squares and logistic regression, with penalties as scikit-learn scales them.
+"""Poses least squares and logistic regression, with penalties as scikit-learn scales them.
 
 With weights w, the loss L = Σ w (a . x - b)^2 / 2 or Σ w log(1 + exp(-b a . x)), and x' the
 coefficients but the intercept, the agents together minimize
@@ -35,7 +35,7 @@ def _has_categories(table: Table, j: int) -> bool:
 
 
 def default_columns(table: Table, target: int, helpers: Sequence[int]) -> list[int]:
-    """Those that hold numbers; dates only if there are no others."""
+    """Returns the columns that hold numbers; dates only if there are no others."""
     kinds = {j: table.kind(j) for j in range(len(table.names)) if j not in (target, *helpers)}
     dates = [j for j, kind in kinds.items() if kind == "dates"]
     if dates and "numbers" not in kinds.values():
@@ -50,7 +50,7 @@ def default_columns(table: Table, target: int, helpers: Sequence[int]) -> list[i
 
 
 def _indicators(table: Table, j: int, keep_all: bool, say: Say) -> tuple[np.ndarray, list[str]]:
-    """A column of 0 and 1 for each category, but the first in sort order unless `keep_all`."""
+    """Returns a column of 0 and 1 for each category, less the first unless `keep_all`."""
     name, (levels, codes) = table.names[j], table.categories(j)
     if not _has_categories(table, j) or len(levels) == 1:
         raise ValueError(
@@ -66,7 +66,7 @@ def _indicators(table: Table, j: int, keep_all: bool, say: Say) -> tuple[np.ndar
 def predictors(
     table: Table, columns: Sequence[int], intercept: bool, say: Say
 ) -> tuple[Any, list[str]]:
-    """The matrix, which is sparse if the file is, and the names of its columns."""
+    """Returns the matrix, which is sparse if the file is, and the names of its columns."""
     is_text = {j: table.kind(j) == "text" and not table.seems_numeric(j) for j in columns}
     blocks: list[Any] = []
     names: list[str] = []
@@ -185,7 +185,7 @@ def _weighted_logistic(x: Array, data: tuple[Array, Array]) -> Array:
 
 
 def _penalties(ridge: float, lasso: float, penalized: Any) -> list[Function]:
-    """One agent's share, where `penalized` takes x to the coefficients that they apply to."""
+    """Returns one agent's share, where `penalized` takes x to the penalized coefficients."""
     terms: list[Function] = []
     if ridge:
         terms.append(jd.functions.LeastSquares(ridge**0.5 * penalized, 0.0))

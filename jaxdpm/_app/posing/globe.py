@@ -1,4 +1,4 @@
-"""The Earth as a sphere. A place is a unit vector, and a map is azimuthal equidistant, in km."""
+"""The Earth is a sphere, a place a unit vector, and a map azimuthal equidistant, in km."""
 
 from typing import Any
 
@@ -26,7 +26,7 @@ def distances(centre: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def _axes(centre: np.ndarray) -> np.ndarray:
-    """North and east. At a pole, those of the meridian that `in_degrees` gives it."""
+    """Returns north and east. At a pole they follow the meridian that `in_degrees` gives."""
     longitude = np.arctan2(centre[1], centre[0])
     east = np.array([-np.sin(longitude), np.cos(longitude), 0])
     return np.stack([np.cross(centre, east), east])
@@ -45,7 +45,7 @@ def unmapped(centre: np.ndarray, points: Any) -> np.ndarray:
 
 
 def best_guess(places: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Where to begin. Among places all round the globe, a poor start ends in a local minimum."""
+    """Returns a start. Among places all round the globe, a poor one ends in a local minimum."""
     mean = weights @ places
     if (size := np.linalg.norm(mean)) > 0 and distances(mean / size, places).max() < CONVEX_WITHIN:
         return mean / size

@@ -1,4 +1,4 @@
-"""A point that meets every row's a . x <= b, or the rows that stand in its way."""
+"""Seeks a point that meets every row's a . x <= b, or the rows that stand in its way."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any
@@ -29,12 +29,12 @@ class Inequalities(Posed):
     agents: Agents
 
     def excess(self, x: Any) -> np.ndarray:
-        """By how much each row is broken, in its own units; negative where it has room."""
+        """Returns by how much each row is broken, in its own units; negative where it has room."""
         over = self.a @ np.asarray(x) - self.b
         return np.where(self.equations, np.abs(over), over)
 
     def conflicts(self, solution: jd.Solution) -> np.ndarray:
-        """The rows that hold the agents apart, from the one that pulls hardest.
+        """Returns the rows that hold the agents apart, from the one that pulls hardest.
 
         At rest, the neighbours' pull on an agent is a combination of its binding rows' normals.
         """

@@ -1,4 +1,4 @@
-"""The point with the least sum of distances to the rows."""
+"""Seeks the point with the least sum of distances to the rows."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any
@@ -29,7 +29,7 @@ def _total_length(gaps: Array, weights: Array) -> Array:
 
 
 def _shortened(gaps: Array, t: Array, weights: Array) -> Array:
-    """The prox of `_total_length`."""
+    """Returns the prox of `_total_length`."""
     rows = gaps.reshape(len(weights), -1)
     return (rows * positive_part(1 - divide(t * weights, norm(rows)))[:, None]).ravel()
 
@@ -55,7 +55,7 @@ class Median(Posed):
     agents: Agents
 
     def plane(self, median: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        """The points and, last, their median in two coordinates; and the names of those."""
+        """Returns the points and, last, their median in two coordinates; and the names of those."""
         points = np.vstack([self.points, median])
         if len(self.variables) == 1:
             return np.column_stack([points, np.zeros(len(points))]), [*self.variables, ""]
@@ -79,7 +79,7 @@ class Median(Posed):
 
 
 class MedianOnGlobe(Median):
-    """Its `points` are latitudes and longitudes, and its distances are in kilometres.
+    """This is its `points` are latitudes and longitudes, and its distances are in kilometres.
 
     A map centred at z keeps every distance and direction from z, and shortens no other distance.
     So the flat median on it is no worse than z on the globe, and is z itself at a minimum.
@@ -126,7 +126,7 @@ class MedianOnGlobe(Median):
 
 
 def _map_columns(table: Table, columns: list[int], named: bool) -> list[int]:
-    """Latitude and longitude: by their names, or else as --columns orders them."""
+    """Finds latitude and longitude: by their names, or else as --columns orders them."""
     found = roles.map_columns(table, columns) or (columns if named else [])
     if len(found) != 2 or (named and len(columns) != 2):
         raise ValueError(

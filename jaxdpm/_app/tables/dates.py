@@ -1,4 +1,4 @@
-"""Dates as people write them, read as days since 1970-01-01."""
+"""Reads dates as people write them, as days since 1970-01-01."""
 
 import datetime
 import re
@@ -33,7 +33,7 @@ def is_date(cell: str) -> bool:
 
 
 def day_comes_first(cells: Sequence[str]) -> bool | None:
-    """In dates such as 03/04/2024, by the first cell that shows it; None if none does."""
+    """Returns whether the day comes first in dates such as 03/04/2024, or None if no cell tells."""
     for parts in filter(None, map(_parts, cells)):
         if "first" in parts and max(int(parts["first"]), int(parts["second"])) > len(_MONTHS):
             return int(parts["first"]) > len(_MONTHS)

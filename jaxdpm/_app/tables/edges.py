@@ -1,4 +1,4 @@
-"""A network from a file of edges, whose agents are numbered or named."""
+"""Reads a network from a file of edges, whose agents are numbered or named."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -33,7 +33,7 @@ def _numbered(path: Path, m: int, say: Callable[[str], None]) -> Edges:
 
 
 def _named(path: Path, names: list[str], say: Callable[[str], None]) -> Edges | None:
-    """None if no row has two of the names."""
+    """Returns None if no row has two of the names."""
     places = {label_key(name): i for i, name in enumerate(names)}
 
     def known(row: list[str]) -> int:
@@ -76,7 +76,7 @@ def _named(path: Path, names: list[str], say: Callable[[str], None]) -> Edges | 
 def network_from_file(
     path: Path, m: int, say: Callable[[str], None], names: list[str] | None = None
 ) -> Network:
-    """Rows of two agents and perhaps a weight, which is last unless a header names it."""
+    """Reads rows of two agents and perhaps a weight, which is last unless a header names it."""
     edges, weights = (names and _named(path, names, say)) or _numbered(path, m, say)
     try:
         return jd.networks.from_edges(m, edges, weights)

@@ -1,4 +1,4 @@
-"""Finding the title, the header and the data among a file's rows."""
+"""Finds the title, the header and the data among a file's rows."""
 
 import collections
 import itertools
@@ -63,7 +63,7 @@ def _first_data_row(rows: list[list[str]], width: int, numeric: list[int]) -> in
 
 
 def _is_numbered_header(path: Path, number: int, rows: list[list[str]], numeric: list[int]) -> bool:
-    """Whether the first row is 0, 1, 2, ... or years, naming the columns."""
+    """Returns whether the first row is 0, 1, 2, ... or years, naming the columns."""
     first = rows[0]
     if not first[0] and (_counts_up(first[1:]) or first[1:] == ["0"]):  # as pandas writes it
         return True
@@ -78,7 +78,7 @@ def _is_numbered_header(path: Path, number: int, rows: list[list[str]], numeric:
 
 
 def _row_of_units(rows: list[list[str]], width: int) -> int | None:
-    """Its place, if one stands between the names and the data."""
+    """Returns the place of the units, if they stand between the names and the data."""
     first = next(
         i for i, row in enumerate(rows) if len(row) >= width / 2 and any(map(is_number, row))
     )

@@ -1,4 +1,4 @@
-"""LIBSVM's format: on each line a label, and then index:value for the entries that are not 0."""
+"""Reads LIBSVM's format: on each line a label, and index:value for each entry that is not 0."""
 
 import array
 import io
@@ -28,7 +28,7 @@ def is_libsvm(text: str) -> bool:
 
 
 class SparseTable(Table):
-    """The features, and then the label. No cell is missing, since one that is left out is 0."""
+    """Holds the features, and then the label. A cell that is left out is 0, not missing."""
 
     def __init__(
         self, path: Path, matrix: Any, lines: np.ndarray, first: int, notes: list[str]

@@ -1,4 +1,4 @@
-"""Numbers as people write them."""
+"""Reads numbers as people write them."""
 
 import contextlib
 import re
@@ -39,7 +39,7 @@ _COMMA_GROUPS = ("$", "US$", "£", "¥", "₹")  # after these, 1,234 is never a
 
 
 def without_unit(cell: str) -> tuple[str, str]:
-    """The bare number in a sum of money or a percentage, and its symbol; else the cell and ""."""
+    """Returns the bare number in a sum of money or a percentage, and its symbol, if any."""
     if cell.isascii() and cell[:1].isdigit() and cell[-1].isdigit():
         return cell, ""
     # Accounts put a negative amount in brackets, with the symbol inside or before them.
@@ -51,7 +51,7 @@ def without_unit(cell: str) -> tuple[str, str]:
 
 
 def narrowed(cell: str) -> str:
-    """In ASCII, if it is a number or a date in full-width digits."""
+    """Returns the cell in ASCII, if it is a number or a date in full-width digits."""
     narrow = cell.translate(_NARROW)
     return narrow if narrow.isascii() or is_number(narrow) else cell
 
@@ -62,19 +62,19 @@ def is_number(cell: str) -> bool:
 
 
 def is_quantity(cell: str) -> bool:
-    """A number, or one with a mark or a short unit that is not read, as in "<0.5" or "12 kg"."""
+    """Accepts a number, even with a mark or a short unit, as in "<0.5" or "12 kg"."""
     found = re.fullmatch(r"[^\w#]{0,3}(\d[\d.,\s]*?)\s?[^\d\s]{0,5}[23]?", cell)
     return is_number(cell) or bool(found and is_number(found[1]))
 
 
 def is_meant_as_number(cell: str) -> bool:
-    """A number, a marker for a missing one, or a typo in one: not a column's name."""
+    """Accepts a number, a marker for a missing one, or a typo in one: not a column's name."""
     typo = re.fullmatch(r"[-+]?[\dOol]*[.,]\w?[\d.,]+\w?|[-+]?\d+[.,]\w{1,2}", cell)
     return is_number(cell) or bool(typo) or cell.lower() in _MISSING - {""}
 
 
 def plain(cells: np.ndarray) -> np.ndarray | None:
-    """The values, if all are finite and written as Python writes them."""
+    """Returns the values, if all are finite and written as Python writes them."""
     with contextlib.suppress(ValueError), np.errstate(all="ignore"):
         values = cells.astype(float)
         if np.isfinite(values).all() and not (np.strings.find(cells, "_") >= 0).any():
@@ -83,7 +83,7 @@ def plain(cells: np.ndarray) -> np.ndarray | None:
 
 
 def decimal_mark(columns: Iterable[np.ndarray]) -> str | None:
-    """The mark that most unambiguous cells use; None if no cell tells."""
+    """Returns the mark that most unambiguous cells use; None if no cell tells."""
     votes = dict.fromkeys(_PATTERNS, 0)
     for cells in columns:
         marked = (np.strings.find(cells, ",") >= 0) | (np.strings.find(cells, ".") >= 0)

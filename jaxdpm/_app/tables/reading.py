@@ -1,4 +1,4 @@
-"""From a file to a table. The format is told from the content, not from the name."""
+"""Reads a file as a table. The format is told from the content, not from the name."""
 
 import io
 import re
@@ -18,7 +18,7 @@ _NETWORKX_WEIGHT = re.compile(r"\{[^{}\n]*'weight': ([^,{}\n]+)[^{}\n]*\}$", re.
 
 
 class Dialect(NamedTuple):
-    """What the user states of a file; None is worked out from it."""
+    """Holds what the user states of a file; None is worked out from it."""
 
     header: bool | None = None
     delimiter: str | None = None
@@ -60,7 +60,7 @@ def _text(path: Path, raw: bytes, notes: list[str], encoding: str | None = None)
 
 
 def read_rows(path: Path, delimiter: str) -> sources.Rows:
-    """The rows that are not empty, for a file that may hold no numbers. An array has none."""
+    """Returns the rows that are not empty, for a text file that may hold no numbers."""
     form = _format(path, raw := sources.read_bytes(path))
     if form == "workbook":
         yield from trimmed(workbook_rows(path, raw, []))

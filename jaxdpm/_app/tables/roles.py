@@ -1,4 +1,4 @@
-"""What each column is for. Where that changes the problem and the file does not say, ask."""
+"""Decides what each column is for, and asks where the file leaves the problem in doubt."""
 
 import collections
 import re
@@ -40,14 +40,14 @@ def _is_identifier(table: Table, j: int) -> bool:
 
 
 def map_columns(table: Table, columns: Sequence[int]) -> list[int]:
-    """Those that are named like a latitude, and then like a longitude; none unless both are."""
+    """Returns the columns named like a latitude, then like a longitude; none unless both are."""
     words = {j: _words(table.names[j]) for j in columns}
     found = [[j for j in columns if name.search(words[j])] for name in (_LATITUDE, _LONGITUDE)]
     return found[0] + found[1] if all(found) else []
 
 
 def row_labels(table: Table, aside: Sequence[int] = ()) -> list[str]:
-    """From the column of text that best tells the rows apart; else by their place in the file."""
+    """Labels the rows by the column of text that best tells them apart, or else by their place."""
     kinds = {j: table.kind(j) for j in range(len(table.names)) if j not in aside}
     words = {j: _words(table.names[j]) for j in kinds}
     texts = [j for j in kinds if kinds[j] == "text" and not _REMARKS.fullmatch(words[j])]
@@ -73,13 +73,13 @@ def _ask(table: Table, columns: Sequence[int], doubtful: Sequence[int], why: str
 
 
 def refuse_identifiers(table: Table, columns: Sequence[int], target: Sequence[int] = ()) -> None:
-    """Of columns that were chosen only because they hold numbers."""
+    """Checks columns that were chosen only because they hold numbers."""
     doubtful = [j for j in columns if _is_identifier(table, j)]
     _ask(table, [*columns, *target], doubtful, "may label the rows rather than measure them")
 
 
 def refuse_non_coordinates(table: Table, columns: Sequence[int]) -> None:
-    """Of such columns, where each row is a point."""
+    """Checks columns that were chosen only for their numbers, where each row is a point."""
     words = {j: _words(table.names[j]) for j in columns}
     if on_map := map_columns(table, columns):
         others = [j for j in columns if j not in on_map]
@@ -97,7 +97,7 @@ def refuse_non_coordinates(table: Table, columns: Sequence[int]) -> None:
 def last_column(
     table: Table, takes_text: bool, labelled: bool = False, aside: Sequence[int] = ()
 ) -> int:
-    """The target when none is named. Only remarks, and the rows' labels, may stand after it."""
+    """Returns the target when none is named. Only remarks and labels may stand after it."""
 
     def is_aside(j: int) -> bool:
         if j in aside or table.kind(j) not in ("text", "empty"):
@@ -129,7 +129,7 @@ def _is_sense(cell: str) -> bool:
 
 
 def sense_column(table: Table) -> int | None:
-    """The column that says which way each inequality goes, if there is one."""
+    """Returns the column that says which way each inequality goes, if there is one."""
 
     def holds_senses(j: int) -> bool:
         cells = set(table.texts(j)) - {""}
@@ -155,7 +155,7 @@ def senses(table: Table, j: int) -> np.ndarray:
 
 
 def limit_column(table: Table, sense: int | None, aside: Sequence[int]) -> int:
-    """The right-hand side when none is named: it follows the sense, or else comes last."""
+    """Returns the right-hand side when none is named: it follows the sense, or else comes last."""
     if sense is None:
         return last_column(table, takes_text=False, labelled=True, aside=aside)
     numeric = table.choose(None, without=[sense, *aside])

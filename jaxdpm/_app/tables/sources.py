@@ -1,4 +1,4 @@
-"""Files as rows of text cells: compression, encodings and delimiters."""
+"""Reads files as rows of text cells, whatever their compression, encoding and delimiter."""
 
 import bz2
 import codecs
@@ -71,7 +71,7 @@ def unpacked_names(path: Path, raw: bytes) -> list[str]:
 
 
 def decode(path: Path, raw: bytes, notes: list[str], encoding: str | None = None) -> str:
-    """The text, with every kind of line end as a newline."""
+    """Returns the text, with every kind of line end as a newline."""
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     # Some programs fill a file's last block with NUL. Wide encodings need whole characters.
     raw = raw.rstrip(b"\0")
@@ -99,7 +99,7 @@ def decode(path: Path, raw: bytes, notes: list[str], encoding: str | None = None
 
 
 def unfenced(path: Path, text: str, notes: list[str]) -> str:
-    """What stands in Markdown's code fence, if there is one, on the lines where it stood."""
+    """Returns what stands in Markdown's code fence, if there is one, on its own lines."""
     if "```" in text or "~~~" in text:
         parts = _FENCE.split(text)
         if len(parts) > 3:
@@ -120,7 +120,7 @@ def _split(lines: Iterator[str], delimiter: str, strict: bool = False) -> Iterat
 
 def _delimiter(path: Path, lines: list[str]) -> str:
     def score(delimiter: str) -> tuple[bool, float]:
-        """Whether it splits most lines and leaves numbers or dates; their share of the text."""
+        """Scores whether it splits most lines, and the share of numbers that it leaves."""
         rows = [[c.strip() for c in row if c.strip()] for row in _split(iter(lines), delimiter)]
         numbers = [[cell for cell in row if is_number(cell) or is_date(cell)] for row in rows]
         pairs = zip(rows, numbers, strict=True)

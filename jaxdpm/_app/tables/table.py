@@ -1,4 +1,4 @@
-"""A file's columns by name, converted to numbers only when asked for."""
+"""Holds a file's columns by name, converted to numbers only when asked for."""
 
 import functools
 import re
@@ -15,7 +15,7 @@ from jaxdpm._numerics.inputs import suggestion
 
 
 def label_key(label: str) -> str:
-    """The same for labels that differ in letter case, or as 7 and 7.0 do."""
+    """Returns one key for labels that differ in letter case, or as 7 and 7.0 do."""
     is_decimal = re.fullmatch(r"-?\d+\.0+|-?\d\.\d{17}e[-+]\d+", label)
     return f"{float(label):.15g}" if is_decimal else folded(label)
 
@@ -37,7 +37,7 @@ class Table:
         self.names = [name or f"column {j + 1}" for j, name in enumerate(given)]
 
     def find(self, name: str | int) -> int:
-        """By name in any letter case, or by position from 1."""
+        """Finds a column by name in any letter case, or by position from 1."""
         for same in (str, folded):
             found = [j for j, own in enumerate(self.names) if same(own) == same(str(name))]
             if len(found) > 1:
@@ -49,7 +49,7 @@ class Table:
         raise ValueError(f"{self.path} has no column {name!r}; {suggestion(name, self.names)}")
 
     def kind(self, j: int) -> str:
-        """One of "numbers", "dates", "text", "an index" and "empty"."""
+        """Returns one of "numbers", "dates", "text", "an index" and "empty"."""
         if j not in self._kinds:
             self._kinds[j] = self._judge(j)
         return self._kinds[j]
@@ -82,7 +82,7 @@ class Table:
         return ValueError(f"{self.path}, row {self._cells.rows[i]}, column {j + 1}{name}: {what}")
 
     def gaps(self, j: int) -> np.ndarray:
-        """The rows whose cell is empty, or marked as missing."""
+        """Returns the rows whose cell is empty, or marked as missing."""
         cells = self._cells.columns[j]
         if cells.dtype.kind == "f":
             return np.flatnonzero(np.isnan(cells))
@@ -141,7 +141,7 @@ class Table:
         return list(map(str, self._cells.columns[j].tolist()))
 
     def labels(self, j: int) -> np.ndarray:
-        """The column as classes: numbers if it holds numbers, else its text."""
+        """Returns the column as classes: numbers if it holds numbers, else its text."""
         if self.kind(j) != "text":
             return self.values(j)
         for i in np.flatnonzero(self._cells.columns[j] == "")[:1]:
@@ -149,7 +149,7 @@ class Table:
         return self._cells.columns[j]
 
     def categories(self, j: int) -> tuple[list[str], np.ndarray]:
-        """The column's different labels, in the order in which they come, and each row's."""
+        """Returns the column's different labels, in order of appearance, and each row's."""
         first: dict[str, tuple[int, str]] = {}
         codes = np.empty(self.rows, int)
         for i, cell in enumerate(self.texts(j)):
@@ -159,7 +159,7 @@ class Table:
         return [shown for _, shown in first.values()], codes
 
     def choose(self, names: Sequence[str | int] | None, without: Sequence[int] = ()) -> list[int]:
-        """The named columns, or every column of numbers."""
+        """Returns the named columns, or every column of numbers."""
         if names is None:
             found = [j for j in range(len(self.names)) if self.kind(j) == "numbers"]
             self._refuse_lost_numbers(without)
@@ -173,7 +173,7 @@ class Table:
         return chosen
 
     def seems_numeric(self, j: int) -> bool:
-        """Of a column of text. Among names, a few that look like numbers are to be expected."""
+        """Judges a column of text. Among names, a few that look like numbers are expected."""
         sample = _sample(self._cells.columns[j])
         return 5 * sum(map(numbers.is_quantity, sample)) >= len(sample)
 
@@ -191,11 +191,11 @@ class Table:
         return np.stack([self.values(j) for j in columns], axis=1)
 
     def compact_matrix(self, columns: Sequence[int]) -> Any:
-        """As `matrix`, but SciPy's sparse one if the file is sparse and wide."""
+        """Works as `matrix`, but SciPy's sparse one if the file is sparse and wide."""
         return self.matrix(columns)
 
     def report(self, used: Sequence[int]) -> list[str]:
-        """Which columns were used, which were left out, and what was assumed."""
+        """Says which columns were used, which were left out, and what was assumed."""
         reasons = {j: self.kind(j) for j in range(len(self.names)) if j not in used}
         left = [
             f"{self.names[j]!r} ({'not chosen' if reason == 'numbers' else reason})"

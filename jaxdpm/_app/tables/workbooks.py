@@ -1,4 +1,4 @@
-"""Excel's workbooks: which sheet holds the table, and its cells as text."""
+"""Finds the sheet of a workbook that holds the table, and reads its cells as text."""
 
 import collections
 import io
@@ -58,7 +58,7 @@ def _is_notes(title: str, rows: list[list[str]], most_numbers: int) -> bool:
 
 
 def _default_sheet(book: Any, notes: list[str]) -> Any:
-    """The first visible one with a table."""
+    """Returns the first visible sheet with a table."""
     samples = {sheet: rows for sheet in book.worksheets if (rows := _sample(sheet))}
     sheets = sorted(samples, key=lambda sheet: sheet.sheet_state != "visible")
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
@@ -74,7 +74,7 @@ def _default_sheet(book: Any, notes: list[str]) -> Any:
 
 
 def _named_sheet(path: Path, book: Any, name: str | int) -> Any:
-    """By name in any letter case, or by position from 1."""
+    """Finds a sheet by name in any letter case, or by position from 1."""
     titles = [sheet.title for sheet in book.worksheets]
     for sheet in book.worksheets:
         if folded(sheet.title) == folded(str(name)):

@@ -1,4 +1,4 @@
-"""The passes in their order, and the choices of lanes, threads and effort."""
+"""Runs the passes in their order, and chooses the lanes, the threads and the effort."""
 
 import math
 import time
@@ -27,7 +27,7 @@ _STREAMED = 2**22  # bytes of an array, beyond which one core mostly waits for m
 
 
 class Code(NamedTuple):
-    """A compiled program, in a form that can be stored."""
+    """This is a compiled program, in a form that can be stored."""
 
     objects: tuple[bytes, ...]
     routines: tuple[str, ...]
@@ -40,7 +40,7 @@ class Code(NamedTuple):
 
 
 def width_for(nodes: list[Node], jobs: int) -> int:
-    """As many lanes as a vector holds, if there are jobs for them and they stay in the cache."""
+    """Returns the lanes of a vector, if there are jobs for them and they stay in the cache."""
     sizes = {4: 0, 8: 0}
     for x in nodes:
         if x.dtype.kind == "f" and not x.inline:

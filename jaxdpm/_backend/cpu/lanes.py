@@ -1,4 +1,4 @@
-"""The CPU target: control flow for jobs that run in the lanes of a vector.
+"""Writes the control flow for jobs that run in the lanes of a vector.
 
 A mask says which lanes matter. The others run along on whatever their buffers hold. That is safe,
 since every index is clamped and only the lanes of the mask keep a loop going. So the arithmetic
@@ -27,7 +27,7 @@ _CONTROL = "ptr noalias %arena, ptr %queue, i32 %mask"
 
 
 class Module:
-    """LLVM IR in two parts. The one that is optimized has the code that runs `hot` times."""
+    """Holds LLVM IR in two parts. The one that is optimized has the code that runs `hot` times."""
 
     def __init__(self, fusion: Fusion, width: int, hot: float, busy: Buffer) -> None:
         self.fusion, self.width, self.hot, self.busy = fusion, width, hot, busy
@@ -65,7 +65,7 @@ class Module:
 
 
 class Function:
-    """One that has the arena at hand, and runs about `frequency` times."""
+    """This function has the arena at hand, and runs about `frequency` times."""
 
     def __init__(self, module: Module, frequency: float) -> None:
         self.module, self.frequency, self.width = module, frequency, module.width
@@ -116,7 +116,7 @@ class Function:
         )
 
     def _kernel(self, write: Callable[[Memory], None], hot: bool, mask: str) -> None:
-        """In a function of its own, whose parameters tell LLVM that its buffers do not overlap."""
+        """Writes a function, whose parameters tell LLVM that its buffers do not overlap."""
         names: dict[Buffer, str] = {}
         code = Builder(self.width, self.module.declarations)
         write(Memory(code, lambda buffer: names.setdefault(buffer, f"%b{len(names)}")))
@@ -250,7 +250,8 @@ class Function:
                     self.code.write(f"store ptr {start}, ptr {self._slot(buffer)}")
 
     def _must_pause(self, mask: str, lost: str) -> str:
-        """Whether jobs are waiting, and empty lanes have lost as many trips as a refill costs.
+        """Returns whether jobs are waiting, and empty lanes have lost as many trips as a refill
+        costs.
 
         That is never more than twice the best that hindsight could do.
         """

@@ -1,4 +1,4 @@
-"""LLVM itself: optimizing, generating this processor's code, and loading it."""
+"""Calls LLVM itself, to optimize, to generate this processor's code, and to load it."""
 
 import ctypes
 import functools
@@ -14,7 +14,7 @@ _libraries = itertools.count()
 
 @functools.cache
 def processor() -> tuple[str, str]:
-    """Its name and features."""
+    """Returns the processor's name and features."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
@@ -35,7 +35,7 @@ def _target(level: int) -> Any:
 
 
 def compile_module(text: str, optimize: bool, vectorize: bool = False) -> bytes:
-    """An object file. Optimizing takes some twenty times as long."""
+    """Returns an object file. Optimizing takes some twenty times as long."""
     target = _target(2 * optimize)
     # A context keeps every constant that it has seen, so each module gets its own.
     with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
@@ -70,7 +70,7 @@ def _linker() -> Any:
 
 
 def link(objects: Iterable[bytes], imports: dict[str, int], exports: Iterable[str]) -> Any:
-    """A library that gives addresses by name until it is closed. A missing symbol raises."""
+    """Returns a library that gives addresses until it is closed. A missing symbol raises."""
     library = llvm.JITLibraryBuilder().add_current_process()
     for data in objects:
         library.add_object_img(data)

@@ -75,7 +75,7 @@ def _new_record() -> _Record:
 
 
 class Program:
-    """Loaded code. Hold it from lowering until XLA has compiled."""
+    """This is loaded code. Hold it from lowering until XLA has compiled."""
 
     def __init__(self, code: Code, digest: int, entry: int) -> None:
         self.code, self.digest, self.entry = code, digest, entry

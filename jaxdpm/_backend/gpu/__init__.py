@@ -1,4 +1,4 @@
-"""The GPU target: a whole solve as one kernel, with a thread for each agent.
+"""This target makes a whole solve one kernel, with a thread for each agent.
 
 | Module | Job |
 |---|---|

@@ -1,4 +1,4 @@
-"""Barrier insertion. Threads wait only where one may touch an entry that another has touched."""
+"""Inserts barriers. Threads wait only where one may touch an entry that another has touched."""
 
 import collections
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,7 +15,7 @@ class Access(NamedTuple):
 
 
 class Phase(NamedTuple):
-    """Code whose threads need nothing from one another. A barrier may go on the `line` before."""
+    """Its threads need nothing from one another. A barrier may go on the `line` before."""
 
     line: int
     accesses: set[Access]

@@ -1,4 +1,4 @@
-"""The passes in their order, for a GPU."""
+"""Runs the passes in their order, for a GPU."""
 
 import functools
 import math
@@ -29,7 +29,7 @@ _FEW_JOBS, _LARGE = 64, 1 << 16
 
 
 class Kernel(NamedTuple):
-    """A compiled program, in a form that can be stored."""
+    """This is a compiled program, in a form that can be stored."""
 
     assembly: str
     blocks: int

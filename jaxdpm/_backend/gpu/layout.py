@@ -1,4 +1,4 @@
-"""How a job is spread over threads and memory.
+"""Decides how a job is spread over threads and memory.
 
 The threads share out the outermost loop of each nest, which is nearly always over the agents. Each
 thread computes every scalar for itself, so all take the same branches. Larger arrays live in shared
@@ -66,7 +66,7 @@ class ThreadAllocator(Allocator):
 
 
 def threads_for(rows: int) -> int:
-    """Of one job. Beyond a warp they fill a block of their own."""
+    """Returns the threads of one job. Beyond a warp they fill a block of their own."""
     return max(rows, 1) if rows <= WARP else min(-(-rows // WARP) * WARP, MOST_THREADS)
 
 
@@ -75,7 +75,7 @@ def _rounded_up(size: int, unit: int) -> int:
 
 
 class Memories(NamedTuple):
-    """Where each buffer begins in a job's part of a memory, and the bytes of that part."""
+    """Says where each buffer begins in a job's part of a memory, and the bytes of that part."""
 
     shared: dict[Buffer, int]
     shared_size: int

@@ -1,4 +1,4 @@
-"""Factorizations of one small matrix, in plain JAX. They stand in for LAPACK inside a kernel.
+"""Factorizes one small matrix, in plain JAX. They stand in for LAPACK inside a kernel.
 
 Each trip of a loop updates the whole matrix under a mask, so that no shape depends on the trip.
 """
@@ -68,13 +68,13 @@ def lu(a: Array, **_: Any) -> list[Array]:
 
 
 def _scaled(a: Array) -> tuple[Array, Array]:
-    """So that no square overflows. An entry that is not finite makes the scale so too."""
+    """Scales the matrix so that no square overflows. A bad entry spoils the scale too."""
     scale = jnp.max(jnp.abs(a))
     return a / jnp.where(scale > 0, scale, 1), scale
 
 
 def qr(a: Array, *, full_matrices: bool, pivoting: bool = False, **_: Any) -> list[Array]:
-    """By Householder's reflections, with LAPACK's signs."""
+    """Factorizes by Householder's reflections, with LAPACK's signs."""
     if pivoting:
         raise DeclinedError("it takes a QR factorization with pivots")
     (m, n), i = a.shape, _places(len(a))

@@ -1,4 +1,4 @@
-"""LLVM's NVPTX target, and the launch of its PTX by XLA."""
+"""Generates PTX with LLVM's NVPTX target, and has XLA launch it."""
 
 import functools
 import importlib.util
@@ -21,7 +21,7 @@ _LAUNCH = "__gpu$xla.gpu.ptx"  # internal to XLA, which is one reason why kernel
 
 @functools.cache
 def _libdevice() -> bytes:
-    """CUDA's mathematical functions, from the wheels that JAX installs or from a toolkit."""
+    """Returns CUDA's mathematical functions, from JAX's wheels or from a toolkit."""
     wheels = importlib.util.find_spec("nvidia")
     folders = wheels.submodule_search_locations if wheels else None
     roots = [root for folder in folders or () for root in sorted(Path(folder).iterdir())]
@@ -46,7 +46,7 @@ def _target() -> Any:
 
 
 def assembly(text: str) -> str:
-    """The PTX of a module of LLVM IR."""
+    """Returns the PTX of a module of LLVM IR."""
     target = _target()
     with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
         module.triple, module.data_layout = _TRIPLE, str(target.target_data)

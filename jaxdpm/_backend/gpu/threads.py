@@ -1,4 +1,6 @@
-"""The kernel's LLVM IR. A group of threads runs one job after another, each from start to end.
+"""Writes the kernel's LLVM IR.
+
+A group of threads runs one job after another, each from start to end.
 
 Groups of up to a warp wait only for their own threads, so several share a block without keeping
 step with one another.
@@ -95,7 +97,7 @@ class Function:
 
     @contextlib.contextmanager
     def _shared_out(self, length: int) -> Iterator[Value]:
-        """The indices that are this thread's: its own number, and then every so many."""
+        """Loops over the indices that are this thread's: its own number, and then every so many."""
         code, i = self.code, self._thread
         with contextlib.ExitStack() as stack:
             if length > self.threads:
@@ -200,7 +202,7 @@ class Function:
         code.label("jobs.done")
 
     def finish(self) -> tuple[str, Memories, int]:
-        """The module, its memories, and the threads of a block."""
+        """Returns the module, its memories, and the threads of a block."""
         code, threads = self.code, self.threads
         memories = Memories.of(self._uses, self._of_steps, threads)
         # A run of threads is a warp, or the block where one job fills it.

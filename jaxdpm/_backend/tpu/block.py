@@ -1,4 +1,4 @@
-"""A block of steps as a kernel needs it: only what changes, with the lanes last."""
+"""Gives a block of steps as a kernel needs it: only what changes, with the lanes last."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -37,7 +37,7 @@ Launch = Callable[[Step, list[Operand], list[Array], int], Values]  # that many 
 
 
 def _flattened(step: Callable[[Any], Any], carry: Any) -> Any:
-    """The traced step, with the functions that it calls written out."""
+    """Returns the traced step, with the functions that it calls written out."""
     leaves, traced = jax.tree.leaves(carry), jax.make_jaxpr(step)(carry)
     if traced.effects:
         raise UnsuitedError("a callback")
@@ -65,7 +65,7 @@ def _needed(equations: Sequence[Any], results: Values) -> list[Any]:
 
 
 def repeat(step: Callable[[Any], Any], carry: Any, length: int, *, launch: Launch) -> Any:
-    """`length` steps of one run, to be called under a `vmap` over whole tiles of lanes.
+    """Takes `length` steps of one run, to be called under a `vmap` over whole tiles of lanes.
 
     What no step changes, such as the data that a channel looks up, is left to XLA beforehand.
     """
@@ -110,7 +110,7 @@ def repeat(step: Callable[[Any], Any], carry: Any, length: int, *, launch: Launc
 
 
 def with_lanes(operand: Operand, width: int) -> Array:
-    """Its own, or else `width` copies."""
+    """Returns the value's own lanes, or else `width` copies of it."""
     x, has_lanes = operand
     return x if has_lanes else jnp.broadcast_to(x[..., None], (*x.shape, width))
 

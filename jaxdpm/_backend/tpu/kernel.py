@@ -1,4 +1,4 @@
-"""A TPU kernel, which keeps a tile of 1,024 runs in the chip's vector memory.
+"""Defines a TPU kernel, which keeps a tile of 1,024 runs in the chip's vector memory.
 
 Its lanes come last, in two axes that fill one vector register. Every entry of
 a run's arrays is then a register of its own, so a roll or a slice only renames registers, and a

@@ -1,4 +1,4 @@
-"""`jax.vmap` for a TPU's kernel: the lanes stay the last axis, where `vmap` would move them."""
+"""Maps a step over a TPU's lanes, which stay the last axis where `vmap` would move them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -69,7 +69,7 @@ def _rearranged(equation: Any, inputs: Values, width: int) -> Any:
 
 
 def lanes_last(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `jax.vmap(function, -1, -1)`, for the operations that `block` lets through."""
+    """Works as `jax.vmap(function, -1, -1)`, for the operations that `block` lets through."""
 
     def mapped(*arguments: Any) -> Any:
         like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), arguments)

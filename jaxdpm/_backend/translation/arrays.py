@@ -1,4 +1,4 @@
-"""XLA's array operations, written as views, reductions and puts. Each clamps its indices."""
+"""Writes XLA's array operations as views, reductions and puts. Each clamps its indices."""
 
 import functools
 import math
@@ -24,12 +24,12 @@ def _with(values: Sequence[Any], axis: int, value: Any) -> tuple[Any, ...]:
 
 
 def along(x: Node, axis: int, index: Node) -> Node:
-    """x at an array of indices along one axis."""
+    """Returns x at an array of indices along one axis."""
     return view(x, index.shape, _with(range(len(x.shape)), axis, index))
 
 
 def pick(x: Node, axis: int, i: Any) -> Node:
-    """x at one index, without that axis."""
+    """Returns x at one index, without that axis."""
     shape, i = x.shape[:axis] + x.shape[axis + 1 :], i if isinstance(i, Node) else const(i, INDEX)
     return view(x, shape, [*range(axis), i, *range(axis, len(shape))])
 
@@ -65,7 +65,7 @@ def _clamped(i: Node, last: int) -> Node:
 
 
 def _rolled(pieces: Sequence[Node], axis: int) -> Node | None:
-    """The concatenation as one view, if it joins the two ends of one array."""
+    """Returns the concatenation as one view, if it joins the two ends of one array."""
     if len(pieces) != 2 or pieces[0].op != "view":
         return None
     x, shift = pieces[0].args[0], pieces[1].shape[axis]
@@ -109,7 +109,7 @@ def pad(x: Node, value: Node, shape: Shape, config: Sequence[Sequence[int]]) -> 
 
 
 def window_at(whole: Shape, shape: Shape, starts: Sequence[Node]) -> list[Any]:
-    """The index of a dynamic slice."""
+    """Returns the index of a dynamic slice."""
     return [
         a if shape[a] == whole[a] else _offset(_clamped(start, whole[a] - shape[a]), shape, a)
         for a, start in enumerate(starts)
@@ -121,7 +121,7 @@ def _offset(start: Node, shape: Shape, axis: int) -> Node:
 
 
 def windows_at(whole: Shape, shape: Shape, starts: Node, numbers: Any) -> tuple[list[Any], Node]:
-    """The index of a gather or a scatter, and whether each window lay inside before clamping."""
+    """Returns a gather's or scatter's index, and whether each window lay inside unclamped."""
     window_axes, dropped, started, batched, batched_starts = numbers
     batch = [a for a in range(len(shape)) if a not in window_axes]
     kept = [a for a in range(len(whole)) if a not in (*dropped, *batched)]
@@ -148,7 +148,7 @@ def total(x: Node, axes: Sequence[int]) -> Node:
 
 
 def dot(a: Node, b: Node, numbers: Any, shape: Shape) -> Node:
-    """A product of two views, summed. Its axes are in the order that the loops should take."""
+    """Sums a product of two views, whose axes are in the order that the loops should take."""
     summed, batch = numbers
     free = [
         [k for k in range(len(x.shape)) if k not in (*s, *t)]
@@ -173,7 +173,7 @@ def dot(a: Node, b: Node, numbers: Any, shape: Shape) -> Node:
 
 
 def cumulative(op: str, x: Node, axis: int, reverse: bool) -> Node:
-    """By doubling (Hillis and Steele, 1986)."""
+    """Accumulates by doubling (Hillis and Steele, 1986)."""
     i, length = iota(x.shape, axis), x.shape[axis]
     for power in range(max(length - 1, 0).bit_length()):
         other = i + 2**power if reverse else i - 2**power
@@ -187,14 +187,14 @@ def is_nan(x: Node) -> Node:
 
 
 def position(op: str, x: Node, axis: int) -> Node:
-    """Of the first entry that is largest or least, or of the first NaN."""
+    """Returns the place of the first entry that is largest or least, or of the first NaN."""
     best = view(ir.reduce(op, x, [axis]), x.shape, [a for a in range(len(x.shape)) if a != axis])
     places = select(apply("eq", x, best) | is_nan(x), iota(x.shape, axis), x.shape[axis])
     return ir.reduce("min", places, [axis])
 
 
 def sort(operands: Sequence[Node], axis: int, keys: int) -> list[Node]:
-    """Stably, with NaN last, by Batcher's bitonic network. Each pass pairs i with i xor a mask."""
+    """Sorts stably, NaN last, by Batcher's bitonic network, which pairs i with i xor a mask."""
     shape = operands[0].shape
     if (length := shape[axis]) > _LONGEST_SORT:
         raise DeclinedError(f"XLA is faster at sorting {length} numbers")

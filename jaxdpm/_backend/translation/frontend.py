@@ -100,7 +100,7 @@ def _factorized(equation: Any, operands: list[Node]) -> list[Node]:
 
 
 def _runs_at_most_once(test: Any, body: Any) -> bool:
-    """Whether the loop's test is one of its own flags, which the body negates."""
+    """Returns whether the loop's test is one of its own flags, which the body negates."""
     for tested, old, new in zip(*(x[::-1] for x in (test.invars, body.invars, body.outvars))):  # noqa: B905 (constants come first)
         if tested is test.outvars[0] and not tested.aval.shape:
             negations = (e for e in body.eqns if e.primitive.name == "not")
@@ -188,7 +188,9 @@ _CONTROL = {
 def translate(
     program: Any, batches: Sequence[Batch], factorizations: Mapping[str, Any], copied: int = 0
 ) -> Node:
-    """The program, run for each job of the batches. It writes each result to that job's row.
+    """Translates the program, run for each job of the batches.
+
+    It writes each result to that job's row.
 
     Its buffers are numbered in order, the inputs and then the results. `factorizations` are JAX
     functions to take in place of LAPACK. An input of up to `copied` bytes is read from a copy.

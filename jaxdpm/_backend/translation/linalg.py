@@ -1,4 +1,4 @@
-"""Factorizations, by the same routines of LAPACK that XLA calls, on one matrix at a time."""
+"""Factorizes one matrix at a time, by the same routines of LAPACK that XLA calls."""
 
 import functools
 import math
@@ -46,7 +46,7 @@ def _finite(a: Node) -> tuple[Node, Node]:
 
 
 def for_each_matrix(function: Callable[..., Sequence[Node]]) -> Callable[..., list[Node]]:
-    """The rule of a primitive that takes stacks of matrices."""
+    """Returns the rule of a primitive that takes stacks of matrices."""
 
     @functools.wraps(function)
     def rule(like: Sequence[Node], *stacks: Node, **options: Any) -> list[Node]:

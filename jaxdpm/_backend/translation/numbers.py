@@ -1,4 +1,4 @@
-"""Elementwise functions that LLVM lacks, or defines for fewer arguments than XLA does."""
+"""Defines elementwise functions that LLVM lacks, or defines for fewer arguments than XLA does."""
 
 import functools
 import math
@@ -30,7 +30,7 @@ def bits(x: Node, dtype: Any) -> Node:
 
 
 def divide(op: str, x: Node, y: Node) -> Node:
-    """The quotient or the remainder. Where the processor would trap, XLA has a result."""
+    """Returns the quotient or the remainder. Where the processor would trap, XLA has a result."""
     if x.dtype.kind == "f" or (y.op == "const" and y.attr > 0):
         return apply(op, x, y)
     zero = unsafe = apply("eq", y, 0)
@@ -72,7 +72,7 @@ def ordered(x: Node) -> Node:
 
 
 def polynomial(coefficients: Sequence[Any], t: Node) -> Node:
-    """By Horner's rule. The constant term comes first."""
+    """Evaluates it by Horner's rule. The constant term comes first."""
     return functools.reduce(lambda value, c: value * t + c, reversed(coefficients))
 
 
@@ -82,7 +82,7 @@ def _power_of_two(k: Node, dtype: Any) -> Node:
 
 
 def exp(x: Node) -> Node:
-    """2^k e^r, with |r| <= log(2) / 2. Unlike the C library's, it works on whole vectors."""
+    """Returns 2^k e^r, with |r| <= log(2) / 2. Unlike the C library, it takes vectors."""
     about, word = np.finfo(x.dtype), f"i{x.dtype.itemsize}"
     limit = about.maxexp * _LOG_2 * 1.1  # beyond it the result is 0 or infinite anyway
     near = apply("min", apply("max", x, -limit), limit)
@@ -97,7 +97,7 @@ def exp(x: Node) -> Node:
 
 
 def log(x: Node) -> Node:
-    """k log(2) + 2 atanh(s), where x = 2^k m, m is within √2 of 1, and s = (m - 1) / (m + 1)."""
+    """Returns k log(2) + 2 atanh((m - 1) / (m + 1)), for x = 2^k m and m within √2 of 1."""
     about, word = np.finfo(x.dtype), f"i{x.dtype.itemsize}"
     one, low, shifter = (bits(const(c, x.dtype), word) for c in (1, 0.5**0.5, 2.0**about.nmant))
     biased = bits(x, word) + (one - low) >> about.nmant
@@ -131,7 +131,7 @@ def _erf_inv_piece(low: float, high: float, root: bool, degree: int) -> list[flo
 
 
 def erf_inv(x: Node) -> Node:
-    """x times a polynomial in w = -log(1 - x²), or in the tails in its root (Giles, 2012)."""
+    """Returns x times a polynomial in w = -log(1 - x²), or in the tails √w (Giles, 2012)."""
     w = -log((1 - x) * (1 + x))
     root, degree = apply("sqrt", w), 3 * x.dtype.itemsize  # enough for every digit
 
@@ -184,7 +184,7 @@ def fold_in(key: Node, data: Node) -> Node:
 
 
 def _stream(key: Node, shape: Shape) -> tuple[Node, Node]:
-    """For each key, the cipher of 0, 1, 2 and so on, in this shape."""
+    """Returns for each key, the cipher of 0, 1, 2 and so on, in this shape."""
     if not jax.config.values.get("jax_threefry_partitionable", True):
         raise DeclinedError("jax_threefry_partitionable is off")
     whole, lead = (*key.shape, *shape), range(len(key.shape))

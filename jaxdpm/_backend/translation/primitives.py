@@ -1,4 +1,4 @@
-"""The table of JAX's primitives. Loops, branches and calls are in `frontend`.
+"""This is the table of JAX's primitives. Loops, branches and calls are in `frontend`.
 
 A rule takes nodes of the results' shapes and types, the operands, and the primitive's parameters.
 """

@@ -1,4 +1,4 @@
-"""Results as a labelled xarray Dataset."""
+"""Makes a labelled xarray Dataset of the results."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
@@ -39,7 +39,7 @@ def fields_of(solution: Solution, names: Iterable[str]) -> dict[str, Any]:
 
 
 def histories(result: "xr.Dataset") -> dict[str, Any]:
-    """The recorded metrics, by their own names."""
+    """Returns the recorded metrics, by their own names."""
     names = (name for name in map(str, result) if name.startswith("history_"))
     return {name.removeprefix("history_"): result[name] for name in names}
 

@@ -1,4 +1,4 @@
-"""A sweep in plain values, by which a stored one is recognized.
+"""Describes a sweep in plain values, by which a stored one is recognized.
 
 These go into files, so they are made of public names and must not change between releases.
 """
@@ -29,7 +29,7 @@ _SIZES = np.outer([1, -1], 10.0 ** np.arange(-3, 10)).ravel()  # of the points t
 
 
 class Digest(str):
-    """An array's shape and hash. Its `sums` serve where the last digits may differ."""
+    """This is an array's shape and hash. Its `sums` serve where the last digits may differ."""
 
     sums: list[float]  # its norm, and its products with two fixed vectors
 
@@ -73,7 +73,7 @@ def _code(program: Program, captured: Any, values: Any) -> dict[str, Any]:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _probes(term: UserTerm, name: str, points: Array) -> Array:
-    """The size of a function's result at each point, for one agent after another."""
+    """Returns the size of a function's result at each point, for one agent after another."""
     takes_step, _ = term.signatures[name]
 
     def size(point: Array, agent: Array) -> Array:
@@ -146,7 +146,7 @@ def _problem(problem: Problem) -> dict[str, Any]:
 
 
 def _own_code(part: Part) -> dict[str, Any]:
-    """Of a user's method, and of their functions in the history."""
+    """Describes a user's method, and their functions in the history."""
     described, request, jobs = {}, part.request, part.jobs
     if request.code is not None:
         # The trace holds this library's code too, so only the same release can compare it.

@@ -1,4 +1,4 @@
-"""The axes of a sweep: which leaf each one sets, and to what."""
+"""Says which leaf each axis of a sweep sets, and to what."""
 
 import dataclasses
 import math
@@ -34,7 +34,7 @@ def _targets(owners: list[Any]) -> dict[str, _Target]:
 
 
 def field_names(method: Method, channels: tuple[Channel, ...]) -> set[str]:
-    """What a grid may name."""
+    """Returns what a grid may name."""
     return {*_targets([method, *channels]), *["seed"] * may_be_random(method, channels)}
 
 
@@ -51,7 +51,7 @@ def axis_values(name: str, given: Any) -> np.ndarray:
 
 
 class Grid:
-    """Also `method` and `channels` at the grid's first point, every value being checked."""
+    """Checks every value, and holds `method` and `channels` at the grid's first point."""
 
     def __init__(self, grid: Mapping[str, Any], method: Method, channels: tuple[Channel, ...]):  # noqa: ANN204
         owners: list[Any] = [method, *channels]
@@ -84,7 +84,7 @@ class Grid:
         return lambda numbers: values[numbers // stride % len(values)]
 
     def readers(self, request: Request, dtype: Any) -> Request:
-        """`request` with a function of the job numbers for each leaf that may vary."""
+        """Returns `request` with a function of the job numbers for each leaf that may vary."""
 
         def constant(leaf: Any) -> Any:  # so that other axes need no new compilation
             value = np.asarray(leaf)

@@ -1,4 +1,4 @@
-"""A sweep as parts that each compile once: one method, on problems of one shape."""
+"""Cuts a sweep into parts that each compile once: one method, on problems of one shape."""
 
 import dataclasses
 import inspect
@@ -25,7 +25,7 @@ _MOST_PADDING = 4  # times a problem's own size; past it, compiling again is the
 
 
 class Cell(NamedTuple):
-    """One of the problems."""
+    """This is one of the problems."""
 
     place: dict[str, int]  # along the axes that went to the builder
     problem: Problem
@@ -54,7 +54,7 @@ def _builder_axes(build: Callable[..., Any], grid: Mapping[str, Any], known: set
 
 
 def _labelled(name: str, given: Any) -> tuple[np.ndarray, list[Any]]:
-    """The coordinates of a builder's axis, and its values, which may be anything."""
+    """Returns the coordinates of a builder's axis, and its values, which may be anything."""
     if isinstance(given, str) or not hasattr(given, "__len__") or not len(given):
         raise ValueError(f"grid[{name!r}] must be a list of at least one value, not {given!r}")
     values = list(given.values() if isinstance(given, Mapping) else given)
@@ -174,7 +174,7 @@ class Plan:
 
 
 def _by_cell(trees: Sequence[Any], jobs: int) -> Any:
-    """Their one value where they agree, and else a function of the job numbers."""
+    """Returns the trees' one value where they agree, and else a function of the job numbers."""
 
     def reader(*leaves: Any) -> Any:
         stack = np.stack(leaves)
@@ -186,7 +186,7 @@ def _by_cell(trees: Sequence[Any], jobs: int) -> Any:
 def merged(
     axes: dict[str, np.ndarray], parts: list[Part], results: list[dict[str, np.ndarray]]
 ) -> dict[str, np.ndarray]:
-    """A row for each point of `axes`. Where problems differ in size, NaN fills up the smaller."""
+    """Returns a row for each point of `axes`. NaN fills up the results of smaller problems."""
     whole, shape = {}, tuple(map(len, axes.values()))
     for name in results[0]:
         own = [result[name] for result in results]

@@ -1,4 +1,4 @@
-"""Which cells of a sweep did best."""
+"""Finds which cells of a sweep did best."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -23,13 +23,13 @@ def failed(table: "xr.Dataset") -> "xr.DataArray":
 
 
 def _order(table: "xr.Dataset") -> tuple["xr.DataArray", "xr.DataArray"]:
-    """What to rank by, first and second. Less is better."""
+    """Returns what to rank by, first and second. Less is better."""
     values = measure(table).where(~failed(table)).fillna(np.inf)
     return table["rounds"].where(table["converged"], np.inf), values
 
 
 def best_cells(table: "xr.Dataset", count: int = 1) -> list[dict[str, int]]:
-    """Converged runs by fewest rounds, then the rest by `measure`; for `Dataset.isel`."""
+    """Ranks converged runs by fewest rounds, then the rest by `measure`, for `Dataset.isel`."""
     keys = [key.values.ravel() for key in _order(table)[::-1]]
     places = np.unravel_index(np.lexsort(keys)[:count], table["status"].shape)
     names = list(map(str, table["status"].dims))

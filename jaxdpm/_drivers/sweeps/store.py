@@ -1,4 +1,4 @@
-"""A sweep on disk: its finished blocks while it runs, then one NetCDF file."""
+"""Keeps a sweep on disk: its finished blocks while it runs, then one NetCDF file."""
 
 import contextlib
 import json
@@ -23,7 +23,7 @@ FORMAT_VERSION = 1
 
 
 def provenance() -> dict[str, Any]:
-    """The attributes that every stored result carries."""
+    """Returns the attributes that every stored result carries."""
     versions = {f"{module.__name__}_version": module.__version__ for module in (jax, jaxlib, np)}
     return {"format_version": FORMAT_VERSION, "jaxdpm_version": __version__} | versions
 
@@ -47,7 +47,7 @@ def save_result(dataset: "xr.Dataset", path: Path) -> None:
 
 
 def storable(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """`attrs` as NetCDF can hold them, found out before a sweep rather than after it."""
+    """Returns `attrs` as NetCDF can hold them, so that a fault shows before a sweep runs."""
     import xarray as xr  # noqa: PLC0415 (slow to import)
 
     kept = {}
@@ -155,7 +155,7 @@ def _held(rows: dict[str, np.ndarray], stored: Any) -> dict[str, np.ndarray]:
 
 
 class Store:
-    """To be used while `locked`. `result` is the finished sweep, if it is there already."""
+    """It is to be used while `locked`. `result` is the finished sweep, if it is there already."""
 
     def __init__(self, path: Path, description: dict[str, Any], block_size: int) -> None:
         self._path, self._parts = path, path.with_name(f"{path.name}.parts")
@@ -187,7 +187,7 @@ class Store:
         write_atomically(self._block(block), lambda file: np.savez(file, **rows))
 
     def load_block(self, block: int, rows: dict[str, np.ndarray]) -> bool:
-        """Fill `rows`. A block that is absent or fails its checksum is to be run again."""
+        """Fills `rows`. A block that is absent or fails its checksum is to be run again."""
         if self.result is not None:  # other hosts still need it
             start, grid = block * self.block_size, self.result["status"].ndim
             for name, values in _held(rows, self.result).items():

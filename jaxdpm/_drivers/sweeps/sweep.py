@@ -1,4 +1,4 @@
-"""`sweep`: problems and methods over a grid of parameters."""
+"""`sweep` runs problems and methods over a grid of parameters."""
 
 import contextlib
 import json

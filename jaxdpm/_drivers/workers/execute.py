@@ -16,7 +16,7 @@ from jaxdpm._jax.memory import host_memory, refuse_beyond, tree_bytes
 
 
 def choose_devices(devices: int | Sequence[Any] | None) -> list[Any]:
-    """Of this process: by default, all."""
+    """Returns devices of this process: by default, all."""
     local = jax.local_devices()
     if isinstance(devices, int):
         if not 1 <= devices <= len(local):
@@ -55,14 +55,14 @@ class Executor:
         return f"{device.platform} ({len(self.devices)} x {device.device_kind})"
 
     def path(self) -> str | None:
-        """The one that ran, if any job did."""
+        """Returns the path that ran, if any job did."""
         return self._workers[0].path if self._workers else None
 
     def write(self, numbers: Any, outputs: Any) -> None:
         jax.tree.map(lambda all_, new: all_.__setitem__(numbers, new), self.results, outputs)
 
     def lanes(self, hosts: int = 1) -> int:
-        """How many jobs this host runs at once, as one of so many. It compiles for one device."""
+        """Returns how many jobs this host runs at once, as one of so many. It may compile."""
         if not self._workers:
             self._share = self.jobs._replace(total=-(-self.jobs.total // hosts))
             if self._worker(0).may_block and self.devices[0].platform == "cpu":

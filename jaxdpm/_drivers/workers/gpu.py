@@ -1,4 +1,4 @@
-"""The resident path on a GPU: a launch runs whole jobs, once it is seen to agree with XLA."""
+"""Runs whole jobs in each launch of a GPU's kernel, once that is seen to agree with XLA."""
 
 import dataclasses
 from typing import Any
@@ -41,7 +41,7 @@ class KernelWorker:
 
 
 def _with_request(jobs: Jobs, **changes: Any) -> Jobs:
-    """With these changes to what the jobs share of their request."""
+    """Returns the jobs with these changes to what the jobs share of their request."""
 
     def changed(arguments: Any, changes: dict[str, Any]) -> Any:
         return arguments[0], dataclasses.replace(arguments[1], **changes)
@@ -53,7 +53,7 @@ def _with_request(jobs: Jobs, **changes: Any) -> Jobs:
 
 
 def checked_worker(jobs: Jobs, device: Any, workers: int) -> KernelWorker | None:
-    """None if the wide path must run instead."""
+    """Returns None if the wide path must run instead."""
 
     def checked() -> KernelWorker | None:
         check_launches(device)
@@ -96,7 +96,7 @@ def _check(jobs: Jobs, device: Any, native: Native) -> None:
 
 
 def _compared(outputs: Any) -> np.ndarray:
-    """For each job its steps, then its disagreement and its mean, which share their units."""
+    """Returns each job's steps, then its disagreement and its mean, which share their units."""
     fields = outputs if isinstance(outputs, dict) else vars(outputs)
     steps = fields["steps"].astype(fields["mean"].dtype)
     return np.column_stack([steps, fields["disagreement"], fields["mean"]])

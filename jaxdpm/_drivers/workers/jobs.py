@@ -1,4 +1,4 @@
-"""Many runs that differ in a few leaves, and the queue that hands them out."""
+"""Describes many runs that differ in a few leaves, and the queue that hands them out."""
 
 import contextlib
 import dataclasses
@@ -30,7 +30,7 @@ Deliver = Callable[[np.ndarray, Any], None]  # job numbers, and their stacked ou
 
 
 class Held(NamedTuple):
-    """All that is a job's own while it runs."""
+    """Holds all that is a job's own while it runs."""
 
     own: Arguments
     setup: Setup | None
@@ -38,7 +38,7 @@ class Held(NamedTuple):
 
 
 class Common(eqx.Module):
-    """What the jobs share, with None for each leaf that varies."""
+    """Holds what the jobs share, with None for each leaf that varies."""
 
     arguments: Arguments
     setup: Setup | None  # when they share the whole problem
@@ -106,18 +106,18 @@ class Jobs(NamedTuple):
 
     @property
     def alone(self) -> Hosted:
-        """One job from start to end."""
+        """This runs one job from start to end."""
         return hosted(Common.alone, self.avals)
 
     @property
     def output(self) -> Any:
-        """The shapes of one job's, from whichever trace will be needed anyway."""
+        """Returns the shapes of one job's output, from whichever trace will be needed anyway."""
         on_cpu = jax.default_backend() == "cpu"
         return self.alone.output if on_cpu else self.shapes[0]
 
     @property
     def shapes(self) -> tuple[Any, Held]:
-        """Of one job's output, and of all that it holds while it runs."""
+        """Returns the shapes of one job's output, and of all that it holds while it runs."""
         return _shapes(self.avals, settings())
 
     @classmethod

@@ -30,7 +30,7 @@ class NativeWorker:
 
     @classmethod
     def of(cls, jobs: Jobs, device: Any, workers: int) -> "NativeWorker | None":
-        """None if the back end declines."""
+        """Returns None if the back end declines."""
         own, capacity = (
             len(jobs.avals.leaves) - len(jax.tree.leaves(jobs.common)),
             capacity_for(jobs),
@@ -41,7 +41,7 @@ class NativeWorker:
         return cls(jobs, device, workers, native) if native else None
 
     def _chunk(self, numbers: np.ndarray, queue: Queue) -> tuple[int, list[np.ndarray]]:
-        """How many of these jobs it ran, and their outputs."""
+        """Returns how many of these jobs it ran, and their outputs."""
         own = jax.tree.leaves(self.jobs.own(np.resize(numbers, self._capacity)))
         waiting = runtime.Queue(0, len(numbers), 0)
         timer = threading.Timer(_LONGEST_CHUNK, waiting.close)

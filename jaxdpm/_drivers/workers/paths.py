@@ -1,4 +1,4 @@
-"""The one place that decides how the jobs of a sweep or a batch run."""
+"""This is the one place that decides how the jobs of a sweep or a batch run."""
 
 import functools
 from typing import Any
@@ -39,7 +39,7 @@ def worker_for(jobs: Jobs, device: Any, workers: int, path: str | None) -> Any:
 
 @jax.jit
 def in_turn(common: Common, own: Arguments, count: Array, pool: Pool, drain: Array) -> Pool:
-    """The plain program, for one job after another."""
+    """Runs the plain program, for one job after another."""
     with own_settings():
         rows = functools.partial(scheduler.rows_of, own)
         outputs = scheduler.run_in_turn(common.alone, rows, count, pool.outputs)

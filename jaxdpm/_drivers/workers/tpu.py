@@ -1,4 +1,4 @@
-"""The wide path with its steps in a TPU's kernel, once that has been seen to agree with XLA."""
+"""Runs the wide path with its steps in a TPU's kernel, once that is seen to agree with XLA."""
 
 import functools
 import warnings
@@ -40,7 +40,7 @@ def width_for(jobs: Jobs, device: Any, workers: int) -> int:
 
 
 def checked_worker(jobs: Jobs, device: Any, workers: int) -> wide.WideWorker | None:
-    """None if the XLA path must run instead."""
+    """Returns None if the XLA path must run instead."""
     try:
         repeat, width = repeat_for(device), width_for(jobs, device, workers)
         if not (fault := _difference(jobs, device, width, repeat)):
@@ -57,7 +57,7 @@ def checked_worker(jobs: Jobs, device: Any, workers: int) -> wide.WideWorker | N
 
 @functools.partial(jax.jit, static_argnums=2)
 def _first_block(common: Common, own: Arguments, repeat: Repeat) -> Any:
-    """The step counts, and the arrays with a row for each agent."""
+    """Returns the step counts, and the arrays with a row for each agent."""
 
     def one(own: Arguments) -> Any:
         held = common.task().begin(own)

@@ -1,4 +1,4 @@
-"""The accelerators' path: thousands of lanes under `jax.vmap`, in lockstep."""
+"""Runs thousands of lanes on an accelerator, under `jax.vmap` and in lockstep."""
 
 import functools
 from collections.abc import Callable
@@ -76,18 +76,18 @@ def power_of_two_below(limit: float) -> int:
 
 
 def most_lanes(jobs: Jobs, device: Any) -> int:
-    """That fit in half of the device's memory."""
+    """Returns the most lanes that fit in half of the device's memory."""
     fitting = device_memory(device) / 2 / (WORKING_COPIES * tree_bytes(jobs.shapes))
     return power_of_two_below(min(fitting, _MOST_LANES))
 
 
 def lanes_needed(jobs: Jobs, workers: int) -> int:
-    """A power of two, so that sweeps of about one size share a compilation."""
+    """Returns a power of two, so that sweeps of about one size share a compilation."""
     return 1 << (-(-jobs.total // workers) - 1).bit_length()
 
 
 def width_for(jobs: Jobs, device: Any, workers: int) -> int:
-    """Few enough that what a step reads and writes stays in the cache until the next."""
+    """Returns so few lanes that what a step reads and writes stays in the cache until the next."""
     held = jobs.shapes[1]
     # Of a set-up, a step reads the prepared terms: about as much as the problem's own data.
     touched = tree_bytes((held.run.state, held.own)) + tree_bytes(held.run.state.x)  # and a new x
@@ -98,7 +98,7 @@ def width_for(jobs: Jobs, device: Any, workers: int) -> int:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def empty_pool(shapes: Shapes, width: int, rows: int) -> Pool:
-    """Made on the device, since it may take gigabytes."""
+    """Makes the pool on the device, since it may take gigabytes."""
     output, held = shapes.tree()
     return scheduler.empty_pool(jnp, jax.eval_shape(Lane.of, held), width, output, rows)
 

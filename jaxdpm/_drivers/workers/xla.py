@@ -27,7 +27,7 @@ WORKING_COPIES = 16  # of a lane's state: temporaries, and the stopping test's v
 
 
 def capacity_for(jobs: Jobs) -> int:
-    """How many jobs a call may take."""
+    """Returns how many jobs a call may take."""
     return int(
         np.clip(_CHUNK_BYTES // tree_bytes((jobs.output, jobs.avals.tree()[1])), 1, MOST_JOBS)
     )

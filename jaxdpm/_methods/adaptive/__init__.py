@@ -1,1 +1,1 @@
-"""AdaptiveDPM: `method` is the step, and the other files are what it fits to the data."""
+"""This is AdaptiveDPM: `method` has the step, and the rest fit, test and differentiate it."""

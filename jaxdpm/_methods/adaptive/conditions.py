@@ -1,4 +1,4 @@
-"""The optimality conditions of the pooled problem, with its terms split.
+"""Writes the optimality conditions of the pooled problem, with its terms split.
 
 They are the stationary points of the augmented Lagrangian, over a shift of the common point and
 the multipliers. Both are whitened, so the Jacobian is symmetric and has a norm of about 1.
@@ -26,7 +26,7 @@ class Point(NamedTuple):
 
 
 def common(state: AdaptiveState) -> Array:
-    """The nearest points that agree, or that keep the gaps which were measured."""
+    """Returns the nearest points that agree, or that keep the gaps which were measured."""
     mean = jnp.broadcast_to(jnp.mean(state.aligned(state.x), 0), state.x.shape)
     return mean if state.conflict is None else mean + state.conflict.offsets
 

@@ -1,4 +1,4 @@
-"""Sets that do not meet.
+"""Handles sets that do not meet.
 
 Left alone, the agents would disagree least in the fitted metric, but (3.4a) asks for the plain
 one. So a run has up to three phases:
@@ -8,6 +8,7 @@ one. So a run has up to three phases:
     APART           minimize the objective over those shifts
 
 If the second phase finds no gap after all, the first resumes, and is slower to give up.
+The evidence is ADMM's certificate of infeasibility (Banjac, Goulart, Stellato and Boyd, 2019).
 """
 
 from typing import Any, NamedTuple
@@ -40,7 +41,7 @@ def no_conflict(x: Array) -> Conflict:
 
 
 class _Farkas(NamedTuple):
-    """From the sets' multipliers λ, at the agents' mean p: push . (p - q) >= gap for common q."""
+    """At the agents' mean p, the multipliers λ give K'λ . (p - q) >= gap for any common q."""
 
     gap: Array  # the sum of λ . (Kp - b - z)
     gap_rounding: Array
@@ -101,7 +102,7 @@ def next_phase(setup: Setup, state: AdaptiveState, steps: Array, still: Array) -
     signs = jnp.where(suspect & (old.phase == MEETING), old.signs + 1, 0)
 
     measuring = old.phase == MEASURING_GAPS
-    # A variable that the sets all push one way may yet close the gap, however faintly they lean.
+    # A variable that the sets all drive one way may yet close the gap, however faintly they lean.
     apart = measuring & still & real & jnp.all(jnp.abs(farkas.adjoint_sum) <= farkas.allowed_sum)
     futile = (steps - old.origin) // const.MOST_EFFORT > old.since - old.origin
     resumes = measuring & ~apart & ((still & ~real) | futile)
@@ -125,7 +126,7 @@ def next_phase(setup: Setup, state: AdaptiveState, steps: Array, still: Array) -
 
 
 def _tilt(piece: Piece, split: Split, x: Array) -> Array:
-    """A push that holds z on the face of a curved set that the other sets press against.
+    """Returns a shift that holds z on the face of a curved set that the other sets press against.
 
     Two balls that only touch have no multipliers, so without it they would converge slowly.
     """
@@ -141,7 +142,7 @@ def _tilt(piece: Piece, split: Split, x: Array) -> Array:
 
 
 def restarted(piece: Piece, split: Split, x: Array, phase: Array) -> Split:
-    """The split as a phase begins: with multiplier 0."""
+    """Returns the split as a phase begins: with multiplier 0."""
     u = piece.at(x)
     if is_set(piece):
         if split.tilt is not None:

@@ -19,10 +19,11 @@ MOST_CHANGE = 10  # in one refit, since a secant across a kink says little of ei
 # penalty alone keeps a slack constraint stiff enough to stop x when it is reached.
 NEGLIGIBLE = 1e-3
 MOVE_ROUNDINGS = 10  # a move of up to this many rounding errors a step is noise
-# The agents swing if their net move has under this share of the energy of a straight path...
+# The agents oscillate if their net move has under this share of a straight path's energy...
 STRAIGHT = 0.3
 LIVELY = 0.1  # ...and the last step still has this share of the mean energy
 LOST = 0.3  # times the rounding that a rising penalty may bring to its multiplier
+# Rounding hides the gradient once it is this many times what may be lost.
 NOISE_FLOOR = 30  # most of that rounding is along the rows that bind, where it does no harm
 SETTLING = 0.7  # a variable still settles if it moves by under this share of its least move
 
@@ -34,10 +35,10 @@ DEPENDENT = 2  # roundings; columns this near to depending on one another are ta
 
 # --- Sets that do not meet
 FIRST_PATIENCE = 3  # refits; one or two can look like conflict while the agents are far apart
-NUDGE = 0.01  # of a set's push; small enough to stay on the same face
+NUDGE = 0.01  # of a set's multiplier; small enough to stay on the same face
 # A sign of conflict: any common point is this many times further off than the sets are.
 SUSPICIOUS = 10
-CANCELS = 0.01  # of the sizes of the sets' pushes on a variable, what their sum may keep
+CANCELS = 0.01  # of the sizes of the terms in K'λ, the share that their sum may keep
 # The second phase gives up, as it must on noisy links, if its moves have not halved while the
 # run grew this many times longer.
 MOST_EFFORT = 10
@@ -50,7 +51,7 @@ LAST_BLOCK = 100  # a block that moves x by this many times the allowed error is
 
 # --- The error estimate
 LEAST_DEFAULT = 1e3  # roundings, as in the other methods' default `tol`
-MAGNIFIED = 10  # roundings
+MAGNIFIED = 10  # roundings; a margin, since one sample only estimates their effect
 OWN_DIGITS = 5e-5  # a variable that is not 0 gets four digits, however small beside the others
 KNOWN = 100  # times its rounding error; a variable this large is not 0
 # A solution of 0 has no size of its own. It is held to so many times the least error, which is
@@ -63,6 +64,6 @@ MOST_SHARE = 1e-3  # however loose `tol` is, the root itself must be a good one
 # A probe must not stray along a flat direction, so it takes under 8 sqrt(eps), or 1e-3, for 0.
 NULL_IN_PROBE, MOST_NULL = 8, 1e-3
 SEEDS = 1009  # any number will do that float32 holds exactly
-CLEAR = 10  # times the residual that counts as a root; a force this large cannot be rounding
-HELD_ACCURACY = 1e-3  # the share of the faint slopes that may lie along a flat direction
+CLEAR = 10  # times the residual that counts as a root; a multiplier this large cannot be rounding
+HELD_ACCURACY = 1e-3  # the share of the faint gradient that may lie along a flat direction
 ROOT_ROUNDINGS = 4  # roundings; a residual this small is a root

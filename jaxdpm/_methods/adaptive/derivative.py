@@ -1,4 +1,4 @@
-"""The points of a run of AdaptiveDPM, as a function of the data."""
+"""Gives the points of a run of AdaptiveDPM, as a function of the data."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ from jaxdpm._terms.pieces import Piece
 
 
 def _pressed(agents: Agents, state: AdaptiveState) -> tuple[Array, Array]:
-    """Whether the other sets press on a curved one, and whether on one that pins the points."""
+    """Returns whether other sets press on a curved one, and whether that pins the points."""
 
     def per_agent(pieces: list[Piece], splits: Splits) -> Any:
         curved = pins = jnp.asarray(False)
@@ -39,7 +39,7 @@ def _change(fixed: Agents, state: AdaptiveState) -> tuple[conditions.Unknowns, A
 
 
 def solution(agents: Agents, state: AdaptiveState) -> tuple[Array, Array, Array]:
-    """The points and subgradients that Newton's method finds, and whether it found them."""
+    """Returns the points and subgradients that Newton's method finds, and whether it found them."""
     base, (change, found) = conditions.common(state), _change(agents, state)
     images = conditions.images(agents, state.splits, base)
     x, splits = conditions.residual(agents, state, base, images, change)[1]

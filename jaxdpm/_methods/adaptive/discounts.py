@@ -1,6 +1,6 @@
-"""Huge linear costs, which people use to forbid things.
+"""Discounts huge linear costs, which people use to forbid things.
 
-Beside a huge cost the ordinary ones are lost in rounding. If it pushes its variable toward a
+Beside a huge cost the ordinary ones are lost in rounding. If it drives its variable toward a
 bound, the run discounts it to a size that only just dominates. A minimizer that has the variable
 on that bound is then also a minimizer at the full cost, as with any exact penalty. While the
 variable stays off its bound, each refit takes back some of the discount.
@@ -19,13 +19,13 @@ from jaxdpm._problem.agents import Agents
 from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.pieces import Piece
 
-# Slopes are huge from the first gap this wide upward. Across it float32 already loses the smaller.
+# Costs are huge from the first gap this wide upward. Across it float32 already loses the smaller.
 _GAP = 1e3
-_DOMINANT = 30  # times the largest ordinary slope, which few bounds' multipliers exceed
+_DOMINANT = 30  # times the largest ordinary gradient, which few bounds' multipliers exceed
 
 
 def discounted(setup: Setup, factors: Vector | None) -> Setup:
-    """With each variable's linear cost times its factor."""
+    """Returns the set-up with each variable's linear cost times its factor."""
     return dataclasses.replace(setup, agents=setup.agents.discounted(factors))
 
 
@@ -39,7 +39,7 @@ def _costs(agents: Agents, zeros: Vector) -> Vector:
 
 
 def _bounds(piece: Piece, costs: Vector) -> tuple[Array, Array]:
-    """Which rows bound one variable on the side that its cost prefers, and their values there."""
+    """Returns the rows that bound one variable on the side its cost prefers, and their ends."""
     ones = jnp.ones_like(costs)
     alone = piece.mapped(lambda a: (a != 0).astype(a.dtype)).linear(ones) == 1
     falls = piece.linear(-jnp.sign(costs))
@@ -48,7 +48,7 @@ def _bounds(piece: Piece, costs: Vector) -> tuple[Array, Array]:
 
 
 def _bounded(agents: Agents, splits: Any, costs: Vector, reached: bool) -> Array:
-    """Whether any agent has such a bound for each variable, or has `reached` it."""
+    """Returns whether any agent has such a bound for each variable, or has `reached` it."""
 
     def per_agent(pieces: list[Piece], splits: Splits) -> Any:
         found = jnp.zeros_like(costs)
@@ -63,7 +63,7 @@ def _bounded(agents: Agents, splits: Any, costs: Vector, reached: bool) -> Array
 
 
 def first_discounts(setup: Setup, splits: Any, diagonal: Vector, known: Vector) -> Vector | None:
-    """The factors, for variables in units of 1 / √diagonal that have the `known` curvature."""
+    """Returns the factors, for variables in units of 1 / √diagonal with `known` curvature."""
     agents, zeros = setup.agents, jnp.zeros_like(diagonal)
     if not (agents.has_sets and agents.any_term(lambda term: term.has_costs)):
         return None
@@ -95,5 +95,5 @@ def next_discounts(agents: Agents, splits: Any, factors: Vector) -> Vector:
 
 
 def are_exact(agents: Agents, splits: Any, factors: Vector | None) -> Flag | bool:
-    """Whether a minimizer at the discounted costs, with these splits, is one at the full costs."""
+    """Returns whether a minimizer at the discounted costs is one at the full costs too."""
     return factors is None or ~jnp.any(_off_their_bounds(agents, splits, factors))

@@ -1,8 +1,8 @@
-"""The penalties that a run begins with, which follow the data's units.
+"""Chooses the penalties that a run begins with, which follow the data's units.
 
 Each row k of a split gets r = share / Σ_j (k_j² / D_j), where D is the diagonal of the pooled
-curvature, these penalties' part included. Solving for r and D in turn is Sinkhorn's iteration.
-`_level` then sets their common factor.
+curvature, these penalties' part included. Solving for r and D in turn is the iteration of
+Sinkhorn and Knopp (1967). `_level` then sets their common factor.
 """
 
 from typing import Any
@@ -18,7 +18,7 @@ from jaxdpm._numerics.arrays import divide, epsilon, norm, root_mean_square
 from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.pieces import Piece
 
-_PASSES = 6  # of each of the two balancing iterations; refits correct what they leave
+_PASSES = 6  # of each of the two scaling iterations; refits correct what they leave
 # The share of the curvature that penalties begin with, beside a loss that has its own. More
 # slows a lasso, and less a problem that its constraints decide.
 _SHARE = 0.25
@@ -32,7 +32,7 @@ def _needs_scaling(piece: Piece) -> bool:
 
 
 def _known(setup: Setup, dense: bool) -> Any:
-    """The splits whose curvature the data gives; the others have penalty 0."""
+    """Returns the splits whose curvature the data gives; the others have penalty 0."""
 
     def split_of(piece: Piece, x: Array) -> Split | None:
         if piece.form == "prox":
@@ -59,12 +59,12 @@ def _known(setup: Setup, dense: bool) -> Any:
 
 
 def _equilibrated(piece: Piece, diagonal: Array) -> Array:
-    """Penalties that give each row the same weight, for variables in units of 1 / diagonal."""
+    """Returns penalties that weigh the rows alike, for variables in units of 1 / diagonal."""
     return divide(1.0, piece.tied(piece.squared().linear(1 / diagonal)))
 
 
 def _distances(piece: Piece, x: Array) -> Array:
-    """How far each row is from where its term changes; 0 or infinite if nothing shows that."""
+    """Returns each row's distance from where its term changes; 0 or infinite if unknown."""
     u = piece.at(x)
     if not is_set(piece):
         return jnp.zeros_like(u) if piece.offset is None else jnp.abs(u)
@@ -75,7 +75,7 @@ def _distances(piece: Piece, x: Array) -> Array:
 
 
 def _level(setup: Setup, diagonal: Array, share: Array) -> Array:
-    """Slope over distance, in the balanced units: the penalty at which both are in step."""
+    """Returns gradient over distance, in the scaled units: the penalty that suits both."""
     centre = jnp.mean(setup.start, 0)
 
     def per_agent(pieces: list[Piece]) -> Any:
@@ -108,7 +108,7 @@ def _level(setup: Setup, diagonal: Array, share: Array) -> Array:
 
 
 def _column_sizes(setup: Setup, known: Array) -> Array:
-    """Their squares, where the curvature is not `known`. In logarithms any range evens out fast."""
+    """Returns the columns' squared sizes where no curvature is `known`, by way of logarithms."""
 
     def even_out(_: Array, logs: Array) -> Array:
         def per_agent(pieces: list[Piece]) -> Any:
@@ -131,7 +131,7 @@ def _column_sizes(setup: Setup, known: Array) -> Array:
 
 
 def first_splits(setup: Setup, dense: bool) -> tuple[Any, Array | None]:
-    """With rows and variables balanced against one another, and the discounts on huge costs."""
+    """Returns the splits, with rows and variables equilibrated, and the discounts on huge costs."""
     agents, splits = setup.agents, _known(setup, dense)
     if not agents.any_piece(_needs_scaling):
         return splits, None

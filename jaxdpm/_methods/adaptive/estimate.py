@@ -1,13 +1,13 @@
-"""AdaptiveDPM's stopping test: is every agent near a solution?
+"""Estimates whether every agent of AdaptiveDPM is near a solution.
 
 Newton's method solves the optimality conditions r(z) = 0 of `conditions`, from the run's own points
 and multipliers. With x* its root, J the Jacobian there, and e a sample of r's rounding error, the
 run passes if, in every variable,
 
-    |x_i - x*| + |J^-1 e| <= what `sizes` allows
+    |x_i - x*| + |J^-1 e| <= what its `Scales` allow
 
-Beside a huge cost, the slopes in other variables may be smaller than e. The run then passes only if
-they cannot move x*: they have no part in J's null space, and every multiplier is larger than e.
+Beside a huge cost, the gradient in other variables may be under e. The run then passes only if
+it cannot move x*: it has no part in J's null space, and every multiplier is larger than e.
 """
 
 import functools
@@ -51,7 +51,7 @@ class Scales(NamedTuple):
     least: Array  # no variable is held to less, since rounding in the data may cost this much
 
     def at_solution(self, x: Array, rounding: Array, roots: Array) -> "Scales":
-        """With the default `tol` measured at the solution x, which `rounding` may have moved."""
+        """Measures the default `tol` at the solution x, which `rounding` may have moved."""
         least = self.least + const.MAGNIFIED * rounding
         known = jnp.abs(x) > const.KNOWN * least  # not to be 0
         promised = self.share * 2 * root_mean_square(roots * x) / roots
@@ -88,7 +88,7 @@ def measure(setup: Setup, state: AdaptiveState, tol: Array | None, relative: flo
         2 * root_mean_square(gradients / roots),
         root_mean_square(roots * (own_size + spread)),
     )
-    # Bounded slopes can pull much further than any variable is large.
+    # A bounded gradient can lead much further than any variable is large.
     level = (
         jnp.clip(2 * typical, const.LEAST_SHARE * strength, strength) + const.LEAST_SHARE * typical
     )
@@ -120,8 +120,8 @@ def measure(setup: Setup, state: AdaptiveState, tol: Array | None, relative: flo
         data, natural
     ) + general.VALUE_ROUNDINGS * eps * (jnp.abs(x) + coupled)
     least = jnp.where(strength + typical > 0, jnp.maximum(least, magnified), allowed + rounding)
-    # A point that a constraint holds against a strong pull is rounded at the size of that pull.
-    # Another variable's pull reaches it only through the terms that they share.
+    # A point that a constraint holds against a large gradient is rounded at the size of that.
+    # Another variable's gradient reaches it only through the terms that they share.
     reaching = const.MAGNIFIED * eps * each / roots + general.ALIKE * share * coupled
     held = jnp.minimum(
         jnp.minimum(const.MAGNIFIED * eps * strength / roots, reaching), share * mean_size
@@ -131,7 +131,7 @@ def measure(setup: Setup, state: AdaptiveState, tol: Array | None, relative: flo
 
 
 class _Notes(NamedTuple):
-    """The probes of a root show these."""
+    """Holds what the probes of a root showed."""
 
     forward_error: Unknowns  # how far the root would move if the residual were off by rounding
     null_residual: Array  # the gradient that rounding could hide along a direction that is flat
@@ -139,7 +139,7 @@ class _Notes(NamedTuple):
 
 
 def _sample_of_rounding(agents: Agents, state: AdaptiveState) -> Unknowns:
-    """An error of the kind that rounding makes in the residual."""
+    """Returns an error of the kind that rounding makes in the residual."""
 
     def per_agent(pieces: list[Piece], x: Array, seed: Array, splits: Splits) -> Any:
         gradient, gaps = rounding(pieces, splits, x, None)[1] * signs(x, seed), []
@@ -210,7 +210,7 @@ def _nearest_root(
 
 
 def change_to_root(agents: Agents, state: AdaptiveState) -> tuple[Unknowns, Array]:
-    """From where the run ended to a solution, and whether Newton's method found one."""
+    """Returns the way from the run's end to a solution, and whether Newton's method found one."""
     agents = agents.guarded()
     root = _nearest_root(agents, state, levels(agents, state).noise)
     found = ~root.failed & are_exact(agents, root.aux.splits, state.discounts)
@@ -218,7 +218,7 @@ def change_to_root(agents: Agents, state: AdaptiveState) -> tuple[Unknowns, Arra
 
 
 def _z_sizes(piece: Piece, split: Split) -> Array:
-    """Of the terms in z. A clip is exact, however large the multiplier in its input is."""
+    """Returns the sizes of the terms in z. A clip is exact, however large its input is."""
     return jnp.abs(split.z) if piece.outer.separable else norm(split.u) + norm(split.tilt)
 
 
@@ -264,14 +264,16 @@ def _holds_in_each(setup: Setup, x: Array, root: Root, enough: Array, sizes: Sca
         return (met, fits, gradient, allowed), None
 
     (met, fits, gradients, allowed), _ = agents.each(per_agent, [x, root.aux.x], root.aux.splits)
-    balanced = jnp.all(jnp.abs(jnp.sum(gradients, 0)) <= const.ROOT_ROUNDINGS * jnp.sum(allowed, 0))
-    return jnp.all(met) & balanced & (jnp.sum(fits[:, 0]) <= jnp.sum(fits[:, 1]))
+    is_stationary = jnp.all(
+        jnp.abs(jnp.sum(gradients, 0)) <= const.ROOT_ROUNDINGS * jnp.sum(allowed, 0)
+    )
+    return jnp.all(met) & is_stationary & (jnp.sum(fits[:, 0]) <= jnp.sum(fits[:, 1]))
 
 
 def _faint_gradients(agents: Agents, state: AdaptiveState, sizes: Scales, noise: Array) -> Array:
-    """The objective's slope in each variable where it is too small to show in the residual, or 0.
+    """Returns the objective's gradient where it is too small to show in the residual, or 0.
 
-    A curved term's slope may vanish at the solution, so its size is also taken further off.
+    A curved term's gradient may vanish at the solution, so its size is also taken further off.
     """
     x = state.x
     here, beside = (agents.subgradients(at) for at in (x, x + sizes.natural * signs(x[0], 0)))
@@ -281,7 +283,7 @@ def _faint_gradients(agents: Agents, state: AdaptiveState, sizes: Scales, noise:
 
 
 def _binds_clearly(agents: Agents, root: Root, enough: Array) -> Array:
-    """Whether every inequality that binds has a multiplier that rounding cannot explain."""
+    """Returns whether every inequality that binds has a multiplier that rounding cannot explain."""
 
     def per_agent(pieces: list[Piece], splits: Splits) -> Any:
         firm = jnp.asarray(True)

@@ -1,4 +1,7 @@
-"""The penalty method with multipliers, in a metric that the agents fit to their data."""
+"""Defines the penalty method with multipliers, in a metric that the agents fit to their data.
+
+The step is P-EXTRA (Shi, Ling, Wu and Yin, 2015), with each prox replaced by one step of ADMM.
+"""
 
 from typing import Any, ClassVar, Self
 
@@ -27,7 +30,7 @@ from jaxdpm._termination.status import Status
 from jaxdpm._termination.stopping import BlockEnd, Gate, TerminationState
 from jaxdpm._terms.pieces import Piece
 
-_PERIOD = 10  # the network's slowest swing lasts about this many steps, over the damping
+_PERIOD = 10  # the period of the network's slowest mode is about this many steps, over the damping
 
 
 class AdaptiveDPM(FixedGraphMethod):
@@ -59,7 +62,7 @@ class AdaptiveDPM(FixedGraphMethod):
         return {"alpha lambda_max <= 1": self.alpha * setup.network.lambda_max <= 1}
 
     def damping(self, network: Network) -> Array:
-        """The ratio of curvature to M at which the network's slowest mode dies out fastest."""
+        """Returns the ratio of curvature to M at which the slowest mode dies out fastest."""
         return lax.stop_gradient(best_damping(self.alpha, network))
 
     def init(self, x: Points, setup: Setup) -> AdaptiveState:
@@ -103,7 +106,7 @@ class AdaptiveDPM(FixedGraphMethod):
         consensus = self.alpha * agents.laplacian(
             state.aligned(x), None if objective is None else ~objective
         )
-        if state.conflict is not None:  # with a leak, y settles at a multiple of the pull
+        if state.conflict is not None:  # with a leak, y settles at a multiple of that term
             consensus -= state.conflict.leak * state.y
         consensus = state.metric.times(consensus) / self.damping(agents.network)
         y = state.y + consensus
@@ -164,7 +167,7 @@ class AdaptiveDPM(FixedGraphMethod):
 
 
 def _rested(split: Any) -> Any:
-    """After a step that its agent slept through."""
+    """Returns the split after a step that its agent slept through."""
     return (
         split if split is None or split.u is None else split._replace(u_sum=split.u_sum + split.u)
     )

@@ -1,4 +1,4 @@
-"""The metric that all agents share: the mean C of their curvatures C_i.
+"""Fits the metric that all agents share: the mean C of their curvatures C_i.
 
 Consensus is measured in M = C / damping. Each C_i then lies between 0 and m C whatever the
 units, so the network alone sets the pace.
@@ -22,7 +22,7 @@ from jaxdpm._terms.pieces import Piece
 
 
 def is_dense(agents: Agents, m: int, n: int) -> bool:
-    """Whether the metric is a full matrix: if that is small, or no larger than the data."""
+    """Returns whether the metric is a full matrix: if that is small, or no larger than the data."""
 
     def is_large(piece: Piece) -> bool:
         tall = isinstance(piece.matrix, Array) and len(piece.matrix) >= n
@@ -36,7 +36,7 @@ def is_dense(agents: Agents, m: int, n: int) -> bool:
 
 
 def _inverse(matrix: Array) -> Array:
-    """Of a matrix whose eigenvalues are positive."""
+    """Inverts a matrix whose eigenvalues are positive."""
     if len(matrix) > const.SMALL_MATRIX:
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         return unstacked(lambda: cho_solve(cho_factor(matrix), identity))
@@ -53,7 +53,7 @@ def _inverse(matrix: Array) -> Array:
 
 
 def diagonals(agents: Agents, splits: Any, x: Array, objective: Array | None) -> Array:
-    """(m, 2, n): the diagonal of each C_i, and the part of it that comes from Hessians."""
+    """Returns (m, 2, n): the diagonal of each C_i, and the part of it that comes from Hessians."""
 
     def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
         rows = hessians = jnp.zeros_like(x)
@@ -73,7 +73,7 @@ def filled(diagonal: Array) -> Array:
 
 
 class Dense(eqx.Module):
-    """Kept as square roots, since C itself would square the data's condition number."""
+    """C is kept as square roots, since C itself would square the data's condition number."""
 
     root: Array  # R, with R'R = C
     basis: Array  # its inverse
@@ -118,7 +118,7 @@ class Dense(eqx.Module):
             values, vectors = unstacked(jnp.linalg.eigh, jnp.mean(own, 0))
             directions = basis @ vectors
             floor = rounding(directions, const.UNRESOLVED) + const.UNRESOLVED * eps * values[-1]
-            # Rounding would push x a long way along a flat direction, unless it is made stiff.
+            # Rounding would move x a long way along a flat direction, unless it is made stiff.
             instead = jnp.where(stage == 0, floor, diagonal @ directions**2)
             scales = jnp.sqrt(jnp.where(values > floor, values, instead))
             return scales[:, None] * (vectors.T @ root), directions / scales, values <= floor
@@ -131,25 +131,25 @@ class Dense(eqx.Module):
         return cls(root, basis, basis @ inverses, jnp.any(flat & faint))
 
     def times(self, x: Array) -> Array:
-        """Cx, for each row."""
+        """Returns Cx, for each row."""
         return (x @ self.root.T) @ self.root
 
     def length(self, x: Array) -> Array:
         return norm(x @ self.root.T, None)
 
     def solve(self, agents: Agents, right: Array) -> Array:
-        """(C_i + M)^-1 right_i"""
+        """Returns (C_i + M)^-1 right_i."""
         return jnp.einsum("ijk,ik->ij", self.solvers, self.whitened(right))
 
     def whitened(self, gradient: Array) -> Array:
-        """In coordinates where C is the identity."""
+        """Returns the gradient in coordinates where C is the identity."""
         return gradient @ self.basis
 
     def unwhitened(self, move: Array) -> Array:
         return move @ self.basis.T
 
     def reach(self) -> Array:
-        """How far each variable can go in a move of length 1."""
+        """Returns how far each variable can go in a move of length 1."""
         return norm(self.basis)
 
 
@@ -158,7 +158,7 @@ def _short_rows(pieces: list[Piece]) -> list[Piece]:
 
 
 class Diagonal(eqx.Module):
-    """Only the diagonal of C. An agent's dense rows are still solved for, on their short side."""
+    """Holds only the diagonal of C. Woodbury's identity still solves for the dense rows."""
 
     diagonal: Array
     own: Array  # (m, n): M, the diagonal terms of C_i, and a bound on its sparse rows

@@ -1,7 +1,8 @@
-"""How a refit changes the penalties of the splits.
+"""Changes the penalties of the splits at a refit.
 
 A split g(z), z = Kx - b, has a multiplier λ and a penalty r. ADMM is fastest when r is near g's
-curvature, so r moves to the secant over the steps since the last refit, as in spectral ADMM:
+curvature, so r moves to the secant over the steps since the last refit, as in spectral ADMM
+(Xu, Figueiredo and Goldstein, 2017):
 
     r <- r √((Σ Δλ² / r + floor) / (r Σ Δz² + floor)),     by a factor of at most 10
 
@@ -9,8 +10,8 @@ Both sums are energies. The floor is the energy of rounding and of negligible mo
 which did nothing keeps its penalty.
 
 Over k steps, let E be the sum of the squared moves, in the metric, and d the net move. A straight
-path has |d|² / k = E. The agents swing if |d|² / k is well under E while they still move, and
-stand still if E, with the multipliers' part, is no more than k steps of rounding would give.
+path has |d|² / k = E. The agents oscillate if |d|² / k is well under E while they still move,
+and stand still if E, with the multipliers' part, is no more than k steps of rounding would give.
 """
 
 from typing import Any, NamedTuple
@@ -29,7 +30,7 @@ from jaxdpm._terms.pieces import Piece
 
 
 class Motion(NamedTuple):
-    """What all the agents did since the last refit."""
+    """Says what all the agents did since the last refit."""
 
     steps: Array
     drift: Array  # (n,): how far their mean went
@@ -38,7 +39,7 @@ class Motion(NamedTuple):
 
 
 def unit_rows(piece: Piece, x: Array) -> Array:
-    """Penalties that make each row a unit vector."""
+    """Returns penalties that make each row a unit vector."""
     return divide(1.0, piece.tied(piece.squared().linear(jnp.ones_like(x))), 1.0)
 
 
@@ -52,7 +53,8 @@ def _most_rise(piece: Piece, split: Split, noise: Array) -> Array:
 
 
 def refitted(piece: Piece, split: Split, x: Array, motion: Motion, excess: Array | None) -> Array:
-    """The penalty, moved toward the secant curvature |change in multiplier| / |change in z|.
+    """Returns the penalty, moved toward the secant curvature |change in multiplier| / |change in
+    z|.
 
     So it rises where a constraint binds or a kink holds, and falls where they are slack.
     `excess` is that of a diagonal metric, and otherwise None.
@@ -66,8 +68,8 @@ def refitted(piece: Piece, split: Split, x: Array, motion: Motion, excess: Array
         z_changes, travel = bound * z_changes + drag, bound * travel + drag
     floor = const.NEGLIGIBLE * motion.energy + r * motion.steps * const.MOVE_ROUNDINGS**2 * noise
     factor = jnp.sqrt(divide(split.dual_changes / r + floor, r * z_changes + floor, 1.0))
-    # A lower penalty only helps the agents to travel together. Where they just swing against one
-    # another, it would widen the swing.
+    # A lower penalty only helps the agents to travel together. Where they only oscillate, it
+    # would raise the amplitude.
     least = jnp.sqrt(divide(floor, r * travel + floor, 1.0))
     most = _most_rise(piece, split, noise) if piece.form == "prox" else const.MOST_CHANGE
     limit = jnp.finfo(x.dtype).max ** 0.8  # leaves room for sums
@@ -84,17 +86,17 @@ class Progress(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """Lengths in the metric, over all agents."""
+    """These are lengths in the metric, over all agents."""
 
     noise: Array  # of one rounding error in their gradients
     of_penalties: Array  # the part of that which grows with the penalties
-    # A force this small may be lost. It is a small share of the objective's slopes, or their own
-    # rounding; infinite if there are none.
+    # A gradient this small may be lost. It is a small share of the objective's, or that one's own
+    # rounding; infinite if there is none.
     negligible: Array
 
     @property
     def below_noise(self) -> Array:
-        """Whether the penalties are so high that their rounding hides the objective's slopes."""
+        """Returns whether the penalties' rounding hides the objective's gradient."""
         return self.of_penalties > const.NOISE_FLOOR * self.negligible
 
 
@@ -130,7 +132,7 @@ def levels(agents: Agents, state: AdaptiveState) -> Levels:
 
 
 def _dual_energy(agents: Agents, state: AdaptiveState) -> Array:
-    """The energy of the multipliers' changes."""
+    """Returns the energy of the multipliers' changes."""
 
     def per_agent(pieces: list[Piece], splits: Splits) -> Any:
         pairs = [(p, s) for p, s in zip(pieces, splits, strict=True) if p.form == "prox"]
@@ -141,7 +143,7 @@ def _dual_energy(agents: Agents, state: AdaptiveState) -> Array:
 
 
 def _settles(state: AdaptiveState, pace: Array) -> Array:
-    """The noise of a large variable can drown a small one that is still on its way."""
+    """Returns whether a small variable still moves, which a large one's noise can hide."""
     eps, sizes, roots = epsilon(pace), jnp.max(jnp.abs(state.x), 0), jnp.sqrt(state.units)
     # A variable whose answer is 0 could shrink for ever, so it stops far below the others.
     least = const.MOVE_ROUNDINGS * eps * (sizes + eps**0.5 * jnp.max(sizes * roots) / roots)

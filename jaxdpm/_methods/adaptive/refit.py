@@ -1,12 +1,12 @@
-"""Between intervals of steps: new penalties, a new metric, and perhaps a restart.
+"""Refits the penalties and the metric between intervals of steps, and perhaps restarts.
 
-1. `progress` says whether the agents travelled, swung or stood still.
+1. `progress` says whether the agents travelled, oscillated or stood still.
 2. `conflict` chooses the phase, if there are sets.
 3. `penalties` moves each penalty from r to r'. The multiplier r (u - z) is kept, by
    u <- z + (r / r') (u - z).
 4. `metric` fits M to the mean of the agents' curvatures C_i under the new penalties.
-5. After a swing, x and u restart from their averages. In any case y_i <- mean(g) - g_i, for the
-   agents' subgradients g.
+5. After an oscillation, x and u restart from their averages. In any case y_i <- mean(g) - g_i, for the
+   agents' subgradients g. PDLP (Applegate et al., 2021) restarts from averages too.
 """
 
 from typing import Any, NamedTuple
@@ -29,7 +29,7 @@ from jaxdpm._terms.pieces import Piece
 
 
 class _Decisions(NamedTuple):
-    """The part of a refit that has no derivative: it only chooses how the next steps are taken."""
+    """This part of a refit has no derivative: it only chooses how the next steps are taken."""
 
     state: AdaptiveState  # with the new phase, penalties and metric
     changed: Array  # whether a new phase begins
@@ -119,12 +119,12 @@ def refitted(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -
     new, changed, averages, scale = _decide(*lax.stop_gradient((setup, state, steps, damping)))
     interval = state.interval
     count = (steps - interval.began).astype(state.x.dtype)
-    # Agents without curvature of their own swing about the answer with little friction. An
-    # interval is about one such swing, so its average is much nearer.
+    # Agents without curvature of their own oscillate about the answer with little damping. An
+    # interval is about one period, so its average is much nearer.
     x = jnp.where(averages, interval.start + interval.x_sum / count, state.x)
 
     def carried(piece: Piece, old: Any, split: Any, x: Array) -> Split | None:
-        """With its multiplier, under the new penalty."""
+        """Returns the split with its multiplier, under the new penalty."""
         if split is None:
             return None
         split = split._replace(z_changes=0 * split.z_changes, dual_changes=0 * split.dual_changes)
@@ -144,7 +144,7 @@ def refitted(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -
         splits = [carried(*each, x) for each in zip(pieces, old, splits, strict=True)]
         return subgradient(pieces, splits, x, new.objective), splits
 
-    # y is what balances each agent's own forces, plus a velocity. That is dropped, since a
+    # y is what balances each agent's own subgradient, plus a velocity. That is dropped, since a
     # lighter metric would multiply it. This also undoes any drift in the sum of y.
     agents = discounted(setup, new.discounts).agents
     gradients, splits = agents.each(per_agent, [x], state.splits, new.splits)

@@ -1,4 +1,4 @@
-"""A median of few points in many dimensions, solved in the span of the points.
+"""Solves a median of few points in many dimensions in the span of the points.
 
 The agents start at their centres, and every step combines their points linearly. So m
 coordinates in an orthonormal basis describe the whole run, and its state has m x m numbers.

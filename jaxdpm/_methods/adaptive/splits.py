@@ -1,10 +1,10 @@
-"""What one agent keeps for each of its pieces g(Kx - b), and the forces that follow.
+"""Defines what one agent keeps for each of its pieces g(Kx - b), and how it advances them.
 
-A piece with a prox is split as ADMM does it: z stands for Kx - b, and the multiplier
-r (u - z), with z = prox of g / r at u, is a subgradient of g at z. r is the penalty.
+A piece with a prox is split as in OSQP (Stellato et al., 2020): z stands for Kx - b, and
+the multiplier r (u - z), with z = prox of g / r at u, is a subgradient of g at z. r is the penalty.
 
 A user's smooth function takes a Newton step with the last refit's Hessian, shortened if need be.
-A step d has the modelled curvature E = d . (C + M) d, of which the friction F is the part that
+A step d has the modelled curvature E = d . (C + M) d, of which the proximal term F is what
 stands in for what the Hessian H misses. The share s of the step is accepted if
 
     (∇f(x + s d) - ∇f(x) - s H d) . d  <=  s F + (1 - s + s / 4) E + rounding
@@ -54,7 +54,7 @@ def is_set(piece: Piece) -> bool:
 
 
 def counted(piece: Piece, value: Array, objective: Array | None) -> Array:
-    """`value`, or 0 for a function while the `objective` is switched off."""
+    """Returns `value`, or 0 for a function while the `objective` is switched off."""
     return value if objective is None or is_set(piece) else jnp.where(objective, value, 0)
 
 
@@ -67,7 +67,7 @@ def prox(piece: Piece, split: Split, u: Array) -> Array:
 
 
 def opened(piece: Piece, penalty: Array, x: Array) -> Split:
-    """With multiplier 0."""
+    """Returns a new split, with multiplier 0."""
     zero = jnp.zeros_like(penalty)
     split = Split(penalty, penalty, zero, zero)
     if piece.form == "smooth":
@@ -80,7 +80,7 @@ def opened(piece: Piece, penalty: Array, x: Array) -> Split:
 
 
 def outer_subgradient(piece: Piece, split: Any, x: Array) -> Array:
-    """A subgradient of g."""
+    """Returns a subgradient of g."""
     return split.multiplier if piece.form == "prox" else jax.grad(piece.outer.value)(piece.at(x))
 
 
@@ -93,7 +93,7 @@ def subgradient(pieces: list[Piece], splits: Splits, x: Array, objective: Array 
 
 
 def gradient(pieces: list[Piece], splits: Splits, x: Array, objective: Array | None) -> Array:
-    """Of the agent's augmented Lagrangian."""
+    """Returns the gradient of the agent's augmented Lagrangian."""
     total = jnp.zeros_like(x)
     for piece, split in zip(pieces, splits, strict=True):
         gradient = outer_subgradient(piece, split, x)
@@ -118,7 +118,7 @@ def hessian(piece: Piece, x: Array) -> Array:
 
 
 def curvature(piece: Piece, split: Any, x: Array, objective: Array | None) -> tuple[Any, Any]:
-    """Weights w for the rows and a matrix H, in the curvature K' diag(w) K + H. None is zero."""
+    """Returns the rows' weights w and H, in the curvature K' diag(w) K + H. None is zero."""
     weights = matrix = None
     if split is not None:
         weights, matrix = split.penalty, split.hessian
@@ -132,7 +132,7 @@ def curvature(piece: Piece, split: Any, x: Array, objective: Array | None) -> tu
 
 
 def row_rounding(piece: Piece, split: Any, x: Array) -> Array:
-    """One rounding error in each entry of Kx - b, and of what it is compared with."""
+    """Returns one rounding error in each entry of Kx - b, and of what it is compared with."""
     sizes = piece.absolute().at(jnp.abs(x))
     if piece.form == "square":
         sizes += jnp.abs(piece.outer.center)
@@ -146,7 +146,7 @@ def row_rounding(piece: Piece, split: Any, x: Array) -> Array:
 def rounding(
     pieces: list[Piece], splits: Splits, x: Array, objective: Array | None
 ) -> tuple[Array, Array]:
-    """One rounding error in the agent's gradient.
+    """Returns one rounding error in the agent's gradient.
 
     That in its rows is given as two energies, of the split pieces and of the others. The rest
     is given variable by variable.
@@ -171,7 +171,7 @@ _MARGIN = 0.25
 _MOST_TRIALS = 60  # each at least halves the step
 _DEEPEST_CUT, _LEAST_CUT = 0.1, 0.5  # the usual safeguards of a backtracking search
 # A point is on the edge of f's domain if this share of a step leaves it. Where the gradient stays
-# finite across the edge, as that of x - 0 log x does, x must cross it for a set to push back.
+# finite across the edge, as that of x - 0 log x does, x must cross it for a set to act.
 _EDGE = 1e-6
 _ROUNDINGS = 8  # in the difference of two gradients
 
@@ -179,7 +179,8 @@ _ROUNDINGS = 8  # in the difference of two gradients
 def shortened(
     pieces: list[Piece], splits: Splits, x: Array, move: Array, energy: Array, objective: Any
 ) -> tuple[Array, Splits]:
-    """The part of `move` that is safe, and the splits with what their Hessians missed in it.
+    """Returns the part of `move` that is safe, and the splits with what their Hessians missed in
+    it.
 
     `energy` is the modelled curvature along `move`.
     """
@@ -209,7 +210,7 @@ def shortened(
     on_edge = ~has_value(_EDGE)
 
     def excess(share: Array) -> Array:
-        """Over 1 if the step is too long. Shortening it by a factor adds that much curvature."""
+        """Exceeds 1 if the step is too long. Shortening it by a factor adds that curvature."""
         allowed = share * proximal_weight + (1 - share + _MARGIN * share) * energy + noise
         extra = sum(missed(share * move)) @ move
         # Across a pole the gradient changes the wrong way, which must not pass for flatness.

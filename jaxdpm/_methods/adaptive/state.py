@@ -1,4 +1,4 @@
-"""What AdaptiveDPM carries from step to step."""
+"""Defines what AdaptiveDPM carries from step to step."""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ MEETING, MEASURING_GAPS, APART = 0, 1, 2
 
 
 class Interval(NamedTuple):
-    """The steps since the last refit."""
+    """Sums up the steps since the last refit."""
 
     began: Array
     length: Array  # how many steps it is to last
@@ -57,9 +57,9 @@ class AdaptiveState(NamedTuple):
 
     @property
     def objective(self) -> Array | None:
-        """Whether the objective counts now, if that can change."""
+        """Returns whether the objective counts now, if that can change."""
         return None if self.conflict is None else self.conflict.phase != MEASURING_GAPS
 
     def aligned(self, x: Array) -> Array:
-        """The points that should agree."""
+        """Returns the points that should agree."""
         return x if self.conflict is None else x - self.conflict.offsets

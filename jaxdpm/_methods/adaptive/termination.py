@@ -21,9 +21,11 @@ from jaxdpm._terms.pieces import Piece
 
 
 def _far_derivative(function: Any, x: Array, d: Array) -> Array:
-    """Of a user's function along the ray from x. It is infinite if the ray leaves the domain.
+    """Returns the derivative of a user's function along the ray from x.
 
-    A slope that has underflowed to 0 counts as negative if it was so, and minute, just before. That
+    It is infinite if the ray leaves the domain.
+
+    One that has underflowed to 0 counts as negative if it was so, and minute, just before. That
     tells exp(-t), which falls for ever, from a function that becomes flat.
     """
     far, minute = jnp.log(far_distance(d)), jnp.finfo(d.dtype).tiny ** 0.5

@@ -1,4 +1,4 @@
-"""ADMM over the edges of the network."""
+"""Defines ADMM over the edges of the network."""
 
 from typing import NamedTuple, Self
 

@@ -22,7 +22,7 @@ class MixingMethod(FixedGraphMethod):
     part: ClassVar[Scope] = "nonsmooth"
 
     def step_bound(self, setup: Setup) -> Array | float:
-        """The supremum of alpha times the Lipschitz constant of the gradients."""
+        """Returns the supremum of alpha times the Lipschitz constant of the gradients."""
         raise NotImplementedError
 
     def resolve(self, setup: Setup) -> Self:
@@ -67,9 +67,9 @@ class PGExtra(MixingMethod):
         return ExtraState(x, jnp.zeros_like(x))
 
     def step(self, state: ExtraState, agents: Round) -> ExtraState:
-        pull = agents.laplacian(state.x) / self.tau
-        v = state.x - pull - state.y - self.alpha * agents.gradient(state.x)
-        return ExtraState(agents.prox(v, self.alpha), state.y + pull / 2)
+        consensus = agents.laplacian(state.x) / self.tau
+        v = state.x - consensus - state.y - self.alpha * agents.gradient(state.x)
+        return ExtraState(agents.prox(v, self.alpha), state.y + consensus / 2)
 
 
 class NIDSState(NamedTuple):
@@ -98,6 +98,6 @@ class NIDS(MixingMethod):
 
     def step(self, state: NIDSState, agents: Round) -> NIDSState:
         forward = state.x - self.alpha * agents.gradient(state.x)
-        pull = agents.laplacian(state.x + forward - state.forward) / (2 * self.tau)
-        y = state.y + jnp.where(agents.step > 0, pull, 0)  # the first step does not mix
+        consensus = agents.laplacian(state.x + forward - state.forward) / (2 * self.tau)
+        y = state.y + jnp.where(agents.step > 0, consensus, 0)  # the first step does not mix
         return NIDSState(agents.prox(forward - y, self.alpha), y, forward)

@@ -1,4 +1,4 @@
-"""Methods that mix and take gradient steps. They use nothing but what `jaxdpm.extend` offers."""
+"""These methods mix and take gradient steps. They use nothing but what `jaxdpm.extend` offers."""
 
 import numbers
 from typing import Any, ClassVar, NamedTuple, Self
@@ -31,7 +31,7 @@ class GradientMethod(Method):
         return state
 
     def step_bound(self, top: Array) -> Array:
-        """Of alpha times the gradients' Lipschitz constant, for `top` the norm of I - W."""
+        """Returns the bound on alpha times the Lipschitz constant, for `top` the norm of I - W."""
         raise NotImplementedError
 
     def safe_load(self, setup: Setup) -> Array:

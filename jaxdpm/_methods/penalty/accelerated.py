@@ -1,4 +1,4 @@
-"""DPM with Nesterov's momentum and gradient restarts inside each stage."""
+"""Defines DPM with Nesterov's momentum and gradient restarts inside each stage."""
 
 from typing import ClassVar, NamedTuple, Self
 

@@ -1,4 +1,4 @@
-"""Konnov's decentralized penalty method, as published (sections 4 and 5)."""
+"""Defines Konnov's decentralized penalty method, as published (sections 4 and 5)."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,12 +22,12 @@ class Protocol(NamedTuple):
 
 
 def _settled(move: Array, theta: Array) -> Array:
-    """(5.4)"""
+    """This is test (5.4)."""
     return norm(move) <= theta / len(move) ** 0.5
 
 
 def _whole_network(move: Array, theta: Array, signals: Any, agents: Round) -> Decision:
-    """(4.4)"""
+    """This is rule (4.4)."""
     return jnp.sqrt(agents.sum(jnp.sum(move * move, 1))) <= theta, False, signals
 
 
@@ -71,7 +71,7 @@ def _relay(move: Array, theta: Array, lists: _Lists, agents: Round) -> Decision:
 
 
 def _skip(move: Array, theta: Array, lists: _Lists, agents: Round) -> Decision:
-    """As `_relay`, with l(s) = 2 for an agent that most others took over twice as long as."""
+    """Works as `_relay`, with l(s) = 2 for an agent that most others took over twice as long as."""
     ends, _, heard = _relay(move, theta, lists, agents)
     own = jnp.arange(len(move))
     took = heard.when[own, :, lists.left % 2] - lists.began[:, None]

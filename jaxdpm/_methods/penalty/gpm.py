@@ -1,4 +1,4 @@
-"""Gradient projection (6.2), and the step on the penalty that it shares with DPM."""
+"""Defines gradient projection (6.2), and the step on the penalty that it shares with DPM."""
 
 from typing import ClassVar, NamedTuple, Self
 
@@ -29,7 +29,7 @@ class PenaltyMethod(FixedGraphMethod):
         return self.alpha / self.tau
 
     def descend(self, x: Points, agents: Round) -> Points:
-        """x - alpha g, with g from (5.3)."""
+        """Returns x - alpha g, with g from (5.3)."""
         return x - self.penalty_step() * agents.laplacian(x)
 
 

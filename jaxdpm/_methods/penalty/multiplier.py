@@ -1,7 +1,7 @@
 """Defines the penalty method with multipliers, which is P-EXTRA (Shi, Ling, Wu and Yin, 2015).
 
 It fits its weight sigma to the objective's curvature.
-On a quadratic of curvature K, the network's slowest mode is an oscillator with friction
+On a quadratic of curvature K, the network's slowest mode is an oscillator with damping
 alpha sigma K and stiffness alpha beta λ₂. It dies out fastest near critical damping,
 
     alpha sigma K = 1.6 √(alpha beta λ₂)
@@ -42,7 +42,7 @@ _USUAL_GAIN = 0.5  # half way, in logarithms, since the next interval may show a
 _LEAST_GAIN = 0.05  # so that sigma can always recover
 _GAIN_GROWTH = 1.2  # while the corrections keep their direction; a reversal halves the gain
 # From sigma's first value. Without a limit, a problem with no minimum would run on until its
-# slope rounds to 0.
+# gradient rounds to 0.
 _RANGE = 1e5
 _MEASURABLE = 100  # rounding errors; the secant over a shorter way is noise
 
@@ -60,14 +60,14 @@ class Checkpoint(NamedTuple):
 
 
 def best_damping(step: Scalar, network: Network) -> Scalar:
-    """The friction at which the slowest mode dies out fastest, for the multipliers' `step`."""
+    """Returns the damping at which the slowest mode dies out fastest, for this dual `step`."""
     return _NEAR_CRITICAL * jnp.sqrt(step * network.lambda_2)
 
 
 def _curvature_range(
     before: Checkpoint, x: Points, subgradients: Points, distance: Scalar, setup: Setup
 ) -> tuple[Scalar, Scalar]:
-    """A low and a high secant: Δg . Δx / |Δx|^2, and |Δg| / |Δx|.
+    """Returns a low and a high secant: Δg . Δx / |Δx|^2, and |Δg| / |Δx|.
 
     At a constraint or a kink the subgradient g turns without a move. Only the first ignores that.
     """
@@ -93,7 +93,7 @@ def correction(
     suited: Scalar,
     to_first: Scalar,
 ) -> tuple[Scalar, Checkpoint]:
-    """The factor on sigma, and the new checkpoint.
+    """Returns the factor on sigma, and the new checkpoint.
 
     Sigma is now `suited` to that curvature, and the factor `to_first` would restore its start.
     """
@@ -189,7 +189,7 @@ class MultiplierDPM(FixedGraphMethod):
     def adapt(
         self, state: MultiplierState, memory: Memory, steps: Count, setup: Setup
     ) -> MultiplierState:
-        """Fit sigma to the curvature along the way travelled since the last checkpoint."""
+        """Fits sigma to the curvature along the way travelled since the last checkpoint."""
         assert state.checkpoint is not None
         suited = best_damping(self.alpha * self.beta, setup.network) / (self.alpha * state.sigma)
         to_first = self._first_sigma(setup) / state.sigma

@@ -1,4 +1,4 @@
-"""The sequences theta_s and sigma_s of section 4, and the move from one stage to the next."""
+"""Defines theta_s and sigma_s of section 4, and the move from one stage to the next."""
 
 import dataclasses
 from collections.abc import Callable
@@ -93,7 +93,7 @@ class StagedMethod(PenaltyMethod):
         return Stage(number, theta, sigma, jnp.full(shape, jnp.inf, self.tau.dtype))
 
     def next_stage(self, stage: Stage, ends: Array, skips: Array | bool = False) -> Stage:
-        """Move on where a stage `ends`, by two where it also `skips`."""
+        """Moves on where a stage `ends`, by two where it also `skips`."""
         number = stage.number + 1 + skips
         if self.schedule:
             theta, sigma = self._scheduled(number)
