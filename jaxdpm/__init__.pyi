@@ -1,5 +1,12 @@
 # The public names, for `__init__.py`, type checkers and the manual.
 
+from . import channels as channels
+from . import examples as examples
+from . import extend as extend
+from . import functions as functions
+from . import networks as networks
+from . import plot as plot
+from . import sets as sets
 from ._drivers.batch import solve_batch as solve_batch
 from ._drivers.sweeps.ranking import best_settings as best_settings
 from ._drivers.sweeps.sweep import sweep as sweep

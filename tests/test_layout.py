@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 
 from tests.helpers import ROOT
 
@@ -79,4 +80,4 @@ def test_no_folder_is_crowded():
 def test_no_test_module_imports_another():
     for path in (ROOT / "tests").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            assert ".test_" not in (getattr(node, "module", None) or ""), path
+            assert not re.match(r"tests\..*test_", getattr(node, "module", None) or ""), path

@@ -12,7 +12,7 @@ import jaxdpm as jd
 from tests.helpers import ROOT
 from tests.helpers.marks import quick_only
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 MODULES = [jd, jd.functions, jd.sets, jd.networks, jd.channels, jd.examples, jd.plot, jd.extend]

@@ -52,7 +52,7 @@ class _Free(NamedTuple):
 def _free_directions(stiffness: Operator, basis: Array, unsettled: Array) -> _Free:
     """Returns the part of the span of `basis` that `stiffness` does not resist, by elimination.
 
-    A variable whose subgradients are `unsettled` counts as free, since what holds it may yet let go.
+    A variable whose subgradients are `unsettled` counts as free, since what holds it may let go.
     """
     level, held = faint_level(basis), basis * ~unsettled
 

@@ -182,8 +182,8 @@ def _nearest_root(
         )
 
         def noted(step: Krylov, goal: Array) -> _Notes:
-            new = step.x, norm(errors.shift - explained.shift)
-            return _Notes(*select(third, s.notes[:2], new), step.residual <= goal)
+            new = _Notes(step.x, norm(errors.shift - explained.shift), s.notes.held)
+            return select(third, s.notes, new)._replace(held=step.residual <= goal)
 
         accuracy = jnp.where(third, const.HELD_ACCURACY, jnp.full_like(noise, PROBE_ACCURACY))
         return select(third, along_faint, select(s.probes == 0, errors, explained)), accuracy, noted

@@ -5,8 +5,8 @@
 3. `penalties` moves each penalty from r to r'. The multiplier r (u - z) is kept, by
    u <- z + (r / r') (u - z).
 4. `metric` fits M to the mean of the agents' curvatures C_i under the new penalties.
-5. After an oscillation, x and u restart from their averages. In any case y_i <- mean(g) - g_i, for the
-   agents' subgradients g. PDLP (Applegate et al., 2021) restarts from averages too.
+5. After an oscillation, x and u restart from averages, as in PDLP (Applegate et al., 2021).
+   In any case y_i <- mean(g) - g_i, for the agents' subgradients g.
 """
 
 from typing import Any, NamedTuple
