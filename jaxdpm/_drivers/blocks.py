@@ -1,4 +1,4 @@
-"""Runs jobs in blocks: the unit that is stored, resumed, and shared out between hosts."""
+"""Runs all jobs, storing them in blocks, and shares them out between hosts that agree."""
 
 import json
 from collections.abc import Callable

@@ -8,12 +8,11 @@ import pytest
 import jaxdpm as jd
 from jaxdpm._drivers.workers import execute
 from tests.helpers.draws import draw
+from tests.helpers.marks import quick_only
 from tests.helpers.processes import run
 
 
-@pytest.mark.parametrize(
-    "seed", [2, 3, 12, *(pytest.param(k, marks=pytest.mark.slow) for k in (98, 2012))]
-)
+@pytest.mark.parametrize("seed", quick_only([2, 3, 12, 98, 2012], 2, 12))
 def test_a_draw(seed):
     assert "1 passed" in run("tests.differential", seed, seed + 1)
 
@@ -35,14 +34,9 @@ def test_the_draws_reach_every_corner():
         assert sum(word in label for label in labels) > 5, word
 
 
-@pytest.mark.parametrize(
-    ("calls", "plain"),
-    [
-        ("lapack", "0"),
-        pytest.param("lapack", "1", marks=pytest.mark.slow),
-        pytest.param("python", "0", marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.newest
+@pytest.mark.parametrize(("calls", "plain"), [("lapack", "0"), ("lapack", "1"), ("python", "0")])
 def test_no_driver_hangs(calls, plain):
     settings = {"JAXDPM_PLAIN": plain, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     assert "finished" in run("tests.helpers.workers", "calling_out", calls, **settings)

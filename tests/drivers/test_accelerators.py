@@ -29,6 +29,7 @@ def kernel(monkeypatch):
     resident.repeat_for.cache_clear()
 
 
+@pytest.mark.slow
 def test_the_resident_kernel_equals_the_transcription_on_a_ragged_sweep():
     """With more runs than a tile has lanes, so that lanes are refilled."""
     grid = GRID | {"theta0": np.linspace(0.2, 0.9, 32)}

@@ -148,7 +148,8 @@ def test_eight_hosts_fill_their_lanes(total, monkeypatch):
         passes.append((len(rows), self.width))
         return fetch(self, outputs, rows)
 
-    eight = types.SimpleNamespace(process_count=lambda: 8, process_index=lambda: 0, tree=jax.tree)
+    eight = types.SimpleNamespace(process_count=lambda: 8, process_index=lambda: 0)
+    eight.tree, eight.distributed = jax.tree, jax.distributed
     collectives = types.SimpleNamespace(
         broadcast_one_to_all=lambda x: x,
         process_allgather=lambda x: jax.tree.map(lambda own: np.stack([own] * 8), x),

@@ -18,7 +18,7 @@ from tests.helpers.marks import quick_only
 from tests.helpers.processes import jaxdpm, start, written
 
 
-@pytest.mark.parametrize("name", methods())
+@pytest.mark.parametrize("name", quick_only(methods(), "AdaptiveDPM", "DPM", "Choco"))
 def test_solve_and_its_gradient_lower_for_accelerators_in_float32(name):
     method = getattr(jd, name)()
 

@@ -7,7 +7,6 @@ import pytest
 
 import jaxdpm as jd
 from tests import transformations
-from tests.helpers.marks import quick_only
 from tests.helpers.processes import run
 
 F, S = jd.functions, jd.sets
@@ -49,6 +48,13 @@ def test_deeper_stacks_agree_with_closed_forms(seed):
     assert "3 passed" in run("tests.transformations", "stacks", seed, seed + 3)
 
 
-@pytest.mark.parametrize("name", quick_only(transformations.CHOSEN, "shared_weights"))
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(x, marks=[pytest.mark.newest] * (x == "shared_weights"))
+        for x in transformations.CHOSEN
+    ],
+)
 def test_on_meshes(name):
     assert " 0 failed" in run("tests.transformations", name)
