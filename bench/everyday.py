@@ -49,6 +49,7 @@ def sweeps() -> None:
             "lanes.c": in_c("lanes"),
             "plain": swept(),
             "the default `tol`": swept(tol=None),
+            "a `target_error`": swept(reference=oracles.median(a), target_error=1e-9),
             "a history every 10 steps": swept(history=True, history_every=10),
             # Its degree is twice the cycle's, and so is the tau that it needs.
             "a torus": swept(None, jd.networks.torus(4, 5), grid=grid | {"tau": 2 * grid["tau"]}),

@@ -9,6 +9,7 @@ from . import plot as plot
 from . import sets as sets
 from ._drivers.batch import solve_batch as solve_batch
 from ._drivers.sweeps.ranking import best_settings as best_settings
+from ._drivers.sweeps.settings import Settings as Settings
 from ._drivers.sweeps.sweep import sweep as sweep
 from ._drivers.tune import tune as tune
 from ._methods.adaptive.method import AdaptiveDPM as AdaptiveDPM

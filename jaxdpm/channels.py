@@ -27,6 +27,8 @@ class Bias(Channel):
         self.check_scalars(offset=[(n,), (m, n)])
 
     def transmit(self, messages: Messages, memory: Any, key: Array) -> tuple[Messages, Any]:
+        if self.offset.ndim and self.offset.shape[-1] != (sent := messages.value.shape[-1]):
+            raise ValueError(f"Bias.offset must be a scalar, as this method sends {sent} numbers")
         offset = self.offset[messages.sender] if self.offset.ndim == 2 else self.offset
         return messages._replace(value=messages.value + offset), ()
 

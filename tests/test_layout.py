@@ -19,7 +19,7 @@ ROOMS = [
     {"_methods"},
     {"_solver"},
     {"_drivers"},
-    {"examples", "extend", "plot"},
+    {"_plots", "examples", "extend", "plot"},
     {"", "_app", "__main__"},
 ]
 PATHS = {

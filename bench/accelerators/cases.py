@@ -11,7 +11,7 @@ import numpy as np
 import jaxdpm as jd
 from jaxdpm._app.names import methods
 from jaxdpm._drivers.sweeps.dataset import SUMMARY
-from jaxdpm._drivers.sweeps.grid import Grid
+from jaxdpm._drivers.sweeps.grid import Grid, Order
 from jaxdpm._drivers.workers.jobs import Jobs
 from jaxdpm._solver.loop import block_length
 from jaxdpm._solver.request import as_channels, make_request, ready
@@ -87,7 +87,7 @@ class Case(NamedTuple):
         if self.program not in ("batch", "kernel"):
             grid = Grid({"alpha": [0.1]}, method, as_channels(options["channel"]))
             request = make_request(problem, grid.method, **options)
-            readers = problem, grid.readers(request, problem.dtype)
+            readers = problem, grid.readers(request, problem.dtype, Order([{}], grid.lengths))
             return Jobs.of((problem, request), SWEPT, readers, SUMMARY)
 
         def copies(leaf: Any) -> Any:

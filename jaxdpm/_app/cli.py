@@ -56,11 +56,11 @@ def app() -> None:
 @app.command()
 @option("--out", type=_PATH, default="out/demo", help="The folder for results.")
 def demo(out: Path) -> None:
-    """Sweep DPM over 4,096 settings on the paper's Example 3, and plot the result."""
+    """Find the rounds that DPM needs on the paper's Example 3, over 11,000 settings."""
     with _command():
-        from jaxdpm._app.configs import run as configs
+        from jaxdpm._app.configs.demo import demo as run_demo
 
-        configs.run(Path(configs.__file__).with_name("demo.toml"), out)
+        run_demo(out)
 
 
 @app.command()
@@ -187,6 +187,7 @@ def plot(result: Path, out: Path | None, metric: str | None) -> None:
         from jaxdpm._drivers.sweeps.store import load_result
 
         found = sorted(result.glob("*.nc")) if result.is_dir() else [result]
+        found = [x for x in found if x.name == "sweep.nc"] or found
         if len(found) != 1:
             raise ValueError(f"{result} holds {len(found)} finished results; name one .nc file")
         out = out or found[0].with_suffix(".png")

@@ -76,7 +76,7 @@ def show_solution(solution: Solution, names: Sequence[str] | None = None) -> Non
 def solution_dataset(solution: Solution, attrs: dict[str, Any]) -> "xr.Dataset":
     fields = fields_of(solution, (*SUMMARY, *WORK, "x", "conflict", "error"))
     rows = {name: np.asarray(x)[None] for name, x in fields.items() if x is not None}
-    return to_dataset(rows, {}, attrs)
+    return to_dataset(rows, {}, attrs, len(solution.x))
 
 
 def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
@@ -110,10 +110,12 @@ def write_latex(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]
     write_text(path, "\n".join(lines))
 
 
-def new_figure(panels: int = 1) -> tuple["Figure", list[Any]]:
+def new_figure(
+    panels: int = 1, width: float = 6, height: float = 4.6
+) -> tuple["Figure", list[Any]]:
     from matplotlib.figure import Figure  # noqa: PLC0415 (slow to import)
 
-    figure = Figure(figsize=(6 * panels, 4.6), layout="constrained")
+    figure = Figure(figsize=(width * panels, height), layout="constrained")
     return figure, list(figure.subplots(1, panels, squeeze=False)[0])
 
 

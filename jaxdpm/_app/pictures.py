@@ -2,8 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 import jaxdpm as jd
 from jaxdpm._app.output import new_figure
+from jaxdpm._drivers.sweeps import ranking
 from jaxdpm._drivers.sweeps.dataset import histories
 from jaxdpm._solver.recording import COUNTS
 
@@ -14,12 +17,26 @@ if TYPE_CHECKING:
 
 def sweep_figure(table: "xr.Dataset", metric: str | None = None) -> "Figure":
     """Draws a heat map for each pair of axes, in the order of the grid."""
-    names: list[Any] = list(table["status"].dims)
-    varied = [name for name in names if table.sizes[name] > 1] or names[:1]
+    names: list[Any] = ranking.parameters(table)
+    if sampled := [name for name in names if name not in table.dims]:
+        names = sampled
+    varied = [name for name in names if len(np.unique(table[name])) > 1] or names[:1]
     pairs = [varied[i : i + 2] for i in range(0, len(varied), 2)]
     figure, axes = new_figure(len(pairs))
     for pair, ax in zip(pairs, axes, strict=True):
         jd.plot.heatmap(table, *pair, metric=metric, ax=ax)
+    return figure
+
+
+def slices_figure(table: "xr.Dataset") -> "Figure | None":
+    """Returns None unless several parameters vary, and some run has a value to show."""
+    from jaxdpm._plots.common import Outcomes  # noqa: PLC0415 (Matplotlib is slow to import)
+
+    varied = sum(len(np.unique(table[name])) > 1 for name in ranking.parameters(table))
+    if varied < 2 or not Outcomes.of(table, None).sound.any():
+        return None
+    figure, axes = new_figure(varied, width=3.3)
+    jd.plot.slices(table, axes=axes)
     return figure
 
 

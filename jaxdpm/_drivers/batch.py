@@ -143,6 +143,8 @@ def solve_batch(
     devices: int | Sequence[Any] | None = None,
     path: str | None = None,
     progress: bool = False,
+    target_error: Numbers = None,
+    max_rounds: int | None = None,
 ) -> Solution:
     """Solve problems of one shape, given as a list or built under `jax.vmap`.
 
@@ -168,6 +170,8 @@ def solve_batch(
         channel=channel,
         history=history,
         history_every=history_every,
+        target_error=target_error,
+        max_rounds=max_rounds,
         **options,
     )
     own = {name: value for name, value in own.items() if getattr(request, name) is not None}

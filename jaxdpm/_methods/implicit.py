@@ -22,7 +22,7 @@ from jaxdpm._numerics.minres import minres
 from jaxdpm._numerics.newton import nearby_root
 from jaxdpm._problem.setup import Setup
 from jaxdpm._termination.estimate import averaged, held_apart
-from jaxdpm._termination.status import Status
+from jaxdpm._termination.status import Status, has_failed
 
 _ROUNDINGS = 30  # in a residual, with an inner solver's share; Newton's method stops there
 
@@ -42,7 +42,7 @@ class Answer(NamedTuple):
     @property
     def in_doubt(self) -> Array:
         """Returns whether the run ended without having shown that it is near a solution."""
-        return (self.status > Status.INCONSISTENT.value) & (self.status < Status.DIVERGED.value)
+        return (self.status > Status.INCONSISTENT.value) & ~has_failed(self.status)
 
 
 def _linear_solve(operator: Callable[[Any], Any], b: Any, limit: int) -> Any:

@@ -68,12 +68,20 @@ class Round(Exchanges):
             self._count_work(work)
         return self._setup.agents.discounted(discounts)
 
-    def gradient(self, x: Points, batch: int | None = None) -> Points:
-        """The gradient of each agent's smooth terms; with `batch`, an unbiased estimate of it.
+    def gradient(self, x: Points, batch: int | None = None, rows: Any = None) -> Points:
+        """The gradient of each agent's smooth terms, or of a part of them.
 
-        That takes so many of an agent's rows of data, drawn with replacement.
+        Args:
+            batch: estimate it without bias from so many rows of data, drawn with replacement.
+            rows: whole numbers below `setup.rows`, of shape (m,) or (m, k). Only these rows of each
+                agent's data count, each with an equal share of the terms that have no rows. So the
+                gradients of all the rows add up to the whole.
         """
         self._count_work("gradients")
+        if rows is not None and batch is not None:
+            raise ValueError("gradient takes a batch to draw, or the rows to use, not both")
+        if rows is not None:
+            return self._setup.agents.gradient_of_rows(x, rows)
         if batch is None:
             return self._setup.agents.smooth_gradient(x)
         draws = jax.random.uniform(self.key(), (len(x), batch), x.dtype)

@@ -1,15 +1,17 @@
 """Sends the agents' messages through the channels, and counts them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from jaxdpm._network.channel import Channel, Messages
 from jaxdpm._network.graphs import Mixing, Network, Varying, linked, metropolis
-from jaxdpm._numerics.arrays import Flag, Points, column
+from jaxdpm._numerics.arrays import Flag, Points, T, column, select
 
 GENERATOR = "threefry2x32"  # whatever JAX's default, so that a seed always gives the same run
 WORK = ("gradients", "proxes", "numbers", "sums")
@@ -23,6 +25,7 @@ class Tally(NamedTuple):
     proxes: int = 0
     numbers: int = 0  # for each edge
     sums: int = 0
+    optional: int = 0  # further rounds, which a step takes only if their flag is set
 
 
 class Links(NamedTuple):
@@ -35,6 +38,7 @@ class Links(NamedTuple):
     kept: tuple[Any, ...] | None  # what the channels held after the last step
     rounds: int  # in a step
     clock: Array  # the steps so far, on any data; it picks the graph and the random draws
+    optional_rounds: Array | int  # how many of those were taken so far
 
 
 class Exchanges:
@@ -49,6 +53,7 @@ class Exchanges:
         self._tally, self._in_transit = Tally(), list[Any]()
         self._spent: dict[str, Array] = {}  # the costs that differ from step to step
         self._key: Any = None
+        self._when: Array | None = None  # the flag of the exchange under way, if it has one
         if links.key is not None:
             key = jax.random.wrap_key_data(links.key, impl=GENERATOR)
             self._key = jax.random.fold_in(key, links.clock)
@@ -68,19 +73,39 @@ class Exchanges:
                 "costs cannot be counted; use a Python loop, or jnp.where"
             )
         for name, cost in costs.items():
-            if isinstance(cost, int):
+            if isinstance(cost, int) and self._when is None:
                 self._tally = self._tally._replace(**{name: getattr(self._tally, name) + cost})
-            else:
-                self._spent[name] = self._spent.get(name, 0) + jnp.asarray(cost, self._x.dtype)
+                continue
+            cost = jnp.asarray(cost, jnp.int32 if name == "rounds" else self._x.dtype)
+            cost = cost if self._when is None else jnp.where(self._when, cost, 0)
+            self._spent[name] = self._spent.get(name, 0) + cost
+
+    def _only_when(self, when: Any, exchange: Callable[[], T], otherwise: T) -> T:
+        """Without the flag, one round's `exchange` costs nothing and leaves the channels alone."""
+        if when is None or isinstance(when, bool):
+            return otherwise if when is False else exchange()
+        if jnp.shape(when) or jnp.result_type(when).kind != "b":
+            raise ValueError(
+                "when must be one boolean, which all agents share, not "
+                f"{jnp.result_type(when)}{list(jnp.shape(when))}"
+            )
+        self._when, first = when, len(self._in_transit)
+        result, self._when = exchange(), None
+        self._count(optional=1)
+        if self._links.kept is not None:
+            before = list(self._links.kept[first : len(self._in_transit)])
+            self._in_transit[first:] = select(when, self._in_transit[first:], before)
+        return select(when, result, otherwise)
 
     def _begin_round(self, one_way: bool = False) -> Array:
         """Returns the edges' weights in this round."""
         network, links = self.network, self._links
         number = links.clock * links.rounds + self._tally.rounds
+        number += links.optional_rounds + self._spent.get("rounds", 0)
         if network.form == "directed" and not one_way:
             raise ValueError(
                 "this method needs links that work both ways, and the network is directed; "
-                "use PushPull, or `agents.pull_push` in a method of your own"
+                "use PushPull, or `agents.push` or `pull_push` in a method of your own"
             )
         self._count(rounds=1)
         if isinstance(network, Varying):
@@ -95,7 +120,8 @@ class Exchanges:
 
     def _count_numbers(self, each: Any, weights: Array) -> None:
         """A message that is lost was still sent."""
-        if isinstance(each, int) and self.awake is None and not isinstance(self.network, Varying):
+        always = self.awake is None and self._when is None and not isinstance(self.network, Varying)
+        if isinstance(each, int) and always:
             self._count(numbers=each)
         else:
             self._count(numbers=each * jnp.sum(self._open(weights), dtype=self._x.dtype))
@@ -177,15 +203,60 @@ class Exchanges:
             shares, same, scale = mixing.network.weights, mixing.network, mixing.scale
         return x - scale * self._laplacian(rows, shares, same, None, compressed).reshape(x.shape)
 
-    def mix(self, x: Any) -> Any:
+    def mix(self, x: Any, when: Flag | None = None) -> Any:
         """Takes one round, and returns Wx, for an array with a row for each agent or a pytree of
         them.
 
         W has Metropolis weights, unless the network came `from_mixing`. An agent that does not
-        hear a neighbour puts its own row in that place.
+        hear a neighbour puts its own row in that place. If the flag `when` is given and is not
+        set, the result is x, at no cost.
         """
-        weights = self._begin_round()
-        return jax.tree.map(lambda leaf: self._mixed(leaf, weights), x)
+
+        def mixed() -> Any:
+            weights = self._begin_round()
+            return jax.tree.map(lambda leaf: self._mixed(leaf, weights), x)
+
+        return self._only_when(when, mixed, x)
+
+    def neighbours(self, x: Points) -> tuple[Array, Array]:
+        """Takes one round, and returns each agent's neighbours' rows, and which of them arrived.
+
+        The shapes are (m, d, n) and (m, d), where d is at least the largest degree. An agent's own
+        row stands in each place that is empty, or whose message was lost.
+        """
+        network, rows, directed = self.network, self._rows(x), self.network.form == "directed"
+        weights, ends = self._begin_round(one_way=True), [0] if directed else [0, 1]
+        heard, delivered = self._send(jnp.stack(network.ends(rows)[: len(ends)]), ends, weights)
+        at_ends = jnp.concatenate([heard[-1], heard[0], rows[:1]])
+        arrived = jnp.concatenate([delivered & (not directed), delivered, np.zeros((1, 1), bool)])
+        slots = network.edge_slots()
+        values = jnp.where(arrived[slots], at_ends[slots], rows[:, None])
+        return values.reshape(*slots.shape, *x.shape[1:]), arrived[slots][..., 0]
+
+    def _pushed(self, rows: Array, weights: Array) -> Array:
+        network, links = self.network, linked(self.network)
+        parts = network.ends(rows / column(1 + network.collect(links, 0 * links)))[0]
+        heard, delivered = self._send(parts[None], [0], weights)
+        return rows + network.collect(
+            jnp.where(delivered, -parts, 0), jnp.where(delivered, heard[0], 0)
+        )
+
+    def push(self, y: Any, when: Flag | None = None) -> Any:
+        """Takes one round on any network, and returns Cy, with the C of `pull_push`.
+
+        The arrays of a pytree travel in one message, so they are lost together, and their sender
+        then keeps them. `when` is as in `mix`.
+        """
+        leaves, structure = jax.tree.flatten(y)
+
+        def pushed() -> Any:
+            parts, weights = list(map(self._rows, leaves)), self._begin_round(one_way=True)
+            exchange = self._pushed if self.network.form == "directed" else self._mixed
+            ends = np.cumsum([part.shape[1] for part in parts[:-1]], dtype=int)
+            parts = jnp.split(exchange(jnp.concatenate(parts, 1), weights), ends, 1)
+            return jax.tree.unflatten(structure, map(jnp.reshape, parts, map(jnp.shape, leaves)))
+
+        return self._only_when(when, pushed, y)
 
     def broadcast(self, x: Points) -> tuple[Points, Points]:
         """Takes one round, and returns q, which is x as the channels compress it, and Wq."""
@@ -206,15 +277,11 @@ class Exchanges:
         if network.form != "directed":
             return self.mix((x, y))
         weights, links = self._begin_round(one_way=True), linked(network)
-        senders, receivers = network.collect(0 * links, links), network.collect(links, 0 * links)
-        (x_tails, x_heads), rows = network.ends(self._rows(x)), self._rows(y)
-        parts = network.ends(rows / column(1 + receivers))[0]
+        senders, (x_tails, x_heads) = network.collect(0 * links, links), network.ends(self._rows(x))
         heard, delivered = self._send(x_tails[None], [0], weights)
         pulled = jnp.where(delivered, heard[0] - x_heads, 0)
         pulled = network.collect(jnp.zeros_like(pulled), pulled) / column(1 + senders)
-        heard, delivered = self._send(parts[None], [0], weights)
-        pushed = network.collect(jnp.where(delivered, -parts, 0), jnp.where(delivered, heard[0], 0))
-        return x + pulled.reshape(x.shape), y + pushed.reshape(y.shape)
+        return x + pulled.reshape(x.shape), self._pushed(self._rows(y), weights).reshape(y.shape)
 
     def ends(self, x: Array) -> Array:
         """Returns the rows of x at each edge's two ends, as (2, edges, ...). Nothing is sent."""

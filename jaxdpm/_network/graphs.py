@@ -63,6 +63,20 @@ class Network(eqx.Module, _HasEdges):
         tails, heads = self.ends(x)
         return x.at[self.edges[:, 0]].max(heads).at[self.edges[:, 1]].max(tails)
 
+    def largest_degree(self) -> int:
+        """Returns a bound that the shapes alone give."""
+        return max(min(self.size - 1, len(self.edges)), 1)
+
+    def edge_slots(self) -> Any:
+        """Returns each agent's places among all tails, then all heads, and then one blank."""
+        tails, heads = jnp.asarray(self.edges).T
+        ends = jnp.where(jnp.tile(tails != heads, 2), jnp.concatenate([tails, heads]), self.size)
+        degrees, turn = jnp.bincount(ends, length=self.size), jnp.arange(self.largest_degree())
+        places = (
+            jnp.argsort(ends).at[(jnp.cumsum(degrees) - degrees)[:, None] + turn].get(mode="clip")
+        )
+        return jnp.where(turn < degrees[:, None], places, len(ends))
+
     def gaps(self, x: Array) -> Array:
         """Returns the distance between the agents at the two ends of each edge."""
         tails, heads = self.ends(x)
@@ -89,6 +103,10 @@ class Cycle(Network):
     def weights(self) -> Numbers:  # type: ignore[override]
         xp = np if isinstance(self.lambda_max, np.ndarray) else jnp  # spares the host a device call
         return xp.ones(self.size, self.lambda_max.dtype)
+
+    def edge_slots(self) -> Any:
+        agents = np.arange(self.size, dtype=np.int32)
+        return np.stack([self.size + np.roll(agents, 1), agents], 1)
 
     def roll(self, x: Array, shift: int) -> Array:
         return jnp.roll(x, shift, 0)
@@ -126,6 +144,9 @@ class Graph(Network):
             slots = np.full((m, max(degrees.max(), 1)), len(ends), np.int32)
             slots[np.arange(slots.shape[1]) < degrees[:, None]] = np.argsort(ends, kind="stable")
         return cls(m, spectrum[0], spectrum[1], edges, weights, slots, form=form)
+
+    def edge_slots(self) -> Any:
+        return super().edge_slots() if self.slots is None else self.slots
 
     def collect(self, at_tails: Array, at_heads: Array) -> Array:
         if self.slots is None:

@@ -20,7 +20,30 @@ _DOMAINS = {
 }
 
 
+class Column(np.lib.mixins.NDArrayOperatorsMixin):
+    """Stands for one number at every point of a sweep, so that one call can build all its methods.
+
+    It allows arithmetic entry by entry, and nothing that could mix the points or branch on them.
+    """
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+
+    def __array_ufunc__(self, function: Any, how: str, *inputs: Any, **options: Any) -> Any:
+        scalars = all(isinstance(x, Column) or not np.ndim(x) for x in inputs)
+        if how != "__call__" or options or function.signature or not scalars:
+            return NotImplemented
+        return Column(function(*(x.values if isinstance(x, Column) else x for x in inputs)))
+
+    def __array__(self, *_: Any, **__: Any) -> Any:
+        raise TypeError("a Column is not one number")
+
+    __bool__ = __array__
+
+
 def _as_parameter(value: Any) -> Any:
+    if isinstance(value, Column):
+        return value
     value = as_numbers(value)
     integers = hasattr(value, "dtype") and value.dtype.kind in "biu"
     return value * 1.0 if integers else value
@@ -48,7 +71,7 @@ def _numeric_fields(cls: type) -> dict[str, str]:
 
 
 def check_value(owner: type, name: str, value: Any) -> None:
-    if value is None or not is_concrete(value):
+    if value is None or isinstance(value, Column) or not is_concrete(value):
         return
     value, domain = np.asarray(value), _numeric_fields(owner)[name]
     with np.errstate(invalid="ignore"):

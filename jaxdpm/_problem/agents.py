@@ -6,10 +6,11 @@ from typing import Any, Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxdpm._numerics.arrays import any_fault
-from jaxdpm._numerics.sparse import Sparse
+from jaxdpm._numerics.arrays import any_fault, is_concrete
+from jaxdpm._numerics.sparse import Sparse, dense
 from jaxdpm._terms.algebra import Function, Set
 from jaxdpm._terms.base import Term
 from jaxdpm._terms.emptiness import is_empty, may_be_empty, project
@@ -58,14 +59,21 @@ class _Own(NamedTuple):
         return project(self.part("sets"), v)
 
 
-def _sampled_gradient(term: Any, x: Array, draws: Array) -> Array:
+def _gradient_of_rows(term: Any, x: Array, rows: Array) -> Array:
     if isinstance(term.a, Sparse):
-        raise ValueError(f"{term.name}: a batch cannot be drawn from a sparse matrix")
-    used = jnp.any(term.a != 0, 1)  # the rows after the last of these are padding
+        raise ValueError(f"{term.name}: a batch of rows cannot be taken from a sparse matrix")
+
+    def taken(axes: str, value: Array) -> Array:
+        return value.at[rows].get(mode="fill", fill_value=0) if "k" in axes else value
+
+    return jax.grad(term.map_fields(taken).value)(x)
+
+
+def _sampled_gradient(term: Any, x: Array, draws: Array) -> Array:
+    used = jnp.any(dense(term.a) != 0, 1)  # the rows after the last of these are padding
     count = (len(used) - jnp.argmax(used[::-1])).astype(x.dtype)
     rows = jnp.minimum(draws * count, count - 1).astype(jnp.int32)
-    drawn = term.map_fields(lambda axes, value: value[rows] if "k" in axes else value)
-    return count / len(draws) * jax.grad(drawn.value)(x)
+    return count / len(draws) * _gradient_of_rows(term, x, rows)
 
 
 def _agent_axes(term: Term, per_agent: bool) -> Any:
@@ -230,21 +238,45 @@ class Agents(eqx.Module):
 
         return self._map(gradient, x)
 
-    def sampled_gradient(self, x: Array, draws: Array) -> Array:
-        """Estimates `smooth_gradient` from the rows that `draws`, in [0, 1), point to."""
-        if not self.any_term(lambda term: term.by_rows and term.smooth | term.has_prox):
+    @property
+    def rows(self) -> int:
+        pairs = (pair for group in self.groups for pair in zip(*group.own, strict=True))
+        counts = [term.a.shape[-2] for term, ready in pairs if term.by_rows and ready.smooth]
+        if not counts:
             raise ValueError("a batch needs rows to draw from: LeastSquares, Logistic or Huber")
+        return max(counts)
 
-        def gradient(own: _Own, x: Array, draws: Array) -> Array:
+    def _partial_gradient(self, of_rows: Any, share: float, x: Array, choice: Array) -> Array:
+        def gradient(own: _Own, x: Array, choice: Array) -> Array:
             total = jnp.zeros_like(x)
             for term, prepared in zip(*own, strict=True):
                 if prepared.smooth and term.by_rows:
-                    total += _sampled_gradient(term, x, draws)
+                    total += of_rows(term, x, choice)
                 elif prepared.smooth:
-                    total += jax.grad(prepared.value)(x)
+                    total += share * jax.grad(prepared.value)(x)
             return total
 
-        return self._map(gradient, x, draws)
+        return self._map(gradient, x, choice)
+
+    def sampled_gradient(self, x: Array, draws: Array) -> Array:
+        """Estimates `smooth_gradient` from the rows that `draws`, in [0, 1), point to."""
+        _ = self.rows  # it refuses a problem that has none
+        return self._partial_gradient(_sampled_gradient, 1, x, draws)
+
+    def gradient_of_rows(self, x: Array, rows: Any) -> Array:
+        """Returns NaN for an agent that names a row out of range, if that is only found traced."""
+        rows = np.asarray(rows) if is_concrete(rows) else rows
+        if rows.dtype.kind not in "iu" or rows.shape[:1] != (len(x),) or rows.ndim > 2:
+            raise ValueError(
+                f"rows must be whole numbers of shape ({len(x)},) or ({len(x)}, k), not "
+                f"{rows.dtype}{list(rows.shape)}"
+            )
+        rows = rows.reshape(len(x), -1)
+        inside = ((rows >= 0) & (rows < self.rows)).all(1, keepdims=True)
+        if is_concrete(inside) and not inside.all():
+            raise ValueError(f"rows must be from 0 to {self.rows - 1}")
+        found = self._partial_gradient(_gradient_of_rows, rows.shape[1] / self.rows, x, rows)
+        return jnp.where(inside, found, jnp.nan)
 
     def lipschitz(self, x: Array) -> Array:
         """Returns the largest Lipschitz constant of `smooth_gradient` over the agents."""

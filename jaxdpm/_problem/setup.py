@@ -60,6 +60,11 @@ class Setup(eqx.Module):
         invalid = refused_on_tpu(invalid) if dtype.itemsize == 8 else invalid
         return cls(agents, network, start, length, step, invalid, inside)
 
+    @property
+    def rows(self) -> int:
+        """The most rows of data that an agent has. Those that another lacks count as zeros."""
+        return self.agents.rows
+
     def lipschitz(self) -> Scalar:
         """The largest Lipschitz constant of the agents' smooth gradients."""
         return self.agents.lipschitz(self.start)

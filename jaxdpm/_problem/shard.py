@@ -56,6 +56,7 @@ class ShardedGraph(Network):
     heads: Lookup
     mesh: Mesh = eqx.field(static=True)
     shares: Shares | None
+    degree: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, network: Network, mesh: Mesh, shares: Shares | None) -> "ShardedGraph":
@@ -68,7 +69,12 @@ class ShardedGraph(Network):
         tails, heads = (Lookup.of(by_device(ends), m, mesh) for ends in edges.T)
         edges, weights = (padded(by_device(values)) for values in (edges, network.weights))
         spectrum = network.lambda_max, network.lambda_2
-        return cls(m, *spectrum, edges, weights, tails, heads, mesh, shares, form=network.form)
+        degree = int(np.bincount(np.ravel(network.edges), minlength=1).max())
+        parts = edges, weights, tails, heads, mesh, shares, max(degree, 1)
+        return cls(m, *spectrum, *parts, form=network.form)
+
+    def largest_degree(self) -> int:
+        return self.degree
 
     def ends(self, x: Array) -> tuple[Array, Array]:
         return self.tails(x), self.heads(x)

@@ -22,7 +22,7 @@ from jaxdpm._solver.metrics import View
 from jaxdpm._solver.pipeline import Pipeline, postsolve, presolve
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Solution, State
-from jaxdpm._termination.status import RUNNING, Status
+from jaxdpm._termination.status import RUNNING, Status, has_failed
 from jaxdpm._termination.stopping import Gate
 
 Conditions = dict[str, Any]  # those of the method's theory, and whether each is met
@@ -81,7 +81,7 @@ def _differentiable(
 @own_settings()
 def _differentiate(adjoint: Implicit, primals: Any, tangents: Any) -> Any:
     answer, span = primals[2:]
-    failed = answer.status >= Status.DIVERGED.value
+    failed = has_failed(answer.status)
 
     def summary(problem: Problem, reference: Any) -> Any:
         assert problem.n is not None
@@ -104,8 +104,8 @@ def _differentiate(adjoint: Implicit, primals: Any, tangents: Any) -> Any:
 class Unrolled(eqx.Module):
     """Differentiate exactly `max_steps` steps, by the data, the start and the parameters.
 
-    The run does not stop early, except at `sigma_min`; the stopping test only sets the final
-    status. Reverse mode keeps about 2 sqrt(max_steps) states.
+    The run does not stop early, except at `sigma_min`, `target_error` or `max_rounds`; the stopping
+    test only sets the final status. Reverse mode keeps about 2 sqrt(max_steps) states.
     """
 
     def solve(self, problem: Problem, request: Request, steps: int) -> tuple[Solution, Conditions]:

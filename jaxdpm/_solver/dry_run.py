@@ -68,7 +68,7 @@ def first_own_state(method: Method, x: Points, setup: Setup) -> Any:
 def _dry_run(
     method: Method, setup: Setup, channels: tuple[Channel, ...], key: Any, step: Array
 ) -> tuple[Any, _DryRun]:
-    x, links = setup.start, Links(setup.network, None, channels, key, None, 0, step)
+    x, links = setup.start, Links(setup.network, None, channels, key, None, 0, step, 0)
     own = first_own_state(method, x, setup)
     agents = _DryRun(setup, links, x, step, None, "all", False)  # type: ignore[arg-type]
     return (own, method.step(own, agents)), agents

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,13 +14,20 @@ from jaxdpm._solver.stepping import Stepper, rounds_after, work_after
 Buffers = dict[str, Array] | None  # None if no history was asked for
 
 
+def _own_fields(stepper: Stepper, state: State) -> dict[str, Array]:
+    """Returns the arrays in a user's state by name. A built-in method's state is private."""
+    arrays = () if stepper.method.is_built_in else jax.tree.leaves_with_path(state.method)
+    return {jax.tree_util.keystr(path, simple=True, separator="_"): x for path, x in arrays}
+
+
 def measure(stepper: Stepper, state: State) -> dict[str, Array]:
     """Returns one entry."""
     recording, own = stepper.request.recording, stepper.method.records(state.method)
     if recording is None:
         return {}
     own |= {name: function(state.x) for name, function in recording.functions}
-    entry = dict(state.spent)
+    own |= {name: x for name, x in _own_fields(stepper, state).items() if name not in METRICS | own}
+    entry = {name: jnp.asarray(x, state.x.dtype) for name, x in state.spent.items()}
     for name in recording.names:
         if name not in own and name not in METRICS:
             hint = suggestion(name, [*METRICS, *own])
@@ -67,4 +75,6 @@ def closed(stepper: Stepper, last: State, buffers: Buffers) -> Buffers:
     history = {name: values[:-1] for name, values in buffers.items()}
     work = work_after(steps, last.each, history, stepper.setup.network)
     history |= {name: jnp.where(steps <= last.steps, x, jnp.nan) for name, x in work.items()}
-    return history | {"steps": steps, "rounds": rounds_after(steps, last.each)}
+    if "rounds" in history:  # whole numbers have no NaN, so they stay at the last count
+        history["rounds"] = jnp.where(steps <= last.steps, history["rounds"], last.spent["rounds"])
+    return history | {"steps": steps, "rounds": rounds_after(steps, last.each, history)}

@@ -134,7 +134,7 @@ class Loop(Stepper):
         return Solution(
             **summary,
             steps=state.steps,
-            rounds=rounds_after(state.steps, state.each),
+            rounds=rounds_after(state.steps, state.each, state.spent),
             work=work_after(state.steps, state.each, state.spent, self.setup.network),
             status=status,
             admissible=self.method.admissible(self.setup),

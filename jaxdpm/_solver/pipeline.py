@@ -29,7 +29,8 @@ def presolve(
     if is_whole or not (reduced := request.method.reduced_problem(problem)):
         return None, problem, request
     span, small = reduced
-    if allowed and all(x is None for x in (request.x0, request.recording, *request.channels)):
+    in_all_variables = request.x0, request.recording, request.target_error, *request.channels
+    if allowed and all(option is None for option in in_all_variables):
         return span, small, dataclasses.replace(request, reference=None)
     if state is not None and state.x.shape[1] == small.n:  # only its points can be carried over
         x0 = lax.stop_gradient(span.lifted(state.x))

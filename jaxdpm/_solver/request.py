@@ -36,6 +36,8 @@ class Request(eqx.Module):
     reference: Numbers
     tol: Numbers
     max_steps: Numbers
+    max_rounds: Numbers
+    target_error: Numbers
     recording: Recording | None
     code: Any = eqx.field(static=True)  # of a user's method, which is compiled anew if it changes
     # A plain tol=0 leaves the stopping test out of the program, which halves compile time.
@@ -88,12 +90,12 @@ def _count(name: str, value: Any, least: int) -> Any:
     return np.int32(number)
 
 
-def _tolerance(tol: Any, dtype: Any) -> Any:
+def _tolerance(name: str, tol: Any, dtype: Any) -> Any:
     if tol is None:
         return None
     tol = as_numbers(tol)
     if np.ndim(tol) or (is_concrete(tol) and not 0 <= float(tol) < np.inf):
-        raise ValueError(f"tol must be a finite scalar, not negative; got {tol}")
+        raise ValueError(f"{name} must be a finite scalar, not negative; got {tol}")
     return cast(tol, dtype)
 
 
@@ -186,6 +188,8 @@ def make_request(
     history_every: Any = 1,
     reference: Any = None,
     state: State | None = None,
+    target_error: Any = None,
+    max_rounds: Any = None,
 ) -> Request:
     channels = as_channels(channel)
     _check_fit(problem, method, channels)
@@ -196,7 +200,11 @@ def make_request(
         raise ValueError("state must be the `state` of an earlier Solution")
     if state is not None and x0 is not None:
         raise ValueError("pass x0 to start afresh or state to continue, not both")
-    tol, max_steps = _tolerance(tol, problem.dtype), _count("max_steps", max_steps, 0)
+    if target_error is not None and reference is None:
+        raise ValueError("target_error needs a reference, from which to measure the error")
+    if target_error is not None and tol is None:  # the default test could end the run short of it
+        tol = 0
+    tol, max_steps = _tolerance("tol", tol, problem.dtype), _count("max_steps", max_steps, 0)
     key = key_data(key) if key is not None and may_be_random(method, channels) else None
     method, channels = cast_floats((method.frozen(), channels), problem.dtype)
     return Request(
@@ -209,6 +217,8 @@ def make_request(
         reference=checked_points("reference", reference, problem),
         tol=tol,
         max_steps=max_steps,
+        max_rounds=None if max_rounds is None else _count("max_rounds", max_rounds, 0),
+        target_error=_tolerance("target_error", target_error, problem.dtype),
         recording=_recording(history, history_every, max_steps, reference is not None, problem),
         tests=tol is None or not is_concrete(tol) or bool(tol > 0),
         native=is_enabled(),

@@ -40,6 +40,8 @@ def solve(
     reference: Numbers = None,
     state: State | None = None,
     adjoint: Implicit | Unrolled | None = None,
+    target_error: Numbers = None,
+    max_rounds: Numbers = None,
 ) -> Solution:
     """Run `method` on `problem`. It works under `jit`, `vmap` and `grad`.
 
@@ -54,12 +56,15 @@ def solve(
         channel: imperfect links, one or a list from `jaxdpm.channels`.
         key: a seed or a JAX key, for random channels and minibatches.
         history: True, or a list of the metrics to record: names, functions of the agents' points,
-            or {name: function}.
+            or {name: function}. A field of your own method's state is a name too.
         history_every: how many steps apart the records are.
         reference: a known solution, from which to measure `error`.
         state: the `state` of an earlier solution, to continue from. If the data has changed
             since, the run starts warm from it.
         adjoint: how derivatives are taken; omitted, `Implicit()`.
+        target_error: end as `TARGET_REACHED` at the first step whose `error` is at most this. It
+            needs a `reference`, and turns the stopping test off unless `tol` is given.
+        max_rounds: end as `MAX_STEPS` before a step that could take this call past so many rounds.
 
     Raises:
         ValueError: for meaningless input. Under tracing the status is `INVALID` instead.
@@ -78,6 +83,8 @@ def solve(
         history_every=history_every,
         reference=reference,
         state=state,
+        target_error=target_error,
+        max_rounds=max_rounds,
     )
     if not isinstance(adjoint, Implicit | Unrolled | None):
         raise ValueError(f"adjoint must be jaxdpm.Implicit() or jaxdpm.Unrolled(), not {adjoint!r}")

@@ -25,8 +25,9 @@ def is_invalid(setup: Setup, request: Request) -> Flag:
         invalid |= ~jnp.all(jnp.isfinite(request.x0))
     elif request.state is None and setup.inside is not None:
         invalid |= ~setup.inside
-    if request.tol is not None:
-        invalid |= ~(request.tol >= 0) | jnp.isinf(request.tol)
+    for limit in (request.tol, request.target_error, request.max_rounds):
+        if limit is not None:
+            invalid |= ~(limit >= 0) | jnp.isinf(limit)
     return invalid
 
 
@@ -42,6 +43,7 @@ _PRECEDENCE = (
     Status.LAST_STAGE,
     Status.CONVERGED,
     Status.INCONSISTENT,
+    Status.TARGET_REACHED,
     Status.DIVERGED,
     Status.UNBOUNDED,
 )
@@ -63,6 +65,7 @@ def after_block(
         Status.MAX_STEPS: last,
         Status.STALLED: inner_solver_failed,
         Status.LAST_STAGE: stepper.method.halted(state.method),
+        Status.TARGET_REACHED: stepper.is_on_target(state),
     }
     if termination is not None:
         end = stopping.BlockEnd(

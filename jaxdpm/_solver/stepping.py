@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.round import Memory, Round
@@ -75,9 +75,25 @@ class Stepper(eqx.Module):
         x0, own = self.request.x0, self.setup.start
         return own if x0 is None else jnp.broadcast_to(x0, own.shape)
 
+    def is_on_target(self, state: State) -> Flag | bool:
+        if self.request.target_error is None:
+            return False
+        # This is `error`, with one root in place of one for each agent.
+        squares = jnp.sum(lax.stop_gradient(state.x - self.request.reference) ** 2, 1)
+        return jnp.sqrt(jnp.max(squares)) <= self.request.target_error
+
     def may_step(self, state: State) -> Flag:
-        within = state.steps - self.first_step < self.request.max_steps
-        return within & jnp.logical_not(self.method.halted(state.method))
+        request, steps = self.request, state.steps - self.first_step
+        within = steps < request.max_steps
+        if request.max_rounds is not None:
+            earlier = request.state.spent.get("rounds", 0) if request.state else 0
+            left = (
+                request.max_rounds - (state.spent.get("rounds", 0) - earlier) - state.each.optional
+            )
+            each = state.each.rounds
+            within &= steps < left // each if each else left >= 0
+        ended = self.method.halted(state.method) | self.is_on_target(state)
+        return within & jnp.logical_not(ended)
 
     def view(self, state: State) -> View:
         return View(state.x, self.setup.agents, self.setup.network, self.request.reference)
@@ -99,6 +115,7 @@ class Stepper(eqx.Module):
             memory.in_transit,
             state.each.rounds,
             state.steps,
+            state.spent.get("rounds", 0),
         )
         agents = Round(
             setup, links, state.x, self.age(state), memory, self.signature.part, self.exact
@@ -133,10 +150,11 @@ class Stepper(eqx.Module):
         )
 
 
-def rounds_after(steps: Array, each: Tally) -> Array:
+def rounds_after(steps: Array, each: Tally, spent: dict[str, Array]) -> Array:
     """It saturates, rather than wraps, without 64-bit mode."""
     steps = steps.astype(int)
-    return jnp.minimum(steps, jnp.iinfo(steps.dtype).max // max(each.rounds, 1)) * each.rounds
+    always = jnp.minimum(steps, jnp.iinfo(steps.dtype).max // max(each.rounds, 1)) * each.rounds
+    return always + spent["rounds"].astype(steps.dtype) if "rounds" in spent else always
 
 
 def work_after(
@@ -152,4 +170,5 @@ def rounds_per_step(problem: Problem, method: Method) -> int:
         setup = Setup.of(problem)
         return Stepper.of(setup, request).fresh_state(setup.start)
 
-    return jax.eval_shape(first, problem, make_request(problem, method, key=0)).each.rounds
+    each = jax.eval_shape(first, problem, make_request(problem, method, key=0)).each
+    return each.rounds + each.optional

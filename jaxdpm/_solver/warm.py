@@ -21,7 +21,7 @@ from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Origin, Solution, State
 from jaxdpm._solver.stepping import as_before
-from jaxdpm._termination.status import Status
+from jaxdpm._termination.status import Status, has_failed
 from jaxdpm._terms.user_code import Closure
 
 # Odd multipliers from MurmurHash3, chosen there so that each bit of a word affects all others.
@@ -59,7 +59,7 @@ def fingerprint(problem: Problem) -> Array:
 def _carried_over(loop: Loop, old: State, origin: Origin) -> tuple[State, Array]:
     """Returns what can be trusted of `old` on the new data, and the step at which it began."""
     finite = [jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves((old.x, old.memory.v))]
-    has_point = (origin.status < Status.DIVERGED.value) & jnp.all(jnp.array(finite))
+    has_point = ~has_failed(origin.status) & jnp.all(jnp.array(finite))
     fresh = loop.fresh_state(jnp.where(has_point, old.x, loop.setup.start))
     fresh = dataclasses.replace(fresh, steps=old.steps, spent=old.spent)
     # Where the sets did not meet, the multipliers grew without end.

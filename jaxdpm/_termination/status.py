@@ -1,6 +1,7 @@
 """Lists the ways in which a run can end."""
 
 import enum
+from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -14,6 +15,7 @@ class Status(enum.IntEnum):
     DIVERGED = 5
     INVALID = 6
     UNBOUNDED = 7
+    TARGET_REACHED = 8
 
     @property
     def advice(self) -> str:
@@ -27,9 +29,9 @@ _ADVICE = {
         "objective among such points; `conflict` shows which edges carry the gap."
     ),
     Status.MAX_STEPS: (
-        "Convergence was not shown in the steps allowed. Raise max_steps or loosen tol. With a "
-        "method other than AdaptiveDPM, put the variables on one scale, and check that a "
-        "minimum exists."
+        "Convergence was not shown in the steps allowed. Raise max_steps or max_rounds, or loosen "
+        "tol. With a method other than AdaptiveDPM, put the variables on one scale, and "
+        "check that a minimum exists."
     ),
     Status.LAST_STAGE: "The next sigma would be under sigma_min. Lower sigma_min to go on.",
     Status.STALLED: (
@@ -53,5 +55,11 @@ _ADVICE = {
         "bound or a penalty; a logistic fit needs one if a plane separates its classes, and a "
         "Poisson fit if a group has only zero counts."
     ),
+    Status.TARGET_REACHED: "Every agent has just come within target_error of the reference.",
 }
 RUNNING = -1  # the status of a run that has not ended
+
+
+def has_failed(status: Any) -> Any:
+    """Returns whether the run's last points mean nothing."""
+    return (status >= Status.DIVERGED.value) & (status != Status.TARGET_REACHED.value)

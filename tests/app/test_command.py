@@ -22,6 +22,8 @@ IRIS_MEDIAN = [5.932216, 2.912279, 4.215837, 1.364750]
 
 @pytest.mark.slow
 def test_the_demo_from_another_folder(tmp_path):
+    (tmp_path / "here").mkdir()
+    shutil.copy(earlier := ROOT / "tests/data/version1/finished/sweep.nc", tmp_path / "here")
     done = subprocess.run(
         [sys.executable, "-m", "jaxdpm", "demo", "--out", "here"],
         cwd=tmp_path,
@@ -30,13 +32,24 @@ def test_the_demo_from_another_folder(tmp_path):
         check=True,
     )
     assert "Device: cpu" in done.stdout
-    assert "4096/4096" in done.stderr
-    table = xr.load_dataset(tmp_path / "here/sweep.nc")
-    assert table["status"].sizes == {"alpha": 8, "tau": 8, "q1": 8, "q2": 8}
-    assert {"format_version", "config", "seed", "jaxdpm_version", "jax_version"} <= set(table.attrs)
-    cell, a = table.isel(alpha=3, tau=1, q1=1, q2=3), oracles.anchors()
-    x, _ = oracles.dpm(a, 5.0, 200, *(cell[name].item() for name in ("alpha", "tau", "q1", "q2")))
-    assert cell["error"] == pytest.approx(oracles.distance(x, oracles.median(a)), abs=1e-4)
+    assert "5041/5041" in done.stderr
+    assert (tmp_path / "here/earlier-sweep-1.nc").read_bytes() == earlier.read_bytes()
+    a, papers = oracles.anchors(), {"alpha": 0.4, "tau": 1, "q1": 0.1, "q2": 0.6}
+    best = oracles.median(a)
+
+    def rounds(**setting):
+        return oracles.dpm(
+            a, 5.0, 8000, until=lambda x: oracles.distance(x, best) <= 0.3, **papers | setting
+        )[1]
+
+    for name in ("sweep.nc", "stages.nc"):
+        table = xr.load_dataset(tmp_path / "here" / name)
+        assert min(table["status"].shape) >= 64
+        assert {"format_version", "config", "seed", "jaxdpm_version"} <= set(table.attrs)
+        cell = jd.best_settings(table, *table["status"].dims, admissible=True)
+        fewest = rounds(**{name: cell[name].item() for name in table["status"].dims})
+        assert cell["rounds"] == fewest
+        assert f"{rounds() / fewest:.1f} times fewer than the paper's {rounds():,}" in done.stdout
     assert (tmp_path / "here/heatmap.png").read_bytes().startswith(b"\x89PNG")
     jaxdpm("plot", tmp_path / "here", "--metric", "objective", "--out", tmp_path / "o.svg")
     assert "<svg" in (tmp_path / "o.svg").read_text()

@@ -30,13 +30,26 @@ def prox_distance(a, v, t):
 
 
 def dpm(
-    a, x0, steps, alpha=0.4, tau=1, q1=0.2, q2=0.5, theta0=0.5, sigma0=1, sigma_min=0, lap=None
+    a,
+    x0,
+    steps,
+    alpha=0.4,
+    tau=1,
+    q1=0.2,
+    q2=0.5,
+    theta0=0.5,
+    sigma0=1,
+    sigma_min=0,
+    lap=None,
+    until=None,
 ):
     """Sections 4 and 5 on a Fermat-Weber problem. Returns x and the number of steps."""
     x, theta, sigma = np.broadcast_to(x0, a.shape), theta0, np.asarray(sigma0, float)
     lap = laplacian(len(a), ring(len(a))) if lap is None else lap
     for k in range(1, steps + 1):
         x, before = prox_distance(a, x - alpha / tau * lap @ x, alpha * sigma), x
+        if until and until(x):
+            return x, k
         if np.linalg.norm(x - before) <= theta:
             theta, sigma = q1 * theta, q2 * sigma
             if sigma.min() < sigma_min:

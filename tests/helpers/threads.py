@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxdpm._backend import call
 from jaxdpm._backend.cpu import machine
-from jaxdpm._backend.gpu import ptx
+from jaxdpm._backend.gpu import compiler, ptx
 from jaxdpm._drivers import hosted
 from jaxdpm._drivers.workers import gpu, paths
 
@@ -123,6 +123,7 @@ def emulated(seeds=(0, 1), change=lambda text: text, checked=True):
         mock.patch.dict(os.environ, JAXDPM_PATH="resident"),
         mock.patch.multiple(ptx, assembly=change, launch=launch),
         mock.patch.multiple(call, _for_cpu=call._for_gpu, _programs=weakref.WeakKeyDictionary()),
+        mock.patch.object(compiler, "_FEW_JOBS", 0),  # it would leave one large job to XLA
         mock.patch.object(paths, "KERNEL_PLATFORMS", ("cpu",)),
         mock.patch.multiple(
             gpu, check_launches=id, _check=gpu._check if checked else lambda *_: None

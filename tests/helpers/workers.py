@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdpm as jd
+from examples.recent_methods import GTSAGA, ProxSkip, PushSum, TrimmedMean
 from jaxdpm._app import cluster
 from jaxdpm._drivers.sweeps.store import Store
 from tests.helpers import oracles
@@ -110,6 +111,26 @@ def shares():
             assert (found.status, found.steps) == (expected.status, expected.steps)
 
 
+def recent():
+    """The newer exchanges, on agents that are split over devices."""
+    jax.config.update("jax_num_cpu_devices", 4)
+    a, chords = anchors(10, 3), [*oracles.ring(10), (0, 5), (2, 7), (2, 5)]
+    rows = jd.functions.LeastSquares(np.stack([a, a[::-1]], 1), 1.0)
+    for method, objective, network in (
+        (ProxSkip(), rows, jd.networks.cycle(10)),
+        (GTSAGA(), rows, jd.networks.from_edges(10, chords)),
+        (PushSum(), None, jd.networks.directed(10, chords)),
+        (TrimmedMean(0), None, jd.networks.cycle(10)),
+        (TrimmedMean(), None, jd.networks.from_edges(10, chords)),
+    ):
+        problem, options = jd.Problem(objective, None, network, n=3), {"tol": 0, "max_steps": 20}
+        found, expected = (
+            jd.solve(p, method, x0=a, key=0, **options) for p in (jd.shard(problem, 4), problem)
+        )
+        np.testing.assert_allclose(found.x, expected.x, atol=1e-10)
+        assert (found.rounds, found.work) == (expected.rounds, expected.work)
+
+
 def calling_out(calls):
     """A projection that calls LAPACK on large stacks, or Python, on every core."""
     faulthandler.dump_traceback_later(300, exit=True)
@@ -159,14 +180,18 @@ def late_host(port, rank):
     cluster.join(f"127.0.0.1:{port}", 2, int(rank))
     jax.devices()
     time.sleep(35 * int(rank))
-    options = {"grid": {"alpha": [0.1, 0.2]}, "x0": 5.0, "tol": 0, "max_steps": 5}
+    options = {"x0": 5.0, "tol": 0, "max_steps": 5}
 
     def sweep(change):
         problem = jd.Problem(jd.functions.Distance(anchors(6, 2) * (1 + change * int(rank))))
-        return jd.sweep(problem, jd.DPM(), **options)
+        return jd.sweep(problem, jd.DPM(), {"alpha": [0.1, 0.2]}, **options)
 
     expected = oracles.dpm(oracles.anchors(6, 2), 5.0, 5, 0.2)[0].mean(0)
     np.testing.assert_allclose(sweep(1e-15)["mean"][1], expected, atol=1e-12)
+    settings = jd.Settings({"ratio": [0.05, 0.1, 0.2], "tau": [1, 1, 1]})
+    problem = jd.examples.example3(6, 2)
+    table = jd.sweep(problem, lambda ratio, tau: jd.DPM(ratio * tau, tau), settings, **options)
+    np.testing.assert_allclose(table["mean"][2], expected, atol=1e-12)
     print("solved", flush=True)
     try:
         sweep(1e-3)

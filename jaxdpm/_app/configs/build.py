@@ -89,9 +89,9 @@ class Builder:
     def method(self, spec: schema.Named | None = None, where: str = "method") -> Method:
         return self._make(jd, spec or self.config.method, where)
 
-    def entrants(self) -> dict[str, Method]:
-        entries = self.config.compare
-        methods = {entry.label or entry.kind: self.method(entry, "compare") for entry in entries}
+    def entrants(self, make: Callable[[Any, str], Any] | None = None) -> dict[str, Any]:
+        entries, make = self.config.compare, make or self.method
+        methods = {entry.label or entry.kind: make(entry, "compare") for entry in entries}
         if len(methods) < len(entries):
             raise ValueError("compare: two entries have the same name; give each a label")
         return methods

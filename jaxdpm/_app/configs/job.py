@@ -30,8 +30,10 @@ class Job:
             "x0": x0,
             "tol": settings.tol,
             "max_steps": settings.max_steps,
+            "max_rounds": settings.max_rounds,
+            "target_error": settings.target_error,
             "channel": channels,
-            "key": None if "seed" in config.sweep else seed,
+            "key": seed,
         }
 
     def add_reference(self, quiet: bool = False) -> None:

@@ -4,6 +4,7 @@ import re
 import tomllib
 import unicodedata
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -65,10 +66,9 @@ class RandomData(Section):
     scale: float = 1.0
 
 
-class Range(Section):
+class Span(Section):
     start: float
     stop: float
-    count: Count
     log: bool = False
 
     @model_validator(mode="after")
@@ -76,6 +76,14 @@ class Range(Section):
         if self.log and min(self.start, self.stop) <= 0:
             raise ValueError("a log range needs a positive start and stop")
         return self
+
+
+class Range(Span):
+    count: Count
+
+
+class SampledSpan(Span):
+    whole: bool = False
 
 
 def _listed(value: Any) -> Any:
@@ -99,6 +107,8 @@ class SolveSection(Section):
     x0: Any = None
     tol: Annotated[float, Field(ge=0)] | None = None
     max_steps: Annotated[int, Field(ge=0)] = DEFAULT_MAX_STEPS
+    max_rounds: Annotated[int, Field(ge=0)] | None = None
+    target_error: Annotated[float, Field(ge=0)] | None = None
     history: list[str] | bool | None = None
     history_every: Count | None = None
 
@@ -123,6 +133,7 @@ class Config(Section):
     channel: Several = []
     solve: SolveSection = SolveSection()
     sweep: dict[str, Any] = {}
+    settings: dict[str, Any] = {}
     compare: list[Entrant] = []
     tune: TuneSection = TuneSection()
 
@@ -130,6 +141,8 @@ class Config(Section):
     def _one_job(self) -> Self:
         if self.compare and "method" in self.model_fields_set:
             raise ValueError("[[compare]] cannot go with [method]")
+        if self.sweep and self.settings:
+            raise ValueError("[sweep] cannot go with [settings]")
         return self
 
     def single_method(self) -> Named:
@@ -141,24 +154,32 @@ class Config(Section):
     def each_seed(self) -> list[int]:
         return self.seeds or [self.seed]
 
-    def grid(self) -> dict[str, Any]:
-        return dict(_axes(self.sweep, ""))
+    @property
+    def is_sweep(self) -> bool:
+        return bool(self.sweep or self.settings)
 
 
-def _axes(table: dict[str, Any], prefix: str) -> list[tuple[str, Any]]:
-    axes = []
+def flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Joins keys such as drop.probability, which TOML nests unless they are in quotes."""
     for key, value in table.items():
-        name = prefix + key
         if isinstance(value, dict) and all(isinstance(v, list | dict) for v in value.values()):
-            axes += _axes(value, f"{name}.")  # drop.probability, written without quotes
-        elif isinstance(value, dict):
-            span = validate(Range, value, f"sweep.{name}")
-            space = np.geomspace if span.log else np.linspace
-            axes.append((name, space(span.start, span.stop, span.count)))
-        elif name.startswith("problem."):  # the problem's own schema checks these
-            axes.append((name, value))
+            yield from flattened(value, f"{prefix}{key}.")
         else:
-            axes.append((name, numbers(value, f"sweep.{name}")))
+            yield prefix + key, value
+
+
+def axes_of(table: dict[str, Any], section: str) -> dict[str, Any]:
+    axes = {}
+    for name, value in flattened(table):
+        if isinstance(value, dict):
+            span = validate(Range, value, f"{section}.{name}")
+            axes[name] = (np.geomspace if span.log else np.linspace)(
+                span.start, span.stop, span.count
+            )
+        else:  # words are for a method's plain fields, and the problem has a schema of its own
+            words = isinstance(value, list) and all(isinstance(x, str | bool) for x in value)
+            is_free = words or name.startswith("problem.")
+            axes[name] = value if is_free else numbers(value, f"{section}.{name}")
     return axes
 
 

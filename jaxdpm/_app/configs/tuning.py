@@ -16,7 +16,7 @@ from jaxdpm._solver.stepping import rounds_per_step
 def tune(path: Path, out: Path | None) -> None:
     config, _ = read_config(path)
     jobs = jobs_by_seed(config, path)
-    if jobs[0].options["channel"] or config.sweep or config.compare:
+    if jobs[0].options["channel"] or config.is_sweep or config.compare:
         raise ValueError("tuning takes one [method] over exact links: no channel, sweep or compare")
     problems = [job.problem for job in jobs]
     start, x0 = jobs[0].builder.method(), jobs[0].options["x0"]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxdpm._drivers.sweeps.settings import RUN
 from jaxdpm._drivers.sweeps.store import provenance
 from jaxdpm._network.exchanges import WORK
 from jaxdpm._solver.solution import Solution
@@ -44,24 +45,41 @@ def histories(result: "xr.Dataset") -> dict[str, Any]:
     return {name.removeprefix("history_"): result[name] for name in names}
 
 
+def _own_dimensions(metric: str, shape: tuple[int, ...], m: int, n: int) -> tuple[str, ...]:
+    """A field of a method's state may have any shape."""
+    names = [f"{metric}_axis_{i}" for i in range(len(shape))]
+    if shape[-1:] == (n,):
+        names[-1] = "variable"
+    if shape[:1] == (m,):
+        names[0] = "agent"
+    return _OWN_DIMENSIONS.get(metric, tuple(names))
+
+
 def to_dataset(
-    results: dict[str, np.ndarray], axes: dict[str, np.ndarray], attrs: dict[str, Any]
+    results: dict[str, np.ndarray],
+    axes: dict[str, np.ndarray],
+    attrs: dict[str, Any],
+    agents: int,
+    columns: dict[str, np.ndarray] | None = None,
 ) -> "xr.Dataset":
     """`results` has a row for each point of the grid `axes`, in row-major order."""
     import xarray as xr  # noqa: PLC0415 (slow to import)
 
-    shape = tuple(map(len, axes.values()))
+    shape, n = tuple(map(len, axes.values())), results["mean"].shape[-1]
     coords: dict[str, Any] = {}
-    for name, values in axes.items():
-        coords[name] = values if values.ndim == 1 else np.arange(len(values))
-        if values.ndim > 1:
-            inner = [f"{name}_axis_{i}" for i in range(1, values.ndim)]
-            coords[f"{name}_values"] = ((name, *inner), values)
+    for name, values in (axes | (columns or {})).items():
+        along, inner = (
+            name if name in axes else RUN,
+            [f"{name}_axis_{i}" for i in range(1, values.ndim)],
+        )
+        coords[name] = along, np.arange(len(values)) if inner else values
+        if inner:
+            coords[f"{name}_values"] = ((along, *inner), values)
     variables = {}
     for name, values in results.items():
         metric = name.removeprefix("history_")
         lead = ("iteration",) if metric != name else ()
-        own = (*lead, *_OWN_DIMENSIONS.get(metric, ("agent",)))[: values.ndim - 1]
+        own = (*lead, *_own_dimensions(metric, values.shape[1 + len(lead) :], agents, n))
         if name == "history_steps":
             coords["iteration"] = values[0]
         else:

@@ -171,13 +171,14 @@ def _run(part: Part, fields: tuple[str, ...]) -> dict[str, Any]:
     owners += [(f"channel.{i}", channel) for i, channel in enumerate(request.channels)]
     for prefix, owner in owners:
         described |= _under(prefix, _fields(owner))
-    options = ("x0", "tol", "max_steps", "key")
+    described |= {f"method.{name}.tied": _stored(x.values) for name, x in part.tied.items()}
+    options = ("x0", "tol", "max_steps", "key", "target_error", "max_rounds")
     return described | _own_code(part) | {name: _stored(getattr(request, name)) for name in options}
 
 
 def describe_plan(plan: Plan, parts: list[Part], fields: tuple[str, ...]) -> dict[str, Any]:
     described: dict[str, Any] = {"grid": list(plan.axes)}
-    for name, values in plan.axes.items():
+    for name, values in (plan.axes | plan.columns).items():
         described[f"grid.{name}"] = values.tolist() if values.dtype.kind == "U" else _stored(values)
     if plan.is_single:
         problem, (part,) = plan.cells[0].problem, parts
@@ -194,5 +195,5 @@ def describe_plan(plan: Plan, parts: list[Part], fields: tuple[str, ...]) -> dic
         }
         described |= _under(f"cell.{i}", _problem(problem) | own)
     for i, part in enumerate(parts):
-        described |= _under(f"part.{i}", _run(part, fields) | {"cells": part.places})
+        described |= _under(f"part.{i}", _run(part, fields) | {"cells": part.order.places})
     return described

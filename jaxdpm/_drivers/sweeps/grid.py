@@ -16,6 +16,38 @@ from jaxdpm._numerics.inputs import as_numbers, suggestion
 from jaxdpm._numerics.parameters import check_value
 from jaxdpm._solver.request import Request, key_data, may_be_random
 
+Place = dict[str, int]  # an index along some of the result's dimensions
+
+
+class Table(NamedTuple):
+    """Holds a value for each point of these dimensions."""
+
+    dimensions: tuple[str, ...]
+    values: np.ndarray
+
+
+class Order(NamedTuple):
+    """Jobs go place by place, and within each through the `inner` dimensions in row-major order."""
+
+    places: list[Place]
+    inner: dict[str, int]  # their lengths
+
+    @property
+    def each(self) -> int:
+        return math.prod(self.inner.values())
+
+    def index(self, dimension: str) -> Callable[[np.ndarray], np.ndarray]:
+        """Returns a function from job numbers to their indices along this dimension."""
+        if dimension not in self.inner:
+            indices = np.array([place[dimension] for place in self.places])
+            return lambda numbers: indices[numbers // self.each]
+        stride = math.prod(list(self.inner.values())[list(self.inner).index(dimension) + 1 :])
+        return lambda numbers: numbers // stride % self.inner[dimension]
+
+    def reader(self, table: Table) -> Callable[[np.ndarray], np.ndarray]:
+        indices = list(map(self.index, table.dimensions))
+        return lambda numbers: table.values[tuple(index(numbers) for index in indices)]
+
 
 class _Target(NamedTuple):
     owner: int  # 0 is the method, and the channels follow
@@ -51,52 +83,63 @@ def axis_values(name: str, given: Any) -> np.ndarray:
 
 
 class Grid:
-    """Checks every value, and holds `method` and `channels` at the grid's first point."""
+    """Checks every value, and holds `method` and `channels` at the grid's first point.
 
-    def __init__(self, grid: Mapping[str, Any], method: Method, channels: tuple[Channel, ...]):  # noqa: ANN204
+    Each key has a dimension of its own, unless all lie `along` one. `tied` fields are the method's.
+    """
+
+    def __init__(
+        self,
+        grid: Mapping[str, Any],
+        method: Method,
+        channels: tuple[Channel, ...],
+        along: str | None = None,
+        tied: Mapping[str, Table] | None = None,
+    ) -> None:
         owners: list[Any] = [method, *channels]
-        known = _targets(owners)
-        self._targets: dict[str, _Target] = {}
-        firsts: list[dict[str, Any]] = [{} for _ in owners]
-        self.axes = {name: axis_values(name, given) for name, given in grid.items()}
-        for name, values in self.axes.items():
+        known, firsts = _targets(owners), [dict[str, Any]() for _ in owners]
+        self._tables, self._seeds = dict[_Target, Table](), None
+        for name, given in grid.items():
+            table = Table((along or name,), axis_values(name, given))
             if name == "seed":
                 if not may_be_random(method, channels):
                     raise ValueError("grid['seed'] would change nothing: no channel is random")
+                self._seeds = table._replace(values=np.stack(list(map(key_data, table.values))))
                 continue
             if name not in known:
                 hint = suggestion(name, [*known, "seed"])
                 raise ValueError(f"grid: {name!r} is not one numeric field here; {hint}")
-            if known[name] in self._targets.values():
+            if known[name] in self._tables or name in (tied or ()):
                 raise ValueError(f"grid names the field of {name!r} twice")
-            place, field = self._targets[name] = known[name]
-            check_value(type(owners[place]), field, values)
+            place, field = known[name]
+            check_value(type(owners[place]), field, table.values)
             if place:
-                owners[place] = owners[place].sized_for(field, values)
-            firsts[place][field] = values[0]
+                owners[place] = owners[place].sized_for(field, table.values)
+            self._tables[known[name]], firsts[place][field] = table, table.values[0]
+        for field, table in (tied or {}).items():
+            check_value(type(method), field, table.values)
+            self._tables[_Target(0, field)] = table
         owners = [dataclasses.replace(o, **first) for o, first in zip(owners, firsts, strict=True)]
         self.method, self.channels = owners[0], tuple(owners[1:])
-        self.shape = tuple(len(values) for values in self.axes.values())
-        self.total = math.prod(self.shape)
+        self.lengths = {
+            dimension: length
+            for table in filter(None, [*self._tables.values(), self._seeds])
+            for dimension, length in zip(table.dimensions, table.values.shape, strict=False)
+        }
 
-    def _reader(self, name: str, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        stride = math.prod(self.shape[list(self.axes).index(name) + 1 :])
-        return lambda numbers: values[numbers // stride % len(values)]
-
-    def readers(self, request: Request, dtype: Any) -> Request:
+    def readers(self, request: Request, dtype: Any, order: Order) -> Request:
         """Returns `request` with a function of the job numbers for each leaf that may vary."""
 
         def constant(leaf: Any) -> Any:  # so that other axes need no new compilation
             value = np.asarray(leaf)
             return leaf if value.ndim else lambda numbers: np.full(len(numbers), value)
 
-        owners = jax.tree.map(constant, [request.method, *request.channels])
         owners = eqx.tree_at(
-            lambda owners: [getattr(owners[at], field) for at, field in self._targets.values()],
-            owners,
-            [self._reader(name, cast(self.axes[name], dtype)) for name in self._targets],
+            lambda owners: [getattr(owners[at], field) for at, field in self._tables],
+            jax.tree.map(constant, [request.method, *request.channels]),
+            [order.reader(x._replace(values=cast(x.values, dtype))) for x in self._tables.values()],
         )
         changes = {"method": owners[0], "channels": tuple(owners[1:])}
-        if "seed" in self.axes:
-            changes["key"] = self._reader("seed", np.stack(list(map(key_data, self.axes["seed"]))))
+        if self._seeds:
+            changes["key"] = order.reader(self._seeds)
         return dataclasses.replace(request, **changes)

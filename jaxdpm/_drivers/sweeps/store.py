@@ -105,7 +105,10 @@ def _same(stored: Any, given: Any) -> bool:
 
 
 def _refuse_other(stored: dict[str, Any], given: dict[str, Any], path: Path) -> None:
-    # A key that only a later release writes cannot make an older sweep a different one.
+    # A key that only a later release writes cannot make an older sweep a different one, unless it
+    # stands for an option that the older sweep cannot have had.
+    options = [key for key in given if key.endswith(("target_error", "max_rounds", ".tied"))]
+    stored = stored and dict.fromkeys(options) | stored
     differences = [
         f"{key.removesuffix('.code')} was other code, or read other values"
         if key.endswith(".code")

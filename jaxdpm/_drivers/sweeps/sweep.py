@@ -15,6 +15,7 @@ from jaxdpm._drivers.sweeps import store as storage
 from jaxdpm._drivers.sweeps.dataset import SUMMARY, to_dataset
 from jaxdpm._drivers.sweeps.describe import describe_plan
 from jaxdpm._drivers.sweeps.plan import Plan, merged
+from jaxdpm._drivers.sweeps.settings import Settings
 from jaxdpm._drivers.workers.execute import Executor, progress_bar
 from jaxdpm._jax.memory import host_memory, refuse_beyond, tree_bytes
 from jaxdpm._methods.base import Method
@@ -31,8 +32,8 @@ if TYPE_CHECKING:
 
 def sweep(
     problem: Problem | Callable[..., Problem],
-    method: Method | Mapping[str, Method],
-    grid: Mapping[str, Any],
+    method: Method | Callable[..., Method] | Mapping[str, Method | Callable[..., Method]],
+    grid: Mapping[str, Any] | Settings,
     *,
     x0: Numbers = None,
     tol: Numbers = None,
@@ -48,17 +49,20 @@ def sweep(
     devices: int | Sequence[Any] | None = None,
     path: str | None = None,
     progress: bool = False,
+    target_error: Numbers = None,
+    max_rounds: int | None = None,
 ) -> "xr.Dataset":
-    """Solve `problem` at every combination of the values in `grid`.
+    """Solve `problem` at every combination of the values in `grid`, or at each of the `Settings`.
 
-    Returns a Dataset with a dimension for each key of `grid`. Arguments not listed here are
+    Returns a Dataset with a dimension for each key of a grid. Arguments not listed here are
     those of `solve`, and each cell equals what `solve` gives, to rounding.
 
     Args:
         problem: or a function that builds one. Keys of `grid` that it names go to it.
-        method: or {name: method}, which adds a dimension "method".
-        grid: values for numeric fields of a method, of a channel ("drop.probability"), for
-            "seed", or for the function's arguments. Those may be anything, or {label: value}.
+        method: or a function that builds one from the keys that it names, which can tie its
+            parameters together; or {name: either}, which adds a dimension "method".
+        grid: values for the fields of a method, of a channel ("drop.probability"), for "seed", or
+            for the functions' arguments. Those may be anything, or {label: value}.
         x0: as in `solve`, or a function of the problem.
         reference: likewise.
         keep_x: also return `x` and `conflict`.
@@ -77,6 +81,7 @@ def sweep(
     attrs = storage.storable(attrs) if attrs and out is not None else dict(attrs or {})
     options = {"x0": x0, "tol": tol, "max_steps": max_steps, "channel": channel, "key": key}
     options |= {"history": history, "history_every": history_every, "reference": reference}
+    options |= {"target_error": target_error, "max_rounds": max_rounds}
     plan = Plan(problem, method, grid, options)
     if len({cell.points["reference"] is None for cell in plan.cells}) > 1:
         raise ValueError("reference gave None for some of the problems")
@@ -112,7 +117,9 @@ def sweep(
         about |= {"seed": key} if isinstance(key, numbers.Integral) else {}
         results = [executor.results for executor in executors]
         rows = results[0] if plan.is_single else merged(plan.axes, parts, results)
-        dataset = to_dataset(rows, plan.axes, about | attrs)
+        about |= {} if target_error is None else {"target_error": float(target_error)}
+        agents = max(cell.problem.m for cell in plan.cells)
+        dataset = to_dataset(rows, plan.axes, about | attrs, agents, plan.columns)
         if store and store.result is None:
             store.finish(dataset)
         return dataset

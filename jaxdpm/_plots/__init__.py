@@ -1,0 +1,1 @@
+"""These modules draw the pictures that `jaxdpm.plot` exports."""
