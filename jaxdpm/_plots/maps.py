@@ -84,7 +84,12 @@ def _draw_cells(
     _outline(ax, grid(plane["admissible"]))
     if (failed := grid(outcomes.failed)).any():
         size = min(6, 130 / max(failed.shape))  # in points, so that a cross stays in its cell
-        crosses = {"ms": size, "mew": size / 6, "color": "0.45", "label": "diverged or invalid"}
+        crosses: Any = {
+            "ms": size,
+            "mew": size / 6,
+            "color": "0.45",
+            "label": "diverged or invalid",
+        }
         ax.plot(*np.nonzero(failed)[::-1], "x", **crosses)
     if outcomes.short.any():
         ax.plot([], [], "s", color=_BLANK, label="never got there")
@@ -199,7 +204,7 @@ def heatmap(
         ax.plot(*place, marker, ms=8, color="white", mec="black", label=text_of(label), zorder=4)
     ax.set(xlabel=names[0], ylabel="".join(names[1:]))
     ax.set_title(", ".join(f"{name} = {text_of(plane[name].item())}" for name in held))
-    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13), "ncols": 2}
+    below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13), "ncols": 2}
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize=9, **below)
     return ax

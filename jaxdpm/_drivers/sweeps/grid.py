@@ -36,7 +36,7 @@ class Order(NamedTuple):
     def each(self) -> int:
         return math.prod(self.inner.values())
 
-    def index(self, dimension: str) -> Callable[[np.ndarray], np.ndarray]:
+    def indices_along(self, dimension: str) -> Callable[[np.ndarray], np.ndarray]:
         """Returns a function from job numbers to their indices along this dimension."""
         if dimension not in self.inner:
             indices = np.array([place[dimension] for place in self.places])
@@ -45,7 +45,7 @@ class Order(NamedTuple):
         return lambda numbers: numbers // stride % self.inner[dimension]
 
     def reader(self, table: Table) -> Callable[[np.ndarray], np.ndarray]:
-        indices = list(map(self.index, table.dimensions))
+        indices = list(map(self.indices_along, table.dimensions))
         return lambda numbers: table.values[tuple(index(numbers) for index in indices)]
 
 

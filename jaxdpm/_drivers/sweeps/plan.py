@@ -88,7 +88,8 @@ class Plan:
             isinstance(method, Mapping),
             callable(problem) and not isinstance(problem, Problem),
         )
-        self._along, grid = (RUN, grid.columns) if isinstance(grid, Settings) else (None, grid)
+        self._along = RUN if isinstance(grid, Settings) else None
+        grid = grid.columns if self._along else grid
         if not isinstance(grid, Mapping) or not (grid or several):
             raise ValueError(
                 "grid must map at least one parameter's name to its values, or be a jaxdpm.Settings"
