@@ -122,7 +122,7 @@ def study(
             problem = jd.Problem(*terms, network)
             setup = prepare(problem)
             for name, careful in itertools.product(names, (True, False)):
-                if name in SMOOTH_METHODS and setup.agents.rough_terms():
+                if name in SMOOTH_METHODS and setup.agents.nonsmooth_terms():
                     continue
                 adaptive, method = name == "AdaptiveDPM", getattr(jd, name)().resolve(setup)
                 random = own_random.get(name, shared_random)

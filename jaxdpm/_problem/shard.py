@@ -70,7 +70,7 @@ class ShardedGraph(Network):
         edges, weights = (padded(by_device(values)) for values in (edges, network.weights))
         spectrum = network.lambda_max, network.lambda_2
         degree = int(np.bincount(np.ravel(network.edges), minlength=1).max())
-        parts = edges, weights, tails, heads, mesh, shares, max(degree, 1)
+        parts: Any = edges, weights, tails, heads, mesh, shares, max(degree, 1)
         return cls(m, *spectrum, *parts, form=network.form)
 
     def largest_degree(self) -> int:

@@ -68,7 +68,7 @@ def best_cells(
 
 def edges(table: "xr.Dataset", cell: dict[str, int]) -> dict[str, str]:
     """Returns "least" or "largest" for each parameter that the cell has at an end of its range."""
-    found = {}
+    found: dict[str, str] = {}
     for name in parameters(table):
         values, own = np.unique(table[name].values), table.isel(cell)[name].item()
         if values.dtype.kind in "iuf" and len(values) > 2 and not name.endswith("seed"):
