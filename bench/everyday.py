@@ -71,7 +71,7 @@ def sweeps() -> None:
 
 def batches() -> None:
     rows = []
-    for job in (layers.medians, layers.least_squares):
+    for job in (layers.medians, layers.least_squares, layers.portfolios, layers.controls):
         try:
             contests = job()
         except ImportError as error:
@@ -82,7 +82,7 @@ def batches() -> None:
             _, theirs, _ = next(iter(results.values()))
             for by, (answer, time, compiling) in results.items():
                 error_ = float(np.abs(np.asarray(answer)[: len(truth)] - truth).max())
-                if not error_ <= 1e-2:
+                if not error_ <= (1e-2 if by.startswith("`") else 0.1):  # qpax smooths its gradient
                     raise SystemExit(f"{name}: {by} is off by {error_}")
                 rows.append([name, by, 1e6 * time / layers.COUNT, theirs / time, error_, compiling])
     header = ["Job", "By", "µs each", "Peer's time / this", "Largest error", "Compiling, s"]

@@ -1,4 +1,4 @@
-"""The default method on public data, against independent answers.
+"""The default method and `Centralized` on public data, against independent answers.
 
 FOLDER holds linear and quadratic programs as .mps files, and perhaps Longley's data as
 longley.csv, with TOTEMP as its target.
@@ -6,6 +6,7 @@ longley.csv, with TOTEMP as its target.
 
 import argparse
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -102,19 +103,22 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
     jax.config.update("jax_enable_x64", True)
-    print("| Fit | Steps | Worst relative error of a coefficient that is not 0 |\n|---|---|---|")
-    for name, problem, best in fits(folder):
-        solution, used = jd.solve(problem), np.abs(best) > 1e-8 * np.median(np.abs(best)) + 1e-9
-        error = np.abs(solution.x[:, used] / best[used] - 1).max()
-        print(f"| {name} | {_ending(solution)} | {error:.0e} |", flush=True)
-    print("\n| Program | Steps, 4 agents | 10 agents | Relative error of the objective |")
+    pooled = partial(jd.solve, method=jd.Centralized(), max_steps=2000)
+    print("| Fit | Steps | `Centralized` | Worst relative error of a coefficient that is not 0 |")
     print("|---|---|---|---|")
+    for name, problem, best in fits(folder):
+        solutions = jd.solve(problem), pooled(problem)
+        used = np.abs(best) > 1e-8 * np.median(np.abs(best)) + 1e-9
+        error = max(np.abs(s.x[:, used] / best[used] - 1).max() for s in solutions)
+        print(f"| {name} | {' | '.join(map(_ending, solutions))} | {error:.0e} |", flush=True)
+    print("\n| Program | Steps, 4 agents | 10 agents | `Centralized` | Error of the objective |")
+    print("|---|---|---|---|---|")
     for path in sorted(folder.glob("*.mps")):
-        posed = [program(path, m) for m in (4, 10)]
-        solutions, best = [jd.solve(problem) for problem, _ in posed], posed[0][1]
-        error = "infeasible"
+        (few, best), (many, _) = (program(path, m) for m in (4, 10))
+        solutions, error = (jd.solve(few), jd.solve(many), pooled(few)), "infeasible"
         if best is not None:
-            error = f"{max(abs(s.objective / best - 1) for s in solutions):.0e}"
+            errors = [abs(s.objective / best - 1) for s in solutions if s.converged]
+            error = f"{max(errors):.0e}" if errors else "-"
         print(f"| {path.stem} | {' | '.join(map(_ending, solutions))} | {error} |", flush=True)
 
 

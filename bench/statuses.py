@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.optimize import linprog
 
 import jaxdpm as jd
 from bench.central import SOLVERS, solve_centrally
@@ -27,8 +28,13 @@ from tests.helpers.draws import BASELINES, SMOOTH_METHODS
 
 METHODS = ("AdaptiveDPM", "MultiplierDPM", "DPM", "AcceleratedDPM", "PDM", "ADM", "PGExtra", "NIDS")
 FEASIBILITY_METHODS = ("GPM", "SequentialProjection")
-ALL = (*METHODS, *FEASIBILITY_METHODS, *BASELINES, *SOLVERS)
-OWN_DRAWS = ("AdaptiveDPM", *BASELINES)  # each gives the same runs alone as in the whole study
+POOLED = "Centralized"
+ALL = (*METHODS, *FEASIBILITY_METHODS, *BASELINES, POOLED, *SOLVERS)
+OWN_DRAWS = (
+    "AdaptiveDPM",
+    *BASELINES,
+    POOLED,
+)  # each gives the same runs alone as in the whole study
 PRECISIONS = ("float64", "float32")
 LIMIT = 100  # a claim of convergence is false if it is off by more than this many `tol`
 MILD = 1e4  # units that differ by less than this are within reach of float32
@@ -68,11 +74,23 @@ class Run(NamedTuple):
         return float(np.max([self.distance, self.objective]))
 
 
+def _sets_meet(instance: Instance) -> bool:
+    """Only two of the families with sets that may miss do not say so themselves."""
+    if instance.gap or not isinstance(sets := instance.constraint, jd.sets.Halfspace):
+        return not instance.gap
+    return (
+        instance.units is not None
+        or linprog(np.zeros(N), sets.a, sets.b, bounds=(None, None)).success
+    )
+
+
 def _errors(
     instance: Instance, status: jd.Status, x: Any, tol: float, relative: bool = False
 ) -> tuple[float, float]:
     """With `relative`, `tol` is a share of each variable's own size."""
     if status == jd.Status.UNBOUNDED and instance.well_posed:
+        return np.inf, np.inf
+    if status == jd.Status.INFEASIBLE and _sets_meet(instance):
         return np.inf, np.inf
     if status > jd.Status.INCONSISTENT:
         return 0.0, 0.0
@@ -109,7 +127,7 @@ def study(
         instance, network = family(random, w), jd.networks.from_edges(M, PAIRS, w)
         names = [name for name in methods if name not in SOLVERS]
         names = [n for n in names if instance.objective is None or n not in FEASIBILITY_METHODS]
-        names = [n for n in names if family not in EXTREME or n == METHODS[0]]
+        names = [n for n in names if family not in EXTREME or n in (METHODS[0], POOLED)]
         for solver in set(methods) & set(SOLVERS) if family not in EXTREME else ():
             yield from _central(family, seed, instance, solver)
         x0 = instance.scale * random.normal(size=(M, N)) * 3
@@ -124,7 +142,11 @@ def study(
             for name, careful in itertools.product(names, (True, False)):
                 if name in SMOOTH_METHODS and setup.agents.nonsmooth_terms():
                     continue
-                adaptive, method = name == "AdaptiveDPM", getattr(jd, name)().resolve(setup)
+                adaptive, method = (
+                    name in ("AdaptiveDPM", POOLED),
+                    getattr(jd, name)().resolve(setup),
+                )
+                well_posed = instance.well_posed and (name != POOLED or _sets_meet(instance))
                 random = own_random.get(name, shared_random)
                 method = method if careful else reckless(method, setup, random)
                 digits = (
@@ -152,7 +174,7 @@ def study(
                     name,
                     precision,
                     seed,
-                    careful and instance.well_posed,
+                    (careful or name == POOLED) and well_posed,  # it has no parameters
                     instance.scales,
                     status,
                     int(solution.steps),
@@ -167,10 +189,12 @@ def _share(runs: Iterable[Run]) -> str:
 
 
 def _print_shares(runs: list[Run], methods: Sequence[str]) -> None:
-    print(f"\n| `{METHODS[0]}` on | float64 | float32 |\n|---|---|---|")
+    print(f"\n| Data | `{METHODS[0]}`, float64 | float32 | `{POOLED}`, float64 | float32 |")
+    print("|---" * 5 + "|")
     for name in (extreme := [family.__name__ for family in EXTREME]):
         cells = (
-            _share(r for r in runs if (r.family, r.precision) == (name, p)) for p in PRECISIONS
+            _share(r for r in runs if (r.family, r.method, r.precision) == (name, *group))
+            for group in itertools.product((METHODS[0], POOLED), PRECISIONS)
         )
         print(f"| {name} | {' | '.join(cells)} |")
     raw, runs = [family.__name__ for family in RAW], [r for r in runs if r.family not in extreme]
@@ -189,6 +213,9 @@ def _print_shares(runs: list[Run], methods: Sequence[str]) -> None:
     endless = [run for run in ours if run.family == "unbounded"]
     named = sum(run.status == jd.Status.UNBOUNDED for run in endless)
     print(f"It names {named} of {len(endless)} unbounded problems")
+    rest = [r for r in runs if r.method == POOLED and not r.well_posed]
+    named = sum(run.status in (jd.Status.UNBOUNDED, jd.Status.INFEASIBLE) for run in rest)
+    print(f"{POOLED} names {named} of {len(rest)} that are unbounded or infeasible")
     print(f"\n| Peer | Right | Falsely solved | `{METHODS[0]}` on the same |\n|---|---|---|---|")
     for solver in (name for name in methods if name in SOLVERS):
         theirs = [run for run in runs if run.method == solver]
@@ -213,7 +240,9 @@ def main() -> None:
             print(f"{time.strftime('%X')} {run.family}", file=sys.stderr)
         runs.append(run)
         lie = run.method not in SOLVERS and not run.ratio <= LIMIT
-        owed = run.method == METHODS[0] and (run.precision == "float64" or run.scales < MILD)
+        owed = run.method in (METHODS[0], POOLED) and (
+            run.precision == "float64" or run.scales < MILD
+        )
         lies += lie
         if lie or (owed and run.well_posed and run.status > jd.Status.INCONSISTENT):
             print(run, flush=True)

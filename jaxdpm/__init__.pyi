@@ -23,6 +23,7 @@ from ._methods.baselines.gradient import PushPull as PushPull
 from ._methods.baselines.paper import ADM as ADM
 from ._methods.baselines.paper import PDM as PDM
 from ._methods.baselines.paper import SequentialProjection as SequentialProjection
+from ._methods.centralized.method import Centralized as Centralized
 from ._methods.penalty.accelerated import AcceleratedDPM as AcceleratedDPM
 from ._methods.penalty.dpm import DPM as DPM
 from ._methods.penalty.gpm import GPM as GPM

@@ -56,19 +56,22 @@ def test_no_modules_import_one_another():
     graphlib.TopologicalSorter(GRAPH).prepare()
 
 
-def test_the_loop_and_the_drivers_name_no_method_but_the_default():
+def test_the_loop_and_the_drivers_name_no_method_but_the_default_and_the_reference():
     named = {
         (name, module)
         for name, modules in GRAPH.items()
         for module in modules
         if name.startswith(("jaxdpm._solver", "jaxdpm._drivers"))
         and module.startswith(
-            tuple(f"jaxdpm._methods.{x}" for x in ("adaptive", "penalty", "baselines"))
+            tuple(
+                f"jaxdpm._methods.{x}" for x in ("adaptive", "centralized", "penalty", "baselines")
+            )
         )
     }
     assert named == {
         ("jaxdpm._solver.solve", "jaxdpm._methods.adaptive.method"),
-        ("jaxdpm._drivers.tune", "jaxdpm._methods.penalty.multiplier"),  # its default reference
+        ("jaxdpm._drivers.references", "jaxdpm._methods.adaptive.method"),
+        ("jaxdpm._drivers.references", "jaxdpm._methods.centralized.method"),
     }
 
 

@@ -109,6 +109,7 @@ _PROBLEM_OF = {
     "NIDS": "lasso",
     "PGExtra": "logistic",
     "AdaptiveDPM": "polyhedra",
+    "Centralized": "polyhedra",
     "DGD": "boxes",
     "GradientTracking": "means",
     "PushPull": "means, one way",

@@ -83,15 +83,19 @@ def run(config: Path, out: Path | None, distributed: bool, **place: Any) -> None
 
 
 @app.command()
-@argument("kind", type=Choice(["median", "inequalities", "least-squares", "logistic"]))
+@argument(
+    "kind",
+    type=Choice(["median", "inequalities", "least-squares", "logistic", "quantile", "poisson"]),
+)
 @argument("file", type=_PATH)
 @option("--columns", help="Names or positions from 1, with commas [default: all numeric].")
 @option("--target", help="The column of b or of labels [default: last].")
 @option("--agents", type=_COUNT, help="Agents sharing a fit's rows [default: 10].")
 @option("--group", help="A column; each of its values is an agent.")
 @option("--weights", help="The column of the rows' weights.")
-@option("--ridge", type=float, help="alpha, as in scikit-learn's Ridge.")
-@option("--lasso", type=float, help="alpha, as in scikit-learn's Lasso.")
+@option("--ridge", type=float, help="alpha, as in scikit-learn's Ridge or PoissonRegressor.")
+@option("--lasso", type=float, help="alpha, as in scikit-learn's Lasso or QuantileRegressor.")
+@option("--level", type=float, help="The quantile to fit [default: 0.5].")
 @option("--geographic", is_flag=True, help="A median of latitudes and longitudes, on the globe.")
 @option("--drop-missing", is_flag=True, help="Leave out the rows with an empty cell.")
 @option("--intercept", is_flag=True, help="Fit a constant term too.")

@@ -6,8 +6,7 @@ import jaxdpm as jd
 from jaxdpm._methods.base import Method
 from jaxdpm._numerics.inputs import suggestion
 
-_NEED_MATRIX = ("NuclearNorm", "Semidefinite")  # a config cannot say that x is a matrix
-NEED_CODE = ("Smooth", "Custom", "from_networkx", "schedule", "varying", *_NEED_MATRIX)
+NEED_CODE = ("Smooth", "Custom", "from_networkx", "schedule", "varying")
 
 
 def _is_method(name: str) -> bool:

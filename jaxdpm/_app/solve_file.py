@@ -43,7 +43,7 @@ def solve_file(
     """Returns whether the run converged."""
     say = output.say_aside if as_json else output.say
     method = lookup(jd, method_name, "--method")()
-    rescale = not isinstance(method, jd.AdaptiveDPM)
+    rescale = not isinstance(method, jd.AdaptiveDPM | jd.Centralized)
     posed = pose(read_table(path, dialect), choices, rescale, say)
     problem, variables = posed.problem, posed.variables
     if out is not None:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdpm._drivers.batch import by_problem, instance, solve_batch, stacked
+from jaxdpm._drivers.batch import by_problem, instance, stacked
+from jaxdpm._drivers.references import find_references
 from jaxdpm._drivers.sweeps.sweep import sweep
 from jaxdpm._drivers.workers.jobs import prepare
 from jaxdpm._methods.base import Method
-from jaxdpm._methods.penalty.multiplier import MultiplierDPM
 from jaxdpm._numerics.arrays import Numbers, cast_floats, epsilon
 from jaxdpm._numerics.inputs import suggestion
 from jaxdpm._problem.problem import Problem
@@ -40,13 +40,13 @@ class _Family:
         self.options = {"x0": x0, "tol": 0, "max_steps": steps}
         self.setups = [prepare(instance(self.batch, i)) for i in range(self.total)]
         if reference is None:
-            exact = solve_batch(self.batch, MultiplierDPM())
-            for i in np.flatnonzero(~np.asarray(exact.converged))[:1]:
-                raise ValueError(f"no solution was found for problem {i}: pass `reference`")
-            reference = exact.x
-        reference = flat_point(self.batch.structure, "reference", reference, 2)
+            reference = find_references(self.batch)
+        else:
+            reference = flat_point(self.batch.structure, "reference", reference, 2)
         shape = (self.total, self.batch.m, self.batch.n or 0)
-        if self.total == self.batch.m:  # refuses what can be read two ways
+        if (
+            self.total == self.batch.m and np.ndim(reference) < 3
+        ):  # refuses what can be read two ways
             by_problem("reference", reference, instance(self.batch, 0), self.total)
         self.reference = np.broadcast_to(reference, shape)
         self.loss = jax.jit(jax.value_and_grad(self._loss))
@@ -122,7 +122,7 @@ def tune(
         problems: one problem, a list of one shape, or a batch built under `jax.vmap`.
         method: the start, which must be admissible.
         x0: as in `solve`, the same for every problem.
-        reference: the solutions, (batch, m or 1, n); omitted, `MultiplierDPM` finds them.
+        reference: the solutions, (batch, m or 1, n); omitted, `Centralized` finds them.
         fields: the parameters that follow the gradient; omitted, all that have one.
         search: values to sweep for the others; omitted, a grid over q1 and theta0.
         optimizer: from optax, acting on the parameters' logarithms; omitted, Adam.

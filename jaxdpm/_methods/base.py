@@ -78,6 +78,7 @@ class Method(Parameters):
     takes_objective: ClassVar[bool] = True
     takes_varying: ClassVar[bool] = True  # a network that changes from round to round
     adapts_after_ending: ClassVar[bool] = True  # False if the derivative needs the tested state
+    takes_prox_of_terms: ClassVar[bool] = True  # False spares the set-up its factorizations
     needs: ClassVar[str | None] = None  # any traffic that is not between neighbours
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -146,6 +147,10 @@ class Method(Parameters):
 
     def halted(self, state: Any) -> Array | bool:
         """Returns whether the schedule has run out."""
+        return False
+
+    def ends_block(self, state: Any) -> Array | bool:
+        """Returns whether the stopping test should run at once, without waiting for the block."""
         return False
 
     @property

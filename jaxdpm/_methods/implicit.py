@@ -17,13 +17,14 @@ from jaxdpm._backend import is_enabled
 from jaxdpm._backend.native import natively
 from jaxdpm._jax.settings import own_settings
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import epsilon, is_float, norm
+from jaxdpm._numerics.arrays import epsilon, is_float, norm, probe
 from jaxdpm._numerics.minres import minres
 from jaxdpm._numerics.newton import nearby_root
 from jaxdpm._problem.setup import Setup
 from jaxdpm._termination.estimate import averaged, held_apart
 from jaxdpm._termination.status import Status, has_failed
 
+_NUDGE_DIGITS = 0.75  # well over rounding, and under the error of the linear solve
 _ROUNDINGS = 30  # in a residual, with an inner solver's share; Newton's method stops there
 
 
@@ -176,6 +177,9 @@ class Rule(eqx.Module):
         v = lax.stop_gradient(x) + fixed.step * answer.subgradients
         held = functools.partial(residual, lax.stop_gradient(base))
         v, trusted = _settled(held, answer, v, answer.in_doubt)
+        # A run can end with an agent exactly on a kink. The derivative evaluates the prox twice,
+        # and rounding must not put the two on different sides.
+        v *= 1 + epsilon(v) ** _NUDGE_DIGITS * probe(v)
         v = as_root(limit, functools.partial(residual, base, live), v)
         # At the root this is prox(v). A second prox could round to the other side of a kink.
         return base + jnp.mean(v - base, 0), trusted & sets_settled

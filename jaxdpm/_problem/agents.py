@@ -98,15 +98,17 @@ class _Group(eqx.Module):
     n: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, kind: Kind, n: int) -> "_Group":
+    def of(cls, kind: Kind, n: int, factorizes: bool) -> "_Group":
         written, prepared = [], []
         for term in kind.terms:
             each = term.per_agent
             # A problem keeps its scalars as Python floats, which stacking turns into float64.
             term = term.expanded((kind.size,) if each else (), n).with_dtype(kind.dtype)
             written.append(term)
-            mapped = each and type(term).prepare is not Term.prepare
-            prepared.append(_prepare_each(term) if mapped else term.prepare())
+            if factorizes or not term.factorizes:
+                mapped = each and type(term).prepare is not Term.prepare
+                term = _prepare_each(term) if mapped else term.prepare()
+            prepared.append(term)
         per_agent = tuple(term.per_agent for term in kind.terms)
         own = _Own(tuple(written), tuple(prepared))
         return cls(own, kind.members, kind.route, per_agent, kind.size, n)
@@ -139,10 +141,10 @@ class Agents(eqx.Module):
     order: Array | None  # where each agent stands among the groups laid end to end
 
     @classmethod
-    def of(cls, kinds: Sequence[Kind], n: int) -> "Agents":
+    def of(cls, kinds: Sequence[Kind], n: int, factorizes: bool = True) -> "Agents":
         members = [kind.members for kind in kinds if kind.members is not None and not kind.route]
         order = jnp.argsort(jnp.concatenate(members)) if members else None
-        return cls(tuple(_Group.of(kind, n) for kind in kinds), order)
+        return cls(tuple(_Group.of(kind, n, factorizes) for kind in kinds), order)
 
     @property
     def has_objective(self) -> bool:
@@ -243,7 +245,7 @@ class Agents(eqx.Module):
         pairs = (pair for group in self.groups for pair in zip(*group.own, strict=True))
         counts = [term.a.shape[-2] for term, ready in pairs if term.by_rows and ready.smooth]
         if not counts:
-            raise ValueError("a batch needs rows to draw from: LeastSquares, Logistic or Huber")
+            raise ValueError("a batch needs rows to draw from: LeastSquares, or a smooth loss")
         return max(counts)
 
     def _partial_gradient(self, of_rows: Any, share: float, x: Array, choice: Array) -> Array:
@@ -314,6 +316,17 @@ class Agents(eqx.Module):
         suggested = self._map(suggest, zeros)
         points = self.project(suggested)
         return points, self._map(missed, suggested, points)
+
+    def balanced(self, x: Array) -> Array:
+        """Moves points into the domains of barriers, which have no scale of their own."""
+
+        def moved(own: _Own, x: Array) -> Array:
+            for term in (term for term in own.written if term.is_barrier):
+                x = term.balancing(x, gradient)
+            return own.project(x)
+
+        gradient = jnp.mean(self.subgradients(x), 0)
+        return self._map(moved, x)
 
     def cold_start(self, x: Array, part: Scope = "all") -> tuple[Any, ...]:
         def start(own: _Own, x: Array) -> Any:

@@ -31,13 +31,16 @@ class Setup(eqx.Module):
     inside: Flag | None  # whether `start` is in every function's domain, if one may have a domain
 
     @classmethod
-    def of(cls, problem: Problem) -> "Setup":
+    def of(cls, problem: Problem, factorizes: bool = True) -> "Setup":
+        """Unless it `factorizes`, quadratic terms have no prox, and give a rougher start."""
         m, n, dtype = problem.m, problem.n, problem.dtype
         assert n is not None
-        agents, network = Agents.of(problem.kinds(), n), problem.network.prepare()
+        agents, network = Agents.of(problem.kinds(), n, factorizes), problem.network.prepare()
         start, empty = agents.own_points(jnp.zeros((m, n), dtype))
         if agents.any_term(lambda term: term.bounded_slope):
             start = without_outliers(agents, start)
+        if agents.any_term(lambda term: term.is_barrier):
+            start = agents.balanced(start)
         inside = None
         if agents.has_domain:
             start, inside = inside_domains(agents, start, problem.structure)

@@ -102,7 +102,8 @@ class Loop(Stepper):
             state, history, goes_on = carry
             state = select(goes_on, self.step(state), state) if repeat else self.step(state)
             history = histories.record(self, state, history)
-            return state, history, self.goes_on(run._replace(state=state))
+            pauses = self.method.ends_block(state.method)
+            return state, history, self.goes_on(run._replace(state=state)) & jnp.logical_not(pauses)
 
         first = run.state, run.history, self.goes_on(run)
         with jax.named_scope(STEPS):
@@ -110,6 +111,8 @@ class Loop(Stepper):
                 state, history, _ = repeat(step, first, self.block)
             else:
                 state, history, _ = lax.while_loop(lambda carry: carry[2], step, first)
+        if (pauses := self.method.ends_block(state.method)) is not False:
+            run = run._replace(end=jnp.where(pauses, state.steps, run.end))
         return run._replace(state=state, history=history)
 
     def advance(self, run: Run) -> Run:

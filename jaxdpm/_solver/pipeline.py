@@ -68,7 +68,7 @@ class Pipeline(eqx.Module):
         """Takes the stages before the loop. A `setup`, or a state that `is_warm`, spares one."""
         span, problem, there = presolve(problem, request, allowed=not exact)
         if setup is None or setup.start.shape[1] != problem.n:
-            setup = Setup.of(problem)
+            setup = Setup.of(problem, request.method.takes_prox_of_terms)
         there = there if is_warm else warm.resumed(problem, setup, there)
         return cls(Loop.of(setup, there, exact), problem, span, request.reference)
 

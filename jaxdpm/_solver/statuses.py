@@ -46,6 +46,7 @@ _PRECEDENCE = (
     Status.TARGET_REACHED,
     Status.DIVERGED,
     Status.UNBOUNDED,
+    Status.INFEASIBLE,
 )
 
 
@@ -97,4 +98,9 @@ def final_status(stepper: Stepper, state: State, status: Count) -> Count:
             setup.agents, state.x, jnp.where(setup.inside, setup.start, stepper.start())
         )
         flown |= outside & (status != RUNNING) & (status <= Status.STALLED.value)
+    if setup.agents.any_term(lambda term: term.is_barrier):  # a solution lies inside its domain
+        outside = ~jnp.all(jnp.isfinite(setup.agents.values(state.x)))
+        status = jnp.where(
+            outside & (status == Status.CONVERGED.value), Status.STALLED.value, status
+        )
     return jnp.where(flown, Status.DIVERGED.value, status)

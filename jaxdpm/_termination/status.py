@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     INVALID = 6
     UNBOUNDED = 7
     TARGET_REACHED = 8
+    INFEASIBLE = 9
 
     @property
     def advice(self) -> str:
@@ -56,6 +57,10 @@ _ADVICE = {
         "Poisson fit if a group has only zero counts."
     ),
     Status.TARGET_REACHED: "Every agent has just come within target_error of the reference.",
+    Status.INFEASIBLE: (
+        "No point lies in all the sets. AdaptiveDPM, the default method, finds the paper's "
+        "compromise, in which each agent keeps to its own set and they disagree least."
+    ),
 }
 RUNNING = -1  # the status of a run that has not ended
 

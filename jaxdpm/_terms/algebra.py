@@ -6,9 +6,20 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxdpm._numerics.arrays import Faults, Numbers, Scalar, Vector, norm
+from jaxdpm._numerics.arrays import (
+    Faults,
+    Numbers,
+    Scalar,
+    Vector,
+    cast,
+    is_concrete,
+    is_float,
+    norm,
+)
+from jaxdpm._numerics.inputs import as_numbers
 from jaxdpm._numerics.sparse import dense, squared_norm
 from jaxdpm._terms.base import Prox, Term, agreed_length, data, far_distance
 from jaxdpm._terms.pieces import Piece, PieceForm
@@ -26,7 +37,10 @@ class _Combination(Term):
 
 
 class Function(Term):
-    """A convex objective f_i. Add two with `f + g`."""
+    """A convex objective f_i. Add two with `f + g`, and scale one with `0.5 * f`."""
+
+    __array_ufunc__: ClassVar[None] = None  # so that NumPy leaves its products to `__rmul__`
+    scales_with: ClassVar[tuple[str, ...]] = ()  # the fields that a factor multiplies
 
     def value(self, x: Vector) -> Scalar:
         raise NotImplementedError
@@ -46,6 +60,36 @@ class Function(Term):
 
     def __radd__(self, other: int) -> "Function":
         return self if other == 0 else NotImplemented  # lets sum() start from 0
+
+    def scaled(self, factor: Any) -> "Function":
+        def times(value: Any) -> Any:
+            if getattr(value, "ndim", 0) and is_float(value):  # the data keeps its precision
+                return value * cast(factor, jax.dtypes.canonicalize_dtype(value.dtype))
+            return factor if value is None else factor * value
+
+        fields = {name: getattr(self, name) for name in self.scales_with}
+        assert fields, f"{self.name} does not say how it scales"
+        return dataclasses.replace(self, **jax.tree.map(times, fields, is_leaf=lambda x: x is None))
+
+    def __mul__(self, factor: Any) -> "Function":
+        if isinstance(factor, Term):
+            return NotImplemented
+        if np.ndim(factor := as_numbers(factor)):
+            raise ValueError(
+                f"a function can be multiplied by one number, not by shape {np.shape(factor)}; "
+                "for a factor for each agent or row, use its `weight` or `weights`"
+            )
+        if is_concrete(factor) and not np.isfinite(factor):
+            raise ValueError(f"the factor of a function must be finite, not {factor}")
+        for part in self.parts() if is_concrete(factor) and factor < 0 else ():
+            if part.form != "linear":
+                raise ValueError(f"{factor} times {part.name} is not convex")
+        return self.map_parts(lambda part: part.scaled(factor))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Function":
+        return self * (1 / divisor)
 
 
 class Set(Term):
@@ -197,6 +241,9 @@ class Composed(Term):
 
 class ComposedFunction(Composed, Function):
     anisotropic: ClassVar[bool] = True
+
+    def scaled(self, factor: Any) -> Function:
+        return self.map_inner(lambda inner: inner.scaled(factor))
 
     def value(self, x: Array) -> Array:
         return self.inner.value(self.a @ x - self.b)

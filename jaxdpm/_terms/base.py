@@ -25,6 +25,15 @@ def data(axes: str, *, unbounded: bool = False, sparse: bool = False, **options:
     return eqx.field(converter=converter, metadata=metadata, **options)
 
 
+def weights(axes: str) -> Any:
+    """Declares a field `weights`, where None stands for ones."""
+    return data(axes, default=None, kw_only=True)
+
+
+def weighted(values: Any, by: Any) -> Any:
+    return values if by is None else by * values
+
+
 def far_distance(d: Array) -> float:
     """Returns a distance beyond any data, whose square does not yet overflow."""
     return float(jnp.finfo(d.dtype).max) ** 0.5 / 1e3
@@ -47,11 +56,13 @@ class Term(eqx.Module):
     bounded_slope: ClassVar[bool] = False  # pulls toward its anchor no harder from afar
     has_costs: ClassVar[bool] = False  # a function with a linear part c . x, and a field `c`
     has_domain: ClassVar[bool] = False  # a function that may have no value at some points
+    is_barrier: ClassVar[bool] = False  # infinite outside an open cone; has `balancing`
     may_be_empty: ClassVar[bool] = False  # in a way that `faults` cannot see
+    factorizes: ClassVar[bool] = False  # in `prepare`, for its prox alone
     pads: ClassVar[bool] = True  # further rows of zeros change nothing
     # Of a term that is the outer part of a `Piece`:
     form: ClassVar[PieceForm] = "prox"
-    typical_curvature: ClassVar[float | None] = None  # of a loss whose rows have natural units
+    typical_curvature: ClassVar[Any] = None  # of a loss whose rows have natural units
     strictly_convex: ClassVar[bool] = False  # a set whose boundary holds no line segment
     couples_coordinates: ClassVar[bool] = (
         False  # its prox rounds every entry at the size of the largest
@@ -71,7 +82,7 @@ class Term(eqx.Module):
     def fields(self) -> Iterator[tuple[str, str, Any]]:
         """Yields the name, the axes and the value of each numeric field."""
         for field in dataclasses.fields(self):
-            if "axes" in field.metadata:
+            if "axes" in field.metadata and getattr(self, field.name) is not None:
                 yield field.name, field.metadata["axes"], getattr(self, field.name)
 
     def map_fields(self, change: Callable[[str, Any], Any]) -> Self:
@@ -164,9 +175,13 @@ class Term(eqx.Module):
         """Yields what is wrong, on data expanded to a leading agent axis."""
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
+            if value is None and field.default is not None and "axes" in field.metadata:
+                raise ValueError(f"{self.name}.{field.name} must hold numbers, not None")
+            if field.name == "weights" and value is not None:
+                yield value < 0, "weights holds a negative number, so the function is not convex"
             if field.metadata.get("unbounded"):
                 yield xp.isnan(value), f"{field.name} holds NaN"
-            elif "axes" in field.metadata:
+            elif "axes" in field.metadata and value is not None:
                 yield ~xp.isfinite(entries(value)), f"{field.name} holds NaN or infinity"
 
     def prepare(self) -> "Term":
@@ -176,6 +191,10 @@ class Term(eqx.Module):
     def anchor(self) -> Array | None:
         """Returns a point typical of this data, if it suggests one."""
         return None
+
+    def balancing(self, x: Vector, gradient: Vector) -> Vector:
+        """Returns x, moved into the domain to where its own gradient about cancels this one."""
+        raise NotImplementedError
 
     def prox(self, v: Vector, t: Scalar) -> Vector:
         """Returns the minimizer of t * term(x) + |x - v|^2 / 2."""

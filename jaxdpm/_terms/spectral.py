@@ -51,6 +51,49 @@ def _(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
     return (vectors * raised) @ vectors.T, vectors @ inner @ vectors.T
 
 
+def _definite_parts(matrix: Matrix, t: Array) -> tuple[Array, Array, Array]:
+    """Returns the eigenvectors, and for each eigenvalue s, (s + r) / 2 and r = √(s² + 4t)."""
+    values, vectors = unstacked(jnp.linalg.eigh, _finite(matrix))
+    roots = jnp.hypot(values, 2 * jnp.sqrt(t))
+    larger = (roots + jnp.abs(values)) / 2
+    return vectors, jnp.where(values > 0, larger, divide(t, larger)), roots
+
+
+@jax.custom_jvp
+def made_definite(matrix: Matrix, t: Array) -> Matrix:
+    """Returns the prox of -t log det."""
+    vectors, raised, _ = _definite_parts(matrix, t)
+    return (vectors * raised) @ vectors.T
+
+
+@made_definite.defjvp
+@own_settings()
+def _(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
+    vectors, raised, roots = _definite_parts(*primals)
+    turned = vectors.T @ tangents[0] @ vectors
+    inner = divide(raised[:, None] + raised, roots[:, None] + roots) * (turned + turned.T) / 2
+    inner += tangents[1] * jnp.diag(divide(1.0, roots))
+    return (vectors * raised) @ vectors.T, vectors @ inner @ vectors.T
+
+
+def _log_determinant(values: Array) -> Array:
+    return jnp.sum(jnp.log(jnp.maximum(values, 0)))
+
+
+@jax.custom_jvp
+def log_determinant(matrix: Matrix) -> Array:
+    """It is that of the symmetric part. Unless that is definite it is -inf, with gradient 0."""
+    return _log_determinant(unstacked(jnp.linalg.eigvalsh, _finite(matrix)))
+
+
+@log_determinant.defjvp
+@own_settings()
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    values, vectors = unstacked(jnp.linalg.eigh, _finite(primals[0]))
+    inverse = (vectors * divide(1.0, values * (values[0] > 0))) @ vectors.T
+    return _log_determinant(values), jnp.sum(inverse * tangents[0])
+
+
 def _svd(matrix: Matrix) -> Any:
     return unstacked(lambda a: jnp.linalg.svd(a, full_matrices=False), _finite(matrix))
 
@@ -124,3 +167,10 @@ class OnMatrices(Term):
             parts += [x[end:start], change(matrix).ravel()]
             end = start + p * q
         return jnp.concatenate([part for part in (*parts, x[end:]) if part.size])
+
+
+class OnSquareMatrices(OnMatrices):
+    def __check_init__(self) -> None:
+        for _, rows, columns in self._blocks:
+            if rows != columns:
+                raise ValueError(f"{self.name} needs square matrices, not {rows} x {columns}")

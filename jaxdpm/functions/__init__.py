@@ -2,7 +2,8 @@
 
 from jaxdpm.functions._custom import Custom, Smooth
 from jaxdpm.functions._distance import Distance, SquaredDistance
-from jaxdpm.functions._losses import Hinge, Huber, Logistic
+from jaxdpm.functions._logarithms import Entropy, LogDet
+from jaxdpm.functions._losses import Hinge, Huber, Logistic, Poisson, Quantile
 from jaxdpm.functions._norms import L1, NormPower
 from jaxdpm.functions._nuclear import NuclearNorm
 from jaxdpm.functions._quadratic import LeastSquares, Linear, Quadratic
@@ -11,14 +12,18 @@ __all__ = [
     "L1",
     "Custom",
     "Distance",
+    "Entropy",
     "Hinge",
     "Huber",
     "LeastSquares",
     "Linear",
+    "LogDet",
     "Logistic",
     "NormPower",
     "NuclearNorm",
+    "Poisson",
     "Quadratic",
+    "Quantile",
     "Smooth",
     "SquaredDistance",
 ]

@@ -1,16 +1,35 @@
 """Defines objectives written by the user."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 
-from jaxdpm._numerics.arrays import Scalar, Vector, norm
+from jaxdpm._numerics.arrays import Scalar, Vector, is_concrete, norm
 from jaxdpm._numerics.sparse import power_iteration
 from jaxdpm._terms.algebra import Function
 from jaxdpm._terms.pieces import PieceForm
+from jaxdpm._terms.programs import Program
+from jaxdpm._terms.structure import OnStructure
 from jaxdpm._terms.user_code import UserTerm, as_closure
 from jaxdpm._terms.user_data import as_data
+
+
+@dataclasses.dataclass(frozen=True)
+class _Scaled:
+    """Takes its factor with the data, so that agents with different factors are of one kind."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        *points, (factor, data) = arguments
+        rest = () if data is None else (data,)
+        if len(points) == 2:  # a prox
+            return self.function(points[0], factor * points[1], *rest)
+        return factor * self.function(*points, *rest)
 
 
 class _UserFunction(UserTerm, Function):
@@ -21,6 +40,15 @@ class _UserFunction(UserTerm, Function):
 
     def value(self, x: Vector) -> Scalar:
         return self.call(self.function, x)
+
+    def scaled(self, factor: Any) -> Function:
+        changed: dict[str, Any] = {name: getattr(self, name).function for name in self.signatures}
+        if any(isinstance(function, Program | OnStructure) for function in changed.values()):
+            raise ValueError(f"multiply a {self.name} function before it goes into a Problem")
+        if not is_concrete(factor):  # a negative one then ends the run as INVALID
+            factor = jnp.where(factor >= 0, factor, jnp.nan)
+        changed = {name: _Scaled(function) for name, function in changed.items()}
+        return dataclasses.replace(self, **changed | {"data": (factor, self.data)})
 
 
 class Smooth(_UserFunction):

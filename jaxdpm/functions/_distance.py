@@ -24,6 +24,8 @@ from jaxdpm._terms.pieces import Piece, PieceForm
 class Weighted(Function):
     """Has a field `weight`, which must not be negative."""
 
+    scales_with: ClassVar[tuple[str, ...]] = ("weight",)
+
     def faults(self, xp: Any) -> Faults:
         yield from super().faults(xp)
         yield self.weight < 0, "weight is negative, so the function is not convex"  # type: ignore[attr-defined]

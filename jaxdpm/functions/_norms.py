@@ -20,13 +20,14 @@ from jaxdpm._numerics.arrays import (
     water_level,
 )
 from jaxdpm._numerics.roots import find_root
-from jaxdpm._terms.base import Term, data
+from jaxdpm._terms.base import Term, data, weighted, weights
 from jaxdpm._terms.pieces import Piece
 from jaxdpm.functions._distance import SquaredDistance, Weighted, pull_toward
 
 
 class L1(Weighted):
-    """weight * Σ |x_j|, for a scalar weight.
+    """weight * Σ weights_j |x_j|. `weight` is one number for an agent; `weights` has one for
+    each variable, and a 0 there leaves an intercept unpenalized.
 
     Example:
         ```python
@@ -37,14 +38,20 @@ class L1(Weighted):
     """
 
     weight: Numbers = data("", default=1.0)
+    weights: Numbers = weights("n")
 
     separable: ClassVar[bool] = True
 
+    @property
+    def anisotropic(self) -> bool:  # type: ignore[override]
+        return self.weights is not None
+
     def value(self, x: Vector) -> Scalar:
-        return self.weight * jnp.sum(x * jnp.sign(x))  # unlike abs, has slope 0 at 0
+        sizes = x * jnp.sign(x)  # unlike abs, has slope 0 at 0
+        return self.weight * jnp.sum(weighted(sizes, self.weights))
 
     def prox(self, v: Vector, t: Scalar) -> Vector:
-        return shrink(v, t * self.weight)
+        return shrink(v, weighted(t * self.weight, self.weights))
 
     def recession(self, d: Array, slack: float) -> Array:
         return self.value(d)

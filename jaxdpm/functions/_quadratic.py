@@ -1,5 +1,6 @@
 """Defines linear and quadratic objectives."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -9,12 +10,12 @@ from jax import Array, lax
 
 from jaxdpm._jax.lapack import unstacked
 from jaxdpm._numerics.arrays import Faults, Numbers, Scalar, Vector, divide, positive_part
-from jaxdpm._numerics.sparse import Sparse, is_wide, squared_norm
+from jaxdpm._numerics.sparse import Sparse, is_wide
 from jaxdpm._terms.algebra import Function
-from jaxdpm._terms.base import Term, data
+from jaxdpm._terms.base import Term, data, weighted, weights
 from jaxdpm._terms.pieces import Piece, PieceForm
 from jaxdpm.functions._distance import SquaredDistance
-from jaxdpm.functions._rows import SquareRows
+from jaxdpm.functions._rows import SquareRows, weighted_norm
 
 _ROUNDINGS = 100  # of the largest eigenvalue, which computing Q or its eigenvalues may cost
 _STORED = 5e-7  # the relative error of a number written with 7 digits; float32's is smaller
@@ -40,6 +41,12 @@ def _semidefinite_as_stored(q: Array, xp: Any) -> Array:
     return uncoupled & (_eigenvalues(scaled, xp)[:, 0] >= -bound)
 
 
+def _steepest_descent(downhill: Array, curvature: Callable[[Array], Array]) -> Array:
+    """Returns the minimizer along the gradient from 0."""
+    direction = divide(downhill, jnp.max(jnp.abs(downhill)))
+    return divide(downhill @ direction, curvature(direction)) * direction
+
+
 class Linear(Function):
     """c . x"""
 
@@ -49,6 +56,7 @@ class Linear(Function):
     smooth: ClassVar[bool] = True
     isotropic: ClassVar[bool] = True
     form: ClassVar[PieceForm] = "linear"
+    scales_with: ClassVar[tuple[str, ...]] = ("c",)
     may_be_unbounded: ClassVar[bool] = True
     has_costs: ClassVar[bool] = True
 
@@ -76,6 +84,8 @@ class Quadratic(Function):
 
     anisotropic: ClassVar[bool] = True
     form: ClassVar[PieceForm] = "quadratic"
+    scales_with: ClassVar[tuple[str, ...]] = ("q", "c")
+    factorizes: ClassVar[bool] = True
     may_be_unbounded: ClassVar[bool] = True
     has_costs: ClassVar[bool] = True
 
@@ -100,6 +110,9 @@ class Quadratic(Function):
     def prepare(self) -> Term:
         return _Factorized.build(0.5 * (self.q + self.q.T), self.c)
 
+    def anchor(self) -> Array:
+        return _steepest_descent(-self.c, lambda d: d @ self.q @ d)
+
     def recession(self, d: Array, slack: float) -> Array:
         q = self.q + self.q.T
         flat = jnp.all(jnp.abs(q @ d) <= slack * (jnp.abs(q) @ jnp.abs(d)))
@@ -107,29 +120,52 @@ class Quadratic(Function):
 
 
 class LeastSquares(Function):
-    """|A x - b|^2 / 2, for `a` of shape (k, n). Any rank will do."""
+    """|A x - b|^2 / 2, for `a` of shape (k, n). Any rank will do.
+
+    `weights`, here and in every loss, multiplies the term of each row.
+    """
 
     a: Numbers = data("kn", sparse=True)
     b: Numbers = data("k")
+    weights: Numbers = weights("k")
 
     anisotropic: ClassVar[bool] = True
     by_rows: ClassVar[bool] = True
+    factorizes: ClassVar[bool] = True
+    scales_with: ClassVar[tuple[str, ...]] = ("weights",)
 
     def value(self, x: Vector) -> Scalar:
-        return 0.5 * jnp.sum((self.a @ x - self.b) ** 2)
+        return 0.5 * jnp.sum(weighted((self.a @ x - self.b) ** 2, self.weights))
 
     def prepare(self) -> Term:
-        if isinstance(self.a, Sparse):
-            return _SparseRows(self.a, self.b, squared_norm(self.a))
-        if is_wide(self.a) or 2 * len(self.a) <= self.a.shape[1]:
-            return _FewRows.build(self.a, self.b)
-        return _Factorized.build(self.a.T @ self.a, -(self.b @ self.a))
+        a, b, w = self.a, self.b, self.weights
+        if isinstance(a, Sparse):
+            return _SparseRows(a, b, weighted_norm(a, w), weights=w)
+        if is_wide(a) or 2 * len(a) <= a.shape[1]:
+            return _FewRows.build(a, b, w)
+        return _Factorized.build(weighted(a.T, w) @ a, -(weighted(b, w) @ a))
+
+    def anchor(self) -> Array:
+        downhill = weighted(self.b, self.weights) @ self.a
+        return _steepest_descent(
+            downhill, lambda d: jnp.sum(weighted((self.a @ d) ** 2, self.weights))
+        )
 
     def pieces(self, n: int) -> tuple[Piece, ...]:
         if isinstance(self.a, Sparse):  # no step solves for such rows, so a split does better
-            return (Piece(SquareRows(), self.a, self.b),)
+            return (Piece(SquareRows(weights=self.weights), self.a, self.b),)
         one = jnp.ones((), self.b.dtype)
-        return (Piece(SquaredDistance(0 * one, one), self.a, self.b),)
+        return (Piece(_Squares(0 * one, weighted(one, self.weights)), self.a, self.b),)
+
+
+class _Squares(SquaredDistance):
+    """Its weight may have an entry for each row."""
+
+    def value(self, x: Vector) -> Scalar:
+        return 0.5 * jnp.sum(self.weight * x**2)
+
+    def recession(self, d: Array, slack: float) -> Array:
+        return jnp.where(jnp.any((self.weight > 0) & (d != 0)), jnp.inf, 0)
 
 
 class _SparseRows(LeastSquares):
@@ -144,7 +180,11 @@ class _SparseRows(LeastSquares):
         return self.largest
 
     def anchor(self) -> Array:
-        return divide(self.b @ self.a, self.largest)
+        return divide(weighted(self.b, self.weights) @ self.a, self.largest)
+
+
+def _roots(weights: Any) -> Any:
+    return None if weights is None else jnp.sqrt(lax.stop_gradient(weights))
 
 
 class _FewRows(LeastSquares):
@@ -155,17 +195,33 @@ class _FewRows(LeastSquares):
     smooth: ClassVar[bool] = True
 
     @classmethod
-    def build(cls, a: Array, b: Array) -> "_FewRows":
-        return cls(a, b, _Factorized.build(a @ a.T, -b))
+    def build(cls, a: Array, b: Array, weights: Any) -> "_FewRows":
+        rows = weighted(a.T, _roots(weights))
+        gram = _Factorized.build(rows.T @ rows, -weighted(b, _roots(weights)))
+        return cls(a, b, gram, weights=weights)
 
     def prox(self, v: Vector, t: Scalar) -> Vector:
-        return v - t * (self.gram.solve(1.0, t, self.a @ v - self.b) @ self.a)
+        if self.weights is None:
+            return v - t * (self.gram.solve(1.0, t, self.a @ v - self.b) @ self.a)
+        # The roots have no derivative at a weight of 0, so the weights get theirs from the
+        # equation that the prox solves.
+        a, roots, (gram, held) = self.a, _roots(self.weights), lax.stop_gradient((self.gram, t))
+
+        def solved(residuals: Array) -> Array:
+            return held * ((roots * gram.solve(1.0, held, roots * residuals)) @ a)
+
+        return lax.custom_root(
+            lambda x: x - v + t * jax.grad(self.value)(x),
+            lax.stop_gradient(v - solved(a @ v - self.b)),
+            lambda _, x: x,
+            lambda _, r: r - solved(a @ r),
+        )
 
     def lipschitz(self, x: Vector) -> Scalar:
         return self.gram.lipschitz(x)
 
     def anchor(self) -> Array:
-        return self.gram.anchor() @ self.a
+        return weighted(self.gram.anchor(), _roots(self.weights)) @ self.a
 
 
 class _Factorized(Quadratic):

@@ -2,10 +2,10 @@
 
 from jaxdpm._numerics.arrays import Vector
 from jaxdpm._terms.algebra import Set
-from jaxdpm._terms.spectral import OnMatrices, positive_part
+from jaxdpm._terms.spectral import OnSquareMatrices, positive_part
 
 
-class Semidefinite(OnMatrices, Set):
+class Semidefinite(OnSquareMatrices, Set):
     """`X = X'` with no negative eigenvalue, for a square matrix variable X.
 
     In a pytree it holds every array that has two axes. `Semidefinite().of(a, b)` reads
@@ -18,11 +18,6 @@ class Semidefinite(OnMatrices, Set):
         assert np.allclose(jd.solve(problem).mean, 1.5, atol=1e-3)
         ```
     """
-
-    def __check_init__(self) -> None:
-        for _, rows, columns in self._blocks:
-            if rows != columns:
-                raise ValueError(f"Semidefinite needs square matrices, not {rows} x {columns}")
 
     def project(self, v: Vector) -> Vector:
         return self.map_matrices(positive_part, v)

@@ -39,7 +39,7 @@ def test_the_demo_from_another_folder(tmp_path):
 
     def rounds(**setting):
         return oracles.dpm(
-            a, 5.0, 8000, until=lambda x: oracles.distance(x, best) <= 0.3, **papers | setting
+            a, 5.0, 8000, until=lambda x: oracles.distance(x, best) <= 0.25, **papers | setting
         )[1]
 
     for name in ("sweep.nc", "stages.nc"):

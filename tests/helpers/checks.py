@@ -7,7 +7,7 @@ import numpy as np
 from jaxdpm import Status
 
 
-def check_both_modes(function, data, step=1e-5, tolerance=1e-5):
+def check_both_modes(function, data, step=1e-5, tolerance=1e-5, least=1e-3):
     """Compares one seeded direction in and one out. A single program gives all three."""
     random = np.random.default_rng(0)
     data = jax.tree.map(lambda x: np.asarray(x, float), data)
@@ -25,11 +25,12 @@ def check_both_modes(function, data, step=1e-5, tolerance=1e-5):
         everything(jax.tree.map(lambda x, d, h=h: np.asarray(x + h * d), data, direction))[0]
         for h in (step, -step)
     )
-    _, forward, reverse, weights = everything(data)
+    value, forward, reverse, weights = everything(data)
     expected = (above - below) / (2 * step)
-    assert np.abs(expected).max() > 1e-3
+    assert np.abs(expected).max() >= least
     np.testing.assert_allclose(forward, expected, atol=tolerance, rtol=tolerance)
     np.testing.assert_allclose(reverse, np.vdot(weights, expected), atol=tolerance, rtol=tolerance)
+    return value, forward
 
 
 def check(solution, expected, steps=3000, status=Status.CONVERGED, rtol=0, atol=1e-5):

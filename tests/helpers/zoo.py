@@ -14,6 +14,7 @@ N = 4
 _random = np.random.default_rng(0)
 A, B, C = _random.normal(size=(6, N)), _random.normal(size=6), _random.normal(size=N)
 Y = np.array([1.0, -1, 1, 1, -1, -1])
+W, COUNTS = np.array([0.5, 2, 1, 0.1, 3, 1.5]), np.array([0.0, 3, 1, 0, 7, 2])
 INSIDE = np.array([0.2, 0.1, 0.15, 0.55])  # a point of every set
 
 
@@ -59,6 +60,27 @@ FUNCTIONS = {
             lambda x: w * jnp.sum(jnp.maximum(x, 0)), lambda v, t: v - jnp.clip(v, 0, t * w)
         ),
         lambda x, w: w * cp.sum(cp.pos(x)),
+    ),
+    "Quantile": (
+        (A, B, 0.3, W),
+        lambda a, y, level, w: f.Quantile(a, y, level, weights=w),
+        lambda x, a, y, q, w: w @ cp.maximum(q * (y - a @ x), (q - 1) * (y - a @ x)),
+    ),
+    "Poisson": (
+        (A / 2, W),
+        lambda a, w: f.Poisson(a, COUNTS, weights=w),
+        lambda x, a, w: w @ (cp.exp(a @ x) - cp.multiply(COUNTS, a @ x)),
+    ),
+    "Entropy": ((0.7,), f.Entropy, lambda x, w: -w * cp.sum(cp.entr(x))),
+    "L1.weights": (
+        (W[:N], 0.6),
+        lambda w, c: c * f.L1(weights=w),
+        lambda x, w, c: c * w @ cp.abs(x),
+    ),
+    "LeastSquares.weights": (
+        (A[:2], B[:2], W[:2]),
+        lambda a, b, w: f.LeastSquares(a, b, weights=w),
+        lambda x, a, b, w: w @ cp.square(a @ x - b) / 2,
     ),
 }
 

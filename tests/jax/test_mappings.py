@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import jaxdpm as jd
-from jaxdpm._solver import mappings
+from jaxdpm._jax import executables as mappings
 
 
 def total(points):

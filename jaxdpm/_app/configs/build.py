@@ -20,6 +20,7 @@ from jaxdpm._methods.base import Method
 from jaxdpm._network.channel import Channel
 from jaxdpm._network.graphs import Network
 from jaxdpm._numerics.inputs import suggestion
+from jaxdpm._terms.spectral import OnMatrices
 
 
 class _Split(NamedTuple):
@@ -68,6 +69,9 @@ class Builder:
         }
         arguments = {name: value for name, value in given.items() if name in accepted}
         for name, value in (spec.model_extra or {}).items():
+            if name == "factor" and module is jd.functions:
+                arguments[name] = self.data(value, f"{where}.{name}")
+                continue
             if name not in accepted:
                 hint = suggestion(name, accepted)
                 raise ValueError(f"{where}: {maker.__name__} has no key {name!r}; {hint}")
@@ -123,7 +127,7 @@ class Builder:
 
             def combine(start: Any, parts: list[Any], join: Any) -> Any:
                 made = [
-                    _call("problem", m, {k: one_agents(v) for k, v in a.items()}) for m, a in parts
+                    _term(m, {k: one_agents(v) for k, v in a.items()}, section.n) for m, a in parts
                 ]
                 made = [start, *made] if start else made
                 return functools.reduce(join, made) if made else None
@@ -160,3 +164,16 @@ def _call(where: str, maker: Any, arguments: dict[str, Any]) -> Any:
         return maker(**arguments)
     except (ValueError, TypeError, OverflowError) as error:
         raise ValueError(f"{where}: {error}") from None
+
+
+def _term(maker: Any, arguments: dict[str, Any], n: int | None) -> Any:
+    factor = arguments.pop("factor", None)
+    term = _call("problem", maker, arguments)
+    if isinstance(term, OnMatrices):
+        if n is None or math.isqrt(n) ** 2 != n:
+            raise ValueError(
+                f"problem: {term.name} reads the variables as a square matrix, row by row, so "
+                "problem.n must be given, and be a square"
+            )
+        term = term.of_rows(n)
+    return term if factor is None else _call("problem", term.__mul__, {"factor": factor})

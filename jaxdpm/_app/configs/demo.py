@@ -24,7 +24,7 @@ q2 = 0.6
 
 [solve]
 x0 = 5.0
-target_error = 0.3
+target_error = 0.25
 max_rounds = 8000
 
 [sweep]

@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
-import jaxdpm as jd
 from jaxdpm._app.compiling import set_precision
 from jaxdpm._app.configs.build import Builder
 from jaxdpm._app.configs.schema import Config
 from jaxdpm._app.output import say
 from jaxdpm._app.progress import solve_with_progress
+from jaxdpm._drivers.references import find_reference
 from jaxdpm._problem.problem import has_objective
 
-REFERENCE_STEPS = 200_000
 _HISTORY_POINTS = 5000
 
 
@@ -40,15 +39,14 @@ class Job:
         """Errors are measured from an accurate solution, if there is one to be had."""
         if not has_objective(self.problem):
             return  # every common point of the sets is as good as any other
-        problem, x0 = self.problem, self.options["x0"]
-        exact = solve_with_progress(problem, jd.MultiplierDPM(), x0=x0, max_steps=REFERENCE_STEPS)
+        exact, name = find_reference(self.problem, solve_with_progress, x0=self.options["x0"])
         if exact.converged:
             self.options["reference"] = np.asarray(exact.x)
         if not quiet:
             point = ", ".join(f"{value:.6f}" for value in np.asarray(exact.mean)[:12])
             point += ", ..." * (exact.mean.size > 12)
             found = f"objective {float(exact.objective):.6f} at ({point})"
-            say(f"Reference, by MultiplierDPM: {found if exact.converged else 'none found'}")
+            say(f"Reference, by {name}: {found if exact.converged else 'none found'}")
 
     def history(self, *needed: str) -> dict[str, Any]:
         default = ["objective", "disagreement"] + ["error"] * ("reference" in self.options)

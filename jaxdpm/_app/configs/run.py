@@ -11,10 +11,11 @@ import jaxdpm as jd
 from jaxdpm._app import compiling, output, pictures
 from jaxdpm._app.configs import swept
 from jaxdpm._app.configs.compare import compare
-from jaxdpm._app.configs.job import REFERENCE_STEPS, Job
+from jaxdpm._app.configs.job import Job
 from jaxdpm._app.configs.schema import Config, read_config
 from jaxdpm._app.output import say
 from jaxdpm._app.progress import solve_with_progress
+from jaxdpm._drivers.references import REFERENCE_STEPS, find_reference
 from jaxdpm._drivers.sweeps import ranking, store
 from jaxdpm._drivers.sweeps.grid import Grid
 from jaxdpm._methods.base import Method
@@ -58,11 +59,23 @@ def _solve_one(job: Job, out: Path, attrs: dict[str, Any]) -> None:
 
 
 def _reference(problem: jd.Problem) -> Any:
-    exact = jd.solve(problem, max_steps=REFERENCE_STEPS)
+    exact, _ = find_reference(problem)
     if not exact.converged:
         status = jd.Status(int(exact.status)).name
         raise ValueError(f"errors are measured from a solution, and the search ended as {status}")
     return exact.x
+
+
+def _earlier_reference(job: Job, varies: bool) -> Any:
+    """Returns the reference of a sweep that was stored before `Centralized` found them.
+
+    It differs where the solution is not unique, or where that search found none.
+    """
+    if varies:
+        return lambda problem: jd.solve(problem, max_steps=REFERENCE_STEPS).x
+    x0, method = job.options["x0"], jd.MultiplierDPM()
+    exact = solve_with_progress(job.problem, method, x0=x0, max_steps=REFERENCE_STEPS)
+    return exact.x if exact.converged else None
 
 
 def sweep(config: Config, job: Job, out: Path, attrs: dict[str, Any], quiet: bool = False) -> Any:
@@ -81,18 +94,21 @@ def sweep(config: Config, job: Job, out: Path, attrs: dict[str, Any], quiet: boo
         job.add_reference(quiet)
     elif has_objective(problem):
         job.options["reference"] = _reference
-    history = job.history() if config.solve.history else {}
+    posed = swept.problem_builder(config, job.builder.folder) if varies else problem
+
+    def run_all() -> Any:
+        options = job.options | (job.history() if config.solve.history else {})
+        return jd.sweep(posed, method, grid, **options, out=out, attrs=attrs, progress=True)
+
     began = time.perf_counter()
-    table = jd.sweep(
-        swept.problem_builder(config, job.builder.folder) if varies else problem,
-        method,
-        grid,
-        **job.options,
-        **history,
-        out=out,
-        attrs=attrs,
-        progress=True,
-    )
+    try:
+        table = run_all()
+    except ValueError as error:
+        if "reference was" not in str(error) or job.options.pop("reference", None) is None:
+            raise
+        if (reference := _earlier_reference(job, varies)) is not None:
+            job.options["reference"] = reference
+        table = run_all()
     how = "were already stored" if stored else f"took {time.perf_counter() - began:.1f} s"
     names = ", ".join(method) if config.compare else config.method.kind
     if not jax.process_index():

@@ -7,9 +7,10 @@ import numpy as np
 
 import jaxdpm as jd
 from jaxdpm._app import output
-from jaxdpm._app.configs.job import REFERENCE_STEPS, jobs_by_seed
+from jaxdpm._app.configs.job import jobs_by_seed
 from jaxdpm._app.configs.schema import read_config
 from jaxdpm._app.output import say
+from jaxdpm._drivers.references import find_references
 from jaxdpm._solver.stepping import rounds_per_step
 
 
@@ -21,14 +22,12 @@ def tune(path: Path, out: Path | None) -> None:
     problems = [job.problem for job in jobs]
     start, x0 = jobs[0].builder.method(), jobs[0].options["x0"]
     shared = [x0] if np.ndim(x0) == 2 else x0
-    exact = jd.solve_batch(problems, jd.MultiplierDPM(), max_steps=REFERENCE_STEPS)
-    if not exact.converged.all():
-        raise ValueError("tuning measures the distance to a solution, and none was found")
-    tuned = jd.tune(problems, start, x0=x0, reference=exact.x, **config.tune.model_dump())
+    exact = find_references(problems)
+    tuned = jd.tune(problems, start, x0=x0, reference=exact, **config.tune.model_dump())
     steps = config.tune.rounds // rounds_per_step(problems[0], start)
     for name, method in (("as given", start), ("tuned", tuned)):
         errors = jd.solve_batch(
-            problems, method, x0=shared, tol=0, max_steps=steps, reference=exact.x
+            problems, method, x0=shared, tol=0, max_steps=steps, reference=exact
         ).error
         mean = np.exp(np.mean(np.log(np.asarray(errors) + 1e-300)))
         say(f"Error after {config.tune.rounds} rounds on the tuning problems, {name}: {mean:.4g}")

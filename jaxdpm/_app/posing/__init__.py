@@ -6,7 +6,7 @@ from jaxdpm._app.tables import Table
 
 __all__ = ["Choices", "Posed", "pose"]
 
-_FITS = ("least-squares", "logistic")
+_FITS = ("least-squares", "logistic", "quantile", "poisson")
 # The kinds that each flag is for, where that is not all of them.
 _FLAGS = {
     "agents": _FITS,
@@ -14,6 +14,7 @@ _FLAGS = {
     "ridge": _FITS,
     "lasso": _FITS,
     "weights": (*_FITS, "median"),
+    "level": ("quantile",),
     "geographic": ("median",),
 }
 

@@ -32,6 +32,7 @@ class Choices(NamedTuple):
     lasso: float | None = None
     geographic: bool = False
     drop_missing: bool = False
+    level: float | None = None
 
 
 @dataclasses.dataclass
@@ -121,14 +122,6 @@ def row_weights(table: Table, choices: Choices) -> np.ndarray:
     if not weights.any():
         raise ValueError(f"{table.path}: every weight in {table.names[j]!r} is 0")
     return weights
-
-
-def padded(values: np.ndarray, shares: Sequence[np.ndarray]) -> np.ndarray:
-    """Returns each agent's rows of `values`, filled up with zeros."""
-    stack = np.zeros((len(shares), max(map(len, shares)), *values.shape[1:]))
-    for own, rows in zip(stack, shares, strict=True):
-        own[: len(rows)] = values[rows]
-    return stack
 
 
 def plain_text(name: str) -> str:

@@ -1,18 +1,19 @@
-"""Poses least squares and logistic regression, with penalties as scikit-learn scales them.
+"""Poses the regressions, with penalties as scikit-learn scales them.
 
-With weights w, the loss L = Σ w (a . x - b)^2 / 2 or Σ w log(1 + exp(-b a . x)), and x' the
-coefficients but the intercept, the agents together minimize
+With weights w, the weighted sum L of the rows' losses, and x' the coefficients but the intercept,
+the agents together minimize
 
     L + ridge |x'|^2 / 2 + lasso (Σ w) |x'|_1
+
+In Poisson regression the ridge is multiplied by Σ w too.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import sparse, special
 
 import jaxdpm as jd
@@ -105,6 +106,8 @@ class Fit(Posed):
     thresholds: np.ndarray  # the lasso's weight on each coefficient
     target: str
     classes: list[Any] | None  # of a logistic fit: those of -1 and +1
+    kind: str
+    level: float  # of a quantile
 
     def solve(self, method: Method, **options: Any) -> jd.Solution:
         if options["tol"]:
@@ -123,24 +126,48 @@ class Fit(Posed):
     def _with_zeros(self, x: np.ndarray) -> Any:
         """The agents' average is only near 0 where the lasso's answer is exactly 0."""
         fitted, b = self.a @ x, self.b
-        errors = -b * special.expit(-b * fitted) if self.classes else fitted - b
-        held = np.abs(self.a.T @ (self.weights * errors)) < _INSIDE * self.thresholds
+        if self.kind == "quantile":  # its slope at a row that it fits exactly is not known here
+            held = self.thresholds > 0
+        else:
+            errors = -b * special.expit(-b * fitted) if self.classes else self._fitted(x) - b
+            held = np.abs(self.a.T @ (self.weights * errors)) < _INSIDE * self.thresholds
         terms = np.abs(x) * _sizes(self.a)
-        return np.where(held & (terms <= _NEGLIGIBLE * max(terms.max(), b.std())), 0.0, x)
+        size = max(terms.max(), 1 if self.kind == "poisson" else b.std())
+        return np.where(held & (terms <= _NEGLIGIBLE * size), 0.0, x)
+
+    def _fitted(self, x: Any) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.exp(self.a @ x) if self.kind == "poisson" else self.a @ x
+
+    def _deviance(self, fitted: Any) -> float:
+        b = self.b
+        if self.kind == "poisson":
+            return float(self.weights @ special.kl_div(b, fitted))
+        if self.kind == "quantile":
+            return float(self.weights @ (np.maximum(fitted - b, 0) + self.level * (b - fitted)))
+        return float(self.weights @ (b - fitted) ** 2)
 
     def report(self, solution: jd.Solution, say: Say) -> dict[str, Any]:
-        fitted, b, weights = self.a @ np.asarray(solution.mean), self.b, self.weights
+        fitted, b, weights = self._fitted(np.asarray(solution.mean)), self.b, self.weights
         if self.classes:
             accuracy = float(np.average((fitted > 0) == (b > 0), weights=weights))
             say(f"Accuracy on these rows: {accuracy:.4f}")
             return {"accuracy": accuracy}
-        spread = weights @ (b - np.average(b, weights=weights)) ** 2
-        r2 = float(1 - weights @ (b - fitted) ** 2 / spread) if np.ptp(b) and spread else np.nan
-        say(f"R² on these rows: {r2:.6f}" if np.isfinite(r2) else "R² is not defined here")
-        return {"r2": r2}
+        # Both scores are the share of the best constant's loss that the fit removes.
+        constant, (name, key) = np.average(b, weights=weights), ("R²", "r2")
+        if self.kind != "least-squares":
+            name, key = "D²", "d2"
+        if self.kind == "quantile":
+            order = np.argsort(b)
+            constant = b[order][np.cumsum(weights[order]) >= self.level * weights.sum()][0]
+        spread = self._deviance(constant)
+        score = 1 - self._deviance(fitted) / spread if np.ptp(b) and spread else np.nan
+        defined = np.isfinite(score)
+        say(f"{name} on these rows: {score:.6f}" if defined else f"{name} is not defined here")
+        return {key: score}
 
     def draw(self, ax: "Axes", solution: jd.Solution) -> None:
-        fitted, target = self.a @ np.asarray(solution.mean), base.plain_text(self.target)
+        fitted, target = self._fitted(np.asarray(solution.mean)), base.plain_text(self.target)
         if not self.classes:
             ax.scatter(self.b, fitted, s=14, alpha=0.6, label="rows")
             ax.axline((self.b[0], self.b[0]), slope=1, color="0.3", lw=1, label="a perfect fit")
@@ -179,11 +206,6 @@ def _units(a: Any, say: Say) -> np.ndarray:
     return sizes
 
 
-def _weighted_logistic(x: Array, data: tuple[Array, Array]) -> Array:
-    signed_rows, weights = data
-    return weights @ jnp.logaddexp(0, -signed_rows @ x)
-
-
 def _penalties(ridge: float, lasso: float, penalized: Any) -> list[Function]:
     """Returns one agent's share, where `penalized` takes x to the penalized coefficients."""
     terms: list[Function] = []
@@ -193,23 +215,21 @@ def _penalties(ridge: float, lasso: float, penalized: Any) -> list[Function]:
 
 
 def _problem(
-    logistic: bool, a: Any, b: np.ndarray, weights: np.ndarray, agents: Agents, rest: list[Any]
+    loss: Any, a: Any, b: np.ndarray, weights: np.ndarray, agents: Agents, rest: list[Any]
 ) -> jd.Problem:
-    if logistic and (weights != 1).any():
-        rows = b[:, None] * (a.toarray() if sparse.issparse(a) else a)
-        data = base.padded(rows, agents.shares), base.padded(weights, agents.shares)
-        objective = sum(rest, jd.functions.Smooth(_weighted_logistic, data))
-        return jd.Problem(objective, None, agents.network, n=a.shape[1])
-    loss, roots = jd.functions.Logistic if logistic else jd.functions.LeastSquares, np.sqrt(weights)
-    a, b = sparse.diags_array(roots) @ a, roots * b
-    each = [jd.Agent(sum(rest, loss(a[own], b[own]))) for own in agents.shares]
-    return jd.Problem.from_agents(each, agents.network)
+    def agent(own: np.ndarray) -> jd.Agent:
+        given = {"weights": weights[own]} if (weights != 1).any() else {}
+        return jd.Agent(sum(rest, loss(a[own], b[own], **given)))
+
+    return jd.Problem.from_agents(list(map(agent, agents.shares)), agents.network)
 
 
 def pose(table: Table, choices: Choices, rescale: bool, say: Say) -> Fit:
     for flag in ("ridge", "lasso"):
         if not 0 <= (getattr(choices, flag) or 0) < np.inf:
             raise ValueError(f"--{flag} must be finite and not negative")
+    if not 0 < (level := 0.5 if choices.level is None else choices.level) < 1:
+        raise ValueError("--level must lie strictly between 0 and 1")
     if choices.agents and choices.group is None:
         jd.split_rows(choices.agents, np.arange(table.rows))  # too many: say so before all else
     logistic, helpers = choices.kind == "logistic", base.helper_columns(table, choices)
@@ -223,14 +243,24 @@ def pose(table: Table, choices: Choices, rescale: bool, say: Say) -> Fit:
     say(f"Target: {table.names[target]!r}")
     a, variables = predictors(table, columns, choices.intercept, say)
     b, classes = _signs(table, target, say) if logistic else (table.values(target), None)
+    for i in np.flatnonzero(b < 0)[:1] if choices.kind == "poisson" else ():
+        raise table.error(i, target, f"a count cannot be negative, and this is {b[i]:g}")
     weights, n = base.row_weights(table, choices), len(variables)
     agents = agents_of(table, choices, choices.agents or min(_DEFAULT_AGENTS, table.rows), say)
 
     m, units = len(agents.shares), _units(a, say) if rescale else np.ones(n)
     scaling, count = sparse.diags_array(1 / units, format="csr"), n - choices.intercept
     ridge, lasso = choices.ridge or 0, (choices.lasso or 0) * weights.sum()
+    ridge *= weights.sum() if choices.kind == "poisson" else 1
     penalized = scaling[:count] if n > MANY_COLUMNS else scaling[:count].toarray()
     rest = _penalties(ridge / m, lasso / m, penalized)
-    problem = _problem(logistic, a @ scaling, b, weights, agents, rest)
+    loss = {
+        "least-squares": jd.functions.LeastSquares,
+        "logistic": jd.functions.Logistic,
+        "quantile": functools.partial(jd.functions.Quantile, level=level),
+        "poisson": jd.functions.Poisson,
+    }[choices.kind]
+    problem = _problem(loss, a @ scaling, b, weights, agents, rest)
     thresholds = lasso * (np.arange(n) < count)
-    return Fit(problem, variables, a, b, weights, units, thresholds, table.names[target], classes)
+    about: Any = [table.names[target], classes, choices.kind, level]
+    return Fit(problem, variables, a, b, weights, units, thresholds, *about)

@@ -1,6 +1,7 @@
 """Seeks the point with the least sum of distances to the rows."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -24,6 +25,14 @@ _SETTLED = 3e-6  # of the mean distance; a solve is accurate to about a third of
 _MOST_LABELS = 30  # more would hide the points
 
 
+def _padded(values: np.ndarray, shares: Sequence[np.ndarray]) -> np.ndarray:
+    """Returns each agent's rows of `values`, filled up with zeros."""
+    stack = np.zeros((len(shares), max(map(len, shares)), *values.shape[1:]))
+    for own, rows in zip(stack, shares, strict=True):
+        own[: len(rows)] = values[rows]
+    return stack
+
+
 def _total_length(gaps: Array, weights: Array) -> Array:
     return weights @ norm(gaps.reshape(len(weights), -1))
 
@@ -42,9 +51,9 @@ def _problem(points: np.ndarray, weights: np.ndarray, agents: Agents) -> jd.Prob
         )
     # An agent with several points has a copy of x for each, less that point.
     m, n = len(agents.shares), points.shape[1]
-    copies = base.padded(np.broadcast_to(np.eye(n), (len(points), n, n)), agents.shares)
-    lengths = jd.functions.Custom(_total_length, _shortened, base.padded(weights, agents.shares))
-    offsets = base.padded(points, agents.shares).reshape(m, -1)
+    copies = _padded(np.broadcast_to(np.eye(n), (len(points), n, n)), agents.shares)
+    lengths = jd.functions.Custom(_total_length, _shortened, _padded(weights, agents.shares))
+    offsets = _padded(points, agents.shares).reshape(m, -1)
     return jd.Problem(lengths.of(copies.reshape(m, -1, n), offsets), None, agents.network)
 
 

@@ -55,8 +55,12 @@ class SplitRule(implicit.Rule):
 
     state: AdaptiveState
 
+    def split_state(self, fixed: Agents) -> AdaptiveState:
+        return self.state
+
     def points(self, limit: int, setup: Setup, answer: implicit.Answer) -> tuple[Array, Array]:
-        state, live, fixed = self.state, setup.agents, answer.setup.agents
+        live, fixed = setup.agents, answer.setup.agents
+        state = self.split_state(fixed)
         if state.discounts is not None:  # the solution is the same, and so is its derivative
             live, fixed = (agents.discounted(state.discounts) for agents in (live, fixed))
         base = conditions.common(state)

@@ -23,6 +23,7 @@ _PASSES = 6  # of each of the two scaling iterations; refits correct what they l
 # slows a lasso, and less a problem that its constraints decide.
 _SHARE = 0.25
 _MEAN_TO_RMS = 1.25  # of normal deviations
+_WEIGHTLESS = 1e-6  # of the largest penalty; too little to slow the other rows
 _ALIKE_SHARE = 0.1  # of a start that all agents share: the guess at how far off the answer is
 _FIRST_PROXIMAL_WEIGHT = 1e-3  # of a smooth piece, beside its Hessian's diagonal
 
@@ -36,7 +37,11 @@ def _known(setup: Setup, dense: bool) -> Any:
 
     def split_of(piece: Piece, x: Array) -> Split | None:
         if piece.form == "prox":
-            rows = jnp.full_like(piece.at(x), piece.outer.typical_curvature or 0)
+            rows = jnp.zeros_like(piece.at(x))
+            if (typical := piece.outer.typical_curvature) is not None:
+                rows += typical
+                if not isinstance(typical, float):  # a row of weight 0 needs a penalty too
+                    rows = jnp.where(rows > 0, rows, _WEIGHTLESS * jnp.max(filled(rows)))
             return opened(piece, piece.tied(rows), x)
         if piece.form != "smooth":
             return None
@@ -81,7 +86,7 @@ def _level(setup: Setup, diagonal: Array, share: Array) -> Array:
     def per_agent(pieces: list[Piece]) -> Any:
         gradient, logs = jnp.zeros_like(centre), jnp.zeros(2, centre.dtype)
         for piece in pieces:
-            if not is_set(piece) and (
+            if not (is_set(piece) or piece.outer.is_barrier) and (
                 _needs_scaling(piece) or piece.form in ("linear", "quadratic")
             ):
                 gradient += piece.adjoint(

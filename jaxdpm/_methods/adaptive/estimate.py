@@ -219,7 +219,9 @@ def change_to_root(agents: Agents, state: AdaptiveState) -> tuple[Unknowns, Arra
 
 def _z_sizes(piece: Piece, split: Split) -> Array:
     """Returns the sizes of the terms in z. A clip is exact, however large its input is."""
-    return jnp.abs(split.z) if piece.outer.separable else norm(split.u) + norm(split.tilt)
+    if piece.outer.separable:
+        return jnp.abs(split.z)
+    return norm(split.u) + (0 if split.tilt is None else norm(split.tilt))
 
 
 def _holds_in_each(setup: Setup, x: Array, root: Root, enough: Array, sizes: Scales) -> Array:

@@ -29,7 +29,7 @@ class Span(NamedTuple):
 
     def lifted_answer(self, answer: Answer) -> Answer:
         """Data can move out of the span, so the derivative is taken in all the variables."""
-        state = answer.rule.state
+        state = answer.rule.split_state(answer.setup.agents)
         x, subgradients, found = derivative.solution(answer.setup.agents, state)
         # Only the sum x + step * subgradients is used, and `summary` holds the run's own x.
         subgradients += (x - state.x) / answer.setup.step

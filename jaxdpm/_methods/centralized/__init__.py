@@ -1,0 +1,1 @@
+"""This is the pooled solver. It shares AdaptiveDPM's splits, equilibration, test and derivative."""
