@@ -19,7 +19,9 @@ import numpy as np
 from scipy.optimize import linprog
 
 import jaxdpm as jd
+from bench import couplings
 from bench.central import SOLVERS, solve_centrally
+from bench.couplings import COUPLED
 from bench.families import EXTREME, FAMILIES, GRAPHS, PAIRS, RAW, Instance, M, N, weights
 from jaxdpm._drivers.workers.jobs import prepare
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS
@@ -118,10 +120,20 @@ def _central(family: Any, seed: int, instance: Instance, solver: str) -> Iterato
         )
 
 
+def _coupled(family: Any, seed: int, methods: Sequence[str]) -> Iterator[Run]:
+    for name in (name for name in methods if name in ("AdaptiveDPM", "DPM")):
+        for precision, scales, feasible, solution, error in couplings.runs(family, seed, name):
+            ending = jd.Status(int(solution.status)), int(solution.steps)
+            yield Run(family.__name__, name, precision, seed, feasible, scales, *ending, error, 0.0)
+
+
 def study(
     seeds: Sequence[int], families: Sequence[Any] = FAMILIES, methods: Sequence[str] = ALL
 ) -> Iterator[Run]:
     for family, seed in itertools.product(families, seeds):
+        if family in COUPLED:
+            yield from _coupled(family, seed, methods)
+            continue
         random = np.random.default_rng([seed, FAMILIES.index(family)])
         w = weights(GRAPHS[seed % len(GRAPHS)], random)
         instance, network = family(random, w), jd.networks.from_edges(M, PAIRS, w)
@@ -188,6 +200,18 @@ def _share(runs: Iterable[Run]) -> str:
     return f"{right} of {len(own)}" if own else "-"
 
 
+def _print_coupled(runs: list[Run]) -> None:
+    print(f"\n| Coupling | `{METHODS[0]}`, float64 | float32 | `DPM`, float64 | Named infeasible |")
+    print("|---" * 5 + "|")
+    for name in (family.__name__ for family in COUPLED):
+        groups = [
+            [r for r in runs if (r.family, r.method, r.precision) == (name, *group)]
+            for group in list(itertools.product((METHODS[0], "DPM"), PRECISIONS))[:3]
+        ]
+        named = [run.status == jd.Status.INFEASIBLE for run in groups[0] if not run.well_posed]
+        print(f"| {name} | {' | '.join(map(_share, groups))} | {sum(named)} of {len(named)} |")
+
+
 def _print_shares(runs: list[Run], methods: Sequence[str]) -> None:
     print(f"\n| Data | `{METHODS[0]}`, float64 | float32 | `{POOLED}`, float64 | float32 |")
     print("|---" * 5 + "|")
@@ -228,7 +252,7 @@ def _print_shares(runs: list[Run], methods: Sequence[str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=15)
-    known = {family.__name__: family for family in FAMILIES}
+    known = {family.__name__: family for family in (*FAMILIES, *COUPLED)}
     parser.add_argument("--families", nargs="+", default=list(known), choices=known)
     parser.add_argument("--methods", nargs="+", default=ALL)
     arguments = parser.parse_args()
@@ -252,7 +276,9 @@ def main() -> None:
     for measure in ("distance", "objective"):
         print(f"the worst by {measure}: {np.max([getattr(run, measure) for run in own]):.3g} tol")
     print(dict(collections.Counter(run.status.name for run in own)))
-    _print_shares(runs, arguments.methods)
+    _print_coupled(runs)
+    coupled = [family.__name__ for family in COUPLED]
+    _print_shares([run for run in runs if run.family not in coupled], arguments.methods)
     raise SystemExit(bool(lies))
 
 

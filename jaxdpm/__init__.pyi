@@ -1,6 +1,7 @@
 # The public names, for `__init__.py`, type checkers and the manual.
 
 from . import channels as channels
+from . import coupling as coupling
 from . import examples as examples
 from . import extend as extend
 from . import functions as functions

@@ -14,7 +14,7 @@ ROOMS = [
     {"_terms"},
     {"_network"},
     {"_problem"},
-    {"functions", "sets", "networks", "channels"},
+    {"functions", "sets", "networks", "channels", "coupling"},
     {"_termination"},
     {"_methods"},
     {"_solver"},

@@ -15,7 +15,17 @@ from tests.helpers.marks import quick_only
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
-MODULES = [jd, jd.functions, jd.sets, jd.networks, jd.channels, jd.examples, jd.plot, jd.extend]
+MODULES = [
+    jd,
+    jd.functions,
+    jd.sets,
+    jd.networks,
+    jd.channels,
+    jd.coupling,
+    jd.examples,
+    jd.plot,
+    jd.extend,
+]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in MODULES

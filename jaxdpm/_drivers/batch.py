@@ -184,4 +184,4 @@ def solve_batch(
     with progress_bar(progress, total) as advance:
         run_all(executor, advance)
     with jax.default_device(_host()):
-        return in_structure(jax.device_put(executor.results), batch.structure)
+        return in_structure(jax.device_put(executor.results), batch)

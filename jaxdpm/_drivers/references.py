@@ -9,6 +9,7 @@ from jaxdpm._drivers.batch import instance, solve_batch, stacked
 from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.centralized.method import Centralized
 from jaxdpm._problem.problem import Problem
+from jaxdpm._solver.request import flat_points
 from jaxdpm._solver.solution import Solution
 from jaxdpm._solver.solve import solve
 from jaxdpm._terms.structure import flat_point
@@ -21,7 +22,8 @@ def find_reference(
     problem: Problem, run: Callable[..., Solution] = solve, **options: Any
 ) -> tuple[Solution, str]:
     """Returns a solution and its method's name. Where sets do not meet, the default finds it."""
-    for method, steps in ((Centralized(), _NEWTON_STEPS), (AdaptiveDPM(), REFERENCE_STEPS)):
+    pooled = [] if problem.coupling else [(Centralized(), _NEWTON_STEPS)]
+    for method, steps in (*pooled, (AdaptiveDPM(), REFERENCE_STEPS)):
         if (solution := run(problem, method, max_steps=steps, **options)).converged:
             break
     return solution, method.name
@@ -30,13 +32,16 @@ def find_reference(
 def find_references(problems: Any) -> np.ndarray:
     """Returns flat points of shape (batch, m, n)."""
     batch, _ = stacked(problems)
-    pooled = solve_batch(batch, Centralized(), max_steps=_NEWTON_STEPS)
-    points = np.array(flat_point(batch.structure, "reference", pooled.x, 2))
+    pooled = solve_batch(batch, None if batch.coupling else Centralized(), max_steps=_NEWTON_STEPS)
+    flat = (
+        pooled.state.x if batch.coupling else flat_point(batch.structure, "reference", pooled.x, 2)
+    )
+    points = np.array(flat)
     for i in np.flatnonzero(~np.asarray(pooled.converged)):
         if not (solution := solve(instance(batch, i), max_steps=REFERENCE_STEPS)).converged:
             raise ValueError(
                 f"tuning measures the distance to a solution, and no solution was found for "
                 f"problem {i}: pass `reference`"
             )
-        points[i] = flat_point(batch.structure, "reference", solution.x)
+        points[i] = flat_points(batch, "reference", solution.x)
     return points

@@ -173,6 +173,10 @@ class Method(Parameters):
         """Returns the method's own quantities that a history can record."""
         return {}
 
+    def prices(self, state: Any, setup: Setup, status: Array) -> Array | None:
+        """Returns the multipliers of the problem's budget, if it has one."""
+        return None
+
     def penalty_step(self) -> Array | None:
         """Returns alpha / tau if the iterates solve a penalized problem, not the problem itself."""
         return None

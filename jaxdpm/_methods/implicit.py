@@ -150,6 +150,11 @@ def penalized(limit: int, live: Setup, answer: Answer, used: Array | bool) -> tu
 class Rule(eqx.Module):
     """These conditions are written in the agents' proxes, so they serve any method."""
 
+    def points_and_prices(self, limit: int, live: Setup, answer: Answer) -> tuple[Any, Array]:
+        """Works as `points`, with the prices of a budget beside them."""
+        points, trusted = self.points(limit, live, answer)
+        return (points, None), trusted
+
     def points(self, limit: int, live: Setup, answer: Answer) -> tuple[Array, Array]:
         """Returns the points as a function of the data in `live`, and whether they are a solution.
 

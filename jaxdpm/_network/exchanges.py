@@ -295,6 +295,19 @@ class Exchanges:
         heard, delivered = self._send(values, [0, 1], self._begin_round())
         return jnp.stack([heard[1], heard[0]]), delivered
 
+    @property
+    def _has_channels(self) -> bool:
+        return bool(self._links.channels)
+
+    def _swap_parts(self, parts: Any, unused: Array | None) -> tuple[Any, Array]:
+        """Works as `swap` for a pytree, in one message. `unused` counts each edge's padding."""
+        leaves, structure = jax.tree.flatten(parts)
+        heard, delivered = self.swap(jnp.concatenate(leaves, -1))
+        if unused is not None and not any(c.compresses for c in self._links.channels):
+            self._count(numbers=-2 * jnp.sum(unused * self._open(self.network.weights)))
+        ends = np.cumsum([leaf.shape[-1] for leaf in leaves[:-1]], dtype=int)
+        return jax.tree.unflatten(structure, jnp.split(heard, ends, -1)), delivered
+
     def collect(self, at_tails: Array, at_heads: Array) -> Array:
         """Each agent sums what it holds at its ends of the edges. Nothing is sent."""
         return self.network.collect(at_tails, at_heads)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxdpm._numerics.arrays import cast, is_concrete, is_float
 from jaxdpm._numerics.sparse import Sparse
+from jaxdpm._problem.names import Names
 from jaxdpm._terms.algebra import Composed, Function, Set
 from jaxdpm._terms.base import Term, agreed_length
 from jaxdpm._terms.structure import Structure
@@ -32,8 +33,18 @@ def terms_of(objective: Any, constraint: Any) -> tuple[Term, ...]:
     return tuple(part for term in (objective, constraint) if term for part in term.parts())
 
 
+def _as_names(names: Any) -> tuple[Any, ...] | None:
+    if isinstance(names, str):
+        raise ValueError(f"variables must be a list of names, such as [{names!r}]")
+    return None if names is None else tuple(names.tolist() if hasattr(names, "tolist") else names)
+
+
 class Agent(eqx.Module):
     """One agent's objective and set, without an agent axis, for `Problem.from_agents`.
+
+    Args:
+        variables: the names of its own variables. Agents may then differ in size, and those that
+            give one name share that variable.
 
     Example:
         ```python
@@ -44,14 +55,47 @@ class Agent(eqx.Module):
 
     objective: Function | None = None
     constraint: Set | None = None
+    variables: Any = eqx.field(static=True, default=None, converter=_as_names)
+
+
+def own_names(agents: list[Agent], n: int | None) -> Names:
+    """Returns the variables of agents that need not agree, from their names or their data."""
+    rows = []
+    for i, agent in enumerate(agents):
+        claims = _check_one_agent(i, _flattened(agent, None))
+        if agent.variables is not None:
+            claims.append(("n", len(agent.variables), f"the list of names of agent {i}"))
+        if (size := agreed_length("n", claims) or n) is None:
+            raise ValueError(f"the number of variables of agent {i} is unknown: name them")
+        rows.append(agent.variables or (None,) * size)
+    return Names.of(rows)
+
+
+def widened(agent: Agent, size: int, n: int) -> Agent:
+    """Returns an agent of `size` variables as one of n, of which it ignores the rest."""
+
+    def wider(axes: str, value: Any) -> Any:
+        if isinstance(value, Sparse):
+            return Sparse(value.values, value.rows, value.columns, (value.size[0], n))
+        if "n" not in axes:
+            return value
+        xp = np if is_concrete(value) else jnp
+        value = value if np.ndim(value) else xp.full(size, value)
+        return xp.pad(value, [(0, n - size if axis == "n" else 0) for axis in axes])
+
+    def change(term: Any) -> Term:
+        if not term.pads_variables:
+            return term.of(np.eye(size, n, dtype=np.int8))
+        return term.map_fields(wider)
+
+    terms = agent.objective, agent.constraint
+    return Agent(*(term and (term if size == n else term.map_parts(change)) for term in terms))
 
 
 def stack_kinds(
     agents: list[Agent], n: int | None, structure: Structure | None
 ) -> tuple[list[Agent], tuple[np.ndarray, ...], int | None]:
     """Returns for each kind its stacked terms and its members, and the number of variables."""
-    if not agents or not all(isinstance(agent, Agent) for agent in agents):
-        raise ValueError("agents must be a non-empty list of jaxdpm.Agent")
     claims = [] if n is None else [("n", n, "the argument n")]
     claims += [("n", structure.size, "like")] if structure else []
     agents = [_flattened(agent, structure) for agent in agents]

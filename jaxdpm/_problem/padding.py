@@ -79,7 +79,9 @@ def padded_alike(problems: Sequence[Problem]) -> list[Problem]:
     if len(set(map(shapes_of, problems))) == 1 or len({(p.m, p.n) for p in problems}) > 1:
         return list(problems)
     assert is_concrete(problems)
-    networks = _padded_graphs([problem.network for problem in problems])
+    networks: Sequence[Network] = [problem.network for problem in problems]
+    if not any(problem.coupling and problem.coupling.has_edge_data for problem in problems):
+        networks = _padded_graphs(networks)
 
     def parts(problem: Problem) -> Any:
         return problem.objective, problem.constraint, problem.network

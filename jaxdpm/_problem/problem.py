@@ -13,7 +13,9 @@ from jaxdpm._jax.settings import own_settings
 from jaxdpm._network.graphs import Cycle, Network
 from jaxdpm._numerics.arrays import cast_floats, is_concrete
 from jaxdpm._problem.agents import Agents, Kind
-from jaxdpm._problem.kinds import Agent, precision_of, stack_kinds, terms_of
+from jaxdpm._problem.coupling import Coupling, GivenCoupling
+from jaxdpm._problem.kinds import Agent, own_names, precision_of, stack_kinds, terms_of, widened
+from jaxdpm._problem.names import Names
 from jaxdpm._terms.algebra import Function, Set
 from jaxdpm._terms.base import Term, agreed_length
 from jaxdpm._terms.emptiness import may_be_empty
@@ -23,7 +25,9 @@ from jaxdpm._terms.user_code import UserTerm
 
 def map_terms(change: Any, tree: Any) -> Any:
     return jax.tree.map(
-        lambda term: term.map_parts(change), tree, is_leaf=lambda x: isinstance(x, Term)
+        lambda x: x.map_parts(change) if isinstance(x, Term) else x,
+        tree,
+        is_leaf=lambda x: isinstance(x, Term),
     )
 
 
@@ -43,6 +47,8 @@ class Problem(eqx.Module):
         like: an example of the variable, if that is a matrix or any pytree of arrays. Your own
             functions then receive that structure, points may be given in it, and the solution
             comes back in it. Only its shapes are used.
+        coupling: from `jaxdpm.coupling`, or a list of such. Each agent then has variables of its
+            own, and they minimize Σ f_i(x_i) over x_i in X_i, tied only by this.
 
     Example:
         ```python
@@ -59,6 +65,7 @@ class Problem(eqx.Module):
     members: tuple[Array, ...] | None
     n: int | None = eqx.field(static=True)
     structure: Structure | None = eqx.field(static=True)
+    coupling: Coupling | None
 
     def __init__(
         self,
@@ -68,6 +75,8 @@ class Problem(eqx.Module):
         *,
         n: int | None = None,
         like: Any = None,
+        coupling: Any = None,
+        _names: Names | None = None,  # of agents that were listed
         _members: Any = None,
         _structure: Structure | None = None,  # of terms that are already flat
     ) -> None:
@@ -86,6 +95,8 @@ class Problem(eqx.Module):
             agreed_length("k", term.sizes())
         claims = [claim for term in terms for claim in term.sizes()]
         claims += [("n", structure.size, "like")] if structure else []
+        given = GivenCoupling.of(coupling, _names, structure)
+        claims += given.sizes() if given else []
         self.n = n = agreed_length(
             "n", claims + ([] if n is None else [("n", n, "the argument n")])
         )
@@ -94,8 +105,10 @@ class Problem(eqx.Module):
         if _members:
             claims = [("m", sum(map(len, _members)), "the list of agents")]
         m = agreed_length("m", claims + ([("m", network.size, "the network")] if network else []))
-        dtype = precision_of(terms, structure)
-        self.network = cast_floats(network or Cycle.of(m or 1), dtype)
+        dtype = precision_of((terms, given and (given.budget, given.cost)), structure)
+        network = network or (given and given.network()) or Cycle.of(m or 1)
+        self.network = cast_floats(network, dtype)
+        self.coupling = given and given.built(self.network, n)
         data = map_terms(lambda term: term.with_dtype(dtype), (objective, constraint))
         if n is not None:
             data = map_terms(lambda term: term.with_dimension(n, dtype), data)
@@ -108,6 +121,10 @@ class Problem(eqx.Module):
         for kind in kinds:
             for term in filter(is_concrete, kind.terms):
                 _raise_faults(term, kind, self.n or 1)
+        if self.coupling:
+            edges = self.coupling.edge_kind(self.network)
+            for term in filter(is_concrete, edges.terms):
+                _raise_faults(term, edges, self.n or 1, "edge")
         if self.n and is_concrete(self) and any(may_be_empty(kind.terms) for kind in kinds):
             with jax.ensure_compile_time_eval():
                 empty = np.flatnonzero(_empty_sets(frozen(self, read_again=False)))
@@ -125,23 +142,37 @@ class Problem(eqx.Module):
         *,
         n: int | None = None,
         like: Any = None,
+        coupling: Any = None,
     ) -> "Problem":
         """A problem whose agents differ in kind, or in their number of rows of data.
 
         Agents of one kind are stacked and padded, so each kind compiles once.
+
+        With a `coupling`, or if they name their `variables`, they may differ in size too. If they
+        do either, `Solution.x` is a list, with each agent's array or its dict by name, and
+        `Solution.mean` is a dict of all the named variables.
         """
-        agents = list(agents)
+        agents, names = list(agents), None
+        if not agents or not all(isinstance(agent, Agent) for agent in agents):
+            raise ValueError("agents must be a non-empty list of jaxdpm.Agent")
         structure = None if like is None else Structure.of(like)
+        if any(agent.variables is not None for agent in agents) or (coupling and not structure):
+            if structure:
+                raise ValueError("agents that name their variables take no `like`")
+            names = own_names(agents, n)
+            n, sizes = names.width, list(map(len, names.rows))
+            agents = [widened(agent, size, n) for agent, size in zip(agents, sizes, strict=True)]
         stacks, members, n = stack_kinds(agents, n, structure)
-        if len(stacks) == 1:
+        terms: Any = [
+            tuple(getattr(s, part) for s in stacks) for part in ("objective", "constraint")
+        ]
+        rest: Any = {"n": n, "coupling": coupling, "_names": names, "_structure": structure}
+        if len(stacks) > 1:
+            return cls(terms[0], terms[1], network, _members=members, **rest)
+        if names is None:
             network = network or Cycle.of(len(agents))
             agreed_length("m", [("m", len(agents), "the list"), ("m", network.size, "the network")])
-            return cls(
-                stacks[0].objective, stacks[0].constraint, network, n=n, _structure=structure
-            )
-        objectives: Any = tuple(stack.objective for stack in stacks)
-        constraints: Any = tuple(stack.constraint for stack in stacks)
-        return cls(objectives, constraints, network, n=n, _members=members, _structure=structure)
+        return cls(terms[0][0], terms[1][0], network, **rest)
 
     @property
     def m(self) -> int:
@@ -171,9 +202,13 @@ class Problem(eqx.Module):
         return Problem(self.objective, self.constraint, self.network, n=n, _members=self.members)
 
 
+def _data(problem: Problem) -> tuple[Any, ...]:
+    return problem.objective, problem.constraint, *([problem.coupling] if problem.coupling else [])
+
+
 def frozen(problem: Problem, read_again: bool = True) -> Problem:
     """Returns `problem` with its user code traced, at the values that the code reads now."""
-    n, terms = problem.n, (problem.objective, problem.constraint)
+    n, terms = problem.n, _data(problem)
     assert n is not None
     nodes = jax.tree.leaves(terms, is_leaf=lambda node: isinstance(node, UserTerm))
     if not any(isinstance(node, UserTerm) for node in nodes):
@@ -181,16 +216,14 @@ def frozen(problem: Problem, read_again: bool = True) -> Problem:
     # A `jit` that takes the problem as an argument knows it by the code as it was built.
     read_again = read_again and is_concrete(problem.network)
     terms = map_terms(lambda term: term.frozen(n, problem.dtype, read_again), terms)
-    return eqx.tree_at(
-        lambda p: (p.objective, p.constraint), problem, terms, is_leaf=lambda x: x is None
-    )
+    return eqx.tree_at(_data, problem, terms, is_leaf=lambda x: x is None)
 
 
 def has_objective(problem: Problem) -> bool:
     return any(isinstance(term, Function) for terms in problem._terms() for term in terms)
 
 
-def _raise_faults(term: Term, kind: Kind, n: int) -> None:
+def _raise_faults(term: Term, kind: Kind, n: int, owner: str = "agent") -> None:
     each = term.per_agent
     host = jax.tree.map(np.asarray, term).expanded((kind.size if each else 1,), n, np)
     for bad, message in host.faults(np):
@@ -198,7 +231,7 @@ def _raise_faults(term: Term, kind: Kind, n: int) -> None:
             agent = int(np.argwhere(bad)[0, 0])
             if kind.members is not None and is_concrete(kind.members):
                 agent = int(kind.members[agent])
-            whose = f"agent {agent}" if each else "every agent"
+            whose = f"{owner} {agent}" if each else f"every {owner}"
             raise ValueError(f"{term.name}.{message} ({whose})")
 
 

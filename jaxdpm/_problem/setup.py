@@ -8,6 +8,7 @@ from jaxdpm._jax.precision import refused_on_tpu
 from jaxdpm._network.graphs import Network, mixing_spectrum
 from jaxdpm._numerics.arrays import Flag, Points, Scalar, Vector, divide, epsilon, norm, probe
 from jaxdpm._problem.agents import Agents, has_faults
+from jaxdpm._problem.coupling import Coupling
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.start import inside_domains, without_outliers
 
@@ -29,6 +30,7 @@ class Setup(eqx.Module):
     step: Scalar
     invalid: Flag
     inside: Flag | None  # whether `start` is in every function's domain, if one may have a domain
+    coupling: Coupling | None = None
 
     @classmethod
     def of(cls, problem: Problem, factorizes: bool = True) -> "Setup":
@@ -37,7 +39,7 @@ class Setup(eqx.Module):
         assert n is not None
         agents, network = Agents.of(problem.kinds(), n, factorizes), problem.network.prepare()
         start, empty = agents.own_points(jnp.zeros((m, n), dtype))
-        if agents.any_term(lambda term: term.bounded_slope):
+        if agents.any_term(lambda term: term.bounded_slope) and not problem.coupling:
             start = without_outliers(agents, start)
         if agents.any_term(lambda term: term.is_barrier):
             start = agents.balanced(start)
@@ -60,8 +62,11 @@ class Setup(eqx.Module):
         connected = network.lambda_2 > 4 * epsilon(start) * network.lambda_max / float(m) ** 2
         sound = connected & jnp.all(jnp.isfinite(network.weights) & (network.weights >= 0))
         invalid = has_faults(problem.kinds(), n) | jnp.any(empty) | ~sound
+        if coupling := problem.coupling:
+            invalid |= coupling.is_invalid(network, n)
+            coupling = coupling.prepare(network, n)
         invalid = refused_on_tpu(invalid) if dtype.itemsize == 8 else invalid
-        return cls(agents, network, start, length, step, invalid, inside)
+        return cls(agents, network, start, length, step, invalid, inside, coupling)
 
     @property
     def rows(self) -> int:

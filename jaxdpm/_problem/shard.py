@@ -94,6 +94,8 @@ def shard(
         network: under `jax.distributed`, the whole network. `problem` then holds only this
             process's agents. They must be of one kind, and equally many on every device.
     """
+    if problem.coupling:
+        raise ValueError("a problem with a coupling cannot be split over devices")
     if isinstance(devices, int) and not 1 <= devices <= jax.device_count():
         raise ValueError(f"devices={devices}, but there are {jax.device_count()}")
     chosen = jax.devices()[:devices] if isinstance(devices, int | None) else list(devices)

@@ -13,6 +13,7 @@ from jax import lax
 from jaxdpm._backend.native import natively
 from jaxdpm._jax.settings import own_settings
 from jaxdpm._methods import implicit
+from jaxdpm._methods.coupled.dispatch import for_coupling
 from jaxdpm._methods.implicit import Answer
 from jaxdpm._numerics.arrays import branch, is_float, select
 from jaxdpm._problem.agents import Agents
@@ -26,7 +27,7 @@ from jaxdpm._termination.status import RUNNING, Status, has_failed
 from jaxdpm._termination.stopping import Gate
 
 Conditions = dict[str, Any]  # those of the method's theory, and whether each is met
-_SUMMARY = ("x", "mean", "objective", "disagreement", "violation", "error", "conflict")
+_SUMMARY = ("x", "mean", "objective", "disagreement", "violation", "error", "conflict", "prices")
 
 
 class Implicit(eqx.Module):
@@ -51,9 +52,10 @@ class Implicit(eqx.Module):
         span, fixed, there = presolve(whole, wanted)
         solution, answer, conditions = natively(lambda: _run(fixed, there), request.native)
         solution = postsolve(span, solution, wanted.reference)
+        method = for_coupling(request.method) if problem.coupling else request.method
         answer = answer._replace(
             summary={name: getattr(solution, name) for name in _SUMMARY},
-            rule=request.method.derivative_rule(solution.state.method),
+            rule=method.derivative_rule(solution.state.method),
         )
         summary = _differentiable(self, problem, request.reference, answer, span)
         return dataclasses.replace(solution, **summary), conditions
@@ -88,12 +90,23 @@ def _differentiate(adjoint: Implicit, primals: Any, tangents: Any) -> Any:
         agents, fixed = Agents.of(problem.kinds(), problem.n), answer.setup
         # lambda_max only scales the equations, so it is held fixed.
         network = eqx.tree_at(lambda n: n.lambda_max, problem.network, fixed.network.lambda_max)
-        live = dataclasses.replace(fixed, agents=agents.checked(), network=network.prepare())
-        points, trusted = answer.rule.points(adjoint.max_iterations, live, answer)
-        points = implicit.nan_unless(trusted, points, (problem.objective, problem.constraint))
-        x = answer.summary["x"] + (points - lax.stop_gradient(points))
-        view = View(x, agents, live.network, reference)
-        return view.summary(answer.status == Status.INCONSISTENT.value)
+        coupling = problem.coupling and problem.coupling.prepare(network, problem.n)
+        live = dataclasses.replace(
+            fixed,
+            agents=agents.checked(),
+            network=network.prepare(),
+            coupling=coupling and coupling.with_cost(Agents.checked),
+        )
+        roots, trusted = answer.rule.points_and_prices(adjoint.max_iterations, live, answer)
+
+        def moving(value: Any, root: Any) -> Any:
+            data = problem.objective, problem.constraint, problem.coupling
+            root = implicit.nan_unless(trusted, root, data)
+            return value + (root - lax.stop_gradient(root))
+
+        x, prices = jax.tree.map(moving, (answer.summary["x"], answer.summary["prices"]), roots)
+        view = View(x, agents, live.network, reference, coupling)
+        return view.summary(answer.status == Status.INCONSISTENT.value) | {"prices": prices}
 
     # A failed lane must not send NaN into data that it shares with other lanes.
     shielded = jax.tree.map(lambda t: jnp.where(failed, 0, t) if is_float(t) else t, tangents[:2])

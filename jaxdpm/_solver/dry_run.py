@@ -10,6 +10,7 @@ from jax import Array
 from jaxdpm._jax.settings import own_settings
 from jaxdpm._jax.shapes import Shapes
 from jaxdpm._methods.base import Method
+from jaxdpm._methods.coupled.dispatch import for_coupling
 from jaxdpm._methods.round import Round
 from jaxdpm._network.channel import Channel
 from jaxdpm._network.exchanges import Links
@@ -38,7 +39,7 @@ class _DryRun(Round):
 
 def resolved(method: Method, setup: Setup) -> Method:
     """Returns the method with its defaults chosen, in the problem's precision."""
-    method = method.resolve(setup)
+    method = (for_coupling(method) if setup.coupling else method).resolve(setup)
     for name in method.numeric_fields() if not method.part else ():
         if (value := getattr(method, name)) is not None:
             method = dataclasses.replace(method, **{name: jnp.asarray(value, setup.start.dtype)})

@@ -143,4 +143,5 @@ class Loop(Stepper):
             admissible=self.method.admissible(self.setup),
             history=history,
             state=state,
+            prices=self.method.prices(state.method, self.setup, status),
         )

@@ -9,6 +9,7 @@ from jax import Array
 from jaxdpm._network.graphs import Network
 from jaxdpm._numerics.arrays import farthest, norm
 from jaxdpm._problem.agents import Agents
+from jaxdpm._problem.coupling import Coupling
 
 
 class View(NamedTuple):
@@ -18,28 +19,36 @@ class View(NamedTuple):
     agents: Agents
     network: Network
     reference: Array | None = None
+    coupling: Coupling | None = None
 
     def mean(self) -> Array:
         return jnp.mean(self.x, 0)
 
-    def _all_at_mean(self) -> Array:
-        return jnp.broadcast_to(self.mean(), self.x.shape)
+    def _answer(self) -> Array:
+        """Returns the answer: the agents' mean, or their own points if they need not agree."""
+        return self.x if self.coupling else jnp.broadcast_to(self.mean(), self.x.shape)
 
     def objective(self) -> Array:
-        return jnp.sum(self.agents.values(self._all_at_mean()))
+        total = jnp.sum(self.agents.values(self._answer()))
+        return total + self.coupling.edge_costs(self.x, self.network) if self.coupling else total
 
     def disagreement(self) -> Array:
+        if self.coupling:
+            return norm(self.coupling.disagreements(self.x, self.network), None)
         return self.network.disagreement(self.x)
 
     def violation(self) -> Array:
-        z = self._all_at_mean()
-        return farthest(z - self.agents.project(z))
+        z = self._answer()
+        distance = farthest(z - self.agents.project(z))
+        return jnp.maximum(distance, self.coupling.excess(z)) if self.coupling else distance
 
     def delta_s(self) -> Array:
-        return self.agents.excess(self._all_at_mean())
+        return self.agents.excess(self._answer())
 
     def delta_d(self) -> Array:
         """Returns the length of a GPM step at the paper's alpha / tau (7.2), for any method."""
+        if self.coupling:
+            raise ValueError("delta_d measures consensus, which a coupled problem does not seek")
         v = self.x - 1.6 / self.network.lambda_max * self.network.laplacian(self.x)
         return norm(self.x - self.agents.project(v), None)
 

@@ -26,7 +26,7 @@ def presolve(
     """Returns the method's subspace, or None, and then the problem and request in its terms."""
     state = request.state
     is_whole = state is not None and state.x.shape[1] == problem.n
-    if is_whole or not (reduced := request.method.reduced_problem(problem)):
+    if is_whole or problem.coupling or not (reduced := request.method.reduced_problem(problem)):
         return None, problem, request
     span, small = reduced
     in_all_variables = request.x0, request.recording, request.target_error, *request.channels

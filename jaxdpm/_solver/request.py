@@ -1,6 +1,7 @@
 """Checks the arguments of a run, and turns them into arrays."""
 
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxdpm._backend import chosen_path, is_enabled
 from jaxdpm._methods.base import Method
+from jaxdpm._methods.coupled.dispatch import check_takes
 from jaxdpm._network.channel import Channel
 from jaxdpm._network.exchanges import GENERATOR
 from jaxdpm._network.graphs import Varying
@@ -64,10 +66,20 @@ def ready(problem: Problem, x0: Any) -> Problem:
     return frozen(problem.with_dimension(np.shape(x0)[-1]), read_again=False)
 
 
+def flat_points(problem: Problem, name: str, value: Any) -> Any:
+    """Returns an array, for points that may be given as a solution gives them."""
+    coupling = problem.coupling
+    if coupling and coupling.names and not problem.structure:
+        is_list = isinstance(value, list | tuple) and not all(map(np.isscalar, value))
+        if isinstance(value, Mapping) or is_list:
+            return coupling.names.padded(name, value)
+    return flat_point(problem.structure, name, value)
+
+
 def checked_points(name: str, value: Any, problem: Problem) -> Any:
     if value is None:
         return None
-    value, m, n = flat_point(problem.structure, name, value), problem.m, problem.n
+    value, m, n = flat_points(problem, name, value), problem.m, problem.n
     if np.shape(value) not in ((), (n,), (m, n)):
         hint = f"; {NEEDS_LIKE}" if np.ndim(value) > 1 and not problem.structure else ""
         raise ValueError(
@@ -141,6 +153,8 @@ def check_method(method: Any) -> None:
 def _check_fit(problem: Problem, method: Method, channels: tuple[Channel, ...]) -> None:
     check_method(method)
     method.check_shapes(problem.m)
+    if problem.coupling:
+        check_takes(method, problem.coupling)
     if not method.takes_objective and has_objective(problem):
         raise ValueError(
             f"{method.name} only finds a common point of the sets, and would ignore the "

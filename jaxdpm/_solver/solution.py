@@ -11,9 +11,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxdpm._methods.round import Memory
 from jaxdpm._network.exchanges import Tally
 from jaxdpm._numerics.arrays import is_concrete
+from jaxdpm._problem.problem import Problem
 from jaxdpm._termination.status import Status
 from jaxdpm._termination.stopping import Iterate
-from jaxdpm._terms.structure import Structure
+
+_MOST_LINES = 20  # of variables in a report
 
 
 class Origin(NamedTuple):
@@ -63,6 +65,11 @@ class Solution(eqx.Module):
         history: on request, each metric by name; entry 0 is the start, NaN follows the end.
         state: pass it to `solve` to continue, or to start warm on new data. It is for the
             running program, and is not a stored format.
+        prices: with a `Budget`, the fall in cost for one more unit of each row's bound. In an
+            `INFEASIBLE` run it is infinite for the rows that cannot be met, and 0 for the others.
+
+    With a coupling the agents need not agree. `objective` and `violation` are then taken at `x`,
+    and include the edge costs and the budget. `disagreement` covers the shared variables alone.
     """
 
     x: Float[Array, "m n"] | PyTree
@@ -79,6 +86,7 @@ class Solution(eqx.Module):
     history: dict[str, Array] | None
     state: State
     work: dict[str, Float[Array, ""]] = eqx.field(default_factory=dict)
+    prices: Float[Array, " p"] | None = None
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -99,8 +107,14 @@ class Solution(eqx.Module):
         mean = "\n".join(
             f"mean{jax.tree_util.keystr(path)} "
             + np.array2string(np.asarray(array), precision=6, threshold=12, max_line_width=90)
-            for path, array in arrays
+            for path, array in arrays[:_MOST_LINES]
         )
+        mean += f"\nand {len(arrays) - _MOST_LINES:,} more" * (len(arrays) > _MOST_LINES)
+        if self.prices is not None and status == Status.INFEASIBLE:
+            rows = np.flatnonzero(np.isinf(self.prices)).tolist()
+            mean += f"\nrows of the budget that cannot be met: {rows}" * bool(rows)
+        elif self.prices is not None:
+            mean += f"\nprices {np.array2string(np.asarray(self.prices), 90, 6, threshold=12)}"
         return (
             f"{status.name} after {int(self.steps):,} steps, {int(self.rounds):,} rounds\n"
             f"{status.advice}\n"
@@ -110,8 +124,13 @@ class Solution(eqx.Module):
         )
 
 
-def in_structure(solution: Solution, structure: Structure | None) -> Solution:
-    """Returns the solution with its points as the user's pytree."""
+def in_structure(solution: Solution, problem: Problem) -> Solution:
+    """Returns the solution with its points as the user's pytree, or by their names."""
+    coupling, structure = problem.coupling, problem.structure
+    if coupling and (names := coupling.names) and not structure:
+        x = names.by_agent(solution.x) if coupling.listed else solution.x
+        mean = names.by_name(solution.x) if names.holders else solution.mean
+        return dataclasses.replace(solution, x=x, mean=mean)
     if structure is None:
         return solution
     history = solution.history and {

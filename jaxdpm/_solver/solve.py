@@ -96,7 +96,7 @@ def solve(
     else:
         solution, conditions = _implicit(problem, request, adjoint or Implicit())
     warn_of_unmet(method, conditions)
-    return in_structure(solution, problem.structure)
+    return in_structure(solution, problem)
 
 
 def or_default(method: Method | None) -> Method:

@@ -93,6 +93,7 @@ def final_status(stepper: Stepper, state: State, status: Count) -> Count:
     """A run has diverged if it gave up with its agents far apart, or ended outside a domain."""
     gave_up = (status >= Status.MAX_STEPS.value) & (status <= Status.STALLED.value)
     flown = gave_up & stopping.blown_up(state.x, stepper.start(), stepper.setup)
+    flown &= stepper.setup.coupling is None
     if (setup := stepper.setup).inside is not None:
         outside = has_left_domains(
             setup.agents, state.x, jnp.where(setup.inside, setup.start, stepper.start())

@@ -96,7 +96,8 @@ class Stepper(eqx.Module):
         return within & jnp.logical_not(ended)
 
     def view(self, state: State) -> View:
-        return View(state.x, self.setup.agents, self.setup.network, self.request.reference)
+        setup = self.setup
+        return View(state.x, setup.agents, setup.network, self.request.reference, setup.coupling)
 
     def subgradients(self, state: State) -> Points:
         """Returns a subgradient of f_i plus the indicator of X_i at each x_i."""

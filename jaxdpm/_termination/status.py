@@ -58,8 +58,9 @@ _ADVICE = {
     ),
     Status.TARGET_REACHED: "Every agent has just come within target_error of the reference.",
     Status.INFEASIBLE: (
-        "No point lies in all the sets. AdaptiveDPM, the default method, finds the paper's "
-        "compromise, in which each agent keeps to its own set and they disagree least."
+        "No point lies in all the sets, and meets the coupling if there is one. The rows of a "
+        "budget that are to blame have infinite `prices`. Without a coupling, AdaptiveDPM finds "
+        "the paper's compromise, in which each agent keeps to its own set and they disagree least."
     ),
 }
 RUNNING = -1  # the status of a run that has not ended

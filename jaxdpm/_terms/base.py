@@ -60,6 +60,7 @@ class Term(eqx.Module):
     may_be_empty: ClassVar[bool] = False  # in a way that `faults` cannot see
     factorizes: ClassVar[bool] = False  # in `prepare`, for its prox alone
     pads: ClassVar[bool] = True  # further rows of zeros change nothing
+    pads_variables: ClassVar[bool] = True  # nor do further variables, whose data is zeros
     # Of a term that is the outer part of a `Piece`:
     form: ClassVar[PieceForm] = "prox"
     typical_curvature: ClassVar[Any] = None  # of a loss whose rows have natural units

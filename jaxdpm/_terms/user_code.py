@@ -109,6 +109,7 @@ class UserTerm(Term, _HasData):
     # For each function field: does it take the step t, and does it return a point?
     signatures: ClassVar[dict[str, tuple[bool, bool]]]
     pads: ClassVar[bool] = False  # zero rows need not be neutral to a user's code
+    pads_variables: ClassVar[bool] = False
 
     def call(self, function: Closure, *arguments: Any) -> Any:
         extra = () if self.data is None else (self.data,)

@@ -28,6 +28,7 @@ class Entropy(Weighted):
     weight: Numbers = data("", default=1.0)
 
     separable: ClassVar[bool] = True
+    pads_variables: ClassVar[bool] = False
 
     def value(self, x: Vector) -> Scalar:
         return self.weight * jnp.sum(x * jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny)))

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdpm._network.graphs import Graph, Network
+from jaxdpm._network.spectrum import pieces_of, spectrum
 from jaxdpm._numerics.arrays import Numbers, is_concrete
 from jaxdpm._numerics.inputs import as_numbers
-from jaxdpm.networks._spectrum import spectrum
 
 
 def count(name: str, value: Any, least: int = 1) -> int:
@@ -84,14 +84,6 @@ def checked_pairs(names: Sequence[Any], edges: Any) -> np.ndarray:
     for i, _ in pairs[pairs[:, 0] == pairs[:, 1]][:1]:
         raise ValueError(f"edges: agent {names[i]!r} is joined to itself")
     return pairs
-
-
-def pieces_of(m: int, pairs: np.ndarray, directed: bool = False) -> tuple[int, np.ndarray]:
-    """Returns how many pieces a graph falls into, and the piece of each agent."""
-    from scipy.sparse import coo_array, csgraph  # noqa: PLC0415 (slow to import)
-
-    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(m, m))
-    return csgraph.connected_components(graph, directed=directed, connection="strong")
 
 
 def _check_connected(names: Sequence[Any], pairs: np.ndarray) -> None:

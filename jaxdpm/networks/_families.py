@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxdpm._network.graphs import Cycle, Graph, Network
-from jaxdpm.networks._build import count, from_edges, pieces_of
+from jaxdpm._network.spectrum import pieces_of
+from jaxdpm.networks._build import count, from_edges
 
 
 def _unweighted(m: int, tails: np.ndarray, heads: np.ndarray, top: float, gap: float) -> Graph:

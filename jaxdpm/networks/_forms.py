@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxdpm._network.graphs import Graph, Network, Varying
+from jaxdpm._network.spectrum import pieces_of, spectrum
 from jaxdpm._numerics.arrays import is_concrete
 from jaxdpm._numerics.inputs import as_numbers, is_scipy_sparse
-from jaxdpm.networks._build import checked_pairs, count, from_adjacency, from_edges, pieces_of
-from jaxdpm.networks._spectrum import spectrum
+from jaxdpm.networks._build import checked_pairs, count, from_adjacency, from_edges
 
 
 def from_mixing(matrix: Any) -> Network:

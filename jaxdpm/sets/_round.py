@@ -68,6 +68,8 @@ class SecondOrderCone(Set):
     apex: Numbers = data("n", default=0.0)
     slope: Numbers = data("", default=1.0)
 
+    pads_variables: ClassVar[bool] = False
+
     def anchor(self) -> Array:
         return self.apex
 

@@ -57,6 +57,8 @@ class Simplex(Set):
 
     total: Numbers = data("", default=1.0)
 
+    pads_variables: ClassVar[bool] = False
+
     def faults(self, xp: Any) -> Faults:
         yield from super().faults(xp)
         yield self.total < 0, "total is negative: the set is empty"

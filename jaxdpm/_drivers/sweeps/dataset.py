@@ -25,7 +25,12 @@ SUMMARY = (
     "converged",
     "admissible",
 )
-_OWN_DIMENSIONS = {"x": ("agent", "variable"), "mean": ("variable",), "conflict": ("edge",)}
+_OWN_DIMENSIONS = {
+    "x": ("agent", "variable"),
+    "mean": ("variable",),
+    "conflict": ("edge",),
+    "prices": ("budget_row",),
+}
 RESERVED = frozenset(
     {*SUMMARY, *WORK, "error", "x", "conflict", "agent", "variable", "edge", "iteration"}
 )

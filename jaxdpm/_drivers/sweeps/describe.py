@@ -138,6 +138,11 @@ def _problem(problem: Problem) -> dict[str, Any]:
         "problem.network.form": network.form,
         "problem.network.turns": _stored(getattr(network, "turns", None)),
     }
+    if coupling := problem.coupling:
+        edges = coupling.edge_kind(network)
+        kinds, arrays = [*kinds, edges], (coupling.budget, coupling.places, coupling.used)
+        described["problem.terms"] = [[term.name for term in kind.terms] for kind in kinds]
+        described["problem.coupling"] = list(map(_stored, jax.tree.leaves(arrays)))
     for k, kind in enumerate(kinds):
         for t, term in enumerate(kind.terms):
             values = _term(term, problem.n or 0, problem.dtype)

@@ -30,7 +30,6 @@ from jaxdpm._problem.padding import padded_alike, shapes_of
 from jaxdpm._problem.problem import Problem
 from jaxdpm._solver import request as requests
 from jaxdpm._solver.request import Request
-from jaxdpm._terms.structure import flat_point
 
 _MOST_PADDING = 4  # times a problem's own size; past it, compiling again is the cheaper
 
@@ -176,7 +175,7 @@ class Plan:
         if not is_concrete((problem, [own[0].method for own in self._variants], points)):
             raise ValueError("sweep runs on the host; under jit or grad use jax.vmap of solve")
         problem = requests.ready(problem, points["x0"])
-        points = {name: flat_point(problem.structure, name, x) for name, x in points.items()}
+        points = {name: requests.flat_points(problem, name, x) for name, x in points.items()}
         return Cell([], problem, points)
 
     def _groups(self) -> list[list[Cell]]:

@@ -1,4 +1,4 @@
-"""Finds the two eigenvalues of the Laplacian that set the step sizes."""
+"""Finds a graph's connected pieces, and the two eigenvalues that set the step sizes."""
 
 from typing import Any
 
@@ -10,6 +10,14 @@ from jaxdpm._network.graphs import laplacian_matrix
 from jaxdpm._numerics.arrays import Numbers, is_concrete
 
 _DENSE_LIMIT = 1500
+
+
+def pieces_of(m: int, pairs: np.ndarray, directed: bool = False) -> tuple[int, np.ndarray]:
+    """Returns how many pieces a graph falls into, and the piece of each agent."""
+    from scipy.sparse import coo_array, csgraph  # noqa: PLC0415 (slow to import)
+
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(m, m))
+    return csgraph.connected_components(graph, directed=directed, connection="strong")
 
 
 def spectrum(m: int, edges: np.ndarray, weights: Numbers) -> tuple[Numbers, Numbers]:

@@ -1,0 +1,1 @@
+"""These are AdaptiveDPM and DPM for agents that have variables of their own."""
