@@ -10,9 +10,9 @@ theme:
 
 nav:
   - index.md
-  - Tutorials: [tutorials/sweep.md, tutorials/layer.md, tutorials/method.md]
-  - Guides: [modelling.md, choosing.md, sweeps.md, gradients.md, extending.md, scaling.md, command.md, files.md]
-  - Background: [method.md, adaptive.md, paper.md, performance.md]
+  - Tutorials: [tutorials/sweep.md, tutorials/layer.md, tutorials/method.md, tutorials/budget.md]
+  - Guides: [modelling.md, coupling.md, choosing.md, sweeps.md, gradients.md, extending.md, scaling.md, command.md, files.md]
+  - Background: [method.md, adaptive.md, centralized.md, paper.md, performance.md]
   - api.md
   - architecture.md
 

@@ -276,9 +276,11 @@ def main() -> None:
     for measure in ("distance", "objective"):
         print(f"the worst by {measure}: {np.max([getattr(run, measure) for run in own]):.3g} tol")
     print(dict(collections.Counter(run.status.name for run in own)))
-    _print_coupled(runs)
     coupled = [family.__name__ for family in COUPLED]
-    _print_shares([run for run in runs if run.family not in coupled], arguments.methods)
+    if rest := [run for run in runs if run.family not in coupled]:
+        _print_shares(rest, arguments.methods)
+    if len(rest) < len(runs):
+        _print_coupled(runs)
     raise SystemExit(bool(lies))
 
 

@@ -37,7 +37,7 @@ def find_references(problems: Any) -> np.ndarray:
         pooled.state.x if batch.coupling else flat_point(batch.structure, "reference", pooled.x, 2)
     )
     points = np.array(flat)
-    for i in np.flatnonzero(~np.asarray(pooled.converged)):
+    for i in np.flatnonzero(~np.asarray(pooled.converged)).tolist():
         if not (solution := solve(instance(batch, i), max_steps=REFERENCE_STEPS)).converged:
             raise ValueError(
                 f"tuning measures the distance to a solution, and no solution was found for "

@@ -88,7 +88,7 @@ def widened(agent: Agent, size: int, n: int) -> Agent:
             return term.of(np.eye(size, n, dtype=np.int8))
         return term.map_fields(wider)
 
-    terms = agent.objective, agent.constraint
+    terms: Any = agent.objective, agent.constraint
     return Agent(*(term and (term if size == n else term.map_parts(change)) for term in terms))
 
 

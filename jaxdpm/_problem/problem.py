@@ -203,7 +203,7 @@ class Problem(eqx.Module):
 
 
 def _data(problem: Problem) -> tuple[Any, ...]:
-    return problem.objective, problem.constraint, *([problem.coupling] if problem.coupling else [])
+    return problem.objective, problem.constraint, problem.coupling
 
 
 def frozen(problem: Problem, read_again: bool = True) -> Problem:

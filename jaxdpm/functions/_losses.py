@@ -71,7 +71,7 @@ class Logistic(_Classifier):
     curvature: ClassVar[float] = 0.25
 
     def piece(self) -> Piece:
-        return Piece(rows.LogisticRows(self.y, weights=self.weights), self.a)
+        return Piece(rows.LogisticRows(y=self.y, weights=self.weights), self.a)
 
 
 class Hinge(_Classifier):
@@ -80,7 +80,7 @@ class Hinge(_Classifier):
     smooth: ClassVar[bool] = False
 
     def piece(self) -> Piece:
-        return Piece(rows.HingeRows(self.y, weights=self.weights), self.a)
+        return Piece(rows.HingeRows(y=self.y, weights=self.weights), self.a)
 
 
 class Huber(_RowLoss):
@@ -92,7 +92,7 @@ class Huber(_RowLoss):
     curvature: ClassVar[float] = 1.0
 
     def piece(self) -> Piece:
-        return Piece(rows.HuberRows(self.delta, weights=self.weights), self.a, self.b)
+        return Piece(rows.HuberRows(delta=self.delta, weights=self.weights), self.a, self.b)
 
     def faults(self, xp: Any) -> Faults:
         yield from super().faults(xp)
@@ -115,7 +115,7 @@ class Quantile(_RowLoss):
     smooth: ClassVar[bool] = False
 
     def piece(self) -> Piece:
-        return Piece(rows.PinballRows(self.level, weights=self.weights), self.a, self.y)
+        return Piece(rows.PinballRows(level=self.level, weights=self.weights), self.a, self.y)
 
     def faults(self, xp: Any) -> Faults:
         yield from super().faults(xp)
@@ -133,7 +133,7 @@ class Poisson(_RowLoss):
     weights: Numbers = data("k", default=1.0, kw_only=True)
 
     def piece(self) -> Piece:
-        return Piece(rows.PoissonRows(self.y, weights=self.weights), self.a)
+        return Piece(rows.PoissonRows(y=self.y, weights=self.weights), self.a)
 
     def lipschitz(self, x: Vector) -> Scalar:
         rates = jnp.maximum(jnp.exp(self.a @ x), self.y)

@@ -140,7 +140,7 @@ class LeastSquares(Function):
     def prepare(self) -> Term:
         a, b, w = self.a, self.b, self.weights
         if isinstance(a, Sparse):
-            return _SparseRows(a, b, weighted_norm(a, w), weights=w)
+            return _SparseRows(a, b, largest=weighted_norm(a, w), weights=w)
         if is_wide(a) or 2 * len(a) <= a.shape[1]:
             return _FewRows.build(a, b, w)
         return _Factorized.build(weighted(a.T, w) @ a, -(weighted(b, w) @ a))
@@ -198,7 +198,7 @@ class _FewRows(LeastSquares):
     def build(cls, a: Array, b: Array, weights: Any) -> "_FewRows":
         rows = weighted(a.T, _roots(weights))
         gram = _Factorized.build(rows.T @ rows, -weighted(b, _roots(weights)))
-        return cls(a, b, gram, weights=weights)
+        return cls(a, b, gram=gram, weights=weights)
 
     def prox(self, v: Vector, t: Scalar) -> Vector:
         if self.weights is None:

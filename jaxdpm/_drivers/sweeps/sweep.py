@@ -85,7 +85,7 @@ def sweep(
     plan = Plan(problem, method, grid, options)
     if len({cell.points["reference"] is None for cell in plan.cells}) > 1:
         raise ValueError("reference gave None for some of the problems")
-    fields = SUMMARY + WORK + ("x", "conflict") ** bool(keep_x)
+    fields = SUMMARY + WORK + ("x", "conflict") * bool(keep_x)
     budgets = {bool(cell.problem.coupling and cell.problem.coupling.budget) for cell in plan.cells}
     fields += ("prices",) * (budgets == {True})
     parts = plan.parts(fields + ("error",) * (plan.cells[0].points["reference"] is not None))

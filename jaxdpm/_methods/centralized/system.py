@@ -6,6 +6,7 @@ the condition number of the data. Without a dense metric the system is solved by
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -62,7 +63,7 @@ def summed(agents: Agents, basis: Array, x: Array, splits: Any, parts: Callable[
     )
     total = sum(of_rows, jnp.zeros_like(basis))
     total += basis.T @ sum(matrices) @ basis if matrices else 0
-    return total + (basis.T @ (sum(weights)[:, None] * basis) if weights else 0)
+    return total + (basis.T @ (jnp.sum(jnp.stack(weights), 0)[:, None] * basis) if weights else 0)
 
 
 def fitted(agents: Agents, splits: Any, x: Array, is_full: bool) -> Metric:
@@ -71,7 +72,7 @@ def fitted(agents: Agents, splits: Any, x: Array, is_full: bool) -> Metric:
     if not is_full:
         return Diagonal(diagonal, diagonal, diagonal[0], ())
     scales = jnp.diag(lax.rsqrt(diagonal))
-    mean = summed(agents, scales, x, splits, lambda *own: curvature(*own, None)) / len(x)
+    mean = summed(agents, scales, x, splits, partial(curvature, objective=None)) / len(x)
     basis = inverse_root(mean)
     quick = Dense(
         (basis.T @ mean) * jnp.sqrt(diagonal), scales @ basis, diagonal, jnp.asarray(False)

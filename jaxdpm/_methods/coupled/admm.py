@@ -50,6 +50,7 @@ class CoupledState(NamedTuple):
     began: Count  # the step of the last refit
     length: Array  # how many steps there are to be until the next
     quiet: Array  # refits in a row at which nothing had moved by more than rounding
+    ceiling: Array  # the most that a penalty may be, as a multiple of its first value
     is_infeasible: Array
     unmet: Any  # (p,): then the side, 1 or -1, on which each row of the budget is to blame, or 0
 
@@ -86,6 +87,7 @@ def opened(system: System, start: Points, x: Points) -> CoupledState:
         began=zero,
         length=jnp.asarray(const.FIRST_INTERVAL, x.dtype),
         quiet=zero,
+        ceiling=jnp.asarray(epsilon(x) ** -const.RANGE_DIGITS, x.dtype),
         is_infeasible=jnp.asarray(False),
         unmet=None if u.budget is None else jnp.zeros_like(u.budget[0]),
     )
@@ -186,9 +188,10 @@ def _infeasibility(system: System, state: CoupledState) -> tuple[Array, Any]:
     size = trees.norm(each(lambda w, d: w * jnp.sqrt(d), state.w, units))
     size += jnp.sqrt(_weighted_squares(state.first, v))
     whole = length(each(jnp.abs, v), jnp.abs)
-    is_rounding = (left <= const.CLEAR * length(noise, jnp.abs)) & (left <= const.CANCELS * whole)
-    is_clear = gap > const.CLEAR**2 * _weighted_squares(r, noise)
-    found = is_clear & ((left * size <= eps**const.FAR_DIGITS * gap) | is_rounding)
+    # Once K'y is down to rounding, no longer run could show more.
+    is_rounding = left <= const.CLEAR * length(noise, jnp.abs)
+    reach = jnp.where(is_rounding, const.LEAST_REACH, eps**-const.FAR_DIGITS)
+    found = (gap > const.CLEAR**2 * _weighted_squares(r, noise)) & (gap >= reach * size * left)
     if v.budget is None:
         return found, None
     rows = jnp.sum(r.budget * v.budget, 0) * lax.rsqrt(state.first.budget[0])
@@ -213,11 +216,15 @@ def _decided(system: System, state: CoupledState, count: Array) -> tuple[Coupled
     moved, turned = map(system.tied, state.sums[1:])
     energy, rows = trees.dot(r, trees.add(moved, turned)), sum(x.size for x in jax.tree.leaves(r))
 
+    # A run that is at rest has failed its test. Stiff rows' rounding may hide a faint gradient.
+    is_still = energy <= trees.dot(r, noise)
+    ceiling = jnp.where(is_still, jnp.maximum(state.ceiling / const.MOST_CHANGE, 1), state.ceiling)
+
     def refitted(r: Array, first: Array, moved: Array, turned: Array, noise: Array) -> Array:
         floor, span = const.NEGLIGIBLE * energy / rows / r + noise, eps**-const.RANGE_DIGITS
         factor = jnp.sqrt(divide(turned + floor, moved + floor, 1.0))
         factor = jnp.clip(factor, 1 / const.MOST_CHANGE, const.MOST_CHANGE)
-        return jnp.clip(r * factor, first / span, first * span)
+        return jnp.clip(r * factor, first / span, first * ceiling)
 
     new, (is_infeasible, unmet) = (
         each(refitted, r, state.first, moved, turned, noise),
@@ -226,7 +233,8 @@ def _decided(system: System, state: CoupledState, count: Array) -> tuple[Coupled
     state = state._replace(
         r=new,
         metric=Metric.fit(system, state.x, new, state.units),
-        quiet=jnp.where(energy <= trees.dot(r, noise), state.quiet + 1, 0),
+        quiet=jnp.where(is_still & (state.ceiling <= 1), state.quiet + 1, 0),
+        ceiling=ceiling,
         is_infeasible=is_infeasible,
         unmet=unmet,
     )

@@ -19,7 +19,7 @@ QUIET_REFITS = 4  # with no move above that, after which a run has stalled
 
 # --- Infeasibility
 FAR_DIGITS = 0.45  # no feasible point within eps to minus this power of the data's size: 1e7
-CANCELS = 1e-3  # of the violations' size, which K'y may keep if it is also only rounding
+LEAST_REACH = 30  # or within this many times it, if rounding prevents showing more
 CLEAR = 100  # rounding errors; a violation this large is real
 BLAMED = 1e-3  # of the largest violation, from which a row of the budget is named
 
@@ -27,11 +27,12 @@ BLAMED = 1e-3  # of the largest violation, from which a row of the budget is nam
 LEAST_DEFAULT = 1e3  # roundings, as in the other methods' default `tol`
 LEAST_SHARE = 1e-4  # of the start's size, which an answer of 0 is measured against
 LAST_BLOCK = 1.0  # a block that moves x by over this many times the allowed error is not the last
-ROOT_ROUNDINGS = 8  # a residual this small is a root
+ROOT_ROUNDINGS = 4  # a residual this small is a root
 NEWTON_STEPS = 12  # a degenerate program has many kinks near its solution
 STEP_ACCURACY = 1e-3  # of each; a kink would spoil a more exact one
 MOST_ITERATIONS = 3000  # of a linear solve, which takes about as many as the run took steps
 NULL_IN_PROBE, MOST_NULL = 8, 1e-3  # as in AdaptiveDPM's test
+UNEXPLAINED = 0.2  # of a sample of rounding, which a root's residual may have in J's null space
 PRICE_SLACK = 100  # prices may err by this many times the points' share
 MOST_SHARE = 1e-3  # however loose `tol` is, the root itself must be a good one
 EXACT_STEPS = 20_000  # of the solve that DPM's test and derivative rest on

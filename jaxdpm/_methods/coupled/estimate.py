@@ -20,7 +20,7 @@ from jaxdpm._methods.coupled.admm import CoupledState, each, rounding
 from jaxdpm._methods.coupled.metric import own_hessians
 from jaxdpm._methods.coupled.system import Rows, System, Variables
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import Points, epsilon, norm, root_mean_square, select, signs
+from jaxdpm._numerics.arrays import Points, divide, epsilon, norm, root_mean_square, select, signs
 from jaxdpm._numerics.minres import Krylov
 from jaxdpm._numerics.newton import PROBE_ACCURACY, Root, Rules, newton
 from jaxdpm._problem.setup import Setup
@@ -116,16 +116,28 @@ def _nearest_root(system: System, state: CoupledState, within: Allowed | None) -
         failed = ~(step.residual <= size / 2) | (s.steps > const.NEWTON_STEPS)
         return ~s.found & (failed if within is None else failed | ~within.admits(move(s.z) / 2))
 
+    def probe(s: Root, residual: Unknowns, jacobian: Any) -> Any:
+        """What is left of the residual can lie along a weak direction, which a sample barely meets.
+
+        If no move explains it, the root is false: a program is then creeping toward another vertex.
+        """
+        if within is None:
+            return start, PROBE_ACCURACY, lambda *_: s.notes
+        is_first = s.probes == 0
+        goal = const.UNEXPLAINED * trees.norm(sample) + eps**0.5 * s.first
+
+        def noted(step: Krylov, _: Array) -> Array:
+            return s.notes + jnp.where(is_first & ~(step.residual <= goal), jnp.inf, move(step.x))
+
+        accuracy = jnp.where(is_first, divide(goal, trees.norm(residual)) / 4, PROBE_ACCURACY)
+        return select(is_first, residual, sample), accuracy, noted
+
     rules = Rules(
         lambda first: noise + eps**0.5 * first,
         lambda size, threshold: jnp.maximum(threshold / 2, const.STEP_ACCURACY * size),
         has_failed,
-        lambda *_: (
-            start if within is None else sample,
-            PROBE_ACCURACY,
-            lambda step, _: move(step.x),
-        ),
-        1,
+        probe,
+        1 if within is None else 2,
         min(const.NULL_IN_PROBE * eps**0.5, const.MOST_NULL),
         const.MOST_ITERATIONS,
     )
