@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 import jaxdpm as jd
-from bench import measure
+from bench import measure, peers
 from tests.helpers import coupled
 from tests.helpers.coupled import Case, Grid, regular
 
@@ -98,6 +98,24 @@ def growth() -> None:
     measure.print_table(header, [[*times.tolist(), float(times[1] / times[0])]])
 
 
+def beside_disropt(m: int = 10, rounds: int = 500) -> None:
+    """Dispatch on a ring. DISROPT has no stopping test, and gets the best of four step sizes."""
+    (problem, answer), plants = coupled.dispatch(m), coupled.plants(m)
+    best, solution, demand = answer().x, jd.solve(problem), float(problem.coupling.budget.lower[0])
+    ours = float(measure.in_turns([partial(jd.solve, problem)])[0, 1])
+    rows = [["jaxdpm", int(solution.rounds), _error(solution.x, best), ours]]
+    try:
+        runners = [
+            peers.disropt_dispatch(plants, demand, step, rounds) for step in (0.03, 0.1, 0.3, 1)
+        ]
+    except ImportError as error:
+        print(f"DISROPT skipped: {error}")
+        return
+    least, seconds = min((_error(x.mean, best), t) for t, x in map(measure.timed, runners))
+    rows.append(["DISROPT", rounds, least, seconds])
+    measure.print_table([f"{m} generators", "Rounds", "Error in x", "Seconds"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?")
@@ -108,6 +126,7 @@ def main() -> None:
     accuracy(arguments.folder, arguments.only)
     if not arguments.only:
         growth()
+        beside_disropt()
 
 
 if __name__ == "__main__":

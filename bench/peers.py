@@ -7,10 +7,14 @@ import ctypes
 import functools
 import platform
 import subprocess
+import sys
 import tempfile
+import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -183,5 +187,44 @@ def decent_bench_nids(q: np.ndarray, c: np.ndarray, alpha: float, steps: int) ->
             networks.P2PNetwork(networkx.cycle_graph(len(c)), team), steps
         )
         return Answer(np.mean([interoperability.to_numpy(agent.x) for agent in team], 0)[None])
+
+    return run
+
+
+def disropt_dispatch(plants: Any, demand: float, step: float, rounds: int) -> Runner:
+    """Its dual subgradient method on a ring. Threads stand in for MPI, which would open sockets."""
+    sys.modules.setdefault("mpi4py", mock.Mock())
+    from disropt import agents, algorithms, communicators, functions, problems
+
+    m, board = len(plants[0]), {}
+    barrier = threading.Barrier(m, timeout=60)
+
+    class Ring(communicators.Communicator):
+        def __init__(self, rank: int) -> None:
+            self.rank, self.size = rank, m
+
+        def neighbors_exchange(self, message: Any, senders: list[int], *_: Any) -> dict[int, Any]:
+            board[self.rank] = message
+            barrier.wait()
+            heard = {j: board[j] for j in senders}
+            barrier.wait()
+            return heard
+
+    def one(i: int) -> float:
+        (q, c, most), x = (values[i] for values in plants), functions.Variable(1)
+        beside = [(i - 1) % m, (i + 1) % m]
+        agent = agents.Agent(beside, beside, Ring(i), dict.fromkeys(beside, 1 / 3))
+        cost = functions.QuadraticForm(x, np.array([[q / 2]]), np.array([[c]]))
+        agent.set_problem(
+            problems.ConstraintCoupledProblem(cost, [x >= 0, x <= most], demand / m - x)
+        )
+        method = algorithms.DualSubgradientMethod(agent, np.zeros((1, 1)), np.zeros((1, 1)))
+        method.run(rounds, lambda k: step / (k + 1))
+        # The best answer to the last price is far nearer than its own running average.
+        return float(np.clip((method.get_result()[0].item() - c) / q, 0, most))
+
+    def run() -> Answer:
+        with ThreadPoolExecutor(m) as pool:
+            return Answer(np.array(list(pool.map(one, range(m))))[:, None])
 
     return run
