@@ -93,7 +93,11 @@ def growth() -> None:
     sizes, steps = (100, 1000), (64, 576)
     problems = [coupled.vehicles(m, regular(m)).problem for m in sizes]
     runs = [partial(jd.solve, p, tol=0, max_steps=k) for p in problems for k in steps]
-    times = 1e6 * np.diff(measure.in_turns(runs)[:, 1].reshape(2, 2))[:, 0] / np.ptp(steps)
+    for run in runs:
+        measure.timed(run)  # compiles
+    times = (
+        1e6 * np.diff(measure.in_turns(runs, budget=10)[:, 1].reshape(2, 2))[:, 0] / np.ptp(steps)
+    )
     header = ["µs per step, 100 vehicles", "1,000", "Ratio"]
     measure.print_table(header, [[*times.tolist(), float(times[1] / times[0])]])
 
