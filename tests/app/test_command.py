@@ -12,6 +12,7 @@ import xarray as xr
 import jaxdpm as jd
 from jaxdpm._app import names
 from jaxdpm._app.configs import build
+from jaxdpm._app.configs.run import run as run_config
 from jaxdpm._app.configs.schema import read_config
 from tests.helpers import ROOT, oracles
 from tests.helpers.processes import jaxdpm, written
@@ -247,3 +248,28 @@ def test_bad_input_exits_with_2(arguments, message):
 def test_plot_refuses_what_is_not_a_result(tmp_path):
     assert "not a NetCDF result" in jaxdpm("plot", CONFIGS / "iris.toml", code=2).stderr
     assert "0 finished results" in jaxdpm("plot", tmp_path, code=2).stderr
+
+
+@pytest.mark.slow
+def test_a_stored_sweep_keeps_a_reference_that_is_not_unique(tmp_path, monkeypatch):
+    """Any point between the middle two is a median. Earlier releases took MultiplierDPM's."""
+    (config := tmp_path / "a.toml").write_text(
+        """[problem]
+        objective = [{kind = "Distance", center = [[0], [1], [9], [30]]}]
+        [solve]
+        max_steps = 50
+        [sweep]
+        alpha = [0.1, 0.2]"""
+    )
+
+    def as_released(problem, run, **options):
+        return run(problem, jd.MultiplierDPM(), max_steps=200_000, **options), "MultiplierDPM"
+
+    with monkeypatch.context() as earlier:
+        earlier.setattr("jaxdpm._app.configs.job.find_reference", as_released)
+        run_config(config, tmp_path / "old")
+    run_config(config, tmp_path / "new")
+    old, new = (xr.load_dataset(tmp_path / name / "sweep.nc") for name in ("old", "new"))
+    assert not np.allclose(old["error"], new["error"], atol=0.05)
+    run_config(config, tmp_path / "old")
+    assert xr.load_dataset(tmp_path / "old/sweep.nc").equals(old)

@@ -88,6 +88,8 @@ def sweep(
     fields = SUMMARY + WORK + ("x", "conflict") * bool(keep_x)
     budgets = {bool(cell.problem.coupling and cell.problem.coupling.budget) for cell in plan.cells}
     fields += ("prices",) * (budgets == {True})
+    if "prices" in fields and "prices" in plan.axes | plan.columns:
+        raise ValueError("grid: the result has a 'prices' of its own; use another name")
     parts = plan.parts(fields + ("error",) * (plan.cells[0].points["reference"] is not None))
     runs, points = sum(part.jobs.total for part in parts), math.prod(map(len, plan.axes.values()))
     advice = "shrink the grid, leave out keep_x, or raise history_every"
