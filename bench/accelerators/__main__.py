@@ -88,7 +88,8 @@ def report(target: str, chosen: list[Case]) -> list[str]:
             per_trip = case.block() / (steps.trips or case.block())
             kernels, waits = listing.kernels(steps) / per_trip, listing.waits(listing.blocks) + 1
             figures = [f"{kernels:.1f}", listing.waits(steps), waits]
-            faults["waits more than once a block"] = waits > 1
+            line_searches = int(case.method == "Centralized")  # a step of Newton's method needs one
+            faults["waits more than once a block"] = waits > 1 + line_searches
             if case[:3] == ("DPM", "median", "sweep"):
                 faults[f"has over {MOST_KERNELS} kernels a step"] = kernels > MOST_KERNELS
         else:

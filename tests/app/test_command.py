@@ -13,7 +13,7 @@ import jaxdpm as jd
 from jaxdpm._app import names
 from jaxdpm._app.configs import build
 from jaxdpm._app.configs.run import run as run_config
-from jaxdpm._app.configs.schema import read_config
+from jaxdpm._app.configs.schema import axes_of, read_config
 from tests.helpers import ROOT, oracles
 from tests.helpers.processes import jaxdpm, written
 
@@ -140,7 +140,7 @@ def test_a_config_can_split_rows_add_terms_and_name_a_graph(tmp_path):
     problem, _ = build.Builder(config, tmp_path, 0, print).problem()
     assert problem.objective.terms[0].b.tolist() == [[2, 5, 8], [11, 14, 0], [17, 20, 0]]
     assert problem.network.edges.tolist() == [[0, 1], [1, 2]]
-    assert config.grid() == {"drop.probability": [0.5]}
+    assert axes_of(config.sweep, "sweep") == {"drop.probability": [0.5]}
     assert all(getattr(jd, name).__name__ == name for name in names.methods())
 
 
