@@ -184,7 +184,7 @@ class Rule(eqx.Module):
         v, trusted = _settled(held, answer, v, answer.in_doubt)
         # A run can end with an agent exactly on a kink. The derivative evaluates the prox twice,
         # and rounding must not put the two on different sides.
-        v *= 1 + epsilon(v) ** _NUDGE_DIGITS * probe(v)
+        v *= 1 - epsilon(v) ** _NUDGE_DIGITS * probe(v)
         v = as_root(limit, functools.partial(residual, base, live), v)
         # At the root this is prox(v). A second prox could round to the other side of a kink.
         return base + jnp.mean(v - base, 0), trusted & sets_settled

@@ -117,6 +117,11 @@ def shrink(x: Array, threshold: Array) -> Array:
     return jnp.where(inside, 0, x - jnp.sign(x) * threshold)
 
 
+def nearest_between(x: Array | float, low: Array, high: Array) -> Array:
+    """Works as `clip`, but at a tie its derivative is a bound's alone. NaN bounds stay NaN."""
+    return jnp.where(low < x, jnp.where(high > x, x, high), low)
+
+
 def computed_once(x: Array) -> Array:
     """Returns x, with the same bits for all who read it.
 

@@ -13,7 +13,7 @@ from jaxdpm._numerics.arrays import any_fault, is_concrete
 from jaxdpm._numerics.sparse import Sparse, dense
 from jaxdpm._terms.algebra import Function, Set
 from jaxdpm._terms.base import Term
-from jaxdpm._terms.emptiness import is_empty, may_be_empty, project
+from jaxdpm._terms.emptiness import domains, is_empty, may_be_empty, project
 from jaxdpm._terms.inner import Result
 from jaxdpm._terms.pieces import Piece
 from jaxdpm._terms.prox import plan
@@ -311,7 +311,10 @@ class Agents(eqx.Module):
             if not may_be_empty(own.written):
                 return jnp.asarray(False)
             pieces = [piece for piece in own.pieces(len(x)) if isinstance(piece.outer, Set)]
-            return is_empty(own.part("sets"), pieces, v, x)
+            extra = domains(own.prepared)
+            sets = (*own.part("sets"), *extra)
+            x = project(sets, v) if extra else x
+            return is_empty(sets, [*pieces, *map(Piece, extra)], v, x)
 
         suggested = self._map(suggest, zeros)
         points = self.project(suggested)

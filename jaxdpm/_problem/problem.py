@@ -18,7 +18,7 @@ from jaxdpm._problem.kinds import Agent, own_names, precision_of, stack_kinds, t
 from jaxdpm._problem.names import Names
 from jaxdpm._terms.algebra import Function, Set
 from jaxdpm._terms.base import Term, agreed_length
-from jaxdpm._terms.emptiness import may_be_empty
+from jaxdpm._terms.emptiness import domains, may_be_empty
 from jaxdpm._terms.structure import Structure
 from jaxdpm._terms.user_code import UserTerm
 
@@ -132,6 +132,8 @@ class Problem(eqx.Module):
                 raise ValueError(
                     f"constraint: the set of agent {empty[0]} is empty, or too thin for the "
                     "inner solver to find a point of it"
+                    + ", within its objective's domain"
+                    * any(domains(k.terms) != () for k in kinds)
                 )
 
     @classmethod

@@ -51,11 +51,13 @@ class Term(eqx.Module):
     by_rows: ClassVar[bool] = False  # a sum over the rows of its matrix `a`
     isotropic: ClassVar[bool] = False  # has `absorb`
     searchable: ClassVar[bool] = False  # has `search`
+    joins_separable: ClassVar[bool] = False  # has `search`, for a separable prox alone
     fits_planes: ClassVar[bool] = False  # has `prox_on_plane`
     anisotropic: ClassVar[bool] = False  # a function that may weigh one variable far above another
     bounded_slope: ClassVar[bool] = False  # pulls toward its anchor no harder from afar
     has_costs: ClassVar[bool] = False  # a function with a linear part c . x, and a field `c`
     has_domain: ClassVar[bool] = False  # a function that may have no value at some points
+    steep: ClassVar[bool] = False  # its curvature has no bound at the edge of its domain, a cone
     is_barrier: ClassVar[bool] = False  # infinite outside an open cone; has `balancing`
     may_be_empty: ClassVar[bool] = False  # in a way that `faults` cannot see
     factorizes: ClassVar[bool] = False  # in `prepare`, for its prox alone
@@ -214,7 +216,7 @@ class Term(eqx.Module):
         return self.search(term.prox, v, t)
 
     def search(self, prox: Prox, v: Array, t: Array) -> Array:
-        """Returns `prox` restricted to this set, by a search over its one multiplier."""
+        """Returns the prox of this term plus the one with `prox`. A set searches its multiplier."""
         raise NotImplementedError
 
     def lipschitz(self, x: Vector) -> Scalar:

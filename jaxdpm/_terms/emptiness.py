@@ -16,8 +16,26 @@ from jaxdpm._terms.prox import plan
 _EQUILIBRATION_PASSES = 10
 
 
+class _Domain(Set):
+    """This is the closure of a function's domain, on which its prox at t = 0 projects."""
+
+    function: Term
+
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        return self.function.separable
+
+    def project(self, v: Array) -> Array:
+        return self.function.prox(v, jnp.zeros((), v.dtype))
+
+
+def domains(terms: Sequence[Term]) -> tuple[Term, ...]:
+    """Returns the domains that the agent's sets must meet as well."""
+    return tuple(_Domain(term) for term in terms if term.steep)
+
+
 def may_be_empty(terms: Sequence[Term]) -> bool:
-    sets = [term for term in terms if isinstance(term, Set)]
+    sets = [term for term in (*terms, *domains(terms)) if isinstance(term, Set)]
     return len(sets) > 1 or any(term.may_be_empty for term in sets)
 
 

@@ -11,7 +11,7 @@ from jaxdpm._terms.inner import DualAscent, ProxGradient, Result, Solver
 
 
 class Exact(Solver):
-    """Applies closed forms in turn, inside at most one set with a dual search."""
+    """Applies closed forms in turn, inside at most one term with a `search`."""
 
     chain: tuple[Term, ...]
     searched: Term | None = None
@@ -60,7 +60,9 @@ def _exact(terms: tuple[Term, ...]) -> Exact | None:
         return Exact(terms)
     for place, term in enumerate(terms):
         others = terms[:place] + terms[place + 1 :]
-        if term.searchable and _has_closed_form(others):
+        # The dual ascent is the quicker way for these sums, but it stalls on a steep term.
+        joins = term.joins_separable and any(one.steep and one.separable for one in others)
+        if (term.searchable or joins) and _has_closed_form(others):
             return Exact(others, term)
     return None
 

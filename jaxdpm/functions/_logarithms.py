@@ -28,6 +28,7 @@ class Entropy(Weighted):
     weight: Numbers = data("", default=1.0)
 
     separable: ClassVar[bool] = True
+    steep: ClassVar[bool] = True
     pads_variables: ClassVar[bool] = False
 
     def value(self, x: Vector) -> Scalar:
@@ -63,6 +64,7 @@ class LogDet(spectral.OnSquareMatrices, Weighted):
     weight: Numbers = data("", default=1.0)
 
     may_be_unbounded: ClassVar[bool] = True
+    steep: ClassVar[bool] = True
     is_barrier: ClassVar[bool] = True
 
     def balancing(self, x: Vector, gradient: Vector) -> Vector:

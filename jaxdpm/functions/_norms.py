@@ -14,13 +14,14 @@ from jaxdpm._numerics.arrays import (
     Vector,
     computed_once,
     divide,
+    nearest_between,
     norm,
     positive_part,
     shrink,
     water_level,
 )
 from jaxdpm._numerics.roots import find_root
-from jaxdpm._terms.base import Term, data, weighted, weights
+from jaxdpm._terms.base import Prox, Term, data, weighted, weights
 from jaxdpm._terms.pieces import Piece
 from jaxdpm.functions._distance import SquaredDistance, Weighted, pull_toward
 
@@ -41,6 +42,7 @@ class L1(Weighted):
     weights: Numbers = weights("n")
 
     separable: ClassVar[bool] = True
+    joins_separable: ClassVar[bool] = True
 
     @property
     def anisotropic(self) -> bool:  # type: ignore[override]
@@ -52,6 +54,10 @@ class L1(Weighted):
 
     def prox(self, v: Vector, t: Scalar) -> Vector:
         return shrink(v, weighted(t * self.weight, self.weights))
+
+    def search(self, prox: Prox, v: Array, t: Array) -> Array:
+        threshold = weighted(t * self.weight, self.weights)
+        return nearest_between(0, prox(v - threshold, t), prox(v + threshold, t))
 
     def recession(self, d: Array, slack: float) -> Array:
         return self.value(d)

@@ -10,12 +10,14 @@ from jaxdpm._numerics.arrays import (
     Numbers,
     Vector,
     computed_once,
+    nearest_between,
     positive_part,
     shrink,
     water_level,
 )
+from jaxdpm._numerics.roots import find_root
 from jaxdpm._terms.algebra import Set
-from jaxdpm._terms.base import data
+from jaxdpm._terms.base import Prox, data
 from jaxdpm._terms.pieces import Piece
 from jaxdpm.sets._round import NormBall
 
@@ -44,12 +46,28 @@ class Box(Set):
 class L1Ball(NormBall):
     """sum(|x - center|) <= radius"""
 
+    joins_separable: ClassVar[bool] = True
+
     def project(self, v: Vector) -> Vector:
         y = v - self.center
         moves, radius = self.outside(jnp.sum(jnp.abs(y)))
         y = computed_once(y)
         inner = shrink(y, water_level(jnp.abs(y), radius))
         return jnp.where(moves, self.center + jnp.where(radius == 0, 0, inner), v)
+
+    def search(self, prox: Prox, v: Array, t: Array) -> Array:
+        def point(y: Array) -> Array:
+            return nearest_between(self.center, prox(v - y, t), prox(v + y, t))
+
+        def length(y: Array) -> Array:
+            return jnp.sum(jnp.abs(point(y) - self.center))
+
+        free = length(zero := jnp.zeros((), v.dtype))
+        moves, radius = self.outside(free)
+        excess, size = free - radius, free + jnp.sum(jnp.abs(self.center))
+        return point(
+            find_root(lambda y: length(y) - radius, zero, excess, excess / len(v), size, moves)
+        )
 
 
 class Simplex(Set):
@@ -58,6 +76,7 @@ class Simplex(Set):
     total: Numbers = data("", default=1.0)
 
     pads_variables: ClassVar[bool] = False
+    joins_separable: ClassVar[bool] = True
 
     def faults(self, xp: Any) -> Faults:
         yield from super().faults(xp)
@@ -66,6 +85,16 @@ class Simplex(Set):
     def project(self, v: Vector) -> Vector:
         v = computed_once(v)
         return positive_part(v - water_level(v, self.total))
+
+    def search(self, prox: Prox, v: Array, t: Array) -> Array:
+        def point(y: Array) -> Array:
+            return positive_part(prox(v - y, t))
+
+        free = jnp.sum(point(zero := jnp.zeros((), v.dtype)))
+        excess, size = free - self.total, free + self.total
+        return point(
+            find_root(lambda y: jnp.sum(point(y)) - self.total, zero, excess, excess / len(v), size)
+        )
 
     def pieces(self, n: int) -> tuple[Piece, ...]:
         """Returns the set as rows, which need no sort and can each have a penalty."""

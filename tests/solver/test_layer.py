@@ -189,7 +189,7 @@ def test_a_projection_built_on_a_search_gives_nan_until_it_has_a_derivative(name
             problem = jd.Problem(f.SquaredDistance(v), s.Custom(projection))
             return jd.solve(problem, None if name == "AdaptiveDPM" else jd.PDM(), **options).mean
 
-        return jax.jacrev(layer)(np.array([0.5, 0.1, 0.7, -2.0]))
+        return jax.jacrev(layer)(np.array([0.5, 0.2, 0.7, -2.0]))
 
     assert np.isnan(jacobian(by_search)).all()
     expected = np.pad(np.eye(3) - 1 / 3, (0, 1))

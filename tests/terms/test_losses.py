@@ -213,3 +213,29 @@ def test_the_command_agrees_with_scikit_learn_on_raw_columns(kind, penalized, tm
     assert answer["status"] == "CONVERGED"
     np.testing.assert_allclose(answer["mean"], np.r_[model.coef_, model.intercept_], 1e-4, 1e-9)
     assert answer["d2"] == pytest.approx(score, abs=1e-3)
+
+
+@pytest.mark.parametrize("constraint", [s.Simplex(0.3), s.L1Ball(radius=0.3)])
+def test_an_entropy_over_a_polytope_gives_the_softmax_down_to_its_least_entries(constraint):
+    costs = np.array([0.0, 2, 12, -1])
+    problem = jd.Problem(f.Entropy() + f.Linear(costs), constraint)
+    x = Agents.of(problem.kinds(), 4).exact_prox(np.zeros((1, 4)), np.asarray(1e12))[0]
+    np.testing.assert_allclose(x[0], 0.3 * np.exp(-costs) / np.exp(-costs).sum(), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("objective", "constraint"),
+    [
+        (f.Entropy(), s.Box(upper=-np.eye(2))),
+        (f.Entropy(), s.L1Ball(-np.eye(2))),
+        (f.LogDet(), s.Halfspace(np.eye(2), -1.0)),
+    ],
+)
+def test_a_set_that_misses_the_domain_is_refused(objective, constraint):
+    def pose(constraint):
+        return jd.Problem(objective, constraint, like=np.eye(2))
+
+    with pytest.raises(ValueError, match="within its objective's domain"):
+        pose(constraint)
+    status = jax.jit(lambda constraint: jd.solve(pose(constraint), jd.PDM()).status)(constraint)
+    assert status == jd.Status.INVALID

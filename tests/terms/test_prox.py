@@ -53,8 +53,11 @@ def check(functions, sets):
     active = False
     for i in range(3):
         expected = minimize(z, T * cost + cp.sum_squares(z - V[i]) / 2, inside, "SCS")
-        np.testing.assert_allclose(x[i], expected, atol=1e-6, rtol=0)
-        assert values[i] == pytest.approx(cost.value, abs=1e-5)
+        # SCS takes an entropy's entries of about 1e-6 for 0; test_losses.py holds them closer.
+        slack = 1e-5 if zoo.FUNCTIONS["Entropy"][1] in [entry[1] for entry in functions] else 1e-6
+        np.testing.assert_allclose(x[i], expected, atol=slack, rtol=0)
+        z.value = np.where(np.abs(expected) < 1e-9, 0, expected)  # SCS strays from a domain
+        assert values[i] == pytest.approx(cost.value, abs=10 * slack)
         active |= any(np.abs(np.hstack([c.dual_value])).max() > 1e-3 for c in inside)
     assert active or not sets
 
