@@ -90,7 +90,7 @@ def accuracy(folder: Path | None, only: str) -> None:
 
 def growth() -> None:
     """A step's time is the slope between a short run and a long one, refits included."""
-    sizes, steps = (100, 1000), (64, 576)
+    sizes, steps = (100, 1000), (512, 1536)
     problems = [coupled.vehicles(m, regular(m)).problem for m in sizes]
     runs = [partial(jd.solve, p, tol=0, max_steps=k) for p in problems for k in steps]
     for run in runs:
