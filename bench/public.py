@@ -111,7 +111,8 @@ def main() -> None:
         used = np.abs(best) > 1e-8 * np.median(np.abs(best)) + 1e-9
         error = max(np.abs(s.x[:, used] / best[used] - 1).max() for s in solutions)
         print(f"| {name} | {' | '.join(map(_ending, solutions))} | {error:.0e} |", flush=True)
-    print("\n| Program | Steps, 4 agents | 10 agents | `Centralized` | Error of the objective |")
+    columns = "Program | Steps, 4 agents | 10 agents | `Centralized`"
+    print(f"\n| {columns} | Relative error of the objective |")
     print("|---|---|---|---|---|")
     for path in sorted(folder.glob("*.mps")):
         (few, best), (many, _) = (program(path, m) for m in (4, 10))
