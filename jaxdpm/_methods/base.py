@@ -173,7 +173,7 @@ class Method(Parameters):
         """Returns the method's own quantities that a history can record."""
         return {}
 
-    def prices(self, state: Any, setup: Setup, status: Array) -> Array | None:
+    def budget_prices(self, state: Any, status: Array) -> Array | None:
         """Returns the multipliers of the problem's budget, if it has one."""
         return None
 

@@ -216,6 +216,15 @@ class Agents(eqx.Module):
         merged = jax.tree.map(lambda *parts: self._merge(parts), *(new for new, _ in results))
         return merged, tuple(new for _, new in results)
 
+    def each_piece(self, function: Callable[..., Any], rows: Sequence[Array], *kept: Any) -> Any:
+        """Returns `function(piece, *kept, *rows)` for every agent's pieces, laid out as `kept`."""
+
+        def per_agent(pieces: list[Piece], *given: Any) -> Any:
+            own, parts = given[: len(rows)], given[len(rows) :]
+            return None, [function(*one, *own) for one in zip(pieces, *parts, strict=True)]
+
+        return self.each(per_agent, rows, *kept)[1]
+
     def any_piece(self, flag: Callable[[Piece], bool]) -> bool:
         """`flag` may look at a piece's kind and shapes, but not at its numbers."""
         found: list[bool] = []

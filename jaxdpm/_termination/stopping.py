@@ -91,6 +91,11 @@ class BlockEnd(NamedTuple):
     subgradients: Callable[[], Points]  # of each f_i plus the indicator of X_i
     warm: Any  # starts for the inner solvers of a prox of all terms, or None
 
+    @property
+    def is_tested(self) -> Flag:
+        """A `tol` of 0 turns the test off."""
+        return jnp.asarray(True) if self.tol is None else self.tol > 0
+
 
 class TerminationState(NamedTuple):
     """A stopping test remembers this from block to block."""

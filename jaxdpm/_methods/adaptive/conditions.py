@@ -32,19 +32,17 @@ def common(state: AdaptiveState) -> Array:
 
 
 def no_change(agents: Agents, state: AdaptiveState) -> Unknowns:
-    def per_agent(pieces: list[Piece], splits: Splits) -> Any:
-        pairs = zip(pieces, splits, strict=True)
-        return None, [jnp.zeros_like(s.u) if p.form == "prox" else None for p, s in pairs]
+    def zeros(piece: Piece, split: Any) -> Array | None:
+        return jnp.zeros_like(split.u) if piece.form == "prox" else None
 
-    return Unknowns(jnp.zeros_like(state.x[0]), agents.each(per_agent, [], state.splits)[1])
+    return Unknowns(jnp.zeros_like(state.x[0]), agents.each_piece(zeros, [], state.splits))
 
 
 def images(agents: Agents, splits: Any, x: Array) -> Any:
-    def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
-        pairs = zip(pieces, splits, strict=True)
-        return None, [image(p, s, x) if p.form == "prox" else None for p, s in pairs]
+    def of_piece(piece: Piece, split: Any, x: Array) -> Array | None:
+        return image(piece, split, x) if piece.form == "prox" else None
 
-    return agents.each(per_agent, [x], splits)[1]
+    return agents.each_piece(of_piece, [x], splits)
 
 
 def residual(

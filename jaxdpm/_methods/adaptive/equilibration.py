@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxdpm._methods.adaptive.discounts import discounted, first_discounts
 from jaxdpm._methods.adaptive.metric import diagonals, filled
-from jaxdpm._methods.adaptive.splits import Split, Splits, hessian, is_set, opened
+from jaxdpm._methods.adaptive.splits import Split, hessian, is_set, opened
 from jaxdpm._numerics.arrays import divide, epsilon, norm, root_mean_square
 from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.pieces import Piece
@@ -57,10 +57,7 @@ def _known(setup: Setup, dense: bool) -> Any:
         proximal_weight = jnp.where(proximal_weight > 0, proximal_weight, 1 / setup.step)
         return opened(piece, proximal_weight, x)._replace(hessian=matrix)
 
-    def per_agent(pieces: list[Piece], x: Array) -> Any:
-        return None, [split_of(piece, x) for piece in pieces]
-
-    return setup.agents.each(per_agent, [setup.start])[1]
+    return setup.agents.each_piece(split_of, [setup.start])
 
 
 def _equilibrated(piece: Piece, diagonal: Array) -> Array:
@@ -173,10 +170,7 @@ def first_splits(setup: Setup, dense: bool) -> tuple[Any, Array | None]:
         penalty = jnp.where(penalty > 0, penalty, 1)  # a row of zeros
         return split._replace(penalty=penalty, first=penalty)
 
-    def per_agent(pieces: list[Piece], splits: Splits) -> Any:
-        return None, list(map(with_penalty, pieces, splits))
-
-    return agents.each(per_agent, [], splits)[1], discounts
+    return agents.each_piece(with_penalty, [], splits), discounts
 
 
 def _rows(piece: Piece, diagonal: Array) -> Array:

@@ -77,13 +77,10 @@ class AdaptiveDPM(FixedGraphMethod):
                 return split
             return split._replace(u=(u := piece.at(x)), z=each_split.prox(piece, split, u))
 
-        def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
-            return None, [start(*pair, x) for pair in zip(pieces, splits, strict=True)]
-
         return AdaptiveState(
             x,
             jnp.zeros_like(x),
-            setup.agents.each(per_agent, [x], splits)[1],
+            setup.agents.each_piece(start, [x], splits),
             metric,
             filled(jnp.mean(diagonals(*parts)[:, 0], 0)),
             Interval.at(jnp.int32(0), _PERIOD / damping, x),

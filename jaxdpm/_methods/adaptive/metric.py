@@ -21,6 +21,11 @@ from jaxdpm._problem.agents import Agents
 from jaxdpm._terms.pieces import Piece
 
 
+def is_small(m: int, n: int) -> bool:
+    """Returns whether there is room for an n x n matrix for each agent."""
+    return n <= MANY_COLUMNS and m * n * n <= const.MOST_ENTRIES
+
+
 def is_dense(agents: Agents, m: int, n: int) -> bool:
     """Returns whether the metric is a full matrix: if that is small, or no larger than the data."""
 
@@ -31,7 +36,7 @@ def is_dense(agents: Agents, m: int, n: int) -> bool:
     def couples(piece: Piece) -> bool:
         return piece.matrix is not None or piece.form == "smooth"
 
-    small = n <= MANY_COLUMNS and m * n * n <= const.MOST_ENTRIES
+    small = is_small(m, n)
     return agents.any_piece(lambda piece: is_large(piece) or (small and couples(piece)))
 
 

@@ -67,24 +67,17 @@ def _with_new_penalties(
         lost = jnp.diagonal(split.hessian / const.MOST_CHANGE - new)
         return split._replace(penalty=jnp.maximum(penalty, lost), hessian=new)
 
-    def per_agent(pieces: list[Piece], x: Array, *rest: Any) -> Any:
-        *excess, splits = rest
-        return None, [refit(*pair, x, *excess) for pair in zip(pieces, splits, strict=True)]  # type: ignore[call-arg]
-
     excess = [state.metric.excess] if isinstance(state.metric, Diagonal) else []
-    return agents.each(per_agent, [state.x, *excess], state.splits)[1]
+    return agents.each_piece(refit, [state.x, *excess], state.splits)
 
 
-def _stiffened(agents: Agents, splits: Any, factor: Array) -> Any:
+def stiffened(agents: Agents, splits: Any, factor: Array) -> Any:
     def stiffer(piece: Piece, split: Any) -> Split | None:
         if not is_set(piece):
             return split
         return split._replace(penalty=factor * split.penalty, first=factor * split.first)
 
-    def per_agent(pieces: list[Piece], splits: Splits) -> Any:
-        return None, list(map(stiffer, pieces, splits))
-
-    return agents.each(per_agent, [], splits)[1]
+    return agents.each_piece(stiffer, [], splits)
 
 
 def _decide(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -> _Decisions:
@@ -101,7 +94,7 @@ def _decide(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) ->
         raised = jnp.where(state.objective & ~changed, raised, state.discounts)
         # The multipliers grow with a cost that is paid, and the penalties must keep up.
         rise = jnp.max(raised / state.discounts)
-        splits = _stiffened(agents, splits, rise)
+        splits = stiffened(agents, splits, rise)
         state = state._replace(discounts=raised, units=rise * state.units)
     metric = type(state.metric).fit(agents, splits, state.x, state.objective, damping)
     if state.conflict is not None and state.objective is not None:

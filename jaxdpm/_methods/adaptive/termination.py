@@ -84,7 +84,7 @@ def check(
 ) -> tuple[TerminationState, dict[Status, Flag]]:
     """Runs the test if it is due, and returns whether each status that it can give holds."""
     setup, own, tol, steps = end.setup, end.state, end.tol, end.now.steps
-    on = jnp.asarray(True) if tol is None else tol > 0
+    on = end.is_tested
     as_run = discounted(setup, own.discounts)
     sizes = estimate.measure(as_run, own, tol, relative_tol)
     stalled = on & (own.quiet >= const.QUIET_REFITS)

@@ -12,8 +12,7 @@ from jaxdpm._methods.adaptive import estimate, span
 from jaxdpm._methods.adaptive.derivative import SplitRule
 from jaxdpm._methods.adaptive.discounts import discounted
 from jaxdpm._methods.adaptive.equilibration import first_splits
-from jaxdpm._methods.adaptive.metric import Dense, diagonals, filled
-from jaxdpm._methods.adaptive.splits import Splits
+from jaxdpm._methods.adaptive.metric import Dense, diagonals, filled, is_small
 from jaxdpm._methods.adaptive.state import AdaptiveState, Interval
 from jaxdpm._methods.adaptive.termination import has_no_minimum
 from jaxdpm._methods.base import Method
@@ -84,7 +83,7 @@ class Centralized(Method):
     takes_prox_of_terms: ClassVar[bool] = False
 
     def init(self, x: Points, setup: Setup) -> PooledState:
-        fixed, is_full = lax.stop_gradient(setup), system.is_dense(*x.shape)
+        fixed, is_full = lax.stop_gradient(setup), is_small(*x.shape)
         (splits, discounts), x = first_splits(fixed, is_full), _common_start(x, setup)
         metric = system.fitted(fixed.agents, splits, fixed.start, is_full)
 
@@ -94,13 +93,10 @@ class Centralized(Method):
             penalty, u = system.pace_for(metric).first * split.penalty, piece.at(x)
             return split._replace(penalty=penalty, u=u, z=u, u_sum=None, slack=None, tilt=None)
 
-        def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
-            return None, [opened(*pair, x) for pair in zip(pieces, splits, strict=True)]
-
         zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.asarray(False)
         return PooledState(
             x,
-            setup.agents.each(per_agent, [x], splits)[1],
+            setup.agents.each_piece(opened, [x], splits),
             metric,
             system.constant_part(fixed.agents, metric, fixed.start, splits),
             filled(jnp.mean(diagonals(fixed.agents, splits, fixed.start, None)[:, 0], 0)),
@@ -123,12 +119,9 @@ class Centralized(Method):
                 return new
             return new._replace(u=new.u + old.multiplier / new.penalty)
 
-        def per_agent(pieces: list[Piece], old: Splits, new: Splits) -> Any:
-            return None, list(map(carried, pieces, old, new))
-
         fresh = self.init(state.x, setup)
         return fresh._replace(
-            splits=setup.agents.each(per_agent, [], state.splits, fresh.splits)[1]
+            splits=setup.agents.each_piece(carried, [], state.splits, fresh.splits)
         )
 
     def step(self, state: PooledState, agents: Round) -> PooledState:
@@ -144,7 +137,7 @@ class Centralized(Method):
         self, end: BlockEnd, earlier: TerminationState, gate: Gate
     ) -> tuple[TerminationState, dict[Status, Flag]]:
         own, tol, no = end.state, end.tol, jnp.asarray(False)
-        on = jnp.asarray(True) if tol is None else tol > 0
+        on = end.is_tested
         apart = no if own.search is None else on & own.search.is_futile
         stalled = on & ((own.quiet >= const.QUIET) | (own.fruitless >= const.FRUITLESS))
         due = own.is_at_rest | stalled | end.is_last | (end.now.steps >= earlier.next_test)

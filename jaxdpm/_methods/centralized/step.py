@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxdpm._methods.adaptive.discounts import next_discounts
 from jaxdpm._methods.adaptive.metric import Metric
+from jaxdpm._methods.adaptive.refit import stiffened
 from jaxdpm._methods.adaptive.splits import (
     Splits,
     counted,
@@ -77,10 +78,7 @@ def _trial(agents: Agents, state: PooledState, x: Points) -> Any:
         u = piece.at(x) + (split.u - split.z) * (1 if state.objective is None else state.objective)
         return split._replace(u=u, z=prox(piece, split, u))
 
-    def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
-        return None, [moved(*pair, x) for pair in zip(pieces, splits, strict=True)]
-
-    return agents.each(per_agent, [x], state.splits)[1]
+    return agents.each_piece(moved, [x], state.splits)
 
 
 def _gradient(agents: Agents, state: PooledState, x: Points, splits: Any, offset: Array) -> Array:
@@ -98,11 +96,10 @@ def _line_search(agents: Agents, state: PooledState, splits: Any, d: Array, firs
     """
     move, weight = state.metric.unwhitened(d), len(state.x) * state.weight
 
-    def line(pieces: list[Piece], x: Array, splits: Splits) -> Any:
-        pairs = zip(pieces, splits, strict=True)
-        return None, [(s.u if p.form == "prox" else p.at(x), p.linear(move)) for p, s in pairs]
+    def line(piece: Piece, split: Any, x: Array) -> tuple[Array, Array]:
+        return split.u if piece.form == "prox" else piece.at(x), piece.linear(move)
 
-    lines = agents.each(line, [state.x], splits)[1]
+    lines = agents.each_piece(line, [state.x], splits)
 
     def derivative(t: Array) -> tuple[Array, Array]:
         def per_agent(pieces: list[Piece], splits: Splits, lines: Any) -> Any:
@@ -229,16 +226,8 @@ def _with_higher_costs(agents: Agents, state: PooledState) -> PooledState:
         state.is_at_rest, next_discounts(agents, state.splits, state.discounts), state.discounts
     )
     rise = jnp.max(raised / state.discounts)
-
-    def stiffer(pieces: list[Piece], splits: Splits) -> Any:
-        pairs = zip(pieces, splits, strict=True)
-        return None, [
-            s._replace(penalty=rise * s.penalty, first=rise * s.first) if is_set(p) else s
-            for p, s in pairs
-        ]
-
     return state._replace(
-        splits=agents.each(stiffer, [], state.splits)[1],
+        splits=stiffened(agents, state.splits, rise),
         discounts=raised,
         units=rise * state.units,
         quiet=jnp.where(rise > 1, 0, state.quiet),
@@ -304,12 +293,10 @@ def advanced(agents: Agents, state: PooledState) -> PooledState:
     state = state._replace(x=x, offset=offset, inner=state.inner + 1)
     state = state._replace(weight=jnp.where(failed, const.DIRECT.growth, 1) * state.weight)
 
-    def with_sizes(pieces: list[Piece], own: Splits, current: Splits) -> Any:
-        return None, [
-            new if p.form == "smooth" else s for p, s, new in zip(pieces, own, current, strict=True)
-        ]
+    def with_sizes(piece: Piece, own: Any, current: Any) -> Any:
+        return current if piece.form == "smooth" else own
 
-    state = state._replace(splits=agents.each(with_sizes, [], state.splits, splits)[1])
+    state = state._replace(splits=agents.each_piece(with_sizes, [], state.splits, splits))
     splits = _trial(agents, state, x)
     dual, noise = _energies(fixed, *lax.stop_gradient((state, x, splits, reach)))
     left, noise = energy(_gradient(agents, state, x, splits, offset)), const.ROUNDINGS**2 * noise

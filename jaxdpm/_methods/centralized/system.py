@@ -19,19 +19,13 @@ from jaxdpm._methods.centralized import constants as const
 from jaxdpm._numerics.arrays import changed_if, divide, epsilon, norm, signs
 from jaxdpm._numerics.cholesky import inverse_root
 from jaxdpm._numerics.minres import minres
-from jaxdpm._numerics.sparse import MANY_COLUMNS, dense
+from jaxdpm._numerics.sparse import dense
 from jaxdpm._problem.agents import Agents
 from jaxdpm._terms.pieces import Piece
-
-_MOST_ENTRIES = 2**26  # in a matrix for each agent together: half a gigabyte
 
 
 def pace_for(metric: Metric) -> const.Pace:
     return const.DIRECT if isinstance(metric, Dense) else const.ITERATIVE
-
-
-def is_dense(m: int, n: int) -> bool:
-    return n <= MANY_COLUMNS and m * n * n <= _MOST_ENTRIES
 
 
 def summed(agents: Agents, basis: Array, x: Array, splits: Any, parts: Callable[..., Any]) -> Array:
@@ -138,10 +132,10 @@ def for_test(agents: Agents, x: Array, splits: Any, units: Array) -> Any:
         least = divide(const.SLACK_SHARE, piece.tied(piece.squared().linear(1 / sizes)), 1.0)
         return with_penalty(split, jnp.maximum(own.penalty, jnp.minimum(least, split.first)))
 
-    own = agents.each(lambda *parts: (None, list(map(curved, *parts))), [], splits)[1]
+    own = agents.each_piece(curved, [], splits)
     sizes = jnp.mean(diagonals(agents, own, x, None)[:, 0], 0)
     sizes = jnp.where(sizes > 0, sizes, units)
-    return agents.each(lambda *parts: (None, list(map(settled, *parts))), [], splits, own)[1]
+    return agents.each_piece(settled, [], splits, own)
 
 
 def with_hessians(agents: Agents, x: Array, splits: Any) -> Any:
@@ -159,10 +153,7 @@ def with_hessians(agents: Agents, x: Array, splits: Any) -> Any:
             penalty=jnp.where(jnp.isfinite(sizes) & (sizes > 0), sizes, split.penalty)
         )
 
-    def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
-        return None, [current(*pair, x) for pair in zip(pieces, splits, strict=True)]
-
-    return agents.each(per_agent, [x], splits)[1]
+    return agents.each_piece(current, [x], splits)
 
 
 def _row_lengths(left: Array, right: Array) -> Array:
@@ -217,16 +208,14 @@ def factorized(
                 total += piece.adjoint(weights(image) if callable(weights) else weights * image)
         return total, None
 
-    def stiffness(pieces: list[Piece], splits: Splits) -> Any:
-        pairs = zip(pieces, splits, strict=True)
-        return None, [
-            s._replace(penalty=_penalty_weights(p, s, None))
-            if p.form == "prox" and p.outer.separable
-            else s
-            for p, s in pairs
-        ]
+    def stiffness(piece: Piece, split: Any) -> Any:
+        if piece.form != "prox" or not piece.outer.separable:
+            return split
+        return split._replace(penalty=_penalty_weights(piece, split, None))
 
-    sizes = jnp.sum(diagonals(agents, agents.each(stiffness, [], splits)[1], x, objective)[:, 0], 0)
+    sizes = jnp.sum(
+        diagonals(agents, agents.each_piece(stiffness, [], splits), x, objective)[:, 0], 0
+    )
     scales = lax.rsqrt(sizes / metric.diagonal + weight)
 
     def scaled(v: Array) -> Array:

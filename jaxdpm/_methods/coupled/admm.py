@@ -128,7 +128,7 @@ def _exchanged(system: System, state: CoupledState, u: Links, agents: Round) -> 
 
 
 def _where_awake(system: System, awake: Array, new: Rows, old: Rows) -> Rows:
-    own = system.by_piece(lambda _, *parts: jnp.where(*parts), [awake], new.own, old.own)
+    own = system.by_piece(lambda _, a, b, flag: jnp.where(flag, a, b), [awake], new.own, old.own)
     return Rows(own, select(column(awake), new.budget, old.budget), new.links)
 
 

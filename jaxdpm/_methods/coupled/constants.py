@@ -3,7 +3,6 @@
 # --- The first penalties
 PASSES = 4  # of sizes from rows to variables and back, which reaches those without bounds
 NO_BOUND = 1e15  # a bound this large stands for none
-LOAN_SHARE = 1.0  # of the penalty on the budget's row, which each loan begins with
 PROXIMAL = 1e-9  # of the first curvature; it holds a variable that nothing else does
 
 # --- The steps and refits
@@ -23,16 +22,11 @@ LEAST_REACH = 30  # or within this many times it, if rounding prevents showing m
 CLEAR = 100  # rounding errors; a violation this large is real
 BLAMED = 1e-3  # of the largest violation, from which a row of the budget is named
 
-# --- The stopping test
-LEAST_DEFAULT = 1e3  # roundings, as in the other methods' default `tol`
+# --- The stopping test, where it differs from `adaptive.constants`
 LEAST_SHARE = 1e-4  # of the start's size, which an answer of 0 is measured against
-LAST_BLOCK = 1.0  # a block that moves x by over this many times the allowed error is not the last
-ROOT_ROUNDINGS = 4  # a residual this small is a root
 NEWTON_STEPS = 12  # a degenerate program has many kinks near its solution
 STEP_ACCURACY = 1e-3  # of each; a kink would spoil a more exact one
 MOST_ITERATIONS = 3000  # of a linear solve, which takes about as many as the run took steps
-NULL_IN_PROBE, MOST_NULL = 8, 1e-3  # as in AdaptiveDPM's test
 UNEXPLAINED = 0.2  # of a sample of rounding, which a root's residual may have in J's null space
 PRICE_SLACK = 100  # prices may err by this many times the points' share
-MOST_SHARE = 1e-3  # however loose `tol` is, the root itself must be a good one
 EXACT_STEPS = 20_000  # of the solve that DPM's test and derivative rest on

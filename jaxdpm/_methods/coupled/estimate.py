@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxdpm._backend import is_enabled
 from jaxdpm._backend.native import natively
 from jaxdpm._methods import implicit
+from jaxdpm._methods.adaptive import constants as adaptive
 from jaxdpm._methods.coupled import constants as const
 from jaxdpm._methods.coupled.admm import CoupledState, each, rounding
 from jaxdpm._methods.coupled.metric import own_hessians
@@ -53,13 +54,13 @@ def allowed(state: CoupledState, start: Points, tol: Array | None, relative: flo
     x, roots, eps = jnp.abs(state.x), jnp.sqrt(state.units), epsilon(state.x)
     duals = jax.tree.leaves(each(lambda y, r: y * lax.rsqrt(r), state.multipliers, state.first))
     # An answer of 0 has no size of its own, and is rounded at the size of what holds it there.
-    least = const.LEAST_DEFAULT * eps * sum(map(root_mean_square, duals))
+    least = adaptive.LEAST_DEFAULT * eps * sum(map(root_mean_square, duals))
     level = root_mean_square(roots * x) + const.LEAST_SHARE * root_mean_square(roots * start)
     sizes = jnp.maximum(x, level / roots)
     if tol is None:
-        share = jnp.asarray(max(relative, const.LEAST_DEFAULT * eps), x.dtype)
+        share = jnp.asarray(max(relative, adaptive.LEAST_DEFAULT * eps), x.dtype)
         return Allowed(share, level + least / share, share * sizes + least / roots, None)
-    share = jnp.clip(tol / jnp.max(sizes), const.LEAST_DEFAULT * eps, const.MOST_SHARE)
+    share = jnp.clip(tol / jnp.max(sizes), adaptive.LEAST_DEFAULT * eps, adaptive.MOST_SHARE)
     return Allowed(share, level + least / share, jnp.full_like(x, tol), tol)
 
 
@@ -107,7 +108,7 @@ def _sample_of_rounding(system: System, state: CoupledState) -> Unknowns:
 def _nearest_root(system: System, state: CoupledState, within: Allowed | None) -> Root:
     """With `within` it gives up once it strays, and its notes are how far rounding moves x."""
     sample, eps = _sample_of_rounding(system, state), epsilon(state.x)
-    noise, start = const.ROOT_ROUNDINGS * trees.norm(sample), each(jnp.zeros_like, sample)
+    noise, start = adaptive.ROOT_ROUNDINGS * trees.norm(sample), each(jnp.zeros_like, sample)
 
     def move(unknowns: Unknowns) -> Array:
         return jnp.abs(state.metric.unwhitened(system, unknowns.shift).x)
@@ -138,7 +139,7 @@ def _nearest_root(system: System, state: CoupledState, within: Allowed | None) -
         has_failed,
         probe,
         1 if within is None else 2,
-        min(const.NULL_IN_PROBE * eps**0.5, const.MOST_NULL),
+        min(adaptive.NULL_IN_PROBE * eps**0.5, adaptive.MOST_NULL),
         const.MOST_ITERATIONS,
     )
     residual = functools.partial(_residual, system, state, system.image(state.w))

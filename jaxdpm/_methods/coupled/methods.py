@@ -33,7 +33,7 @@ def _reported(prices: Any, state: CoupledState, status: Array) -> Any:
 
 def _has_settled(within: estimate.Allowed, x: Points, before: Points) -> Array:
     """The test costs many steps, so it waits for this sign."""
-    return within.admits(jnp.abs(x - before) / const.LAST_BLOCK)
+    return within.admits(jnp.abs(x - before))
 
 
 class CoupledAdaptiveDPM(AdaptiveDPM):
@@ -61,7 +61,7 @@ class CoupledAdaptiveDPM(AdaptiveDPM):
 
     def check_termination(self, end: BlockEnd, earlier: TerminationState, gate: Gate) -> Verdict:
         own, steps = end.state, end.now.steps
-        on = jnp.asarray(True) if end.tol is None else end.tol > 0
+        on = end.is_tested
         within = estimate.allowed(own, end.setup.start, end.tol, self.relative_tol)
         stalled = on & (own.quiet >= const.QUIET_REFITS)
         due = stalled | end.is_last | (steps >= earlier.next_test)
@@ -76,7 +76,7 @@ class CoupledAdaptiveDPM(AdaptiveDPM):
             Status.INFEASIBLE: on & own.is_infeasible,
         }
 
-    def prices(self, state: Any, setup: Setup, status: Array) -> Array | None:
+    def budget_prices(self, state: Any, status: Array) -> Array | None:
         return _reported(estimate.prices_of(state.multipliers), state, status)
 
     def derivative_rule(self, state: Any) -> Any:
@@ -174,7 +174,7 @@ class CoupledDPM(DPM):
 
     def check_termination(self, end: BlockEnd, earlier: TerminationState, gate: Gate) -> Verdict:
         own, start = end.state, end.setup.start
-        on = jnp.asarray(True) if end.tol is None else end.tol > 0
+        on = end.is_tested
         errors = jnp.abs(own.x - own.exact.x)
         errors += estimate.allowed(own.exact, start, None, AdaptiveDPM.relative_tol).errors
         near = estimate.allowed(own.exact, start, end.tol, self.relative_tol).admits(errors)
@@ -183,7 +183,7 @@ class CoupledDPM(DPM):
             Status.INFEASIBLE: on & own.exact.is_infeasible,
         }
 
-    def prices(self, state: Any, setup: Setup, status: Array) -> Array | None:
+    def budget_prices(self, state: Any, status: Array) -> Array | None:
         return _reported(jax.tree.map(lambda x: jnp.mean(x, 0), state.prices), state.exact, status)
 
     def derivative_rule(self, state: Any) -> Any:

@@ -118,6 +118,6 @@ def first_penalties(system: System, start: Points) -> tuple[Rows, Array]:
     r = r._replace(own=jax.tree.map(filled, known, r.own))
     if r.budget is not None:
         price = divide(1.0, _geometric_mean(gives.budget, 0), 1.0)
-        loans = const.LOAN_SHARE * price + jnp.zeros_like(r.links.loans)
+        loans = price + jnp.zeros_like(r.links.loans)  # each begins with its row's penalty
         r = Rows(r.own, price + jnp.zeros_like(r.budget), Links(loans, *r.links[1:]))
     return system.tied(r), units

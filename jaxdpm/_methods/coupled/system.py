@@ -63,16 +63,12 @@ class System(NamedTuple):
         return System(self.agents.guarded(), self.coupling.with_cost(Agents.guarded), self.network)
 
     def by_piece(self, function: Callable[..., Any], rows: list[Array], *kept: Any) -> Any:
-        """Returns `function(piece, *rows, *kept)` for each split piece, laid out as `Rows.own`."""
+        """Works as `Agents.each_piece` on the split pieces, which lays it out as `Rows.own`."""
 
-        def per_agent(pieces: list[Piece], *given: Any) -> Any:
-            each = zip(pieces, *given[len(rows) :], strict=True)
-            own = given[: len(rows)]
-            return None, [
-                function(p, *own, *rest) if p.form == "prox" else None for p, *rest in each
-            ]
+        def of_piece(piece: Piece, *arguments: Any) -> Any:
+            return function(piece, *arguments) if piece.form == "prox" else None
 
-        return self.agents.each(per_agent, rows, *kept)[1]
+        return self.agents.each_piece(of_piece, rows, *kept)
 
     def total(self, loans: Array) -> Array:
         """Each agent adds up the values at its ends of the edges."""
