@@ -1,0 +1,216 @@
+"""The planted objectives. Each agent has data of its own."""
+
+import numpy as np
+
+from bench.planted.terms import (
+    Fields,
+    Point,
+    Scales,
+    Term,
+    length,
+    norm_hessians,
+    orthonormal,
+    times,
+)
+from bench.planted.twists import Draw
+
+
+class Function(Term):
+    """An objective, sized so that the sum over the holders of a variable is of order 1."""
+
+    def __init__(self, draw: Draw) -> None:
+        super().__init__(draw)
+        self.holders = np.bincount(self.holds.ravel())[self.holds]
+
+    def tilt(self, data: Fields, x: np.ndarray, slope: np.ndarray) -> Fields:
+        """Returns data with which the gradient at x is larger by `slope`."""
+        raise NotImplementedError
+
+    def shares(self, slope: np.ndarray) -> np.ndarray:
+        """Splits each entry equally among its holders."""
+        return slope[self.holds] / self.holders
+
+    def wishes(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Draws the agents' own gradients or residuals, which set them against one another."""
+        if self.draw.has("at-rest"):
+            return np.zeros(shape)
+        return self.random.normal(size=shape) / np.sqrt(self.holders.max())
+
+    def roots(self, rows: int) -> np.ndarray:
+        """Draws A_i = U_i diag(s) V', for which the eigenvalues of Σ A_i' A_i span 1 / κ to 1.
+
+        The U_i of agents that hold the same variables are slices of one orthonormal matrix.
+        Coupled agents have a U and a V each, so sharing variables may lower κ.
+        """
+        m, n = self.holds.shape
+        if self.draw.has("ill-conditioned"):
+            condition = self.draw.magnitude("ill-conditioned")
+        else:
+            condition = 10 ** self.random.random()
+        singular = np.geomspace(1, condition**-0.5, n)
+        groups = m if self.draw.structure.coupled else 1
+        blocks = [
+            (orthonormal(self.random, m * rows // groups, n) * singular)
+            @ orthonormal(self.random, n, n)
+            for _ in range(groups)
+        ]
+        return np.reshape(blocks, (m, rows, n))
+
+
+class Linear(Function):
+    """f_i(x) = c_i'x."""
+
+    moving = ("c",)
+
+    def place(self, point: Point) -> Fields:
+        return {"c": self.wishes(self.holds.shape)}
+
+    def tilt(self, data: Fields, x: np.ndarray, slope: np.ndarray) -> Fields:
+        return data | {"c": data["c"] + self.shares(slope)}
+
+    def factors(self, scales: Scales) -> Fields:
+        return {"c": scales.cost / scales.variables[self.holds]}
+
+    def gradient(self, data: Fields, x: np.ndarray) -> np.ndarray:
+        return self.add_vectors(data["c"])
+
+
+class Quadratic(Linear):
+    """f_i(x) = x'Q_i x / 2 + c_i'x."""
+
+    def place(self, point: Point) -> Fields:
+        roots = self.roots(self.holds.shape[1])
+        q = roots.mT @ roots
+        return {"q": q, "c": self.wishes(self.holds.shape) - times(q, point.x[self.holds])}
+
+    def factors(self, scales: Scales) -> Fields:
+        unit = scales.variables[self.holds]
+        return {"q": scales.cost / (unit[:, :, None] * unit[:, None]), "c": scales.cost / unit}
+
+    def gradient(self, data: Fields, x: np.ndarray) -> np.ndarray:
+        q = (data["q"] + data["q"].mT) / 2
+        return self.add_vectors(times(q, x[self.holds]) + data["c"])
+
+    def hessian(self, data: Fields, x: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        return self.add_matrices((data["q"] + data["q"].mT) / 2)
+
+
+class LeastSquares(Function):
+    """f_i(x) = |A_i x - b_i|² / 2. Agents that hold the same variables have 2n rows among them."""
+
+    moving = ("b",)
+
+    def place(self, point: Point) -> Fields:
+        m, n = self.holds.shape
+        rows = n + 1 if self.draw.structure.coupled else -(-2 * n // m)
+        a = self.roots(rows)
+        return {"a": a, "b": times(a, point.x[self.holds]) - self.wishes((m, rows))}
+
+    def tilt(self, data: Fields, x: np.ndarray, slope: np.ndarray) -> Fields:
+        """Lowers b by the least r with A'r = slope."""
+        whole = self.spread(data["a"]).reshape(-1, self.size)
+        residual = np.linalg.lstsq(whole.T, slope)[0]
+        return data | {"b": data["b"] - residual.reshape(data["b"].shape)}
+
+    def factors(self, scales: Scales) -> Fields:
+        root = np.sqrt(scales.cost)
+        return {"a": root / scales.variables[self.holds][:, None], "b": root}
+
+    def gradient(self, data: Fields, x: np.ndarray) -> np.ndarray:
+        residual = times(data["a"], x[self.holds]) - data["b"]
+        return self.add_vectors(times(data["a"].mT, residual))
+
+    def hessian(self, data: Fields, x: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        return self.add_matrices(data["a"].mT @ data["a"])
+
+
+class SquaredDistance(Function):
+    """f_i(x) = w_i |x - center_i|² / 2."""
+
+    moving = ("center",)
+
+    def place(self, point: Point) -> Fields:
+        weight = self.draw.clear(len(self.holds)) / self.holders.max()
+        center = point.x[self.holds] - self.wishes(self.holds.shape) / weight[:, None]
+        return {"center": center, "weight": weight}
+
+    def tilt(self, data: Fields, x: np.ndarray, slope: np.ndarray) -> Fields:
+        """Moves all holders' centres alike, so that a mask is the same to each."""
+        weights = self.add_vectors(np.broadcast_to(data["weight"][:, None], self.holds.shape))
+        return data | {"center": data["center"] - (slope / weights)[self.holds]}
+
+    def factors(self, scales: Scales) -> Fields:
+        unit = scales.variables[0]
+        return {"center": unit, "weight": scales.cost / unit**2}
+
+    def gradient(self, data: Fields, x: np.ndarray) -> np.ndarray:
+        return self.add_vectors(data["weight"][:, None] * (x[self.holds] - data["center"]))
+
+    def hessian(self, data: Fields, x: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        return self.add_matrices(data["weight"][:, None, None] * np.eye(self.holds.shape[1]))
+
+
+class Distance(Function):
+    """f_i(x) = w_i |x - center_i|, with x away from every centre."""
+
+    moving = ("center", "weight")
+
+    def _with_gradients(self, x: np.ndarray, gradients: np.ndarray) -> Fields:
+        """A gradient g takes w = |g|, and a centre anywhere on the ray from x along -g."""
+        weight = length(gradients)
+        reach = self.draw.clear(len(weight)) / weight
+        return {"center": x[self.holds] - reach[:, None] * gradients, "weight": weight}
+
+    def _gradients(self, data: Fields, x: np.ndarray) -> np.ndarray:
+        away = x[self.holds] - data["center"]
+        return (data["weight"] / length(away))[:, None] * away
+
+    def place(self, point: Point) -> Fields:
+        return self._with_gradients(point.x, self.wishes(self.holds.shape))
+
+    def tilt(self, data: Fields, x: np.ndarray, slope: np.ndarray) -> Fields:
+        return self._with_gradients(x, self._gradients(data, x) + self.shares(slope))
+
+    def factors(self, scales: Scales) -> Fields:
+        unit = scales.variables[0]
+        return {"center": unit, "weight": scales.cost / unit}
+
+    def gradient(self, data: Fields, x: np.ndarray) -> np.ndarray:
+        return self.add_vectors(self._gradients(data, x))
+
+    def hessian(self, data: Fields, x: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        curvatures = norm_hessians(x[self.holds] - data["center"])
+        return self.add_matrices(data["weight"][:, None, None] * curvatures)
+
+    def margins(
+        self, data: Fields, x: np.ndarray, multipliers: np.ndarray, force: np.ndarray
+    ) -> list[np.ndarray]:
+        return [length(x[self.holds] - data["center"])]
+
+
+class L1(Function):
+    """f_i(x) = Σ_j w_ij |x_j|. It holds x_j at 0 as long as |force_j| < Σ_i w_ij."""
+
+    moving = ("weights",)
+
+    def place(self, point: Point) -> Fields:
+        self.sparse = point.sparse
+        self.signs = np.sign(point.x)
+        return {"weights": 2 * self.draw.clear(self.holds.shape) / self.holders}
+
+    def factors(self, scales: Scales) -> Fields:
+        return {"weights": scales.cost / scales.variables[self.holds]}
+
+    def gradient(self, data: Fields, x: np.ndarray) -> np.ndarray:
+        return self.add_vectors(data["weights"]) * self.signs
+
+    def margins(
+        self, data: Fields, x: np.ndarray, multipliers: np.ndarray, force: np.ndarray
+    ) -> list[np.ndarray]:
+        room = self.add_vectors(data["weights"]) - np.abs(force)
+        return [room[self.sparse], (self.signs * x)[~self.sparse]]
+
+
+FUNCTIONS = {
+    kind.__name__: kind for kind in (Linear, Quadratic, LeastSquares, SquaredDistance, Distance, L1)
+}

@@ -1,0 +1,132 @@
+"""The shapes of the problems. A structure fixes all that a compiled program depends on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A form, its terms, their sizes and a graph.
+
+    Attributes:
+        form: "pooled", "consensus", "budget" or "shared".
+        m: the number of agents.
+        n: the number of variables that an agent holds.
+        terms: names from `jaxdpm.functions` and `jaxdpm.sets`, and "Budget". The first is the
+            function whose data make the planted point stationary.
+        graph: a family of `jaxdpm.networks`; None leaves the choice to the library.
+        equations: the rows of each agent's `Affine`, or the equations of the `Budget`.
+        inequalities: likewise, for a `Polyhedron` or the `Budget`.
+        common: the sets that are stated once, for all agents alike.
+        overlap: in the shared form, how many variables an agent has in common with the next.
+        centralized: whether a coupled form runs with `Centralized`, as the pooled one does.
+        explicit_tol: whether `solve` is given a `tol`.
+    """
+
+    form: str
+    m: int
+    n: int
+    terms: tuple[str, ...]
+    graph: str | None = None
+    equations: int = 0
+    inequalities: int = 0
+    common: tuple[str, ...] = ()
+    overlap: int = 0
+    centralized: bool = False
+    explicit_tol: bool = False
+
+    def has(self, *terms: str) -> bool:
+        """Says whether any of these terms takes part."""
+        return any(term in self.terms for term in terms)
+
+    @property
+    def coupled(self) -> bool:
+        return self.form in ("budget", "shared")
+
+    @property
+    def size(self) -> int:
+        """The number of variables in all."""
+        return self.m * (self.n - self.overlap) if self.coupled else self.n
+
+    @property
+    def holds(self) -> np.ndarray:
+        """Entry (i, j) is the place of agent i's variable j among all the variables."""
+        stride = self.n - self.overlap if self.coupled else 0
+        return (stride * np.arange(self.m)[:, None] + np.arange(self.n)) % self.size
+
+    @property
+    def budget_senses(self) -> np.ndarray:
+        """Each row has 0 for an equation, 1 for an upper bound, or -1 for a lower one."""
+        return np.concatenate([np.zeros(self.equations), np.resize([1, 1, -1], self.inequalities)])
+
+    @property
+    def quadratic(self) -> bool:
+        return self.has("Quadratic", "LeastSquares", "SquaredDistance")
+
+    @property
+    def flat(self) -> bool:
+        """Whether the objective has no curvature."""
+        return not self.quadratic and not self.has("Distance")
+
+    @property
+    def vertex(self) -> bool:
+        """Whether it is a linear program, whose solution must be a vertex to be unique."""
+        return self.flat and not self.has("Ball", "Semidefinite")
+
+    @property
+    def isotropic(self) -> bool:
+        """Whether a term needs all the variables in one unit."""
+        return self.has("Distance", "SquaredDistance", "Ball", "Simplex", "Semidefinite")
+
+
+LP = ("Linear", "Box", "Affine", "Polyhedron")
+QP = ("Quadratic", "Box", "Affine", "Polyhedron")
+SPARSEMAX = ("SquaredDistance", "Simplex")
+DISPATCH = ("Quadratic", "Box", "Budget")
+
+STRUCTURES = {
+    "pooled-lp": Structure("pooled", 1, 8, LP, equations=2, inequalities=5),
+    "pooled-qp": Structure("pooled", 1, 8, QP, equations=3, inequalities=4),
+    "pooled-lasso": Structure("pooled", 3, 10, ("LeastSquares", "L1")),
+    "pooled-simplex": Structure("pooled", 1, 30, SPARSEMAX),
+    "pooled-ball": Structure("pooled", 2, 5, ("Linear", "Ball", "Box"), explicit_tol=True),
+    "pooled-sdp": Structure("pooled", 1, 16, ("Linear", "Semidefinite", "Affine"), equations=5),
+    "pooled-large": Structure("pooled", 1, 200, QP, equations=20, inequalities=40),
+    "consensus-pair": Structure("consensus", 2, 2, ("SquaredDistance", "Box"), "chain"),
+    "consensus-lp": Structure("consensus", 3, 8, LP, "complete", equations=1, inequalities=2),
+    "consensus-qp": Structure(
+        "consensus", 4, 10, QP, "cycle", equations=1, inequalities=2, common=("Box",)
+    ),
+    "consensus-lasso": Structure("consensus", 6, 10, ("LeastSquares", "L1", "Box"), "torus"),
+    "consensus-median": Structure("consensus", 7, 3, ("Distance", "Ball"), "star"),
+    "consensus-simplex": Structure("consensus", 4, 12, SPARSEMAX, "cycle", common=("Simplex",)),
+    "consensus-psd": Structure(
+        "consensus", 4, 9, ("SquaredDistance", "Semidefinite"), "chain", common=("Semidefinite",)
+    ),
+    "consensus-tol": Structure(
+        "consensus", 3, 6, ("Quadratic", "Box", "Affine"), "chain", equations=1, explicit_tol=True
+    ),
+    "consensus-large": Structure(
+        "consensus", 20, 50, ("Quadratic", "Box", "Polyhedron"), "erdos_renyi", inequalities=2
+    ),
+    "budget-lp": Structure(
+        "budget", 4, 2, ("Linear", "Box", "Budget"), "cycle", equations=2, inequalities=3
+    ),
+    "budget-qp": Structure("budget", 4, 3, DISPATCH, "star", equations=2, inequalities=3),
+    "budget-simplex": Structure("budget", 3, 6, (*SPARSEMAX, "Budget"), "chain", inequalities=3),
+    "budget-large": Structure(
+        "budget", 20, 10, DISPATCH, "exponential", equations=4, inequalities=6
+    ),
+    "budget-centralized": Structure(
+        "budget", 4, 3, DISPATCH, "cycle", equations=2, inequalities=3, centralized=True
+    ),
+    "shared-lp": Structure("shared", 3, 5, LP, equations=1, inequalities=2, overlap=2),
+    "shared-qp": Structure("shared", 5, 5, QP, "cycle", equations=1, inequalities=2, overlap=2),
+    "shared-fit": Structure(
+        "shared", 6, 3, ("LeastSquares", "L1", "Ball"), "complete", overlap=2, explicit_tol=True
+    ),
+    "shared-centralized": Structure(
+        "shared", 3, 5, ("Quadratic", "Box", "Affine"), equations=2, overlap=1, centralized=True
+    ),
+}
