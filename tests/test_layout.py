@@ -16,6 +16,7 @@ ROOMS = [
     {"_problem"},
     {"functions", "sets", "networks", "channels", "coupling"},
     {"_termination"},
+    {"_optimality"},
     {"_methods"},
     {"_solver"},
     {"_drivers"},
@@ -70,7 +71,6 @@ def test_the_loop_and_the_drivers_name_no_method_but_the_default_and_the_referen
     }
     assert named == {
         ("jaxdpm._solver.solve", "jaxdpm._methods.adaptive.method"),
-        ("jaxdpm._drivers.references", "jaxdpm._methods.adaptive.method"),
         ("jaxdpm._drivers.references", "jaxdpm._methods.centralized.method"),
     }
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxdpm._drivers.batch import instance, solve_batch, stacked
-from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.centralized.method import Centralized
 from jaxdpm._problem.problem import Problem
 from jaxdpm._solver.request import flat_points
@@ -22,17 +21,15 @@ def find_reference(
     problem: Problem, run: Callable[..., Solution] = solve, **options: Any
 ) -> tuple[Solution, str]:
     """Returns a solution and its method's name. Where sets do not meet, the default finds it."""
-    pooled = [] if problem.coupling else [(Centralized(), _NEWTON_STEPS)]
-    for method, steps in (*pooled, (AdaptiveDPM(), REFERENCE_STEPS)):
-        if (solution := run(problem, method, max_steps=steps, **options)).converged:
-            break
-    return solution, method.name
+    if (solution := run(problem, Centralized(), max_steps=_NEWTON_STEPS, **options)).converged:
+        return solution, "Centralized"
+    return run(problem, None, max_steps=REFERENCE_STEPS, **options), "AdaptiveDPM"
 
 
 def find_references(problems: Any) -> np.ndarray:
     """Returns flat points of shape (batch, m, n)."""
     batch, _ = stacked(problems)
-    pooled = solve_batch(batch, None if batch.coupling else Centralized(), max_steps=_NEWTON_STEPS)
+    pooled = solve_batch(batch, Centralized(), max_steps=_NEWTON_STEPS)
     flat = (
         pooled.state.x if batch.coupling else flat_point(batch.structure, "reference", pooled.x, 2)
     )

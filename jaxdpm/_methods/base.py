@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdpm._methods.implicit import Rule
 from jaxdpm._methods.round import Memory, Round
 from jaxdpm._numerics.arrays import Count, Flag, Points, is_concrete, is_traced
 from jaxdpm._numerics.inputs import is_scipy_sparse
 from jaxdpm._numerics.parameters import Parameters
+from jaxdpm._optimality.implicit import Rule
 from jaxdpm._problem.agents import Scope
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
@@ -79,6 +79,7 @@ class Method(Parameters):
     takes_varying: ClassVar[bool] = True  # a network that changes from round to round
     adapts_after_ending: ClassVar[bool] = True  # False if the derivative needs the tested state
     takes_prox_of_terms: ClassVar[bool] = True  # False spares the set-up its factorizations
+    takes_empty_sets: ClassVar[bool] = False  # True if it ends as INFEASIBLE on an agent's own
     needs: ClassVar[str | None] = None  # any traffic that is not between neighbours
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -173,7 +174,7 @@ class Method(Parameters):
         """Returns the method's own quantities that a history can record."""
         return {}
 
-    def budget_prices(self, state: Any, status: Array) -> Array | None:
+    def budget_prices(self, state: Any, setup: Setup, status: Array) -> Array | None:
         """Returns the multipliers of the problem's budget, if it has one."""
         return None
 
@@ -184,6 +185,13 @@ class Method(Parameters):
     def reduced_problem(self, problem: Problem) -> tuple[Any, Problem] | None:
         """Returns a subspace that no step leaves, and the problem in its coordinates, if known."""
         return None
+
+    def for_test(self, setup: Setup) -> Setup:
+        """Returns the set-up with what the stopping test needs of the problem alone.
+
+        The runs of a sweep share it, so it must not depend on the method's parameters.
+        """
+        return setup
 
     def check_termination(
         self, end: BlockEnd, earlier: TerminationState, gate: Gate

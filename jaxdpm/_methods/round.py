@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdpm._network.exchanges import Exchanges, Links
 from jaxdpm._numerics.arrays import Count, Flag, PerAgent, Points, Scalar, column, divide, norm
-from jaxdpm._problem.agents import Agents, Scope
+from jaxdpm._problem.agents import Scope
 from jaxdpm._problem.setup import Setup
 
 # An inner solver may err by this share of its agent's last move.
@@ -51,7 +51,7 @@ class Round(Exchanges):
         exact: bool,
     ) -> None:
         super().__init__(links, x, step)
-        self._setup, self._memory, self._part, self._exact = setup, memory, part, exact
+        self.setup, self._memory, self._part, self._exact = setup, memory, part, exact
 
     def key(self) -> Array:
         """A new JAX key at each call, from the run's `key`."""
@@ -60,13 +60,13 @@ class Round(Exchanges):
         return self._next_key()
 
     def _count_work(self, name: str) -> None:
-        self._count(**{name: len(self._x) if self.awake is None else jnp.sum(self.awake)})
+        self.count(**{name: len(self._x) if self.awake is None else jnp.sum(self.awake)})
 
-    def by_pieces(self, discounts: Array | None = None) -> Agents:
-        """Returns the private data, for a step that takes one gradient and prox of each piece."""
+    def by_pieces(self, discounts: Array | None = None) -> Setup:
+        """Returns the problem, for a step that takes one gradient and prox of each piece."""
         for work in ("gradients", "proxes"):
             self._count_work(work)
-        return self._setup.agents.discounted(discounts)
+        return self.setup.discounted(discounts)
 
     def gradient(self, x: Points, batch: int | None = None, rows: Any = None) -> Points:
         """The gradient of each agent's smooth terms, or of a part of them.
@@ -81,11 +81,11 @@ class Round(Exchanges):
         if rows is not None and batch is not None:
             raise ValueError("gradient takes a batch to draw, or the rows to use, not both")
         if rows is not None:
-            return self._setup.agents.gradient_of_rows(x, rows)
+            return self.setup.agents.gradient_of_rows(x, rows)
         if batch is None:
-            return self._setup.agents.smooth_gradient(x)
+            return self.setup.agents.smooth_gradient(x)
         draws = jax.random.uniform(self.key(), (len(x), batch), x.dtype)
-        return self._setup.agents.sampled_gradient(x, draws)
+        return self.setup.agents.sampled_gradient(x, draws)
 
     def prox(self, v: Points, t: PerAgent | Scalar | float, active: Array | None = None) -> Points:
         """For each agent, the minimizer over X_i of t f_i(x) + |x - v_i|^2 / 2: step (5.2).
@@ -94,14 +94,14 @@ class Round(Exchanges):
         has a value for each agent. Agents asleep or not `active` stay where they are.
         """
         before, (v, t) = self._memory, (jnp.asarray(given, self._x.dtype) for given in (v, t))
-        x, warm, solved, inner = self._setup.agents.prox(
+        x, warm, solved, inner = self.setup.agents.prox(
             v, t, before.warm, before.accuracy, self._part
         )
         if active is not None:
-            self._count(proxes=jnp.sum(active))
-        elif self._part == "all" or self._setup.agents.nonsmooth_terms():
+            self.count(proxes=jnp.sum(active))
+        elif self._part == "all" or self.setup.agents.nonsmooth_terms():
             self._count_work("proxes")
-        self._count(**inner or {})
+        self.count(**inner or {})
         accuracy = before.accuracy
         if jax.tree.leaves(warm) and not self._exact:
             accuracy = _INNER_ACCURACY * norm(x - self._x)

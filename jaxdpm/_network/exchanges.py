@@ -66,7 +66,7 @@ class Exchanges:
         self._draws += 1
         return None if self._key is None else jax.random.fold_in(self._key, self._draws)
 
-    def _count(self, **costs: Any) -> None:
+    def count(self, **costs: Any) -> None:
         if get_opaque_trace_state() != self._trace:
             raise ValueError(
                 "a step used `agents` inside a JAX loop, branch or transformation, where its "
@@ -91,7 +91,7 @@ class Exchanges:
             )
         self._when, first = when, len(self._in_transit)
         result, self._when = exchange(), None
-        self._count(optional=1)
+        self.count(optional=1)
         if self._links.kept is not None:
             before = list(self._links.kept[first : len(self._in_transit)])
             self._in_transit[first:] = select(when, self._in_transit[first:], before)
@@ -107,7 +107,7 @@ class Exchanges:
                 "this method needs links that work both ways, and the network is directed; "
                 "use PushPull, or `agents.push` or `pull_push` in a method of your own"
             )
-        self._count(rounds=1)
+        self.count(rounds=1)
         if isinstance(network, Varying):
             return jnp.asarray(network.turns)[number % len(network.turns)]
         return network.weights
@@ -122,9 +122,9 @@ class Exchanges:
         """A message that is lost was still sent."""
         always = self.awake is None and self._when is None and not isinstance(self.network, Varying)
         if isinstance(each, int) and always:
-            self._count(numbers=each)
+            self.count(numbers=each)
         else:
-            self._count(numbers=each * jnp.sum(self._open(weights), dtype=self._x.dtype))
+            self.count(numbers=each * jnp.sum(self._open(weights), dtype=self._x.dtype))
 
     def _length(self, n: int) -> Any:
         """Returns the length of a message of n numbers, once it is compressed."""
@@ -296,15 +296,15 @@ class Exchanges:
         return jnp.stack([heard[1], heard[0]]), delivered
 
     @property
-    def _has_channels(self) -> bool:
+    def has_channels(self) -> bool:
         return bool(self._links.channels)
 
-    def _swap_parts(self, parts: Any, unused: Array | None) -> tuple[Any, Array]:
+    def swap_parts(self, parts: Any, unused: Array | None) -> tuple[Any, Array]:
         """Works as `swap` for a pytree, in one message. `unused` counts each edge's padding."""
         leaves, structure = jax.tree.flatten(parts)
         heard, delivered = self.swap(jnp.concatenate(leaves, -1))
         if unused is not None and not any(c.compresses for c in self._links.channels):
-            self._count(numbers=-2 * jnp.sum(unused * self._open(self.network.weights)))
+            self.count(numbers=-2 * jnp.sum(unused * self._open(self.network.weights)))
         ends = np.cumsum([leaf.shape[-1] for leaf in leaves[:-1]], dtype=int)
         return jax.tree.unflatten(structure, jnp.split(heard, ends, -1)), delivered
 
@@ -314,10 +314,10 @@ class Exchanges:
 
     def sum(self, values: Array) -> Array:
         """Returns the sum of all agents' rows, which no channel touches. It is not a round."""
-        self._count(sums=1)
+        self.count(sums=1)
         return jnp.sum(values, 0)
 
-    def _differences(self, x: Array) -> Array:
+    def differences(self, x: Array) -> Array:
         """In one round heads report to tails, which get each edge's weighted difference."""
         (tails, heads), weights = self.network.ends(x), self._begin_round()
         if not self._links.channels:
@@ -326,7 +326,7 @@ class Exchanges:
         heard, delivered = self._send(heads[None], [1], weights)
         return jnp.where(delivered, weights[:, None], 0) * (tails - heard[0])
 
-    def _tell_heads(self, values: Array, last_heard: Array) -> Array:
+    def tell_heads(self, values: Array, last_heard: Array) -> Array:
         """In one round tails report a value per edge. A head that hears nothing keeps the last."""
         weights = self._begin_round()
         if not self._links.channels:
@@ -335,7 +335,7 @@ class Exchanges:
         heard, delivered = self._send(values[None], [0], weights)
         return jnp.where(delivered, heard[0], last_heard)
 
-    def _signal(self, values: Array) -> Array:
+    def signal(self, values: Array) -> Array:
         """Returns the largest value within one hop. It rides with a round, and is never lost."""
-        self._count(numbers=2 * values.size // len(values))
+        self.count(numbers=2 * values.size // len(values))
         return self.network.nearby_max(values)

@@ -20,6 +20,7 @@ Count: TypeAlias = Int[Array, ""]
 
 
 T = TypeVar("T")
+_GAP = 1e3  # see `ordinary`
 
 # Anything array-like on the way in; a JAX array once it is inside a solve.
 Numbers: TypeAlias = Any
@@ -84,15 +85,40 @@ def safe_sqrt(square: Array) -> Array:
 
 
 @functools.partial(traced_once, static_argnames="axis")
-def norm(x: Array, axis: int | None = -1) -> Array:
+def norm(x: Array, axis: int | tuple[int, ...] | None = -1) -> Array:
     """Returns the Euclidean norm, with derivative 0 at 0."""
     return safe_sqrt(jnp.sum(x * x, axis))
 
 
+def polar(x: Array) -> tuple[Array, Array]:
+    """Returns the length and direction of x, also where its squares are out of range."""
+    unit = jax.lax.stop_gradient(jnp.max(jnp.abs(x), -1, keepdims=True, initial=0))
+    scaled = x / jnp.where(unit > 0, unit, 1)
+    size = norm(scaled)[..., None]
+    return (unit * size)[..., 0], divide(scaled, size)
+
+
 def root_mean_square(values: Array) -> Array:
-    """Scales the values first, so that their squares do not overflow."""
-    largest = jnp.max(jnp.abs(values))
-    return largest * norm(values / jnp.where(largest > 0, largest, 1), None) / values.size**0.5
+    return polar(values.ravel())[0] / values.size**0.5
+
+
+def energy(weights: Array, v: Array, scale: Array) -> Array:
+    """Returns weights v² / scale². Dividing first keeps tiny and huge data within range."""
+    return (weights * (v := v / scale)) * v
+
+
+def ordinary(values: Array, skips: bool = True) -> Array:
+    """Returns the largest of the values in the last two axes that is not huge beside the others.
+
+    Values are huge from the first gap of 1,000 times upward, across which float32 loses the smaller.
+    Zeros do not count, and it `skips` one value far below several others, as more likely a rounded 0.
+    """
+    sizes = jnp.sort(values.reshape(*values.shape[:-2], -1), -1)
+    above = jnp.concatenate([sizes[..., 1:], jnp.full_like(sizes[..., :1], jnp.inf)], -1)
+    counts = jnp.cumsum((sizes > 0).astype(sizes.dtype), sizes.ndim - 1)
+    is_backed = (counts > 1) | (counts[..., -1:] < 3) | (not skips)
+    ends = jnp.where((sizes > 0) & is_backed & (above / _GAP > sizes), sizes, jnp.inf)
+    return jnp.minimum(jnp.min(ends, -1), sizes[..., -1])
 
 
 def farthest(x: Array) -> Array:

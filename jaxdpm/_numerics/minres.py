@@ -12,7 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import divide
+from jaxdpm._numerics.arrays import divide, epsilon, select
+
+# At first an eigenvalue under so many √eps counts as 0, but in float32 none over the second number.
+_COARSE_ROUNDINGS, _MOST_COARSE = 8, 1e-3
+# In the end one under so many eps does. A Jacobian from differences is only known to the second.
+_FINE_ROUNDINGS, _LEAST_FINE = 50, 1e-9
 
 
 class Krylov(NamedTuple):
@@ -90,3 +95,51 @@ def minres(
         (zero, zero),
     )
     return lax.while_loop(unfinished, iterate, first)
+
+
+class LeastSquares(NamedTuple):
+    x: Any
+    left: Array  # the share of the right side that x does not explain
+    is_done: Array  # whether that is within the accuracy, or lies in the null space
+
+
+def least_squares(
+    operator: Callable[[Any], Any], b: Any, accuracy: float, limit: int, ignored: float = 0.0
+) -> LeastSquares:
+    """Solves Jx = b for a symmetric J of norm about 1, which may be singular.
+
+    MINRES strays along the null space, unless it takes every eigenvalue under about √eps for 0. So
+    if it leaves a residual q over the `ignored` share of b, two more solves follow. They are
+    consistent, so they can tell a small eigenvalue from 0:
+
+        Jp = Jq gives the part p of q that lies in J's range,  and then  J dx = p.
+    """
+    unit = trees.largest(b)  # the squares of a tiny or huge right side would be out of range
+    b = _over(b, unit)
+    size, eps = trees.norm(b), epsilon(unit)
+    goal = accuracy * size
+    coarse = jnp.full_like(size, min(_COARSE_ROUNDINGS * eps**0.5, _MOST_COARSE))
+    fine = max(_FINE_ROUNDINGS * eps, _LEAST_FINE)
+
+    def solve(carry: Any) -> Any:
+        stage, right, x, left, _, _ = carry
+        is_projection = stage == 1
+        tolerance = jnp.where(is_projection, fine * left, goal)
+        end = minres(operator, right, tolerance, jnp.where(stage == 0, coarse, fine / 4), limit)
+        x = select(is_projection, x, trees.add(x, end.x))
+        residual = trees.add(b, operator(x), -1)
+        # The recurrence can claim more than rounding let it reach.
+        is_true = (stage > 0) | (trees.norm(residual) <= end.residual + eps**0.4 * size)
+        left = trees.norm(residual)
+        is_done = is_true & ((end.residual <= tolerance) | end.singular)
+        is_wanted = jnp.where(
+            is_projection,
+            trees.norm(end.x) > goal,
+            (stage == 0) & end.singular & (left > jnp.maximum(goal, ignored * size)),
+        )
+        right = select(is_projection, end.x, operator(residual))
+        return stage + 1, right, x, left, is_done, is_done & is_wanted
+
+    first = jnp.int32(0), b, trees.zeros(b), size, jnp.asarray(True), size != 0
+    _, _, x, left, is_done, _ = lax.while_loop(lambda carry: carry[-1], solve, first)
+    return LeastSquares(trees.scaled(unit, x), divide(left, size), is_done)

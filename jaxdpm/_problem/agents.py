@@ -1,5 +1,6 @@
 """Holds all the agents' private data, ready for steps: one vmap for each kind of agent."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -48,6 +49,10 @@ class _Own(NamedTuple):
         if part == "sets":
             return tuple(term for term in self.prepared if isinstance(term, Set))
         return tuple(term for term in self.prepared if part == "all" or not term.smooth)
+
+    def discounted(self, factors: Array) -> "_Own":
+        written = (term.discounted(factors) if term.has_costs else term for term in self.written)
+        return self._replace(written=tuple(written))
 
     def pieces(self, n: int) -> list[Piece]:
         return [piece for term in self.written for piece in term.pieces(n)]
@@ -139,6 +144,8 @@ class Agents(eqx.Module):
 
     groups: tuple[_Group, ...]
     order: Array | None  # where each agent stands among the groups laid end to end
+    # On each variable's linear cost, (1, n) or (m, n). Values and pieces heed them, but no prox.
+    factors: Array | None = None
 
     @classmethod
     def of(cls, kinds: Sequence[Kind], n: int, factorizes: bool = True) -> "Agents":
@@ -176,11 +183,20 @@ class Agents(eqx.Module):
 
     def discounted(self, factors: Array | None) -> "Agents":
         """Returns the agents with each variable's linear cost times its factor."""
+        return dataclasses.replace(self, factors=factors)
 
-        def change(term: Any) -> Term:
-            return eqx.tree_at(lambda t: t.c, term, factors * term.c) if term.has_costs else term
-
-        return self if factors is None else self._map_terms(change)
+    def _in_group(
+        self, group: _Group, function: Callable[..., Any], rows: Sequence[Array], *kept: Any
+    ) -> Any:
+        if (factors := self.factors) is None:
+            return group.map(function, rows, *kept)
+        if len(factors) == 1:
+            return group.map(
+                lambda own, *rest: function(own.discounted(factors[0]), *rest), rows, *kept
+            )
+        return group.map(
+            lambda own, by, *rest: function(own.discounted(by), *rest), [factors, *rows], *kept
+        )
 
     def _map_terms(self, change: Callable[[Term], Term]) -> "Agents":
         return jax.tree.map(
@@ -198,7 +214,7 @@ class Agents(eqx.Module):
         return pieces[0] if self.order is None else jnp.concatenate(pieces)[self.order]
 
     def _map(self, function: Callable[..., Array], *rows: Array) -> Array:
-        return self._merge([group.map(function, rows) for group in self.groups])
+        return self._merge([self._in_group(group, function, rows) for group in self.groups])
 
     def each(self, function: Callable[..., Any], rows: Sequence[Array], *kept: Any) -> Any:
         """Calls `function(pieces, *rows, *kept)` for each agent, which returns new (rows, kept).
@@ -212,7 +228,7 @@ class Agents(eqx.Module):
             def one(agent: _Own, *arguments: Any, n: int = group.n) -> Any:
                 return function(agent.pieces(n), *arguments)
 
-            results.append(group.map(one, rows, *own))
+            results.append(self._in_group(group, one, rows, *own))
         merged = jax.tree.map(lambda *parts: self._merge(parts), *(new for new, _ in results))
         return merged, tuple(new for _, new in results)
 

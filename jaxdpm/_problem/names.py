@@ -66,6 +66,13 @@ class Names:
         """Returns which of the (m, n) entries are variables, and not padding."""
         return np.arange(self.width) < np.array(list(map(len, self.rows)))[:, None]
 
+    def variables(self) -> np.ndarray:
+        """Returns for each of the (m, n) entries the place of the first that has its name."""
+        places = np.arange(len(self.rows) * self.width, dtype=np.int32).reshape(-1, self.width)
+        for agents in self.holders.values():
+            places[list(agents), list(agents.values())] = places[next(iter(agents.items()))]
+        return places
+
     def network(self) -> Network:
         """Joins agents that share. Groups that share nothing are joined too, by idle edges."""
         m, joined = len(self.rows), set[tuple[int, int]]()

@@ -130,10 +130,8 @@ class Problem(eqx.Module):
                 empty = np.flatnonzero(_empty_sets(frozen(self, read_again=False)))
             if empty.size:
                 raise ValueError(
-                    f"constraint: the set of agent {empty[0]} is empty, or too thin for the "
-                    "inner solver to find a point of it"
-                    + ", within its objective's domain"
-                    * any(domains(k.terms) != () for k in kinds)
+                    f"constraint: the set of agent {empty[0]} is empty"
+                    + ", within its objective's domain" * any(domains(k.terms) != () for k in kinds)
                 )
 
     @classmethod

@@ -1,12 +1,26 @@
 """Does the work that is needed once per problem, before any step."""
 
+import dataclasses
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxdpm._jax.precision import refused_on_tpu
 from jaxdpm._network.graphs import Network, mixing_spectrum
-from jaxdpm._numerics.arrays import Flag, Points, Scalar, Vector, divide, epsilon, norm, probe
+from jaxdpm._numerics.arrays import (
+    Flag,
+    Points,
+    Scalar,
+    Vector,
+    divide,
+    epsilon,
+    norm,
+    polar,
+    probe,
+)
 from jaxdpm._problem.agents import Agents, has_faults
 from jaxdpm._problem.coupling import Coupling
 from jaxdpm._problem.problem import Problem
@@ -29,8 +43,10 @@ class Setup(eqx.Module):
     length: Scalar
     step: Scalar
     invalid: Flag
+    is_empty: Flag  # whether some agent's own set is
     inside: Flag | None  # whether `start` is in every function's domain, if one may have a domain
     coupling: Coupling | None = None
+    reference: Any = None  # a solution that a stopping test measures from; see `Method.for_test`
 
     @classmethod
     def of(cls, problem: Problem, factorizes: bool = True) -> "Setup":
@@ -48,7 +64,7 @@ class Setup(eqx.Module):
             start, inside = inside_domains(agents, start, problem.structure)
 
         centre = jnp.mean(start, 0)
-        spread, size = jnp.mean(norm(start - centre)), norm(centre)
+        spread, size = jnp.mean(polar(start - centre)[0]), polar(centre)[0]
         length = jnp.where(spread > 8 * epsilon(start) * size, spread, size)
         length = jnp.where(length > 0, length, 1)
 
@@ -61,12 +77,21 @@ class Setup(eqx.Module):
 
         connected = network.lambda_2 > 4 * epsilon(start) * network.lambda_max / float(m) ** 2
         sound = connected & jnp.all(jnp.isfinite(network.weights) & (network.weights >= 0))
-        invalid = has_faults(problem.kinds(), n) | jnp.any(empty) | ~sound
+        invalid = has_faults(problem.kinds(), n) | ~sound
         if coupling := problem.coupling:
             invalid |= coupling.is_invalid(network, n)
             coupling = coupling.prepare(network, n)
         invalid = refused_on_tpu(invalid) if dtype.itemsize == 8 else invalid
-        return cls(agents, network, start, length, step, invalid, inside, coupling)
+        return cls(agents, network, start, length, step, invalid, jnp.any(empty), inside, coupling)
+
+    def guarded(self) -> "Setup":
+        """Returns it with the terms as a stopping test differentiates them."""
+        coupling = self.coupling and self.coupling.with_cost(Agents.guarded)
+        return dataclasses.replace(self, agents=self.agents.guarded(), coupling=coupling)
+
+    def discounted(self, factors: Array | None) -> "Setup":
+        """Returns it with each variable's linear cost times its factor."""
+        return dataclasses.replace(self, agents=self.agents.discounted(factors))
 
     @property
     def rows(self) -> int:

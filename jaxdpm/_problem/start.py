@@ -29,22 +29,26 @@ def _directions(ones: Vector, structure: Structure | None) -> Array:
 def inside_domains(
     agents: Agents, points: Points, structure: Structure | None
 ) -> tuple[Points, Flag]:
-    """Moves `points` within their sets until f_i and its gradient are finite, if it can."""
+    """Moves `points` until f_i and its gradient are finite, if it can.
+
+    It tries within their sets first. But a projection ends on a face, where p log p has no gradient.
+    """
     fixed, start = lax.stop_gradient((agents, points))
     directions = _directions(jnp.ones_like(start[0]), structure)
     lengths = jnp.array(_LENGTHS, start.dtype)
+    tries = len(lengths) * len(directions)
 
     def is_inside(x: Points) -> Array:
         return jnp.isfinite(fixed.values(x)) & jnp.all(jnp.isfinite(fixed.subgradients(x)), 1)
 
     def attempt(carry: tuple[Array, Points, Array]) -> tuple[Array, Points, Array]:
         count, best, found = carry
-        move = lengths[count // len(directions)] * directions[count % len(directions)]
-        trial = fixed.project(start + move)
+        move = lengths[count % tries // len(directions)] * directions[count % len(directions)]
+        trial = jnp.where(count < tries, fixed.project(start + move), start + move)
         return count + 1, jnp.where(found[:, None], best, trial), found | is_inside(trial)
 
     def goes_on(carry: tuple[Array, Points, Array]) -> Flag:
-        return ~jnp.all(carry[2]) & (carry[0] < len(lengths) * len(directions))
+        return ~jnp.all(carry[2]) & (carry[0] < 2 * tries)
 
     at_first = is_inside(start)
     _, best, found = lax.while_loop(goes_on, attempt, (jnp.int32(0), start, at_first))

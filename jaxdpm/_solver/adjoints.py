@@ -12,10 +12,10 @@ from jax import lax
 
 from jaxdpm._backend.native import natively
 from jaxdpm._jax.settings import own_settings
-from jaxdpm._methods import implicit
-from jaxdpm._methods.coupled.dispatch import for_coupling
-from jaxdpm._methods.implicit import Answer
+from jaxdpm._methods.coupled.methods import for_coupling
 from jaxdpm._numerics.arrays import branch, is_float, select
+from jaxdpm._optimality import implicit
+from jaxdpm._optimality.implicit import Answer
 from jaxdpm._problem.agents import Agents
 from jaxdpm._problem.problem import Problem
 from jaxdpm._solver import histories, statuses

@@ -10,7 +10,7 @@ from jax import Array
 from jaxdpm._jax.settings import own_settings
 from jaxdpm._jax.shapes import Shapes
 from jaxdpm._methods.base import Method
-from jaxdpm._methods.coupled.dispatch import for_coupling
+from jaxdpm._methods.coupled.methods import for_coupling
 from jaxdpm._methods.round import Round
 from jaxdpm._network.channel import Channel
 from jaxdpm._network.exchanges import Links

@@ -143,5 +143,5 @@ class Loop(Stepper):
             admissible=self.method.admissible(self.setup),
             history=history,
             state=state,
-            prices=self.method.budget_prices(state.method, status),
+            prices=self.method.budget_prices(state.method, self.setup, status),
         )

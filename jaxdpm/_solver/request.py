@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxdpm._backend import chosen_path, is_enabled
 from jaxdpm._methods.base import Method
-from jaxdpm._methods.coupled.dispatch import check_takes
+from jaxdpm._methods.coupled.methods import check_takes
 from jaxdpm._network.channel import Channel
 from jaxdpm._network.exchanges import GENERATOR
 from jaxdpm._network.graphs import Varying

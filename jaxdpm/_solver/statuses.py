@@ -19,6 +19,8 @@ from jaxdpm._termination.stopping import Gate, TerminationState
 def is_invalid(setup: Setup, request: Request) -> Flag:
     """Returns whether any number of the problem or the request is meaningless."""
     invalid = setup.invalid | (request.max_steps < 0)
+    if not request.method.takes_empty_sets:
+        invalid |= setup.is_empty
     for parameters in (request.method, *request.channels):
         invalid |= any_fault(parameters.faults(jnp))
     if request.x0 is not None:

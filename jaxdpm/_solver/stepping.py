@@ -55,6 +55,7 @@ class Stepper(eqx.Module):
     @classmethod
     def of(cls, setup: Setup, request: Request, exact: bool = False) -> Any:
         method = resolved(request.method, setup)
+        setup = method.for_test(setup) if request.tests else setup
         if method.part:
             return cls(setup, request, method, exact, StepSignature(method.part), None)
         signature = signature_of(method, setup, request.channels, request.key)

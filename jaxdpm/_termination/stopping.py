@@ -129,7 +129,7 @@ def check(
     )
     if not setup.agents.has_sets:
         likely &= spread(now.x) <= tol
-    wanted = (likely | stalled | end.is_last) & (tol > 0)
+    wanted = (likely | stalled | end.is_last) & (tol * tol > 0)  # the test squares distances
 
     def test(wanted: Flag) -> Estimate:
         warm = setup.agents.cold_start(now.x) if end.warm is None else end.warm

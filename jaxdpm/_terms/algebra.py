@@ -18,12 +18,15 @@ from jaxdpm._numerics.arrays import (
     is_concrete,
     is_float,
     norm,
+    select,
 )
 from jaxdpm._numerics.inputs import as_numbers
 from jaxdpm._numerics.sparse import dense, squared_norm
 from jaxdpm._terms.base import Prox, Term, agreed_length, data, far_distance
 from jaxdpm._terms.pieces import Piece, PieceForm
 from jaxdpm._terms.structure import Structure
+
+_HALVINGS = 14  # of the exponents' range, which leaves a few percent of the distance
 
 
 class _Combination(Term):
@@ -52,6 +55,31 @@ class Function(Term):
 
     def recession(self, d: Array, slack: float) -> Array:
         return jax.grad(self.value)(far_distance(d) * d) @ d
+
+    def far_slope(self, x: Vector, d: Vector) -> Scalar:
+        """Works as `recession` for a user's function, on the ray from x. It may leave the domain.
+
+        A slope that has underflowed to 0 counts as negative if it was so, and minute, just before.
+        That tells exp(-t), which falls for ever, from a function that becomes flat.
+        """
+        far, minute = jnp.log(far_distance(d)), jnp.finfo(d.dtype).tiny ** 0.5
+
+        def at(log_distance: Array) -> tuple[Array, Array]:
+            return jax.jvp(self.value, (x + jnp.exp(log_distance) * d,), (d,))
+
+        def halve(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            low, high, last = carry
+            middle = (low + high) / 2
+            slope = at(middle)[1]
+            return select(slope < 0, (middle, high, slope), (low, middle, last))
+
+        value, slope = at(far)
+        last = lax.fori_loop(0, _HALVINGS, halve, (-far, far, jnp.zeros_like(slope)))[2]
+        slope = jnp.where((slope == 0) & (last < 0) & (last > -minute), -minute, slope)
+        return jnp.where(value < jnp.inf, slope, jnp.inf)
+
+    def hessian(self, x: Vector) -> Array:
+        return jax.hessian(self.value)(x)
 
     def __add__(self, other: "Function") -> "Function":
         if not isinstance(other, Function):
@@ -118,6 +146,10 @@ class Set(Term):
         if not isinstance(other, Set):
             return NotImplemented
         return Intersection(self.parts() + other.parts())
+
+
+def is_set(piece: Piece) -> bool:
+    return isinstance(piece.outer, Set)
 
 
 class Sum(_Combination, Function):
@@ -233,7 +265,7 @@ class Composed(Term):
         if self.form in ("quadratic", "smooth"):
             return (Piece(self),)
         pieces = []
-        for outer, inner_matrix, offset in self.inner.pieces(self.rows):
+        for outer, inner_matrix, offset, _ in self.inner.pieces(self.rows):
             matrix, b = self._through(inner_matrix)
             pieces.append(Piece(outer, matrix, b if offset is None else b + offset))
         return tuple(pieces)
@@ -252,9 +284,7 @@ class ComposedFunction(Composed, Function):
         return self.inner.lipschitz(self.a @ x - self.b) * self.norm**2
 
     def recession(self, d: Array, slack: float) -> Array:
-        image = self.a @ d
-        lost = jnp.abs(image) <= slack * (abs(self.a) @ jnp.abs(d))
-        return self.inner.recession(jnp.where(lost, 0, image), slack)
+        return Piece(self.inner, self.a).recession(d, d, slack)
 
 
 class ComposedSet(Composed, Set):

@@ -55,7 +55,7 @@ class Term(eqx.Module):
     fits_planes: ClassVar[bool] = False  # has `prox_on_plane`
     anisotropic: ClassVar[bool] = False  # a function that may weigh one variable far above another
     bounded_slope: ClassVar[bool] = False  # pulls toward its anchor no harder from afar
-    has_costs: ClassVar[bool] = False  # a function with a linear part c . x, and a field `c`
+    has_costs: ClassVar[bool] = False  # has `costs` and `discounted`
     has_domain: ClassVar[bool] = False  # a function that may have no value at some points
     steep: ClassVar[bool] = False  # its curvature has no bound at the edge of its domain, a cone
     is_barrier: ClassVar[bool] = False  # infinite outside an open cone; has `balancing`
@@ -230,6 +230,18 @@ class Term(eqx.Module):
     def pieces(self, n: int) -> tuple[Piece, ...]:
         """Returns the term, as it was written, as a sum of simple parts."""
         return (Piece(self),)
+
+    def tied(self, values: Array) -> Array:
+        """Returns a value for each entry, or their mean if the prox takes one step for all."""
+        return values if self.separable or self.form == "smooth" else jnp.mean(values)
+
+    def costs(self) -> Vector:
+        """Returns the c of the function's linear part c . x."""
+        raise NotImplementedError
+
+    def discounted(self, factors: Vector) -> Self:
+        """Returns the function with its `costs` times the factors."""
+        raise NotImplementedError
 
     def recession(self, d: Array, slack: float) -> Array:
         """Returns the slope far out along `d`, whose largest entry is about 1; infinite if it has

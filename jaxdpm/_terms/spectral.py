@@ -28,6 +28,13 @@ def _finite(matrix: Matrix) -> Matrix:
     return jnp.where(jnp.all(jnp.isfinite(matrix)), matrix, jnp.nan)
 
 
+def _eigh(matrix: Matrix) -> tuple[Array, Matrix]:
+    """Scales the matrix first, since an eigensolver squares its entries."""
+    unit = jnp.max(jnp.abs(matrix))
+    values, vectors = unstacked(jnp.linalg.eigh, _finite(divide(matrix, unit)))
+    return unit * values, vectors
+
+
 def _ramp_slopes(values: Array, raised: Array, active: Array) -> Array:
     """Returns (f_i - f_j) / (s_i - s_j) for a ramp f. It is 1 or 0 unless the kink lies between."""
     same = active[:, None] == active
@@ -38,14 +45,14 @@ def _ramp_slopes(values: Array, raised: Array, active: Array) -> Array:
 @jax.custom_jvp
 def positive_part(matrix: Matrix) -> Matrix:
     """Returns the nearest symmetric matrix with no negative eigenvalue."""
-    values, vectors = unstacked(jnp.linalg.eigh, _finite(matrix))
+    values, vectors = _eigh(matrix)
     return (vectors * jnp.maximum(values, 0)) @ vectors.T
 
 
 @positive_part.defjvp
 @own_settings()
 def _(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
-    values, vectors = unstacked(jnp.linalg.eigh, _finite(primals[0]))
+    values, vectors = _eigh(primals[0])
     raised, turned = jnp.maximum(values, 0), vectors.T @ tangents[0] @ vectors
     inner = _ramp_slopes(values, raised, values > 0) * (turned + turned.T) / 2
     return (vectors * raised) @ vectors.T, vectors @ inner @ vectors.T
@@ -53,7 +60,7 @@ def _(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
 
 def _definite_parts(matrix: Matrix, t: Array) -> tuple[Array, Array, Array]:
     """Returns the eigenvectors, and for each eigenvalue s, (s + r) / 2 and r = √(s² + 4t)."""
-    values, vectors = unstacked(jnp.linalg.eigh, _finite(matrix))
+    values, vectors = _eigh(matrix)
     roots = jnp.hypot(values, 2 * jnp.sqrt(t))
     larger = (roots + jnp.abs(values)) / 2
     return vectors, jnp.where(values > 0, larger, divide(t, larger)), roots
@@ -89,7 +96,7 @@ def log_determinant(matrix: Matrix) -> Array:
 @log_determinant.defjvp
 @own_settings()
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    values, vectors = unstacked(jnp.linalg.eigh, _finite(primals[0]))
+    values, vectors = _eigh(primals[0])
     inverse = (vectors * divide(1.0, values * (values[0] > 0))) @ vectors.T
     return _log_determinant(values), jnp.sum(inverse * tangents[0])
 

@@ -1,8 +1,9 @@
 """Defines distances to a point."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,6 +15,7 @@ from jaxdpm._numerics.arrays import (
     divide,
     epsilon,
     norm,
+    polar,
     traced_once,
 )
 from jaxdpm._terms.algebra import Function
@@ -97,8 +99,7 @@ class Distance(_Centered):
     fits_planes: ClassVar[bool] = True
 
     def value(self, x: Vector) -> Scalar:
-        unit = _unit(self.center)
-        return self.weight * unit * norm((x - self.center) / unit)
+        return self.weight * polar(x - self.center)[0]
 
     def prepare(self) -> Term:
         # From that far, a centre pulls the same way when it is brought nearer.
@@ -115,10 +116,18 @@ class Distance(_Centered):
         return v - (jnp.sum(a * v) - b) * a - divide(reach, r + reach) * along
 
     def pieces(self, n: int) -> tuple[Piece, ...]:
-        return (Piece(self.prepare()),)
+        return (Piece(_AtAnyScale(self.center / _unit(self.center), self.weight)),)
 
     def recession(self, d: Array, slack: float) -> Array:
         return self.weight * norm(d)
+
+
+class _AtAnyScale(Distance):
+    """Its prox takes one more pass over v, and so holds where the squares of tiny data underflow."""
+
+    def prox(self, v: Vector, t: Scalar) -> Vector:
+        (length, direction), reach = polar(v - self.center), t * self.weight
+        return jnp.where((length <= reach) & (reach > 0), self.center, v - reach * direction)
 
 
 class SquaredDistance(_Centered):
@@ -127,6 +136,13 @@ class SquaredDistance(_Centered):
     smooth: ClassVar[bool] = True
     isotropic: ClassVar[bool] = True
     form: ClassVar[PieceForm] = "square"
+    has_costs: ClassVar[bool] = True
+
+    def costs(self) -> Vector:
+        return -self.weight * self.center
+
+    def discounted(self, factors: Vector) -> Self:
+        return eqx.tree_at(lambda term: term.center, self, factors * self.center)
 
     def value(self, x: Vector) -> Scalar:
         return 0.5 * self.weight * jnp.sum((x - self.center) ** 2)

@@ -38,7 +38,7 @@ class _RowLoss(Function):
     def prepare(self) -> Term:
         if self.smooth:
             return self
-        outer, a, b = self.piece()
+        outer, a, b, _ = self.piece()
         zeros = jnp.zeros(a.shape[0], entries(a).dtype)
         return ComposedFunction(outer, a, zeros if b is None else b).prepare()
 

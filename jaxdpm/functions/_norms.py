@@ -16,6 +16,7 @@ from jaxdpm._numerics.arrays import (
     divide,
     nearest_between,
     norm,
+    polar,
     positive_part,
     shrink,
     water_level,
@@ -73,7 +74,7 @@ def _power(u: Array, p: float) -> Array:
 
 def _norm(x: Array, d: float) -> Array:
     if d == 2:
-        return norm(x)
+        return polar(x)[0]
     sizes = x * jnp.sign(x)
     if d == math.inf:
         return jnp.max(sizes)
@@ -112,7 +113,11 @@ class NormPower(Weighted):
 
     def pieces(self, n: int) -> tuple[Piece, ...]:
         simple = self.prepare()
-        return (Piece(_FixedWork(self.d, self.b, self.weight) if simple is self else simple),)
+        return (
+            (Piece(_FixedWork(self.d, self.b, self.weight)),)
+            if simple is self
+            else simple.pieces(n)
+        )
 
     def recession(self, d: Array, slack: float) -> Array:
         value = self.value(d)

@@ -1,8 +1,9 @@
 """Defines linear and quadratic objectives."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,18 +48,29 @@ def _steepest_descent(downhill: Array, curvature: Callable[[Array], Array]) -> A
     return divide(downhill @ direction, curvature(direction)) * direction
 
 
-class Linear(Function):
+class _WithCosts(Function):
+    """This has a linear part c . x, and a field `c`."""
+
+    anisotropic: ClassVar[bool] = True
+    may_be_unbounded: ClassVar[bool] = True
+    has_costs: ClassVar[bool] = True
+
+    def costs(self) -> Vector:
+        return self.c  # type: ignore[attr-defined]
+
+    def discounted(self, factors: Vector) -> Self:
+        return eqx.tree_at(lambda term: term.c, self, factors * self.costs())
+
+
+class Linear(_WithCosts):
     """c . x"""
 
     c: Numbers = data("n")
 
-    anisotropic: ClassVar[bool] = True
     smooth: ClassVar[bool] = True
     isotropic: ClassVar[bool] = True
     form: ClassVar[PieceForm] = "linear"
     scales_with: ClassVar[tuple[str, ...]] = ("c",)
-    may_be_unbounded: ClassVar[bool] = True
-    has_costs: ClassVar[bool] = True
 
     def value(self, x: Vector) -> Scalar:
         return jnp.sum(self.c * x)
@@ -73,7 +85,7 @@ class Linear(Function):
         return self.c @ d + slack * (jnp.abs(self.c) @ jnp.abs(d))
 
 
-class Quadratic(Function):
+class Quadratic(_WithCosts):
     """x . Q x / 2 + c . x, for a positive semidefinite Q. Only its symmetric part counts.
 
     Q need be semidefinite only to 7 digits, as one that was stored in float32 or as text is.
@@ -82,15 +94,15 @@ class Quadratic(Function):
     q: Numbers = data("nn")
     c: Numbers = data("n", default=0.0)
 
-    anisotropic: ClassVar[bool] = True
     form: ClassVar[PieceForm] = "quadratic"
     scales_with: ClassVar[tuple[str, ...]] = ("q", "c")
     factorizes: ClassVar[bool] = True
-    may_be_unbounded: ClassVar[bool] = True
-    has_costs: ClassVar[bool] = True
 
     def value(self, x: Vector) -> Scalar:
         return x @ (0.5 * (self.q @ x) + self.c)
+
+    def hessian(self, x: Vector) -> Array:
+        return self.q
 
     def faults(self, xp: Any) -> Faults:
         yield from super().faults(xp)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._numerics.arrays import Faults, Numbers, Vector, divide, norm
+from jaxdpm._numerics.arrays import Faults, Numbers, Vector, norm, polar
 from jaxdpm._numerics.roots import find_root
 from jaxdpm._terms.algebra import Set
 from jaxdpm._terms.base import Prox, data
@@ -38,9 +38,9 @@ class Ball(NormBall):
     strictly_convex: ClassVar[bool] = True
 
     def project(self, v: Vector) -> Vector:
-        length = norm(v - self.center)
+        length, direction = polar(v - self.center)
         moves, radius = self.outside(length)
-        return jnp.where(moves, self.center + (v - self.center) * divide(radius, length), v)
+        return jnp.where(moves, self.center + radius * direction, v)
 
     def search(self, prox: Prox, v: Array, t: Array) -> Array:
         def point(share: Array) -> Array:  # share = 1 / (1 + multiplier)
@@ -79,8 +79,9 @@ class SecondOrderCone(Set):
 
     def project(self, v: Vector) -> Vector:
         y = v - self.apex
-        width, height = norm(y[:-1]), y[-1]
+        (width, direction), height = polar(y[:-1]), y[-1]
         level = (self.slope * width + height) / (1 + self.slope**2)
-        rim = jnp.append(y[:-1] * divide(self.slope * level, width), level)
+        rim = jnp.append(self.slope * level * direction, level)
         inside = (width <= self.slope * height) & (height >= 0)
+        inside &= self.slope > 0  # a ray has no inside, so its slope across it is 0
         return jnp.where(inside, v, self.apex + jnp.where(level > 0, rim, 0))

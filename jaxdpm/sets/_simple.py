@@ -36,7 +36,9 @@ class Box(Set):
         yield empty, "lower is not below upper: the set is empty"
 
     def project(self, v: Vector) -> Vector:
-        return jnp.where(v < self.lower, self.lower, jnp.where(v > self.upper, self.upper, v))
+        # An equation has slope 0 also where it already holds.
+        is_above = (v > self.upper) | ((v == self.upper) & (v == self.lower))
+        return jnp.where(v < self.lower, self.lower, jnp.where(is_above, self.upper, v))
 
     def recession(self, d: Array, slack: float) -> Array:
         blocked = ((d < 0) & (self.lower > -jnp.inf)) | ((d > 0) & (self.upper < jnp.inf))

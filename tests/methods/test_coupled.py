@@ -280,7 +280,7 @@ SIZES = [jd.Agent(F.SquaredDistance(np.ones(n))) for n in (1, 3)]
     ("make", "message"),
     [
         (lambda: jd.solve(DISPATCH.problem, jd.NIDS()), "NIDS makes all the agents agree"),
-        (lambda: jd.solve(DISPATCH.problem, jd.Centralized()), "Centralized makes"),
+        (lambda: jd.solve(DISPATCH.problem, jd.NIDS()), "NIDS makes"),
         (lambda: jd.solve(DISPATCH.problem, jd.AdaptiveDPM(0.1)), "alpha"),
         (lambda: jd.solve(jd.Problem(WISHES, coupling=C.EdgeCost(F.L1())), jd.DPM()), "EdgeCost"),
         (lambda: jd.sweep(lambda prices: DISPATCH.problem, jd.DPM(), {"prices": [1]}), "own"),

@@ -17,6 +17,8 @@ from jaxdpm._drivers.hosted import Hosted, host_call, hosted
 from jaxdpm._drivers.sweeps.dataset import fields_of
 from jaxdpm._jax.settings import own_settings
 from jaxdpm._jax.shapes import Shapes
+from jaxdpm._methods.base import Method
+from jaxdpm._methods.coupled.methods import for_coupling
 from jaxdpm._problem.problem import Problem, frozen
 from jaxdpm._problem.setup import Setup
 from jaxdpm._solver.loop import Loop, Run
@@ -83,15 +85,19 @@ class Common(eqx.Module):
         return solution if self.fields is None else fields_of(solution, self.fields)
 
 
-def _set_up(problem: Problem) -> Setup:
-    return Setup.of(problem)
+def _set_up(problem: Problem, method: Method | None) -> Setup:
+    setup = Setup.of(problem)
+    return setup if method is None else for_coupling(method).for_test(setup)
 
 
 _prepare = host_call(_set_up)
 
 
-def prepare(problem: Problem) -> Setup:
-    return _prepare(frozen(problem))  # type: ignore[no-any-return]
+def prepare(problem: Problem, request: Request | None = None) -> Setup:
+    """Returns what all the jobs on one problem share. A coupled method's test may add to it."""
+    is_tested = problem.coupling and request is not None and request.tests
+    method = type(request.method)() if request and is_tested else None
+    return _prepare(frozen(problem), method)  # type: ignore[no-any-return]
 
 
 # Compiled only as parts of other programs, which then need not trace them again.
@@ -135,7 +141,7 @@ class Jobs(NamedTuple):
         pairs = list(zip(leaves, jax.tree.leaves(readers), strict=True))
         shared = jax.tree.unflatten(whole, [None if callable(read) else x for x, read in pairs])
         readers = jax.tree.unflatten(whole, [read if callable(read) else None for _, read in pairs])
-        setup = None if jax.tree.leaves(readers[0]) else prepare(arguments[0])
+        setup = None if jax.tree.leaves(readers[0]) else prepare(*arguments)
         functions, structure = jax.tree.flatten(readers)
 
         def own(numbers: np.ndarray) -> Arguments:

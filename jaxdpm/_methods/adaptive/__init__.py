@@ -1,1 +1,1 @@
-"""This is AdaptiveDPM: `method` has the step, and the rest fit, test and differentiate it."""
+"""This is AdaptiveDPM: `method` has the step, and the rest fit its metric and penalties."""

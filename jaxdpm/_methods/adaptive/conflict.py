@@ -18,10 +18,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.adaptive import constants as const
-from jaxdpm._methods.adaptive.splits import Split, Splits, is_set, prox, row_rounding
+from jaxdpm._methods.adaptive.splits import Split, Splits, prox, row_rounding
 from jaxdpm._methods.adaptive.state import APART, MEASURING_GAPS, MEETING, AdaptiveState, Conflict
-from jaxdpm._numerics.arrays import divide, epsilon, norm, probe, select
+from jaxdpm._numerics.arrays import divide, energy, epsilon, norm, probe, select
 from jaxdpm._problem.setup import Setup
+from jaxdpm._terms.algebra import is_set
 from jaxdpm._terms.pieces import Piece
 
 
@@ -57,7 +58,7 @@ def _farkas(setup: Setup, state: AdaptiveState, steps: Array) -> _Farkas:
     way = jnp.where(
         spreads > 0, spreads + jnp.abs(mean - jnp.mean(setup.start, 0)), jnp.max(spreads)
     )
-    moves = jnp.max(jnp.abs(state.x - state.interval.start), 0)
+    moves, scale = jnp.max(jnp.abs(state.x - state.interval.start), 0), state.interval.scale
     near = eps ** (1 / 3) * way + const.MOVE_ROUNDINGS * (
         moves + const.MOVE_ROUNDINGS * eps * jnp.abs(mean)
     )
@@ -70,11 +71,12 @@ def _farkas(setup: Setup, state: AdaptiveState, steps: Array) -> _Farkas:
                 continue
             outside, sizes = piece.at(mean) - split.z, jnp.abs(split.multiplier)
             noise = const.MOVE_ROUNDINGS * row_rounding(piece, split, x)
-            unsure = jnp.sqrt(steps * split.dual_changes) + (sizes > 0) * split.penalty * noise
+            unsure = scale * jnp.sqrt(split.penalty) * jnp.sqrt(steps * split.dual_changes)
+            unsure += (sizes > 0) * split.penalty * noise
             part = _Farkas(
-                split.multiplier @ outside,
-                sizes @ noise,
-                jnp.sum(split.penalty * outside**2),
+                (split.multiplier / scale) @ (outside / scale),
+                (sizes / scale) @ (noise / scale),
+                jnp.sum(energy(split.penalty, outside, scale)),
                 piece.adjoint(split.multiplier),
                 piece.absolute().adjoint(const.CANCELS * sizes + unsure),
                 jnp.sum(
@@ -96,7 +98,9 @@ def next_phase(setup: Setup, state: AdaptiveState, steps: Array, still: Array) -
     assert old is not None
     farkas = _farkas(setup, state, (steps - state.interval.began).astype(state.x.dtype))
     real = farkas.gap > const.MOVE_ROUNDINGS * farkas.gap_rounding
-    nearest = farkas.gap / (norm(state.metric.whitened(farkas.adjoint_sum)) / m**0.5)
+    nearest = farkas.gap / (
+        norm(state.metric.whitened(farkas.adjoint_sum) / state.interval.scale) / m**0.5
+    )
     suspect = real & (nearest > const.SUSPICIOUS * jnp.sqrt(farkas.violation))
     suspect |= still & (farkas.broken > 0)  # a gap in a small variable, beside large ones
     signs = jnp.where(suspect & (old.phase == MEETING), old.signs + 1, 0)

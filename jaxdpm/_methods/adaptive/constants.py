@@ -1,4 +1,4 @@
-"""These are the constants of AdaptiveDPM's refit and of its stopping test.
+"""These are the constants of AdaptiveDPM's refit, and of when it is tested.
 
 After a change, `python -m bench.statuses` shows whether a claim of convergence has become false.
 """
@@ -27,12 +27,6 @@ LOST = 0.3  # times the rounding that a rising penalty may bring to its multipli
 NOISE_FLOOR = 30  # most of that rounding is along the rows that bind, where it does no harm
 SETTLING = 0.7  # a variable still settles if it moves by under this share of its least move
 
-# --- Its metric
-MOST_ENTRIES = 2**26  # in all the agents' n x n matrices together: half a gigabyte
-SMALL_MATRIX = 32  # up to this size, elimination across all agents beats LAPACK on each
-UNRESOLVED = 16  # roundings; a curvature under this many counts as none
-DEPENDENT = 2  # roundings; columns this near to depending on one another are taken to
-
 # --- Sets that do not meet
 FIRST_PATIENCE = 3  # refits; one or two can look like conflict while the agents are far apart
 NUDGE = 0.01  # of a set's multiplier; small enough to stay on the same face
@@ -44,26 +38,5 @@ CANCELS = 0.01  # of the sizes of the terms in K'λ, the share that their sum ma
 MOST_EFFORT = 10
 
 # --- When to test
-HALVINGS = 14  # of the exponents' range, which leaves a few percent of the distance
-RAY_GRID = 2**10  # a direction is also tried with its entries rounded to this share of the largest
 QUIET_REFITS = 4  # with no move above rounding, after which a run has stalled
 LAST_BLOCK = 100  # a block that moves x by this many times the allowed error is not the last
-
-# --- The error estimate
-LEAST_DEFAULT = 1e3  # roundings, as in the other methods' default `tol`
-MAGNIFIED = 10  # roundings; a margin, since one sample only estimates their effect
-OWN_DIGITS = 5e-5  # a variable that is not 0 gets four digits, however small beside the others
-KNOWN = 100  # times its rounding error; a variable this large is not 0
-# A solution of 0 has no size of its own. It is held to so many times the least error, which is
-# 2e-9 of the data's spread.
-AT_ZERO = 1e4
-LEAST_SHARE = 1e-4  # a variable that is 0 in an exact fit counts as this share of the others
-NEWTON_STEPS = 6  # near a solution it takes one or two, and one for each kink that it crosses
-MOST_ITERATIONS = 1000  # of a linear solve; in a fitted metric it takes a few dozen
-MOST_SHARE = 1e-3  # however loose `tol` is, the root itself must be a good one
-# A probe must not stray along a flat direction, so it takes under 8 sqrt(eps), or 1e-3, for 0.
-NULL_IN_PROBE, MOST_NULL = 8, 1e-3
-SEEDS = 1009  # any number will do that float32 holds exactly
-CLEAR = 10  # times the residual that counts as a root; a multiplier this large cannot be rounding
-HELD_ACCURACY = 1e-3  # the share of the faint gradient that may lie along a flat direction
-ROOT_ROUNDINGS = 4  # roundings; a residual this small is a root

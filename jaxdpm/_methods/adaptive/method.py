@@ -8,21 +8,24 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._methods.adaptive import span, termination
+from jaxdpm._methods.adaptive import optimality
 from jaxdpm._methods.adaptive import splits as each_split
 from jaxdpm._methods.adaptive.conflict import no_conflict
-from jaxdpm._methods.adaptive.derivative import SplitRule
-from jaxdpm._methods.adaptive.equilibration import first_splits
-from jaxdpm._methods.adaptive.metric import Dense, Diagonal, diagonals, filled, is_dense
+from jaxdpm._methods.adaptive.metric import Dense, Diagonal
 from jaxdpm._methods.adaptive.refit import refitted, warmed
 from jaxdpm._methods.adaptive.splits import Splits, shortened
 from jaxdpm._methods.adaptive.state import AdaptiveState, Interval
 from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._methods.penalty.multiplier import best_damping
 from jaxdpm._methods.round import Memory, Round
+from jaxdpm._methods.splitting import span
+from jaxdpm._methods.splitting.equilibration import equilibrate
 from jaxdpm._network.graphs import Network
 from jaxdpm._numerics.arrays import Count, Flag, Numbers, Points, select
 from jaxdpm._numerics.parameters import parameter
+from jaxdpm._optimality.implicit import Rule
+from jaxdpm._optimality.kkt import is_dense
+from jaxdpm._optimality.program import Program
 from jaxdpm._problem.agents import Scope
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
@@ -67,27 +70,33 @@ class AdaptiveDPM(FixedGraphMethod):
 
     def init(self, x: Points, setup: Setup) -> AdaptiveState:
         fixed, damping = lax.stop_gradient(setup), self.damping(setup.network)
-        dense = is_dense(setup.agents, *x.shape)
-        splits, discounts = first_splits(fixed, dense)
-        parts = fixed.agents, splits, fixed.start, None
-        metric = (Dense if dense else Diagonal).fit(*parts, damping)
+        dense = is_dense(Program.of(fixed))
+        scaling = equilibrate(fixed, dense)
+
+        def opened(piece: Piece, penalty: Any, x: Array) -> Any:
+            if penalty is None:
+                return None
+            split = each_split.opened(piece, piece.tied(penalty), x)
+            return split._replace(hessian=piece.hessian(x) if dense and split.u is None else None)
 
         def start(piece: Piece, split: Any, x: Array) -> Any:
             if piece.form != "prox":
                 return split
             return split._replace(u=(u := piece.at(x)), z=each_split.prox(piece, split, u))
 
+        x, own = scaling.first_points(x, setup), scaling.start
+        splits = fixed.agents.each_piece(opened, [own], scaling.penalties.own)
         return AdaptiveState(
             x,
             jnp.zeros_like(x),
             setup.agents.each_piece(start, [x], splits),
-            metric,
-            filled(jnp.mean(diagonals(*parts)[:, 0], 0)),
-            Interval.at(jnp.int32(0), _PERIOD / damping, x),
+            (Dense if dense else Diagonal).fit(fixed.agents, splits, own, None, damping),
+            scaling.units[0],
+            Interval.at(jnp.int32(0), _PERIOD / damping, x, scaling.scale_at(x)),
             jnp.int32(0),
             jnp.full_like(x[0], jnp.inf),
             no_conflict(x) if setup.agents.has_sets else None,
-            discounts,
+            scaling.discounts,
         )
 
     def resume(
@@ -98,7 +107,7 @@ class AdaptiveDPM(FixedGraphMethod):
 
     def step(self, state: AdaptiveState, agents: Round) -> AdaptiveState:
         interval, objective = state.interval, state.objective
-        private = agents.by_pieces(state.discounts)
+        private = agents.by_pieces(state.discounts).agents
         x = jnp.where(agents.step == interval.began, interval.start, state.x)
         consensus = self.alpha * agents.laplacian(
             state.aligned(x), None if objective is None else ~objective
@@ -118,15 +127,21 @@ class AdaptiveDPM(FixedGraphMethod):
             pieces: list[Piece], x: Array, move: Array, lagrangian_gradient: Array, *rest: Any
         ) -> Any:
             *awake, old = rest
-            move, splits = shortened(pieces, old, x, move, -lagrangian_gradient @ move, objective)
+            scale = interval.scale
+            downhill = -lagrangian_gradient / scale
+            move, splits = shortened(
+                pieces, old, x, move, downhill @ (move / scale), objective, scale
+            )
             move = jnp.where(awake[0], move, 0) if awake else move
             splits = [
-                each_split.advanced(piece, split, x + move) if piece.form == "prox" else split
+                each_split.advanced(piece, split, x + move, scale)
+                if piece.form == "prox"
+                else split
                 for piece, split in zip(pieces, splits, strict=True)
             ]
             if awake:
                 splits = select(awake[0], splits, list(map(_rested, old)))
-            return (x + move, -lagrangian_gradient @ move), splits
+            return (x + move, downhill @ (move / scale)), splits
 
         awake = [] if agents.awake is None else [agents.awake]
         (x, energy), splits = private.each(
@@ -157,10 +172,10 @@ class AdaptiveDPM(FixedGraphMethod):
     def check_termination(
         self, end: BlockEnd, earlier: TerminationState, gate: Gate
     ) -> tuple[TerminationState, dict[Status, Flag]]:
-        return termination.check(end, earlier, gate, self.relative_tol)
+        return optimality.check(end, earlier, gate, self.relative_tol)
 
-    def derivative_rule(self, state: AdaptiveState) -> SplitRule:
-        return SplitRule(state)
+    def derivative_rule(self, state: AdaptiveState) -> Rule:
+        return optimality.AdaptiveRule(state)
 
 
 def _rested(split: Any) -> Any:

@@ -10,51 +10,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxdpm._jax.lapack import unstacked
-from jaxdpm._methods.adaptive import constants as const
 from jaxdpm._methods.adaptive.splits import Splits, curvature
-from jaxdpm._numerics.arrays import epsilon, norm
-from jaxdpm._numerics.sparse import MANY_COLUMNS, Sparse, dense, largest_eigenvalue
+from jaxdpm._numerics.arrays import norm
+from jaxdpm._numerics.cholesky import inverse_root
+from jaxdpm._numerics.sparse import Sparse, dense, largest_eigenvalue
+from jaxdpm._optimality.whitening import by_eigenvectors, filled
 from jaxdpm._problem.agents import Agents
 from jaxdpm._terms.pieces import Piece
 
 
-def is_small(m: int, n: int) -> bool:
-    """Returns whether there is room for an n x n matrix for each agent."""
-    return n <= MANY_COLUMNS and m * n * n <= const.MOST_ENTRIES
-
-
-def is_dense(agents: Agents, m: int, n: int) -> bool:
-    """Returns whether the metric is a full matrix: if that is small, or no larger than the data."""
-
-    def is_large(piece: Piece) -> bool:
-        tall = isinstance(piece.matrix, Array) and len(piece.matrix) >= n
-        return tall or piece.form == "quadratic"
-
-    def couples(piece: Piece) -> bool:
-        return piece.matrix is not None or piece.form == "smooth"
-
-    small = is_small(m, n)
-    return agents.any_piece(lambda piece: is_large(piece) or (small and couples(piece)))
-
-
 def _inverse(matrix: Array) -> Array:
-    """Inverts a matrix whose eigenvalues are positive."""
-    if len(matrix) > const.SMALL_MATRIX:
-        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-        return unstacked(lambda: cho_solve(cho_factor(matrix), identity))
-
-    def eliminate(j: Array, a: Array) -> Array:  # Gauss-Jordan, in place
-        unit = (jnp.arange(len(a)) == j).astype(a.dtype)
-        row, column = jnp.sum(a * unit[:, None], 0), jnp.sum(a * unit, 1)
-        rest = a * (1 - unit) * (1 - unit[:, None])
-        return rest - jnp.outer(
-            column * (1 - unit) - unit, (row * (1 - unit) + unit) / (row @ unit)
-        )
-
-    return lax.fori_loop(0, len(matrix), eliminate, matrix)
+    return (root := inverse_root(matrix)) @ root.T
 
 
 def diagonals(agents: Agents, splits: Any, x: Array, objective: Array | None) -> Array:
@@ -71,25 +38,18 @@ def diagonals(agents: Agents, splits: Any, x: Array, objective: Array | None) ->
     return agents.each(per_agent, [x], splits)[0]
 
 
-def filled(diagonal: Array) -> Array:
-    """A variable that no curvature touches borrows the largest one."""
-    largest = jnp.max(diagonal)
-    return jnp.where(diagonal > 0, diagonal, jnp.where(largest > 0, largest, 1))
-
-
 class Dense(eqx.Module):
     """C is kept as square roots, since C itself would square the data's condition number."""
 
     root: Array  # R, with R'R = C
     basis: Array  # its inverse
     solvers: Array  # for each agent, (C_i + M)^-1 R'
-    is_unresolved: Array  # whether some curvature is too faint to fit, yet is more than rounding
 
     @classmethod
     def fit(
         cls, agents: Agents, splits: Any, x: Array, objective: Array | None, damping: Array
     ) -> "Dense":
-        eps, (m, n) = epsilon(x), x.shape
+        n = x.shape[1]
         diagonal, of_hessians = jnp.mean(diagonals(agents, splits, x, objective), 0)
         diagonal = filled(diagonal)
 
@@ -107,33 +67,10 @@ class Dense(eqx.Module):
 
             return agents.each(per_agent, [x], splits)[0]
 
-        def rounding(directions: Array, count: float) -> Array:
-            """Rows give the root of a curvature to rounding, and a Hessian only itself."""
-            return count * eps * (count * eps * diagonal + of_hessians) @ directions**2
-
-        def whiten(stage: Array, carry: Any) -> Any:
-            root, basis, _, flat = carry
-            own, same = in_basis(basis), (root, basis, flat)
-            # The last stage only measures.
-            new = lax.cond(stage < 2, lambda: whitened(stage, root, basis, own), lambda: same)
-            return *new[:2], own, new[2]
-
-        def whitened(stage: Array, root: Array, basis: Array, own: Array) -> Any:
-            """The first stage resolves curvatures down to eps, and the second down to eps^2."""
-            values, vectors = unstacked(jnp.linalg.eigh, jnp.mean(own, 0))
-            directions = basis @ vectors
-            floor = rounding(directions, const.UNRESOLVED) + const.UNRESOLVED * eps * values[-1]
-            # Rounding would move x a long way along a flat direction, unless it is made stiff.
-            instead = jnp.where(stage == 0, floor, diagonal @ directions**2)
-            scales = jnp.sqrt(jnp.where(values > floor, values, instead))
-            return scales[:, None] * (vectors.T @ root), directions / scales, values <= floor
-
-        scales = jnp.sqrt(diagonal)
-        first = jnp.diag(scales), jnp.diag(1 / scales), jnp.zeros((m, n, n), x.dtype), scales < 0
-        root, basis, own, flat = lax.fori_loop(0, 3, whiten, first)
-        faint = jnp.diagonal(jnp.mean(own, 0)) > rounding(basis, const.DEPENDENT)
-        inverses = jax.vmap(_inverse)(own + jnp.eye(n, dtype=x.dtype) / damping)
-        return cls(root, basis, basis @ inverses, jnp.any(flat & faint))
+        sizes = diagonal[None], of_hessians[None]
+        (basis, _), root, own = by_eigenvectors(lambda basis: in_basis(basis[0])[None], *sizes)
+        inverses = jax.vmap(_inverse)(own[0] + jnp.eye(n, dtype=x.dtype) / damping)
+        return cls(root[0], basis[0], basis[0] @ inverses)
 
     def times(self, x: Array) -> Array:
         """Returns Cx, for each row."""
@@ -149,9 +86,6 @@ class Dense(eqx.Module):
     def whitened(self, gradient: Array) -> Array:
         """Returns the gradient in coordinates where C is the identity."""
         return gradient @ self.basis
-
-    def unwhitened(self, move: Array) -> Array:
-        return move @ self.basis.T
 
     def reach(self) -> Array:
         """Returns how far each variable can go in a move of length 1."""
@@ -206,10 +140,6 @@ class Diagonal(eqx.Module):
         (own, excess), cores = agents.each(fit_one, [x], splits)
         return cls(diagonal, own, excess, cores)
 
-    @property
-    def is_unresolved(self) -> bool:
-        return False
-
     def times(self, x: Array) -> Array:
         return self.diagonal * x
 
@@ -230,9 +160,6 @@ class Diagonal(eqx.Module):
 
     def whitened(self, gradient: Array) -> Array:
         return gradient * self.reach()
-
-    def unwhitened(self, move: Array) -> Array:
-        return move * self.reach()
 
     def reach(self) -> Array:
         return lax.rsqrt(self.diagonal)

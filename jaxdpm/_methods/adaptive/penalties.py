@@ -21,11 +21,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.adaptive import constants as const
-from jaxdpm._methods.adaptive.splits import Split, Splits, counted, is_set, rounding, row_rounding
+from jaxdpm._methods.adaptive.splits import Split, Splits, counted, rounding, row_rounding
 from jaxdpm._methods.adaptive.state import AdaptiveState
-from jaxdpm._numerics.arrays import divide, epsilon, norm
+from jaxdpm._numerics.arrays import divide, energy, epsilon, norm
 from jaxdpm._numerics.sparse import Sparse
 from jaxdpm._problem.agents import Agents
+from jaxdpm._terms.algebra import is_set
 from jaxdpm._terms.pieces import Piece
 
 
@@ -36,6 +37,7 @@ class Motion(NamedTuple):
     drift: Array  # (n,): how far their mean went
     energy: Array  # of their moves, for one agent and one variable
     below_noise: Array  # whether the penalties were too high for the objective to move them
+    scale: Array  # that of the interval
 
 
 def unit_rows(piece: Piece, x: Array) -> Array:
@@ -43,37 +45,38 @@ def unit_rows(piece: Piece, x: Array) -> Array:
     return divide(1.0, piece.tied(piece.squared().linear(jnp.ones_like(x))), 1.0)
 
 
-def _most_rise(piece: Piece, split: Split, noise: Array) -> Array:
+def _most_rise(piece: Piece, split: Split, noise: Array, scale: Array) -> Array:
     """u - z holds the multiplier over the penalty, and must keep a third of the digits."""
-    held = jnp.sqrt(
-        piece.tied((split.u - split.z) ** 2) + split.dual_changes / split.penalty / split.penalty
-    )
-    spare = divide(held * epsilon(noise) ** (1 / 3), jnp.sqrt(noise), const.MOST_CHANGE)
+    held = piece.tied(energy(split.penalty, split.u - split.z, scale)) + split.dual_changes
+    spare = divide(jnp.sqrt(held) * epsilon(noise) ** (1 / 3), jnp.sqrt(noise), const.MOST_CHANGE)
     return jnp.clip(spare, 1, const.MOST_CHANGE)
 
 
 def refitted(piece: Piece, split: Split, x: Array, motion: Motion, excess: Array | None) -> Array:
-    """Returns the penalty, moved toward the secant curvature |change in multiplier| / |change in
-    z|.
+    """Returns the penalty, moved toward the secant curvature |Δλ| / |Δz|.
 
     So it rises where a constraint binds or a kink holds, and falls where they are slack.
     `excess` is that of a diagonal metric, and otherwise None.
     """
-    r, noise = split.penalty, piece.tied(row_rounding(piece, split, x) ** 2)
-    z_changes, travel = split.z_changes, piece.tied(piece.linear(motion.drift) ** 2) / motion.steps
+    r, scale, z_changes = split.penalty, motion.scale, split.z_changes
+    noise = piece.tied(energy(r, row_rounding(piece, split, x), scale))
+    travel = piece.tied(energy(r, piece.linear(motion.drift), scale)) / motion.steps
     if excess is not None and piece.matrix is not None:
         # In a diagonal metric, a row also slows the moves that leave its own value alone.
-        drag = (1 + excess) * piece.tied(piece.squared().linear(motion.drift**2)) / motion.steps
+        drag = r * piece.tied(piece.squared().linear((motion.drift / scale) ** 2))
+        drag *= (1 + excess) / motion.steps
         bound = (1 + excess) ** 2 if isinstance(piece.matrix, Sparse) else 1
         z_changes, travel = bound * z_changes + drag, bound * travel + drag
-    floor = const.NEGLIGIBLE * motion.energy + r * motion.steps * const.MOVE_ROUNDINGS**2 * noise
-    factor = jnp.sqrt(divide(split.dual_changes / r + floor, r * z_changes + floor, 1.0))
+    floor = const.NEGLIGIBLE * motion.energy + motion.steps * const.MOVE_ROUNDINGS**2 * noise
+    factor = jnp.sqrt(divide(split.dual_changes + floor, z_changes + floor, 1.0))
     # A lower penalty only helps the agents to travel together. Where they only oscillate, it
     # would raise the amplitude.
-    least = jnp.sqrt(divide(floor, r * travel + floor, 1.0))
-    most = _most_rise(piece, split, noise) if piece.form == "prox" else const.MOST_CHANGE
+    least = jnp.sqrt(divide(floor, travel + floor, 1.0))
+    most = _most_rise(piece, split, noise, scale) if piece.form == "prox" else const.MOST_CHANGE
     limit = jnp.finfo(x.dtype).max ** 0.8  # leaves room for sums
     new = r * jnp.clip(factor, jnp.maximum(least, 1 / const.MOST_CHANGE), most)
+    if piece.form == "prox":  # beside a stiffer row the metric would lose the objective's curvature
+        new = jnp.minimum(new, jnp.maximum(r, split.first / epsilon(x)))
     new = jnp.where(motion.below_noise, r / const.MOST_CHANGE, new)
     return jnp.where((new > 1 / limit) & (new < limit), new, r)
 
@@ -83,10 +86,11 @@ class Progress(NamedTuple):
     oscillates: Array
     still: Array  # whether the points and the multipliers moved by rounding alone
     pace: Array  # the state's new value
+    scale: Array  # for the next interval
 
 
 class Levels(NamedTuple):
-    """These are lengths in the metric, over all agents."""
+    """These are lengths in the metric, over all agents, and over `Interval.scale`."""
 
     noise: Array  # of one rounding error in their gradients
     of_penalties: Array  # the part of that which grows with the penalties
@@ -101,6 +105,8 @@ class Levels(NamedTuple):
 
 
 def levels(agents: Agents, state: AdaptiveState) -> Levels:
+    scale = state.interval.scale
+
     def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
         gradients = jnp.zeros((), x.dtype)
         for piece, split in zip(pieces, splits, strict=True):
@@ -111,15 +117,15 @@ def levels(agents: Agents, state: AdaptiveState) -> Levels:
                 piece, jnp.nan_to_num(jax.grad(piece.outer.value)(at)), state.objective
             )
             if piece.form == "prox":
-                gradients += jnp.sum(gradient**2 / split.penalty)
+                gradients += jnp.sum(energy(1 / split.penalty, gradient, scale))
             else:
-                gradients += jnp.sum(state.metric.whitened(piece.adjoint(gradient)) ** 2)
-        return (*rounding(pieces, splits, x, state.objective), gradients), None
+                gradients += jnp.sum((state.metric.whitened(piece.adjoint(gradient)) / scale) ** 2)
+        return (*rounding(pieces, splits, x, state.objective, scale), gradients), None
 
     (energies, subgradients, gradients), _ = agents.each(per_agent, [state.x], state.splits)
     of_penalties, others = jnp.sqrt(jnp.sum(energies, 0))
     others, gradients = (
-        jnp.hypot(others, norm(subgradients * state.metric.reach(), None)),
+        jnp.hypot(others, norm(subgradients * state.metric.reach() / scale, None)),
         jnp.sum(gradients),
     )
     negligible = (
@@ -136,7 +142,7 @@ def _dual_energy(agents: Agents, state: AdaptiveState) -> Array:
 
     def per_agent(pieces: list[Piece], splits: Splits) -> Any:
         pairs = [(p, s) for p, s in zip(pieces, splits, strict=True) if p.form == "prox"]
-        turns = [counted(p, jnp.sum(s.dual_changes / s.penalty), state.objective) for p, s in pairs]
+        turns = [counted(p, jnp.sum(s.dual_changes), state.objective) for p, s in pairs]
         return sum(turns, jnp.zeros((), state.x.dtype)), None
 
     return jnp.sum(agents.each(per_agent, [], state.splits)[0])
@@ -154,15 +160,24 @@ def progress(agents: Agents, state: AdaptiveState, steps: Array, damping: Array)
     interval, move = state.interval, state.x - state.interval.start
     count = (steps - interval.began).astype(move.dtype)
     level = levels(agents, state)
-    energy, floor = jnp.sum(interval.energy), count * (const.MOVE_ROUNDINGS * level.noise) ** 2
-    straight = state.metric.length(move) ** 2 / (damping * count)
-    lively = count * jnp.sum(interval.latest) > const.LIVELY * energy
+    moved, floor = jnp.sum(interval.energy), count * (const.MOVE_ROUNDINGS * level.noise) ** 2
+    straight = state.metric.length(move / interval.scale) ** 2 / (damping * count)
+    lively = count * jnp.sum(interval.latest) > const.LIVELY * moved
     dual_changes, pace = _dual_energy(agents, state), jnp.max(jnp.abs(move), 0)
-    faint = energy + dual_changes <= floor
+    is_noise = moved + dual_changes <= floor
+    scale = interval.scale * (level.noise / epsilon(move))
     return Progress(
-        Motion(count, jnp.mean(move, 0), jnp.maximum(energy, floor) / move.size, level.below_noise),
-        (straight < const.STRAIGHT * energy) & lively,
+        Motion(
+            count,
+            jnp.mean(move, 0),
+            jnp.maximum(moved, floor) / move.size,
+            level.below_noise,
+            interval.scale,
+        ),
+        (straight < const.STRAIGHT * moved) & lively,
         # Multipliers whose squares overflow are past the precision's reach.
-        (faint & ~level.below_noise & ~_settles(state, pace)) | ~jnp.isfinite(dual_changes + floor),
-        jnp.where(faint, jnp.minimum(pace, state.pace), jnp.inf),
+        (is_noise & ~level.below_noise & ~_settles(state, pace))
+        | ~jnp.isfinite(dual_changes + floor),
+        jnp.where(is_noise, jnp.minimum(pace, state.pace), jnp.inf),
+        jnp.where((scale > 0) & jnp.isfinite(scale), scale, interval.scale),
     )

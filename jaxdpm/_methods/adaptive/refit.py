@@ -16,15 +16,17 @@ from jax import Array, lax
 
 from jaxdpm._methods.adaptive import conflict, penalties
 from jaxdpm._methods.adaptive import constants as const
-from jaxdpm._methods.adaptive.discounts import discounted, next_discounts
 from jaxdpm._methods.adaptive.metric import Diagonal
 from jaxdpm._methods.adaptive.penalties import Motion, progress
-from jaxdpm._methods.adaptive.splits import Split, Splits, hessian, is_set, prox, subgradient
+from jaxdpm._methods.adaptive.splits import Split, Splits, as_rows, prox, subgradient
 from jaxdpm._methods.adaptive.state import APART, MEETING, AdaptiveState, Interval
 from jaxdpm._numerics.arrays import Count, Flag, divide, select
 from jaxdpm._numerics.sparse import largest_eigenvalue
+from jaxdpm._optimality.discounts import next_discounts
+from jaxdpm._optimality.program import Program
 from jaxdpm._problem.agents import Agents
 from jaxdpm._problem.setup import Setup
+from jaxdpm._terms.algebra import is_set
 from jaxdpm._terms.pieces import Piece
 
 
@@ -63,7 +65,7 @@ def _with_new_penalties(
             )
         if split.hessian is None:
             return split._replace(penalty=penalty)
-        new = hessian(piece, x)  # it can vanish at once, so the penalty makes up for a steep fall
+        new = piece.hessian(x)  # it can vanish at once, so the penalty makes up for a steep fall
         lost = jnp.diagonal(split.hessian / const.MOST_CHANGE - new)
         return split._replace(penalty=jnp.maximum(penalty, lost), hessian=new)
 
@@ -71,7 +73,7 @@ def _with_new_penalties(
     return agents.each_piece(refit, [state.x, *excess], state.splits)
 
 
-def stiffened(agents: Agents, splits: Any, factor: Array) -> Any:
+def _stiffened(agents: Agents, splits: Any, factor: Array) -> Any:
     def stiffer(piece: Piece, split: Any) -> Split | None:
         if not is_set(piece):
             return split
@@ -81,20 +83,20 @@ def stiffened(agents: Agents, splits: Any, factor: Array) -> Any:
 
 
 def _decide(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -> _Decisions:
-    setup = discounted(setup, state.discounts)
+    setup = setup.discounted(state.discounts)
     agents, changed, scale = setup.agents, jnp.asarray(False), jnp.ones_like(damping)
     seen = progress(agents, state, steps, damping)
     if (old := state.conflict) is not None:
         now = conflict.next_phase(setup, state, steps, seen.still)
         state, changed = state._replace(conflict=now), now.phase != old.phase
     splits = _with_new_penalties(agents, state, seen.motion, changed)
-    rise = jnp.ones_like(damping)
+    rise, is_still = jnp.ones_like(damping), seen.still & ~changed
     if state.discounts is not None and state.objective is not None:
-        raised = next_discounts(agents, state.splits, state.discounts)
-        raised = jnp.where(state.objective & ~changed, raised, state.discounts)
-        # The multipliers grow with a cost that is paid, and the penalties must keep up.
-        rise = jnp.max(raised / state.discounts)
-        splits = stiffened(agents, splits, rise)
+        z = as_rows(agents, state.splits)[0]
+        found = next_discounts(Program.of(setup), state.x, z, state.units)
+        raised, rise = select(state.objective & ~changed, found, (state.discounts, rise))
+        is_still &= jnp.all(raised == state.discounts)
+        splits = _stiffened(agents, splits, rise)
         state = state._replace(discounts=raised, units=rise * state.units)
     metric = type(state.metric).fit(agents, splits, state.x, state.objective, damping)
     if state.conflict is not None and state.objective is not None:
@@ -103,8 +105,9 @@ def _decide(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) ->
         leak = jnp.where(state.objective, 0, jnp.minimum(damping, const.MOST_LEAK) / largest)
         scale = jnp.where(state.objective | changed, 1, divide(state.conflict.leak, leak))
         state = state._replace(conflict=state.conflict._replace(leak=leak))
-    quiet = jnp.where(seen.still & ~changed & (rise == 1), state.quiet + 1, 0)
+    quiet = jnp.where(is_still, state.quiet + 1, 0)
     state = state._replace(splits=splits, metric=metric, quiet=quiet, pace=seen.pace)
+    state = state._replace(interval=state.interval._replace(scale=seen.scale))
     return _Decisions(state, changed, seen.oscillates & ~changed, scale * rise)
 
 
@@ -139,14 +142,14 @@ def refitted(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -
 
     # y is what balances each agent's own subgradient, plus a velocity. That is dropped, since a
     # lighter metric would multiply it. This also undoes any drift in the sum of y.
-    agents = discounted(setup, new.discounts).agents
+    agents = setup.discounted(new.discounts).agents
     gradients, splits = agents.each(per_agent, [x], state.splits, new.splits)
     if new.conflict is not None and state.conflict is not None:
         # The same values, but with their derivatives.
         arrived = changed & (new.conflict.phase == APART)
         offsets = jnp.where(arrived, x - jnp.mean(x, 0), state.conflict.offsets)
         new = new._replace(conflict=new.conflict._replace(offsets=offsets))
-    interval = Interval.at(steps, const.INTERVAL_GROWTH * interval.length, x)
+    interval = Interval.at(steps, const.INTERVAL_GROWTH * interval.length, x, new.interval.scale)
     return new._replace(
         x=state.x, y=jnp.mean(gradients, 0) - gradients, splits=splits, interval=interval
     )
@@ -163,7 +166,7 @@ def _carried(piece: Piece, old: Any, fresh: Any, x: Array, tracking: Flag) -> Sp
     )
     split = fresh._replace(penalty=penalty, z_changes=z_changes, dual_changes=dual_changes)
     if piece.form != "prox":
-        return split if split.hessian is None else split._replace(hessian=hessian(piece, x))
+        return split if split.hessian is None else split._replace(hessian=piece.hessian(x))
     u = jnp.where(tracking, old.z, piece.at(x)) + old.multiplier / penalty
     return split._replace(u=u, z=prox(piece, split, u), u_sum=jnp.where(tracking, old.u_sum, 0))
 
@@ -189,7 +192,7 @@ def warmed(
         # The multipliers that are carried over have answered the costs as they were.
         raised = jnp.maximum(old.discounts, discounts)
         discounts = jnp.where(tracking | (old.discounts < 1), raised, discounts)
-    setup = discounted(setup, discounts)
+    setup = setup.discounted(discounts)
 
     def per_agent(pieces: list[Piece], x: Array, old: Splits, fresh: Splits) -> Any:
         splits = [_carried(*each, x, tracking) for each in zip(pieces, old, fresh, strict=True)]

@@ -2,24 +2,21 @@
 
 A piece with a prox is split as in OSQP (Stellato et al., 2020): z stands for Kx - b, and
 the multiplier r (u - z), with z = prox of g / r at u, is a subgradient of g at z. r is the penalty.
-
-A user's smooth function takes a Newton step with the last refit's Hessian, shortened if need be.
-A step d has the modelled curvature E = d . (C + M) d, of which the proximal term F is what
-stands in for what the Hessian H misses. The share s of the step is accepted if
-
-    (∇f(x + s d) - ∇f(x) - s H d) . d  <=  s F + (1 - s + s / 4) E + rounding
-
-and if f has a value at x + s d.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdpm._numerics.arrays import divide, epsilon, norm
-from jaxdpm._terms.algebra import Set
+from jaxdpm._methods.splitting.smooth import Model, safe_share
+from jaxdpm._numerics import trees
+from jaxdpm._numerics.arrays import energy, epsilon
+from jaxdpm._optimality.program import Rows
+from jaxdpm._problem.agents import Agents
+from jaxdpm._terms.algebra import is_set
 from jaxdpm._terms.pieces import Piece
 
 # Over-relaxation of the splits. Any value under 2 converges, and near 2 a smooth g lags least.
@@ -31,8 +28,8 @@ class Split(NamedTuple):
 
     penalty: Array  # one for each row, or one for the whole piece
     first: Array  # the penalty that the run began with
-    z_changes: Array  # the sum of squared changes in z since the last refit
-    dual_changes: Array  # the same of the multiplier
+    z_changes: Array  # the sum of r Δz² since the last refit, over the square of `Interval.scale`
+    dual_changes: Array  # the same of Δλ² / r, for the multiplier λ
     u: Any = None
     z: Any = None
     u_sum: Any = None  # since the last refit
@@ -47,10 +44,6 @@ class Split(NamedTuple):
 
 
 Splits = list[Any]  # of one agent; None for a piece that needs none
-
-
-def is_set(piece: Piece) -> bool:
-    return isinstance(piece.outer, Set)
 
 
 def counted(piece: Piece, value: Array, objective: Array | None) -> Array:
@@ -81,7 +74,7 @@ def opened(piece: Piece, penalty: Array, x: Array) -> Split:
 
 def outer_subgradient(piece: Piece, split: Any, x: Array) -> Array:
     """Returns a subgradient of g."""
-    return split.multiplier if piece.form == "prox" else jax.grad(piece.outer.value)(piece.at(x))
+    return split.multiplier if piece.form == "prox" else piece.slopes(x)
 
 
 def subgradient(pieces: list[Piece], splits: Splits, x: Array, objective: Array | None) -> Array:
@@ -103,18 +96,19 @@ def gradient(pieces: list[Piece], splits: Splits, x: Array, objective: Array | N
     return total
 
 
-def advanced(piece: Piece, split: Split, x: Array) -> Split:
-    u = split.u + _RELAXATION * (image(piece, split, x) - split.z)
-    new = split._replace(u=u, z=prox(piece, split, u), u_sum=split.u_sum + u)
-    return new._replace(
-        z_changes=split.z_changes + piece.tied((new.z - split.z) ** 2),
-        dual_changes=split.dual_changes + piece.tied((new.multiplier - split.multiplier) ** 2),
+def _with_changes(piece: Piece, split: Split, moved: Array, turned: Array, scale: Array) -> Split:
+    """Adds a change in z, and one in the multiplier over the penalty, to the sums."""
+    moved, turned = (piece.tied(energy(split.penalty, v, scale)) for v in (moved, turned))
+    return split._replace(
+        z_changes=split.z_changes + moved, dual_changes=split.dual_changes + turned
     )
 
 
-def hessian(piece: Piece, x: Array) -> Array:
-    matrix = jax.hessian(piece.outer.value)(x)
-    return jnp.where(jnp.all(jnp.isfinite(matrix)), matrix / 2 + matrix.T / 2, 0)
+def advanced(piece: Piece, split: Split, x: Array, scale: Array) -> Split:
+    u = split.u + _RELAXATION * (image(piece, split, x) - split.z)
+    z = prox(piece, split, u)
+    new = split._replace(u=u, z=z, u_sum=split.u_sum + u)
+    return _with_changes(piece, new, z - split.z, (u - z) - (split.u - split.z), scale)
 
 
 def curvature(piece: Piece, split: Any, x: Array, objective: Array | None) -> tuple[Any, Any]:
@@ -125,7 +119,7 @@ def curvature(piece: Piece, split: Any, x: Array, objective: Array | None) -> tu
     elif piece.form == "square":
         weights = piece.outer.weight
     elif piece.form == "quadratic":
-        matrix = hessian(piece, x)
+        matrix = piece.hessian(x)
     if weights is not None:
         weights = jnp.broadcast_to(weights, (len(x if piece.matrix is None else piece.matrix),))
     return jax.tree.map(lambda part: counted(piece, part, objective), (weights, matrix))
@@ -137,14 +131,14 @@ def row_rounding(piece: Piece, split: Any, x: Array) -> Array:
     if piece.form == "square":
         sizes += jnp.abs(piece.outer.center)
     if piece.form == "prox":
-        sizes += norm(split.u) if piece.outer.couples_coordinates else jnp.abs(split.u)
+        sizes += trees.length(split.u) if piece.outer.couples_coordinates else jnp.abs(split.u)
         if split.tilt is not None and not piece.outer.strictly_convex:  # a ball only scales it
             sizes += jnp.abs(split.tilt)
     return epsilon(x) * sizes
 
 
 def rounding(
-    pieces: list[Piece], splits: Splits, x: Array, objective: Array | None
+    pieces: list[Piece], splits: Splits, x: Array, objective: Array | None, scale: Array
 ) -> tuple[Array, Array]:
     """Returns one rounding error in the agent's gradient.
 
@@ -155,8 +149,8 @@ def rounding(
     for piece, split in zip(pieces, splits, strict=True):
         weights, matrix = curvature(piece, split, x, objective)
         if weights is not None:
-            errors = jnp.sqrt(weights) * row_rounding(piece, split, x)
-            energies[piece.form != "prox"] += jnp.sum(errors**2)
+            errors = row_rounding(piece, split, x)
+            energies[piece.form != "prox"] += jnp.sum(energy(weights, errors, scale))
         if matrix is not None:
             sizes += jnp.abs(matrix) @ jnp.abs(x)
         sizes += piece.absolute().adjoint(
@@ -165,71 +159,39 @@ def rounding(
     return jnp.stack(energies), epsilon(x) * sizes
 
 
-# The share of a step's modelled curvature by which the true one may exceed it. Consensus is
-# stable up to a half.
-_MARGIN = 0.25
-_MOST_TRIALS = 60  # each at least halves the step
-_DEEPEST_CUT, _LEAST_CUT = 0.1, 0.5  # the usual safeguards of a backtracking search
-# A point is on the edge of f's domain if this share of a step leaves it. Where the gradient stays
-# finite across the edge, as that of x - 0 log x does, x must cross it for a set to act.
-_EDGE = 1e-6
-_ROUNDINGS = 8  # in the difference of two gradients
-
-
 def shortened(
-    pieces: list[Piece], splits: Splits, x: Array, move: Array, energy: Array, objective: Any
+    pieces: list[Piece],
+    splits: Splits,
+    x: Array,
+    move: Array,
+    modelled: Array,
+    objective: Any,
+    scale: Array,
 ) -> tuple[Array, Splits]:
-    """Returns the part of `move` that is safe, and the splits with what their Hessians missed in
-    it.
+    """Returns the part of `move` that is safe, and the splits with what their Hessians missed in it.
 
-    `energy` is the modelled curvature along `move`.
+    `modelled` is the curvature along `move`.
     """
-    smooth = [place for place, piece in enumerate(pieces) if piece.form == "smooth"]
-    if not smooth:
+    pairs = enumerate(zip(pieces, splits, strict=True))
+    models = {k: Model(p, s.hessian, s.penalty) for k, (p, s) in pairs if p.form == "smooth"}
+    if not models:
         return move, splits
-    gradients = [jax.grad(pieces[place].outer.value)(x) for place in smooth]
-
-    def missed(move: Array) -> list[Array]:
-        changes = []
-        for place, before in zip(smooth, gradients, strict=True):
-            piece, hessian = pieces[place], splits[place].hessian
-            change = jax.grad(piece.outer.value)(x + move) - before
-            change -= 0 if hessian is None else hessian @ move
-            changes.append(counted(piece, change, objective))
-        return changes
-
-    proximal_weight = sum(splits[place].penalty for place in smooth) @ move**2
-    noise = _ROUNDINGS * epsilon(x) * sum(map(jnp.abs, gradients)) @ jnp.abs(move)
-
-    def has_value(share: Array | float) -> Array:
-        values = [
-            counted(pieces[i], pieces[i].outer.value(x + share * move), objective) for i in smooth
-        ]
-        return jnp.isfinite(lax.stop_gradient(sum(values)))
-
-    on_edge = ~has_value(_EDGE)
-
-    def excess(share: Array) -> Array:
-        """Exceeds 1 if the step is too long. Shortening it by a factor adds that curvature."""
-        allowed = share * proximal_weight + (1 - share + _MARGIN * share) * energy + noise
-        extra = sum(missed(share * move)) @ move
-        # Across a pole the gradient changes the wrong way, which must not pass for flatness.
-        extra = jnp.where(has_value(share), extra, jnp.where(on_edge, jnp.abs(extra), jnp.inf))
-        return divide(extra, allowed)
-
-    def trial(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        share, _, count = carry
-        over = lax.stop_gradient(excess(share))
-        cut = jnp.clip(1 / over, _DEEPEST_CUT, _LEAST_CUT)
-        cut = jnp.where(jnp.isfinite(over), cut, _DEEPEST_CUT)
-        return jnp.where(over <= 1, share, share * cut), over <= 1, count + 1
-
-    first = jnp.ones_like(energy), jnp.asarray(False), jnp.int32(0)
-    share, found, _ = lax.while_loop(lambda c: ~c[1] & (c[2] < _MOST_TRIALS), trial, first)
-    move, splits = jnp.where(found, share, 0) * move, list(splits)
-    for place, change in zip(smooth, missed(move), strict=True):
-        split = splits[place]
-        splits[place] = split._replace(
-            z_changes=split.z_changes + move**2, dual_changes=split.dual_changes + change**2
-        )
+    counts = True if objective is None else objective
+    move *= jnp.where(counts, safe_share(list(models.values()), x, move, modelled, scale), 1)
+    splits = list(splits)
+    for k, model in models.items():
+        missed = jnp.where(counts, model.missed(x, move), 0)
+        splits[k] = _with_changes(model.piece, splits[k], move, missed / model.weights, scale)
     return move, splits
+
+
+def as_rows(agents: Agents, splits: Any) -> tuple[Rows, Rows, Rows]:
+    """Returns z, the multipliers and the penalties."""
+
+    def rows(value: Callable[[Split], Array]) -> Rows:
+        def of_piece(piece: Piece, split: Any) -> Array | None:
+            return value(split) + jnp.zeros_like(split.z) if piece.form == "prox" else None
+
+        return Rows(agents.each_piece(of_piece, [], splits), {})
+
+    return rows(lambda s: s.z), rows(lambda s: s.multiplier), rows(lambda s: s.penalty)

@@ -21,11 +21,12 @@ class Interval(NamedTuple):
     x_sum: Array  # less `start`
     energy: Array  # (m,): the sum of each agent's squared moves, in its own metric
     latest: Array  # (m,): the last of those
+    scale: Array  # energies are kept over its square, so that they stay within range
 
     @classmethod
-    def at(cls, steps: Count, length: Array, x: Array) -> "Interval":
+    def at(cls, steps: Count, length: Array, x: Array, scale: Array) -> "Interval":
         zeros = jnp.zeros_like(x)
-        return cls(steps, length, x, zeros, zeros[:, 0], zeros[:, 0])
+        return cls(steps, length, x, zeros, zeros[:, 0], zeros[:, 0], scale)
 
     def is_over(self, steps: Count) -> Array:
         return steps - self.began >= self.length
@@ -53,7 +54,7 @@ class AdaptiveState(NamedTuple):
     quiet: Array  # refits in a row at which nothing had moved by more than rounding
     pace: Array  # (n,): the least that each variable has moved in one of those intervals
     conflict: Conflict | None  # None without sets
-    discounts: Array | None  # (n,): the factors on the linear costs; None without costs or sets
+    discounts: Array | None  # (1, n): the factors on the linear costs; None without costs or sets
 
     @property
     def objective(self) -> Array | None:

@@ -43,7 +43,7 @@ class ADM(FixedGraphMethod):
     def step(self, state: ADMState, agents: Round) -> ADMState:
         x = agents.prox(state.z - state.u, 1 / self.rho)
         z = agents.sum(x + state.u) / len(x)
-        agents._count(rounds=2 * len(x) + 1)  # the paper's price for that average
+        agents.count(rounds=2 * len(x) + 1)  # the paper's price for that average
         return ADMState(x, z, state.u + x - z)
 
 
@@ -82,8 +82,8 @@ class PDM(FixedGraphMethod):
 
     def step(self, state: PDMState, agents: Round) -> PDMState:
         x = agents.prox(state.x - self.alpha * agents.collect(state.w, -state.heard), self.alpha)
-        w = state.w + self.beta * agents._differences(2 * x - state.x)
-        return PDMState(x, w, agents._tell_heads(w, state.heard))
+        w = state.w + self.beta * agents.differences(2 * x - state.x)
+        return PDMState(x, w, agents.tell_heads(w, state.heard))
 
 
 class SequentialProjection(FixedGraphMethod):
@@ -104,7 +104,7 @@ class SequentialProjection(FixedGraphMethod):
         x, m = state.x, len(state.x)
         point = x[jnp.maximum(agents.step - 1, 0) % m]
         active = jnp.arange(m) == agents.step % m
-        agents._count(rounds=1, numbers=jnp.asarray(x.shape[1]))  # the point is handed on
+        agents.count(rounds=1, numbers=jnp.asarray(x.shape[1]))  # the point is handed on
         return PlainState(
             agents.prox(jnp.broadcast_to(point, x.shape), jnp.zeros((), x.dtype), active)
         )

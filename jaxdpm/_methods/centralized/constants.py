@@ -15,22 +15,17 @@ FIRST_PROXIMAL = 1e-4  # of the first metric; small, since it only slows a step 
 # A penalty stays within this over eps of its equilibrated value, so that u - z keeps some four
 # digits of the multiplier.
 MOST_PENALTY = 1e-4
-# In the stopping test it stays within eps to this power, or its rounding would hide the gradient.
-TESTED_DIGITS = 0.3
-SLACK_SHARE = 0.01  # of the other rows' curvature, which a slack row has in the test
+# On a ball or a cone that rounding also lies along the boundary, where it moves x.
+MOST_ROUND_PENALTY = 3e-6
 # The inner problem is solved when its gradient is this share of the outer step (Rockafellar, 1976).
 INNER_SHARE = 0.3
 MOST_INNER = 50  # steps; an outer iteration then goes ahead, since it also mends a poor centre
-ROUNDINGS = 4  # a move of so many rounding errors is none
+ROUNDINGS = 3  # a move of so many rounding errors is none
 CLEAR = 100  # rounding errors; a violation this large is real
 PATIENCE = 2  # outer iterations at the largest penalty, before a common point is sought alone
 QUIET = 6  # outer iterations that change nothing, after which a run has stalled...
 FRUITLESS = 150  # ...or so many that find no smaller residual
-CANCELS = 0.01  # of the sizes of the terms in K'y, the share that their sum may keep
-
-MOST_TRIALS = 60  # of a line search, enough to cross the range of float64 by factors of ten
-FLAT = 0.01  # of the derivative along a step, the share that may be left where the search ends
-EDGE = 1e-6  # a point is on the edge of a domain if this share of a step leaves it
+GAIN = 0.7  # of the least so far, under which a residual counts as smaller
 
 PROBES = 8  # random directions, which give the size of a rounding error to about a quarter
 MOST_ITERATIONS = 500  # of an iterative solve; a truncated one still gives a descent direction

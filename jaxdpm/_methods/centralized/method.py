@@ -2,51 +2,43 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._backend import is_enabled
-from jaxdpm._backend.native import natively
-from jaxdpm._methods import implicit
-from jaxdpm._methods.adaptive import estimate, span
-from jaxdpm._methods.adaptive.derivative import SplitRule
-from jaxdpm._methods.adaptive.discounts import discounted
-from jaxdpm._methods.adaptive.equilibration import first_splits
-from jaxdpm._methods.adaptive.metric import Dense, diagonals, filled, is_small
-from jaxdpm._methods.adaptive.state import AdaptiveState, Interval
-from jaxdpm._methods.adaptive.termination import has_no_minimum
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.centralized import constants as const
 from jaxdpm._methods.centralized import step, system
 from jaxdpm._methods.centralized.step import PooledState, Search
 from jaxdpm._methods.round import Round
+from jaxdpm._methods.splitting import span
+from jaxdpm._methods.splitting.equilibration import equilibrate
+from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Count, Flag, Points, changed_if
-from jaxdpm._problem.agents import Agents, Scope
+from jaxdpm._optimality.certificates import Infeasibility, is_unbounded
+from jaxdpm._optimality.convergence import has_converged
+from jaxdpm._optimality.derivative import KKTRule
+from jaxdpm._optimality.kkt import Candidate
+from jaxdpm._optimality.program import Program
+from jaxdpm._optimality.rounding import Point
+from jaxdpm._optimality.tolerance import Tolerance
+from jaxdpm._problem.agents import Scope
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
 from jaxdpm._termination.status import Status
 from jaxdpm._termination.stopping import BlockEnd, Gate, TerminationState
-from jaxdpm._terms.pieces import Piece
+from jaxdpm._terms.algebra import is_set
 
 _TRIED_STARTS = 8  # agents' own, if their mean lies outside a function's domain
 
 
-def _as_adaptive(agents: Agents, state: PooledState, before: Points) -> AdaptiveState:
-    """Returns the state that AdaptiveDPM's test and derivative read."""
-    agents, x, zero = agents.discounted(state.discounts), state.x, jnp.int32(0)
-    splits = system.with_hessians(agents.guarded(), x, state.splits)
-    splits = system.for_test(agents.guarded(), x, splits, state.units)
-    metric = system.fitted(agents, splits, x, isinstance(state.metric, Dense))
-    interval = Interval.at(zero, state.weight, before)
-    return AdaptiveState(
-        x, x, splits, metric, state.units, interval, zero, x[0], None, state.discounts
-    )
+def _candidate(state: PooledState) -> Candidate:
+    return Candidate(Point(state.x, state.z, state.y), state.r, state.units, state.discounts)
 
 
-class _PooledRule(SplitRule):
-    def split_state(self, fixed: Agents) -> AdaptiveState:
-        own: Any = self.state
-        return natively(lambda: _as_adaptive(fixed, own, own.x), is_enabled())
+class _PooledRule(KKTRule):
+    def candidate(self, setup: Setup) -> Candidate:
+        return _candidate(self.state)
 
 
 def _common_start(x: Points, setup: Setup) -> Points:
@@ -81,51 +73,54 @@ class Centralized(Method):
     part: ClassVar[Scope] = "none"
     needs: ClassVar[str | None] = "all the data in one place"
     takes_prox_of_terms: ClassVar[bool] = False
+    takes_empty_sets: ClassVar[bool] = True
 
     def init(self, x: Points, setup: Setup) -> PooledState:
-        fixed, is_full = lax.stop_gradient(setup), is_small(*x.shape)
-        (splits, discounts), x = first_splits(fixed, is_full), _common_start(x, setup)
-        metric = system.fitted(fixed.agents, splits, fixed.start, is_full)
-
-        def opened(piece: Piece, split: Any, x: Array) -> Any:
-            if piece.form != "prox":
-                return split
-            penalty, u = system.pace_for(metric).first * split.penalty, piece.at(x)
-            return split._replace(penalty=penalty, u=u, z=u, u_sum=None, slack=None, tilt=None)
-
-        zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.asarray(False)
+        fixed = lax.stop_gradient(setup)
+        program = Program.of(fixed)
+        scaling = equilibrate(fixed, system.is_full(program))
+        x = scaling.first_points(x, setup)
+        x = x if setup.coupling else _common_start(x, setup)
+        first = program.map_split(lambda _, r: r, [], scaling.penalties)
+        zeros, zero, count = trees.zeros(first), jnp.zeros((), x.dtype), jnp.int32(0)
+        no = jnp.asarray(False)
+        search = Search(
+            no, count, count + const.PATIENCE, Infeasibility(no, zeros.ties.get("budget"))
+        )
+        metric, constant = system.first_metric(program, scaling.start, scaling)
         return PooledState(
-            x,
-            setup.agents.each_piece(opened, [x], splits),
-            metric,
-            system.constant_part(fixed.agents, metric, fixed.start, splits),
-            filled(jnp.mean(diagonals(fixed.agents, splits, fixed.start, None)[:, 0], 0)),
-            discounts,
-            jnp.zeros_like(x[0]),
-            zero + const.FIRST_PROXIMAL,
-            zero,
-            zero + jnp.inf,
-            *(count, count, count),
-            Search(no, count, count + const.PATIENCE, no) if setup.agents.has_sets else None,
+            x=x,
+            z=Program.of(setup).image(x),
+            y=zeros,
+            r=trees.scaled(system.pace_for(program).first, first),
+            gaps=zeros,
+            first=first,
+            ceiling=jax.tree.map(lambda r: r + jnp.inf, first),
+            metric=metric,
+            constant=constant,
+            units=scaling.units,
+            curved=scaling.curved,
+            discounts=scaling.discounts,
+            offset=jnp.zeros_like(scaling.units),
+            weight=zero + const.FIRST_PROXIMAL,
+            shift=zero,
+            least=zero + jnp.inf,
+            inner=count,
+            fruitless=count,
+            quiet=count,
+            search=search if program.any_piece(is_set) else None,
         )
 
     def resume(
         self, state: PooledState, setup: Setup, steps: Count, converged: Flag
     ) -> PooledState:
         """Keeps the point and the multipliers."""
-
-        def carried(piece: Piece, old: Any, new: Any) -> Any:
-            if piece.form != "prox":
-                return new
-            return new._replace(u=new.u + old.multiplier / new.penalty)
-
-        fresh = self.init(state.x, setup)
-        return fresh._replace(
-            splits=setup.agents.each_piece(carried, [], state.splits, fresh.splits)
-        )
+        return self.init(state.x, setup)._replace(y=state.y)
 
     def step(self, state: PooledState, agents: Round) -> PooledState:
-        return step.advanced(agents.by_pieces(state.discounts), state)
+        setup = agents.by_pieces(state.discounts)
+        fixed = lax.stop_gradient(setup).guarded()
+        return step.advanced(Program.of(setup), Program.of(fixed), state)
 
     def ends_block(self, state: PooledState) -> Array:
         return state.is_at_rest
@@ -138,20 +133,16 @@ class Centralized(Method):
     ) -> tuple[TerminationState, dict[Status, Flag]]:
         own, tol, no = end.state, end.tol, jnp.asarray(False)
         on = end.is_tested
-        apart = no if own.search is None else on & own.search.is_futile
+        apart = no if own.search is None else on & own.search.result.is_shown
         stalled = on & ((own.quiet >= const.QUIET) | (own.fruitless >= const.FRUITLESS))
         due = own.is_at_rest | stalled | end.is_last | (end.now.steps >= earlier.next_test)
-        wanted = on & due & (True if own.objective is None else own.objective)
+        wanted = on & due & own.objective
 
-        def test(_: Any) -> tuple[Array, Array]:
-            state, as_run = (
-                _as_adaptive(end.setup.agents, own, end.before),
-                discounted(end.setup, own.discounts),
-            )
-            scales = estimate.measure(as_run, state, tol, self.relative_tol)
-            return has_no_minimum(end.setup, state), estimate.estimate_error(
-                as_run, state, scales, tol
-            )
+        def test(_: Any) -> tuple[Flag, Flag]:
+            setup = end.setup
+            tolerance = Tolerance.of(setup, own.units, tol, self.relative_tol)
+            has_ray = is_unbounded(Program.of(setup), own.x, [end.before, setup.start], own.units)
+            return has_ray, has_converged(setup, _candidate(own), tolerance, own.x)
 
         unbounded, converged = (
             changed_if(wanted, test, (no, no)) if gate.admits(wanted) else (no, no)
@@ -163,5 +154,8 @@ class Centralized(Method):
             Status.INFEASIBLE: apart,
         }
 
-    def derivative_rule(self, state: Any) -> implicit.Rule:
+    def budget_prices(self, state: PooledState, setup: Setup, status: Array) -> Array | None:
+        return state.search and state.search.result.reported(state.y.ties.get("budget"), status)
+
+    def derivative_rule(self, state: PooledState) -> KKTRule:
         return _PooledRule(state)

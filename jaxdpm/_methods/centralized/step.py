@@ -15,293 +15,293 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._methods.adaptive.discounts import next_discounts
-from jaxdpm._methods.adaptive.metric import Metric
-from jaxdpm._methods.adaptive.refit import stiffened
-from jaxdpm._methods.adaptive.splits import (
-    Splits,
-    counted,
-    is_set,
-    outer_subgradient,
-    prox,
-    rounding,
-    row_rounding,
-    subgradient,
-)
 from jaxdpm._methods.centralized import constants as const
 from jaxdpm._methods.centralized import system
-from jaxdpm._numerics.arrays import Points, epsilon, select
-from jaxdpm._problem.agents import Agents
+from jaxdpm._methods.centralized.line_search import step_length
+from jaxdpm._methods.splitting.smooth import EDGE
+from jaxdpm._numerics import trees
+from jaxdpm._numerics.arrays import Flag, Points, changed_if, divide, epsilon, select
+from jaxdpm._optimality import kkt, rounding
+from jaxdpm._optimality.certificates import Infeasibility, infeasibility
+from jaxdpm._optimality.discounts import next_discounts
+from jaxdpm._optimality.program import Program, Rows, each
+from jaxdpm._optimality.rounding import Point
+from jaxdpm._optimality.whitening import Whitening
+from jaxdpm._terms.algebra import is_set
 from jaxdpm._terms.pieces import Piece
 
 
 class Search(NamedTuple):
     """Holds the state of the search for a common point."""
 
-    is_on: Array
+    is_on: Flag
     signs: Array  # outer iterations in a row at which a violation outlasted the largest penalty
     patience: Array  # how many of those it takes
-    is_futile: Array  # whether it showed that the sets do not meet
+    result: Infeasibility
 
 
 class PooledState(NamedTuple):
-    x: Points  # the same point for every agent
-    splits: Any  # as the last outer iteration left them; `z_changes` holds their squared residuals
-    metric: Metric  # the first
+    """Lengths are in the metric of the penalties and the proximal term."""
+
+    x: Points  # without a coupling, the same point for every agent
+    z: Rows  # this and the next three are as the last outer iteration left them
+    y: Rows
+    r: Rows
+    gaps: Rows  # |Kx - b - z|
+    first: Rows  # the equilibrated penalties
+    ceiling: Rows  # on those that have been softened
+    metric: Whitening
     constant: Array | None  # the part of the Hessian that never changes
     units: Array
+    curved: Array  # the largest share of those that is the objective's own curvature
     discounts: Array | None
     offset: Array  # from the centre, in the metric's coordinates
     weight: Array  # of the proximal term
-    shift: Array  # the energy of the centre's last move
-    least: Array  # the least energy of an outer iteration so far
+    shift: Array  # the length of the centre's last move
+    least: Array  # the least length of an outer iteration so far
     inner: Array  # steps in this outer iteration
     fruitless: Array  # outer iterations since that least
     quiet: Array  # outer iterations in a row that changed nothing beyond rounding
-    search: Search | None  # None without sets
+    search: Search | None  # None without constraints
 
     @property
-    def objective(self) -> Array | None:
-        return None if self.search is None else ~self.search.is_on
+    def objective(self) -> Array:
+        """Returns whether the objective counts now."""
+        return jnp.asarray(True) if self.search is None else ~self.search.is_on
 
     @property
-    def is_at_rest(self) -> Array:
+    def is_at_rest(self) -> Flag:
         return (self.quiet > 0) & (self.inner == 0)
 
 
-def _trial(agents: Agents, state: PooledState, x: Points) -> Any:
-    """Returns the splits as an outer iteration at x would leave them."""
-
-    def moved(piece: Piece, split: Any, x: Array) -> Any:
-        if piece.form != "prox":
-            return split
-        u = piece.at(x) + (split.u - split.z) * (1 if state.objective is None else state.objective)
-        return split._replace(u=u, z=prox(piece, split, u))
-
-    return agents.each_piece(moved, [x], state.splits)
+def _counted(program: Program, state: PooledState, rows: Rows) -> Rows:
+    return rows if state.search is None else select(state.objective, rows, program.of_sets(rows))
 
 
-def _gradient(agents: Agents, state: PooledState, x: Points, splits: Any, offset: Array) -> Array:
-    def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
-        return subgradient(pieces, splits, x, state.objective), None
-
-    total = jnp.sum(agents.each(per_agent, [x], splits)[0], 0)
-    return state.metric.whitened(total) + len(x) * state.weight * offset
-
-
-def _line_search(agents: Agents, state: PooledState, splits: Any, d: Array, first: Array) -> Array:
-    """Finds where the derivative along d vanishes, from its `first` value.
-
-    It is Newton's method inside a bracket. Values of the function would differ only by rounding.
-    """
-    move, weight = state.metric.unwhitened(d), len(state.x) * state.weight
-
-    def line(piece: Piece, split: Any, x: Array) -> tuple[Array, Array]:
-        return split.u if piece.form == "prox" else piece.at(x), piece.linear(move)
-
-    lines = agents.each_piece(line, [state.x], splits)
-
-    def derivative(t: Array) -> tuple[Array, Array]:
-        def per_agent(pieces: list[Piece], splits: Splits, lines: Any) -> Any:
-            total, outside = jnp.zeros_like(t), jnp.asarray(False)
-            for piece, split, (start, along) in zip(pieces, splits, lines, strict=True):
-                u = start + t * along
-                if piece.form == "prox":
-                    gradient = split.penalty * (u - prox(piece, split, u))
-                else:
-                    gradient = jax.grad(piece.outer.value)(u)
-                total += counted(piece, gradient @ along, state.objective)
-                if piece.form == "smooth":  # x may cross an edge, so that a set can act on it
-                    there, near = (piece.outer.value(z) for z in (u, start + const.EDGE * along))
-                    outside |= (
-                        counted(piece, ~jnp.isfinite(there) & jnp.isfinite(near), state.objective)
-                        > 0
-                    )
-            return (total, outside), None
-
-        total, outside = agents.each(per_agent, [], splits, lines)[0]
-        return jnp.sum(total) + weight * (state.offset + t * d) @ d, jnp.any(outside)
-
-    def trial(carry: Any) -> Any:
-        t, low, high, _, count = carry
-        value, bend, outside = jax.jvp(derivative, (t,), (jnp.ones_like(t),), has_aux=True)
-        value = jnp.where(outside | jnp.isnan(value), jnp.inf, value)
-        low, high = jnp.where(value < 0, t, low), jnp.where(value < 0, high, t)
-        done = (jnp.abs(value) <= -const.FLAT * first) | (high - low <= epsilon(t) ** 0.5 * low)
-        new = t - value / bend
-        # Beside an exponential Newton's method crawls, so it must soon halve the bracket too.
-        sound = (new > low) & (new < jnp.minimum(high, 10 * t)) & ((count < 6) | (count % 2 == 0))
-        between = jnp.where(low > 0, jnp.sqrt(low * high), high / 10)
-        new = jnp.where(sound, new, jnp.where(high < jnp.inf, between, 10 * t))
-        return jnp.where(done, jnp.where(value < jnp.inf, t, low), new), low, high, done, count + 1
-
-    zero = jnp.zeros_like(first)
-    start = zero + 1, zero, zero + jnp.inf, ~(first < 0), jnp.int32(0)
-    t, low, _, done, _ = lax.while_loop(lambda c: ~c[3] & (c[4] < const.MOST_TRIALS), trial, start)
-    return jnp.where(done, t, low)
+def _inputs(program: Program, state: PooledState) -> Rows:
+    """Returns those of the prox, u = Kx - b + y / r."""
+    return each(
+        lambda v, y, r: v + state.objective * y / r, program.image(state.x), state.y, state.r
+    )
 
 
-def _residual(piece: Piece, split: Any, x: Array) -> Array:
-    return piece.tied((piece.at(x) - split.z) ** 2)
+def _trial(program: Program, state: PooledState, u: Rows, z: Rows) -> tuple[Point, Array]:
+    """Returns the point that an outer iteration would leave, and the inner problem's gradient."""
+    y = _counted(program, state, each(lambda r, u, z: r * (u - z), state.r, u, z))
+    gradient = jnp.where(state.objective, program.gradient(state.x), 0) + program.adjoint(
+        y, state.x
+    )
+    gradient = state.metric.whitened(program.pooled(gradient)) + state.weight * state.offset
+    return Point(state.x, z, y), gradient
 
 
-def _energies(
-    agents: Agents, state: PooledState, x: Points, splits: Any, reach: Array
-) -> tuple[Array, Array]:
-    """Returns the squared lengths of the multipliers' step, and of one rounding error."""
+def _line_search(program: Program, state: PooledState, u: Rows, d: Array, gradient: Array) -> Array:
+    length = trees.length(d)  # derivatives are taken per unit of it, which keeps them in range
 
-    def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
-        total = jnp.zeros((), x.dtype)
-        for piece, split in zip(pieces, splits, strict=True):
-            if piece.form == "prox":
-                energy = jnp.sum(split.penalty * (piece.at(x) - split.z) ** 2)
-                total += counted(piece, energy, state.objective)
-        of_rows, of_variables = rounding(pieces, splits, x, state.objective)
-        return (total, jnp.sum(of_rows) + jnp.sum((of_variables * reach) ** 2)), None
+    def line(piece: Piece, u: Any, x: Array, move: Array) -> tuple[Array, Array]:
+        return piece.at(x) if u is None else u, piece.linear(move)
 
-    return jax.tree.map(jnp.sum, agents.each(per_agent, [x], splits)[0])
+    lines = program.map(line, [state.x, state.metric.unwhitened(d)], u)
+
+    def derivative(t: Array) -> tuple[Array, Flag]:
+        def of_piece(piece: Piece, r: Any, line: tuple[Array, Array]) -> Array:
+            u = line[0] + t * line[1]
+            slopes = jax.grad(piece.outer.value)(u) if r is None else r * (u - piece.prox(u, r))
+            return jnp.where(state.objective | is_set(piece), slopes @ divide(line[1], length), 0)
+
+        def leaves(piece: Piece, line: tuple[Array, Array]) -> Flag:
+            """x may cross an edge that it stands on, so that a set can act on it."""
+            if piece.form != "smooth":
+                return jnp.asarray(False)
+            there, near = (piece.outer.value(line[0] + s * line[1]) for s in (t, EDGE))
+            return state.objective & ~jnp.isfinite(there) & jnp.isfinite(near)
+
+        proximal = state.weight * trees.dot(state.offset + t * d, divide(d, length))
+        total = trees.total([proximal, program.map(of_piece, [], state.r, lines)])
+        return total, trees.largest(program.map(leaves, [], lines)) > 0
+
+    return step_length(derivative, trees.dot(gradient, divide(d, length)))
+
+
+def _rounding(
+    program: Program, state: PooledState, point: Point, reach: Array
+) -> tuple[Rows, Array]:
+    """Returns one rounding error in each row, and the length of one in a whole step."""
+    sizes = rounding.sizes(program, point, state.r, trees.zeros(state.r), 0.0)
+
+    def weighed(piece: Piece, r: Any, rows: Any, in_slopes: Any) -> Array | None:
+        if piece.form == "square":
+            return state.objective * divide(in_slopes, jnp.sqrt(piece.outer.weight))
+        return None if r is None else (state.objective | is_set(piece)) * jnp.sqrt(r) * rows
+
+    of_sets = program.adjoint(each(jnp.abs, point.y), point.x, jnp.abs)
+    direct = jnp.where(state.objective, sizes.forces + sizes.bent, of_sets) * reach
+    whole = trees.length([direct, program.map(weighed, [], state.r, sizes.rows, sizes.in_slopes)])
+    return trees.scaled(epsilon(reach), sizes.rows), epsilon(reach) * whole
 
 
 def _with_new_penalties(
-    agents: Agents, x: Points, splits: Any, pace: const.Pace, wanted: Array, is_stuck: Array
-) -> tuple[Any, Array, Array]:
+    program: Program, state: PooledState, gaps: Rows, noise: Rows, binding: Rows, is_still: Flag
+) -> tuple[PooledState, Flag, Flag]:
     """Also returns whether any penalty rose, and whether a set's violation outlasts the largest.
 
-    A run that `is_stuck` came to rest and failed its test. The rounding in a stiff row that does
-    not bind may be the cause, so such rows are softened for good.
+    y = r (u - z) has the rounding r eps |Kx|, so a penalty may only rise while y keeps four digits.
+    A run that stays still came to rest and failed its test. Its penalties then move toward those
+    at which neither y nor z drowns the other.
     """
-    most = const.MOST_PENALTY / epsilon(x)
+    pace, eps = system.pace_for(program), epsilon(state.x)
+    is_stuck, roots = is_still & (state.quiet > 0), jnp.sqrt(state.units)
+    forces = program.adjoint(each(jnp.abs, state.y), state.x, jnp.abs) + jnp.abs(
+        program.gradient(state.x)
+    )
+    # Where x has grown far past the first guess, the first penalties were too high by that much.
+    level = divide(trees.length(forces / roots), trees.length(state.x * roots), 1.0)
+    level = jnp.where(level > 0, jnp.clip(level, state.curved, 1), 1)
+    level = lax.stop_gradient(level)
 
-    def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
-        splits, rose, lasts = list(splits), jnp.asarray(False), jnp.asarray(False)
-        for k, (piece, split) in enumerate(zip(pieces, splits, strict=True)):
-            if piece.form != "prox":
-                continue
-            now, noise = lax.stop_gradient(
-                (_residual(piece, split, x), piece.tied(row_rounding(piece, split, x) ** 2))
-            )
-            slow = wanted & (now > pace.slow**2 * split.z_changes) & (now > const.CLEAR**2 * noise)
-            penalty = jnp.where(
-                slow, jnp.minimum(pace.growth * split.penalty, most * split.first), split.penalty
-            )
-            rose |= jnp.any(penalty > split.penalty)
-            if is_set(piece):
-                lasts |= jnp.any(slow & (penalty <= split.penalty) & (4 * now > split.z_changes))
-            free = is_stuck & ~slow & (lax.stop_gradient(system.binding(piece, split)) < 0.5)
-            share = jnp.where(free, 1 / pace.growth, jnp.ones_like(penalty))
-            split = split._replace(z_changes=now, first=share * split.first)
-            splits[k] = system.with_penalty(split, share * penalty)
-        return (rose, lasts), splits
+    def of_piece(piece: Piece, *rows: Array) -> tuple[Array, ...]:
+        r, first, ceiling, y, size, gap, before, noise, binds = rows
+        force = piece.tied(jnp.abs(y))
+        secant = jnp.where(force > 0, divide(force, piece.tied(size), jnp.inf), 0)
+        usual = level * first if piece.outer.separable else first
+        share = const.MOST_PENALTY if piece.outer.separable else const.MOST_ROUND_PENALTY
+        most = share / eps * jnp.maximum(usual, is_set(piece) * jnp.minimum(secant, first / eps))
+        is_slow = (~is_still | is_stuck) & (gap > pace.slow * before)
+        is_slow &= gap > const.CLEAR * piece.tied(noise)
+        is_kink = piece.outer.separable & (binds > 0.5)
+        rises = is_slow | (is_stuck & is_kink & (r < secant))
+        least = jnp.where(is_kink, jnp.maximum(eps**-0.5 * secant, usual), secant)
+        softens = is_stuck & ~rises & (r > pace.growth**0.5 * least)
+        ceiling = jnp.where(softens, r / pace.growth, ceiling)
+        most = jnp.clip(most, r / pace.growth, ceiling)
+        new = jnp.minimum(jnp.where(rises, pace.growth * r, r), most)
+        lasts = (
+            is_set(piece)
+            & is_slow
+            & (2 * r > jnp.minimum(share / eps * usual, ceiling))
+            & (2 * gap > before)
+        )
+        return new, ceiling, new > 2 * r, lasts
 
-    (rose, lasts), splits = agents.each(per_agent, [x], splits)
-    return splits, jnp.any(rose), jnp.any(lasts)
-
-
-def _sets_miss(agents: Agents, x: Points, splits: Any) -> Array:
-    """Applies Farkas's lemma to y = r (u - z), at a point that minimizes the violation."""
-
-    def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
-        real, total, allowed = jnp.asarray(False), jnp.zeros_like(x), jnp.zeros_like(x)
-        for piece, split in zip(pieces, splits, strict=True):
-            if is_set(piece):
-                y, noise = (
-                    outer_subgradient(piece, split, x),
-                    const.CLEAR * row_rounding(piece, split, x),
-                )
-                real |= jnp.any(jnp.abs(split.u - split.z) > const.CLEAR * noise)
-                total += piece.adjoint(y)
-                allowed += piece.absolute().adjoint(
-                    const.CANCELS * jnp.abs(y) + (y != 0) * split.penalty * noise
-                )
-        return (real, total, allowed), None
-
-    real, total, allowed = agents.each(per_agent, [x], splits)[0]
-    return jnp.any(real) & jnp.all(jnp.abs(jnp.sum(total, 0)) <= jnp.sum(allowed, 0))
+    sizes = program.row_sizes(state.x)
+    rows = state.r, state.first, state.ceiling, state.y, sizes, gaps, state.gaps, noise, binding
+    results = program.map_split(of_piece, [], *lax.stop_gradient(rows))
+    r, ceiling, rose, lasts = (
+        program.map_split(lambda _, x, k=k: x[k], [], results) for k in range(4)
+    )
+    state = state._replace(r=r, ceiling=ceiling, gaps=gaps)
+    return state, trees.largest(rose) > 0, trees.largest(lasts) > 0
 
 
-def _with_higher_costs(agents: Agents, state: PooledState) -> PooledState:
+def _with_higher_costs(program: Program, state: PooledState) -> PooledState:
     """Takes back some of the discount on a huge cost that must be paid. All else rises with it."""
     assert state.discounts is not None
-    raised = jnp.where(
-        state.is_at_rest, next_discounts(agents, state.splits, state.discounts), state.discounts
-    )
-    rise = jnp.max(raised / state.discounts)
+    x, z, units = lax.stop_gradient((state.x, state.z, state.units))
+    found = next_discounts(program, x, z, units)
+    raised, rise = select(state.is_at_rest, found, (state.discounts, jnp.ones_like(state.weight)))
+    r, first, ceiling = (trees.scaled(rise, rows) for rows in (state.r, state.first, state.ceiling))
+    has_risen = jnp.any(raised > state.discounts)
     return state._replace(
-        splits=stiffened(agents, state.splits, rise),
+        r=r,
+        first=first,
+        ceiling=ceiling,
         discounts=raised,
         units=rise * state.units,
-        quiet=jnp.where(rise > 1, 0, state.quiet),
-        least=jnp.where(rise > 1, jnp.inf, state.least),
+        quiet=jnp.where(has_risen, 0, state.quiet),
+        least=jnp.where(has_risen, jnp.inf, state.least),
     )
+
+
+def _searched(
+    program: Program, state: PooledState, point: Point, is_settled: Flag, lasts: Flag
+) -> Search:
+    """Returns the search after an outer iteration, which `is_settled` if x did not move."""
+    search = state.search
+    assert search is not None
+    is_settled &= search.is_on
+    guess = lax.stop_gradient((point, state.r, state.units))
+    result = changed_if(is_settled, lambda _: infeasibility(program, *guess), search.result)
+    resumes = (is_settled & ~result.is_shown) | (
+        search.is_on & (state.fruitless > const.MOST_INNER)
+    )
+    signs = jnp.where(lasts & ~search.is_on, search.signs + 1, 0)
+    is_on = jnp.where(search.is_on, ~resumes, signs >= search.patience)
+    return Search(is_on, signs, jnp.where(resumes, 4 * search.patience, search.patience), result)
 
 
 def _after_outer(
-    agents: Agents, state: PooledState, splits: Any, dual: Array, noise: Array
+    program: Program,
+    state: PooledState,
+    point: Point,
+    gaps: Rows,
+    dual: Array,
+    noises: Any,
+    binding: Rows,
 ) -> PooledState:
-    x, eps, pace = state.x, epsilon(state.x), system.pace_for(state.metric)
-    shift = lax.stop_gradient(len(x) * state.weight * jnp.sum(state.offset**2))
-    still = dual + shift <= noise
-    stuck = still & (state.quiet > 0)
-    new, rose, lasts = _with_new_penalties(agents, x, splits, pace, ~still | stuck, stuck)
-    slow = shift > jnp.maximum(pace.slow**2 * state.shift, noise)
-    weight = jnp.where(slow, jnp.maximum(state.weight / pace.growth, eps), state.weight)
-    gains = (dual + shift < state.least / 2) | rose | (weight < state.weight)
+    pace, (of_rows, noise) = system.pace_for(program), noises
+    shift = jnp.sqrt(state.weight) * trees.length(state.offset)
+    length = jnp.hypot(dual, shift)
+    still = length <= noise
+    new = state._replace(z=point.z, y=point.y)
+    new, rose, lasts = _with_new_penalties(program, new, gaps, of_rows, binding, still)
+    slow = shift > jnp.maximum(pace.slow * state.shift, noise)
+    weight = jnp.where(slow, jnp.maximum(state.weight / pace.growth, epsilon(shift)), state.weight)
+    gains = (length < const.GAIN * state.least) | rose | (weight < state.weight)
     quiet = jnp.where(still, state.quiet + (~rose | (state.quiet == 0)), 0)
-    if (search := state.search) is not None:
-        signs = jnp.where(lasts, search.signs + 1, 0)
-        settled = search.is_on & (shift <= noise)
-        futile = settled & _sets_miss(agents, x, splits)
-        resumes = (settled & ~futile) | (search.is_on & (state.fruitless > const.MOST_INNER))
-        begins = ~search.is_on & (signs >= search.patience)
-        new, quiet = select(search.is_on, (state.splits, 0 * quiet + futile), (new, quiet))
-        patience = jnp.where(resumes, 4 * search.patience, search.patience)
-        state = state._replace(
-            search=Search(
-                begins | (search.is_on & ~resumes), signs * ~search.is_on, patience, futile
-            )
-        )
-        gains = (gains & ~search.is_on) | begins | resumes
-    state = state._replace(
-        splits=new,
+    if (before := state.search) is not None:
+        search = _searched(program, state, point, shift <= noise, lasts)
+        new, quiet = select(before.is_on, (state, 0 * quiet + search.result.is_shown), (new, quiet))
+        new = new._replace(search=search)
+        gains = (gains & ~before.is_on) | (search.is_on != before.is_on)
+    new = new._replace(
         offset=jnp.zeros_like(state.offset),
         weight=weight,
-        shift=shift * weight / state.weight,
-        least=jnp.where(gains, dual + shift, state.least),
+        shift=shift * jnp.sqrt(weight / state.weight),
+        least=jnp.where(gains, length, state.least),
         inner=jnp.int32(0),
         fruitless=jnp.where(gains, 0, state.fruitless + 1),
         quiet=quiet,
     )
-    return state if state.discounts is None else _with_higher_costs(agents, state)
+    return new if state.discounts is None else _with_higher_costs(program, new)
 
 
-def advanced(agents: Agents, state: PooledState) -> PooledState:
-    splits = _trial(agents, state, state.x)
-    gradient = _gradient(agents, state, state.x, splits, state.offset)
-    # Only the gradient has a derivative, which makes that of the iterates right in the limit.
-    fixed, held, splits = lax.stop_gradient((agents, state, splits))
-    fixed = fixed.guarded()
-    splits = system.with_hessians(fixed, held.x, splits)
-    weight = len(state.x) * state.weight
-    solve, energy, reach = system.factorized(
-        fixed, held.metric, held.constant, held.x, splits, weight, state.objective
+def advanced(program: Program, fixed: Program, state: PooledState) -> PooledState:
+    """`fixed` is the program without a derivative.
+
+    Only the gradient has one, which makes that of the iterates right in the limit.
+    """
+    u = _inputs(program, state)
+    gradient = _trial(program, state, u, program.prox(u, state.r))[1]
+    held, u = lax.stop_gradient((state, u))
+    slope = jax.linearize(lambda u: fixed.prox(u, held.r), u)[1]
+    binding = kkt.binding(fixed, slope, u)
+
+    def weighted(du: Rows) -> Rows:
+        return _counted(fixed, held, each(lambda r, du, dz: r * (du - dz), held.r, du, slope(du)))
+
+    diagonal = _counted(fixed, held, each(jnp.multiply, held.r, binding))
+    solver = system.factorized(
+        fixed, held.metric, held.constant, held.x, weighted, diagonal, held.weight, held.objective
     )
-    d = -solve(gradient)
-    failed = ~jnp.isfinite(d @ d) & jnp.all(jnp.isfinite(gradient))  # rounding outweighed δ
+    d = -solver.solve(gradient)
+    failed = ~jnp.all(jnp.isfinite(d)) & jnp.all(jnp.isfinite(gradient))  # rounding outweighed δ
     d = jnp.where(failed, 0, d)
-    t = _line_search(fixed, held, splits, *lax.stop_gradient((d, gradient @ d)))
-    x, offset = state.x + t * state.metric.unwhitened(d), state.offset + t * d
-    state = state._replace(x=x, offset=offset, inner=state.inner + 1)
-    state = state._replace(weight=jnp.where(failed, const.DIRECT.growth, 1) * state.weight)
-
-    def with_sizes(piece: Piece, own: Any, current: Any) -> Any:
-        return current if piece.form == "smooth" else own
-
-    state = state._replace(splits=agents.each_piece(with_sizes, [], state.splits, splits))
-    splits = _trial(agents, state, x)
-    dual, noise = _energies(fixed, *lax.stop_gradient((state, x, splits, reach)))
-    left, noise = energy(_gradient(agents, state, x, splits, offset)), const.ROUNDINGS**2 * noise
-    outer = weight * jnp.sum(offset**2) + (
-        dual if state.objective is None else dual * state.objective
+    t = _line_search(fixed, held, u, *lax.stop_gradient((d, gradient)))
+    state = state._replace(
+        x=state.x + t * state.metric.unwhitened(d),
+        offset=state.offset + t * d,
+        weight=jnp.where(failed, const.DIRECT.growth, 1) * state.weight,
+        inner=state.inner + 1,
     )
-    solved = (left <= const.INNER_SHARE**2 * outer + noise) | (state.inner >= const.MOST_INNER)
-    return select(solved, _after_outer(agents, state, splits, dual, noise), state)
+
+    u = _inputs(program, state)
+    point, gradient = _trial(program, state, u, program.prox(u, state.r))
+    held, at = lax.stop_gradient((state, point))
+    gaps = _counted(fixed, held, each(lambda v, z: jnp.abs(v - z), fixed.image(held.x), at.z))
+    dual = trees.length(each(lambda r, gap: jnp.sqrt(r) * gap, held.r, gaps))
+    of_rows, noise = _rounding(fixed, held, at, solver.reach)
+    noise *= const.ROUNDINGS
+    outer = jnp.hypot(jnp.sqrt(held.weight) * trees.length(held.offset), dual * held.objective)
+    solved = solver.length(gradient) <= jnp.hypot(const.INNER_SHARE * outer, noise)
+    after = _after_outer(fixed, state, point, fixed.tied(gaps), dual, (of_rows, noise), binding)
+    return select(solved | (state.inner >= const.MOST_INNER), after, state)

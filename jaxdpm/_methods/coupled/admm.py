@@ -16,30 +16,35 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._methods.adaptive.splits import Split, shortened
 from jaxdpm._methods.coupled import constants as const
 from jaxdpm._methods.coupled.metric import Metric
-from jaxdpm._methods.coupled.scaling import first_penalties
 from jaxdpm._methods.coupled.system import Links, Rows, System, Variables
 from jaxdpm._methods.round import Round
+from jaxdpm._methods.splitting.equilibration import equilibrate
+from jaxdpm._methods.splitting.smooth import Model, safe_share
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import Count, Points, column, divide, epsilon, select
+from jaxdpm._numerics.arrays import Count, Flag, Points, column, divide, energy, epsilon, select
+from jaxdpm._optimality.certificates import Infeasibility, infeasibility, is_unbounded
+from jaxdpm._optimality.convergence import has_converged
+from jaxdpm._optimality.discounts import next_discounts
+from jaxdpm._optimality.kkt import Candidate
+from jaxdpm._optimality.program import Program, each
+from jaxdpm._optimality.tolerance import Tolerance
+from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.pieces import Piece
-
-each = jax.tree.map
 
 
 class Sums(NamedTuple):
     """These are taken over the steps since the last refit."""
 
     u: Rows
-    z_changes: Rows  # squared
-    dual_changes: Rows  # squared, and over the penalty's square
+    z_changes: Rows  # of r Δz², over the square of the state's `scale`
+    dual_changes: Rows  # the same of Δy² / r
 
 
 class CoupledState(NamedTuple):
     x: Points
-    loans: Any
+    flows: Any
     u: Rows
     z: Rows
     r: Rows  # the penalties, with an entry for each row even where rows share one
@@ -51,16 +56,26 @@ class CoupledState(NamedTuple):
     length: Array  # how many steps there are to be until the next
     quiet: Array  # refits in a row at which nothing had moved by more than rounding
     ceiling: Array  # the most that a penalty may be, as a multiple of its first value
-    is_infeasible: Array
-    unmet: Any  # (p,): then the side, 1 or -1, on which each row of the budget is to blame, or 0
+    infeasibility: Infeasibility
+    discounts: Array | None
+    scale: Array  # energies are kept over its square, so that they stay within range
 
     @property
     def w(self) -> Variables:
-        return Variables(self.x, self.loans)
+        return Variables(self.x, self.flows)
 
     @property
     def multipliers(self) -> Rows:
         return each(lambda r, u, z: r * (u - z), self.r, self.u, self.z)
+
+    def candidate(self, system: System) -> Candidate:
+        point, penalties = system.in_whole(self.x, self.z, self.multipliers, self.r)
+        return Candidate(point, penalties, self.units, self.discounts)
+
+    @property
+    def is_still(self) -> Flag:
+        """Returns whether a refit has found that nothing moved by more than rounding."""
+        return self.ceiling < epsilon(self.x) ** -const.RANGE_DIGITS / 2
 
     def is_due(self, steps: Count) -> Array:
         return steps - self.began >= self.length
@@ -70,26 +85,44 @@ def _no_sums(like: Rows) -> Sums:
     return Sums(*[each(jnp.zeros_like, like)] * 3)
 
 
-def opened(system: System, start: Points, x: Points) -> CoupledState:
-    """The penalties come from the data's own `start`, whatever the run's first points x."""
-    fixed, start = lax.stop_gradient((system, start))
-    (r, units), w = first_penalties(fixed, start), system.without_loans(x)
+def _first_penalties(system: System, own: Any, units: Points) -> Rows:
+    """A link's row k gets 1 / Σ_j (k_j² / D_j), as the agents' own rows do."""
+    own = system.own.map_split(lambda _, r: r, [], own._replace(ties={}))
+    gives = system.tied(system.rows(own, system.without_flows(1 / units), jnp.square))
+    links = each(lambda give: divide(1.0, give, 1.0), gives.links)
+    if gives.budget is None:
+        return Rows(own, None, links)
+    # All agents answer one price, so their rows and flows begin with one penalty: a geometric mean.
+    logs = jnp.sum(jnp.log(jnp.where(gives.budget > 0, gives.budget, 1)), 0)
+    price = jnp.exp(-divide(logs, jnp.sum(jnp.sign(gives.budget), 0)))
+    budget, flows = (price + jnp.zeros_like(like) for like in (gives.budget, links.flows))
+    return Rows(own, budget, links._replace(flows=flows))
+
+
+def opened(setup: Setup, x: Points) -> CoupledState:
+    """The penalties come from the data's own start, whatever the run's first points x."""
+    system, fixed = System.of(setup), lax.stop_gradient(setup)
+    scaling = equilibrate(fixed, dense=True)
+    r = _first_penalties(System.of(fixed), scaling.penalties, scaling.units)
+    w = system.without_flows(x := scaling.first_points(x, setup))
     u, zero = system.image(w), jnp.int32(0)
+    sides = None if u.budget is None else jnp.zeros_like(u.budget[0])
     return CoupledState(
         *w,
         u=u,
         z=system.prox(u, r),
         r=r,
         first=r,
-        units=units,
-        metric=Metric.fit(fixed, start, r, units),
+        units=scaling.units,
+        metric=Metric.fit(System.of(fixed), scaling.start, r, scaling.units),
         sums=_no_sums(u),
         began=zero,
         length=jnp.asarray(const.FIRST_INTERVAL, x.dtype),
         quiet=zero,
         ceiling=jnp.asarray(epsilon(x) ** -const.RANGE_DIGITS, x.dtype),
-        is_infeasible=jnp.asarray(False),
-        unmet=None if u.budget is None else jnp.zeros_like(u.budget[0]),
+        infeasibility=Infeasibility(jnp.asarray(False), sides),
+        discounts=scaling.discounts,
+        scale=scaling.scale_at(x),
     )
 
 
@@ -98,28 +131,33 @@ def _newton_step(system: System, state: CoupledState, u: Rows, z: Rows) -> Varia
     pulls = each(lambda r, y, u, z: r * ((y - z) + (u - z)), state.r, system.image(state.w), u, z)
     g = system.adjoint(pulls, state.x)
     return trees.scaled(
-        -1, state.metric.whitened(system, g._replace(x=g.x + system.gradient(state.x)))
+        -1, state.metric.whitened(system, g._replace(x=g.x + system.own.gradient(state.x)))
     )
 
 
 def _safe_share(system: System, state: CoupledState, y: Variables) -> Array:
     """Returns how much of its move each agent can take, given a Hessian that is out of date."""
 
-    def per_agent(pieces: list[Piece], x: Array, move: Array, energy: Array, hessians: Any) -> Any:
-        zeros = jnp.zeros_like(x)
-        splits = [Split(zeros, zeros, zeros, zeros, hessian=matrix) for matrix in hessians]
-        taken = shortened(pieces, splits, x, move, energy, None)[0]
-        return divide(jnp.max(jnp.abs(taken)), jnp.max(jnp.abs(move)), 1.0), None
+    def per_agent(
+        pieces: list[Piece], x: Array, move: Array, modelled: Array, hessians: Any
+    ) -> Any:
+        models = [Model(p, h, 0.0) for p, h in zip(pieces, hessians, strict=True) if h is not None]
+        share = (
+            safe_share(models, x, move, modelled, state.scale)
+            if models
+            else jnp.ones_like(modelled)
+        )
+        return share, None
 
-    rows = [state.x, state.metric.unwhitened(system, y).x, jnp.sum(y.x**2, 1)]
-    return system.agents.each(per_agent, *lax.stop_gradient((rows, state.metric.smooth)))[0]
+    rows = [state.x, state.metric.unwhitened(system, y).x, jnp.sum((y.x / state.scale) ** 2, 1)]
+    return system.own.agents.each(per_agent, rows, state.metric.smooth)[0]
 
 
 def _exchanged(system: System, state: CoupledState, u: Links, agents: Round) -> tuple[Links, Links]:
     """Takes the round, and returns u and z of the links. Each end acts on what it heard."""
     used = system.coupling.used
-    heard, delivered = agents._swap_parts(u, None if used is None else jnp.sum(~used, 1))
-    if not agents._has_channels:
+    heard, delivered = agents.swap_parts(u, None if used is None else jnp.sum(~used, 1))
+    if not agents.has_channels:
         return u, system.link_prox(u, state.r.links)
     views = each(lambda a, b: jnp.array([[a[0], b[0]], [b[1], a[1]]]), u, heard)
     both = jax.vmap(lambda view: system.link_prox(view, state.r.links))(views)
@@ -128,7 +166,9 @@ def _exchanged(system: System, state: CoupledState, u: Links, agents: Round) -> 
 
 
 def _where_awake(system: System, awake: Array, new: Rows, old: Rows) -> Rows:
-    own = system.by_piece(lambda _, a, b, flag: jnp.where(flag, a, b), [awake], new.own, old.own)
+    own = system.own.map_split(
+        lambda _, a, b, flag: jnp.where(flag, a, b), [awake], new.own, old.own
+    )
     return Rows(own, select(column(awake), new.budget, old.budget), new.links)
 
 
@@ -148,110 +188,90 @@ def advanced(system: System, state: CoupledState, agents: Round | None = None) -
         w = w._replace(x=jnp.where(column(awake), w.x, state.x))
         u, z = _where_awake(system, awake, u, state.u), _where_awake(system, awake, z, state.z)
     moves = each(jnp.subtract, z, state.z)
-    sums = Sums(
-        trees.add(state.sums.u, u),
-        each(lambda total, dz: total + dz**2, state.sums.z_changes, moves),
-        each(
-            lambda total, a, b, dz: total + (a - b - dz) ** 2,
-            state.sums.dual_changes,
-            u,
-            state.u,
-            moves,
-        ),
-    )
-    return state._replace(x=w.x, loans=w.loans, u=u, z=z, sums=sums)
+    turns = each(lambda new, old, dz: new - old - dz, u, state.u, moves)
+    changes = [
+        each(lambda r, v: energy(r, v, state.scale), state.r, rows) for rows in (moves, turns)
+    ]
+    sums = trees.add(state.sums, Sums(u, *changes))
+    return state._replace(x=w.x, flows=w.flows, u=u, z=z, sums=sums)
 
 
-def rounding(system: System, state: CoupledState) -> Rows:
+def _rounding(system: System, state: CoupledState) -> Rows:
     """Returns one rounding error in each row."""
     return each(lambda y, u: epsilon(y) * (y + jnp.abs(u)), system.sizes(state.w), state.u)
 
 
-def _weighted_squares(r: Rows, v: Rows) -> Any:
-    return sum(jnp.sum(a * b * b) for a, b in zip(*map(jax.tree.leaves, (r, v)), strict=True))
-
-
-def _infeasibility(system: System, state: CoupledState) -> tuple[Array, Any]:
-    """Applies Farkas's lemma to the violations v, as OSQP does (Banjac et al., 2019).
-
-    With y = rv, every feasible point lies at least (y . v) / |K'y| from w.
-    """
-    image, r, eps = system.image(state.w), state.r, epsilon(state.x)
-    v = system.constraints_of(each(jnp.subtract, image, system.prox(image, r)))
-    units = Variables(state.units, state.first.links.loans)
-
-    def length(y: Rows, change: Any = None) -> Array:
-        g = system.adjoint(each(jnp.multiply, r, y), state.x, change)
-        return trees.norm(each(lambda g, d: g * lax.rsqrt(d), g, units))
-
-    noise, gap, left = rounding(system, state), _weighted_squares(r, v), length(v)
-    size = trees.norm(each(lambda w, d: w * jnp.sqrt(d), state.w, units))
-    size += jnp.sqrt(_weighted_squares(state.first, v))
-    whole = length(each(jnp.abs, v), jnp.abs)
-    # Once K'y is down to rounding, no longer run could show more.
-    is_rounding = left <= const.CLEAR * length(noise, jnp.abs)
-    reach = jnp.where(is_rounding, const.LEAST_REACH, eps**-const.FAR_DIGITS)
-    found = (gap > const.CLEAR**2 * _weighted_squares(r, noise)) & (gap >= reach * size * left)
-    if v.budget is None:
-        return found, None
-    rows = jnp.sum(r.budget * v.budget, 0) * lax.rsqrt(state.first.budget[0])
-    return found, jnp.sign(rows) * (jnp.abs(rows) > const.BLAMED * whole)
+def _infeasibility(system: System, state: CoupledState) -> Infeasibility:
+    """Where no point is feasible, the violations settle, and r times them is a certificate."""
+    image = system.image(state.w)
+    z = system.prox(image, state.r)
+    y = each(lambda r, v, z: r * (v - z), state.r, image, z)
+    return infeasibility(system.whole, *system.in_whole(state.x, z, y, state.r), state.units)
 
 
 def _decided(system: System, state: CoupledState, count: Array) -> tuple[CoupledState, Array]:
     """Returns the state with new penalties, and whether to restart from the interval's average."""
     r, eps = state.r, epsilon(state.x)
 
+    def energies(rows: Rows) -> Rows:
+        return each(lambda r, v: energy(r, v, state.scale), r, rows)
+
     def residual(u: Rows) -> Array:
         z = system.prox(u, r)
         w = trees.add(state.w, state.metric.unwhitened(system, _newton_step(system, state, u, z)))
-        return _weighted_squares(r, each(jnp.subtract, system.image(w), z))
+        return trees.total(energies(each(jnp.subtract, system.image(w), z)))
 
-    last, mean = lax.map(
-        residual, each(lambda u, total: jnp.stack([u, total / count]), state.u, state.sums.u)
-    )
-    noise = system.tied(
-        each(lambda x: count * (const.MOVE_ROUNDINGS * x) ** 2, rounding(system, state))
-    )
+    both = each(lambda u, total: jnp.stack([u, total / count]), state.u, state.sums.u)
+    last, mean = lax.map(residual, both)
+    of_rounding = system.tied(energies(_rounding(system, state)))
+    noise = trees.scaled(count * const.MOVE_ROUNDINGS**2, of_rounding)
     moved, turned = map(system.tied, state.sums[1:])
-    energy, rows = trees.dot(r, trees.add(moved, turned)), sum(x.size for x in jax.tree.leaves(r))
+    motion, rows = trees.total([moved, turned]), sum(x.size for x in jax.tree.leaves(r))
 
-    # A run that is at rest has failed its test. Stiff rows' rounding may hide a faint gradient.
-    is_still = energy <= trees.dot(r, noise)
+    # A run that is at rest has failed its test. Stiff rows' rounding may hide a small gradient.
+    is_still = motion <= trees.total(noise)
+    rise, discounts = jnp.ones_like(count), state.discounts
+    if discounts is not None:
+        discounts, rise = next_discounts(system.own, state.x, state.z.own, state.units)
+        is_still &= jnp.all(discounts == state.discounts)
     ceiling = jnp.where(is_still, jnp.maximum(state.ceiling / const.MOST_CHANGE, 1), state.ceiling)
 
     def refitted(r: Array, first: Array, moved: Array, turned: Array, noise: Array) -> Array:
-        floor, span = const.NEGLIGIBLE * energy / rows / r + noise, eps**-const.RANGE_DIGITS
+        floor, span = const.NEGLIGIBLE * motion / rows + noise, eps**-const.RANGE_DIGITS
         factor = jnp.sqrt(divide(turned + floor, moved + floor, 1.0))
         factor = jnp.clip(factor, 1 / const.MOST_CHANGE, const.MOST_CHANGE)
-        return jnp.clip(r * factor, first / span, first * ceiling)
+        return rise * jnp.clip(r * factor, first / span, first * ceiling)
 
-    new, (is_infeasible, unmet) = (
-        each(refitted, r, state.first, moved, turned, noise),
-        _infeasibility(system, state),
-    )
+    new, units = each(refitted, r, state.first, moved, turned, noise), rise * state.units
+    scale = state.scale * (jnp.sqrt(trees.total(of_rounding)) / eps)
     state = state._replace(
         r=new,
-        metric=Metric.fit(system, state.x, new, state.units),
+        first=trees.scaled(rise, state.first),
+        units=units,
+        metric=Metric.fit(system, state.x, new, units),
         quiet=jnp.where(is_still & (state.ceiling <= 1), state.quiet + 1, 0),
         ceiling=ceiling,
-        is_infeasible=is_infeasible,
-        unmet=unmet,
+        infeasibility=_infeasibility(system, state),
+        discounts=discounts,
+        scale=jnp.where((scale > 0) & jnp.isfinite(scale), scale, state.scale),
     )
     return state, mean < last
 
 
-def refitted(system: System, state: CoupledState, steps: Count) -> CoupledState:
+def refitted(setup: Setup, state: CoupledState, steps: Count) -> CoupledState:
+    system, fixed = (
+        System.of(s.discounted(state.discounts)) for s in (setup, lax.stop_gradient(setup))
+    )
     count = (steps - state.began).astype(state.x.dtype)
     if not jax.tree.leaves(state.u):  # nothing ties the agents, and they have no split
-        metric = Metric.fit(*lax.stop_gradient((system, state.x, state.r, state.units)))
+        metric = Metric.fit(fixed, *lax.stop_gradient((state.x, state.r, state.units)))
         return state._replace(metric=metric, began=steps)
-    new, averages = _decided(*lax.stop_gradient((system, state, count)))
+    new, averages = _decided(fixed, *lax.stop_gradient((state, count)))
     u = select(averages, trees.scaled(1 / count, state.sums.u), state.u)
     z = system.prox(u, state.r)
     return new._replace(
         x=state.x,
-        loans=state.loans,
+        flows=state.flows,
         u=each(lambda u, z, old, r: z + old / r * (u - z), u, z, state.r, new.r),
         z=z,
         sums=_no_sums(u),
@@ -261,7 +281,7 @@ def refitted(system: System, state: CoupledState, steps: Count) -> CoupledState:
 
 
 def warmed(system: System, old: CoupledState, fresh: CoupledState, steps: Count) -> CoupledState:
-    """Carries the points, loans and multipliers over to new data, with moderate penalties."""
+    """Carries the points, flows and multipliers over to new data, with moderate penalties."""
     r = each(
         lambda r, first: jnp.clip(r, first / const.WARM_RANGE, first * const.WARM_RANGE),
         old.r,
@@ -269,6 +289,22 @@ def warmed(system: System, old: CoupledState, fresh: CoupledState, steps: Count)
     )
     u = each(lambda y, dual, r: y + dual / r, system.image(old.w), old.multipliers, r)
     metric = Metric.fit(system, old.x, r, fresh.units)
+    if fresh.discounts is not None:  # the multipliers have answered the costs as they were
+        raised = jnp.maximum(old.discounts, fresh.discounts)
+        fresh = fresh._replace(discounts=jnp.where(old.discounts < 1, raised, fresh.discounts))
     return fresh._replace(
-        loans=old.loans, u=u, z=system.prox(u, r), r=r, metric=metric, began=steps
+        flows=old.flows, u=u, z=system.prox(u, r), r=r, metric=metric, began=steps
     )
+
+
+def has_settled(state: CoupledState, before: Points, tolerance: Tolerance) -> Flag:
+    """The stopping test costs many steps, so it waits for this sign."""
+    return tolerance.admits(jnp.abs(state.x - before), tolerance.guess(state.x))
+
+
+def passes(setup: Setup, state: CoupledState, tolerance: Tolerance) -> Flag:
+    return has_converged(setup, state.candidate(System.of(setup)), tolerance, state.x)
+
+
+def has_ray(setup: Setup, state: CoupledState, before: Points) -> Flag:
+    return is_unbounded(Program.of(setup), state.x, [before, setup.start], state.units)

@@ -1,43 +1,21 @@
-"""Factorizes the Hessian of each agent's augmented Lagrangian, in its points and its loans.
+"""Factorizes the Hessian of each agent's augmented Lagrangian, in its points and its flows.
 
-A loan appears only in its own link, with penalty s, and in its agent's row of the budget, with
-penalty r. So the loans can be eliminated. The row then acts on x with the penalty
+A flow appears only in its own link, with penalty s, and in its agent's row of the budget, with
+penalty r. So the flows can be eliminated. The row then acts on x with the penalty
 1 / (1 / r + Σ 1 / s), and what is left is n x n for each agent, however many neighbours it has.
 """
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._methods.adaptive.splits import hessian
-from jaxdpm._methods.coupled import constants as const
 from jaxdpm._methods.coupled.system import Rows, System, Variables
 from jaxdpm._numerics.arrays import Points
-from jaxdpm._numerics.cholesky import inverse_root
-from jaxdpm._numerics.sparse import dense
+from jaxdpm._optimality.kkt import curvature_diagonals
+from jaxdpm._optimality.whitening import whitening
 from jaxdpm._problem.coupling import charges, use
 from jaxdpm._terms.pieces import Piece
-
-
-def own_hessians(system: System, x: Points, penalties: Any) -> tuple[Array, Any]:
-    """Returns the (m, n, n) curvature of the agents' own pieces, and that of each smooth one."""
-
-    def per_agent(pieces: list[Piece], x: Array, penalties: Any) -> Any:
-        total, smooth = jnp.zeros((len(x), len(x)), x.dtype), []
-        for piece, penalty in zip(pieces, penalties, strict=True):
-            matrix = hessian(piece, x) if piece.form in ("quadratic", "smooth") else None
-            smooth.append(matrix if piece.form == "smooth" else None)
-            weights = piece.outer.weight if piece.form == "square" else penalty
-            if weights is not None and piece.matrix is None:
-                matrix = jnp.diag(weights + jnp.zeros_like(x))
-            elif weights is not None:
-                matrix = (dense(piece.matrix).T * weights) @ dense(piece.matrix)
-            total += 0 if matrix is None else matrix
-        return total, smooth
-
-    return system.agents.each(per_agent, [x], penalties)
 
 
 class Metric(NamedTuple):
@@ -47,37 +25,51 @@ class Metric(NamedTuple):
     smooth: Any  # the Hessians of the smooth pieces, as H holds them
     # The next three are None without a budget.
     scales: Any  # 1 / √s
-    series: Any  # (m, p): the penalty of the budget's row once the loans are eliminated
-    spread: Any  # (m, p): the factor on the rank-one part of the loans' root
+    series: Any  # (m, p): the penalty of the budget's row once the flows are eliminated
+    spread: Any  # (m, p): the factor on the rank-one part of the flows' root
 
     @classmethod
     def fit(cls, system: System, x: Points, r: Rows, units: Array) -> "Metric":
-        matrices, smooth = own_hessians(system, x, r.own)
-        diagonal = const.PROXIMAL * units + system.from_links(r.links, x)
+        own, budget = system.own, system.coupling.budget
+        smooth = own.map(lambda piece, x: piece.hessian(x) if piece.form == "smooth" else None, [x])
+        of_rows, of_hessians = curvature_diagonals(own, x, r.own)
+        of_links = system.from_links(r.links, x)
         scales = series = spread = None
-        if budget := system.coupling.budget:
-            scales, give = lax.rsqrt(r.links.loans), system.total(1 / r.links.loans)
-            root = jnp.sqrt(1 + r.budget * give)
-            series, spread = r.budget / root**2, r.budget / (root * (root + 1))
-            a = jnp.broadcast_to(budget.a, (len(x), *budget.a.shape[-2:]))
-            matrices += jnp.einsum("ipj,ipk->ijk", series[..., None] * a, a)
-        roots = jax.vmap(lambda h, d: inverse_root(h + jnp.diag(d)))(matrices, diagonal)
-        return cls(roots, smooth, scales, series, spread)
+        if budget:
+            scales = lax.rsqrt(r.links.flows)
+            root = jnp.sqrt(1 + r.budget * system.total(1 / r.links.flows))
+            series = r.budget / root**2
+            spread = r.budget / (root * (root + 1))
+            of_rows += charges(budget.a**2, series)
+
+        def pull(piece: Piece, r: Any, hessian: Any, x: Array, d: Array) -> Any:
+            if piece.form in ("quadratic", "smooth"):
+                return (piece.hessian(x) if hessian is None else hessian) @ d
+            weights = piece.outer.weight if piece.form == "square" else r
+            return None if weights is None else weights * piece.linear(d)
+
+        def curvature(d: Points) -> Points:
+            total = own.adjoint(own.map(pull, [x, d], r.own, smooth), d) + of_links * d
+            return total + charges(budget.a, series * use(budget.a, d)) if budget else total
+
+        diagonal = of_rows + of_hessians + of_links
+        roots = whitening(curvature, "blocks", diagonal, of_hessians, units).basis
+        return cls(roots, smooth.own, scales, series, spread)
 
     def unwhitened(self, system: System, y: Variables) -> Variables:
         """Returns By."""
         x = jnp.einsum("ijk,ik->ij", self.roots, y.x)
         if not (budget := system.coupling.budget):
             return Variables(x, None)
-        loans = self.scales * y.loans
-        pull = self.spread * system.total(loans) + self.series * use(budget.a, x)
-        return Variables(x, loans - self.scales**2 * system.at_ends(pull))
+        flows = self.scales * y.flows
+        pull = self.spread * system.total(flows) + self.series * use(budget.a, x)
+        return Variables(x, flows - self.scales**2 * system.at_ends(pull))
 
     def whitened(self, system: System, g: Variables) -> Variables:
         """Returns B'g."""
-        x, loans = g
+        x, flows = g
         if budget := system.coupling.budget:
-            pull = system.total(self.scales**2 * loans)
+            pull = system.total(self.scales**2 * flows)
             x -= charges(budget.a, self.series * pull)
-            loans = self.scales * (loans - system.at_ends(self.spread * pull))
-        return Variables(jnp.einsum("ijk,ij->ik", self.roots, x), loans)
+            flows = self.scales * (flows - system.at_ends(self.spread * pull))
+        return Variables(jnp.einsum("ijk,ij->ik", self.roots, x), flows)

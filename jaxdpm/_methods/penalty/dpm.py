@@ -45,7 +45,7 @@ class _Confirmations(NamedTuple):
 
 
 def _neighbours(move: Array, theta: Array, signals: _Confirmations, agents: Round) -> Decision:
-    ends = -agents._signal(-signals.settled) > signals.left
+    ends = -agents.signal(-signals.settled) > signals.left
     settled = jnp.where(_settled(move, theta), signals.left + 1, signals.settled)
     return ends, False, _Confirmations(signals.left + ends, settled)
 
@@ -61,7 +61,7 @@ class _Lists(NamedTuple):
 
 def _relay(move: Array, theta: Array, lists: _Lists, agents: Round) -> Decision:
     own, parity = jnp.arange(len(move)), lists.left % 2
-    settled, when = agents._signal(lists.settled), agents._signal(lists.when)
+    settled, when = agents.signal(lists.settled), agents.signal(lists.when)
     news = _settled(move, theta) & (settled[own, own] <= lists.left)
     settled = settled.at[own, own].add(news.astype(jnp.int32))
     when = when.at[own, own, parity].max(jnp.where(news, agents.step + 1, 0))

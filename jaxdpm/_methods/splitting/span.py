@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxdpm._jax.lapack import unstacked
-from jaxdpm._methods.adaptive import derivative
-from jaxdpm._methods.implicit import Answer, Rule
 from jaxdpm._numerics.arrays import divide
+from jaxdpm._optimality.implicit import Answer, Rule
+from jaxdpm._optimality.program import Program
 from jaxdpm._problem.problem import Problem
 from jaxdpm.functions._distance import Distance
 
@@ -29,11 +29,13 @@ class Span(NamedTuple):
 
     def lifted_answer(self, answer: Answer) -> Answer:
         """Data can move out of the span, so the derivative is taken in all the variables."""
-        state = answer.rule.split_state(answer.setup.agents)
-        x, subgradients, found = derivative.solution(answer.setup.agents, state)
+        _, root = answer.rule.root(answer)
+        x, _, y = root.point
+        subgradients = Program.of(answer.setup).adjoint(y, x)
         # Only the sum x + step * subgradients is used, and `summary` holds the run's own x.
-        subgradients += (x - state.x) / answer.setup.step
-        return answer._replace(subgradients=subgradients @ self.basis, rule=Rule(), at_root=found)
+        subgradients += (x - answer.rule.state.x) / answer.setup.step
+        subgradients @= self.basis
+        return answer._replace(subgradients=subgradients, rule=Rule(), at_root=root.is_found)
 
 
 def reduced(problem: Problem) -> tuple[Span, Problem] | None:

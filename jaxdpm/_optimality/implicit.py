@@ -16,14 +16,14 @@ from jax import Array, lax
 from jaxdpm._backend import is_enabled
 from jaxdpm._backend.native import natively
 from jaxdpm._jax.settings import own_settings
-from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import epsilon, is_float, norm, probe
-from jaxdpm._numerics.minres import minres
+from jaxdpm._numerics.minres import least_squares
 from jaxdpm._numerics.newton import nearby_root
 from jaxdpm._problem.setup import Setup
 from jaxdpm._termination.estimate import averaged, held_apart
 from jaxdpm._termination.status import Status, has_failed
 
+_SOLVE_DIGITS = 0.8  # of those that the precision has
 _NUDGE_DIGITS = 0.75  # well over rounding, and under the error of the linear solve
 _ROUNDINGS = 30  # in a residual, with an inner solver's share; Newton's method stops there
 
@@ -47,16 +47,10 @@ class Answer(NamedTuple):
 
 
 def _linear_solve(operator: Callable[[Any], Any], b: Any, limit: int) -> Any:
-    eps, size = epsilon(jax.tree.leaves(b)[0]), trees.norm(b)
-    goal = eps**0.8 * size
-    # At an inexact point a singular system is slightly inconsistent; `floor` stops
-    # the iteration before it tries to resolve that.
-    end = minres(operator, b, goal, min(8 * eps**0.5, 2e-4), limit, floor=4 * eps * size)
-    # The recurrence can claim more than rounding let it reach.
-    reached = trees.norm(trees.add(operator(end.x), b, -1)) <= end.residual + eps**0.4 * size
-    sound = (end.singular | (end.residual <= goal)) & reached
-    # A lane that the loss leaves out has b = 0, and must not send NaN to shared data.
-    return jax.tree.map(lambda x: jnp.where(sound | (size == 0), x, jnp.nan), end.x)
+    accuracy = epsilon(jax.tree.leaves(b)[0]) ** _SOLVE_DIGITS
+    solved = least_squares(operator, b, accuracy, limit)
+    # A lane that the loss leaves out has b = 0, so it sends no NaN to shared data.
+    return jax.tree.map(lambda x: jnp.where(solved.is_done, x, jnp.nan), solved.x)
 
 
 def _coupled(vector: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Holds what AdaptiveDPM, Centralized and the coupled methods share in how they step."""

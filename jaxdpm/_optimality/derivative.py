@@ -1,0 +1,106 @@
+"""Gives a solution and its prices as functions of the data, by the conditions of `kkt`.
+
+The derivative is taken at the root that `kkt.polish` finds from the run's last point, so that the
+right rows bind. It is NaN if there is no such root, or if the run did not converge and rounding
+leaves the root in doubt.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdpm._backend import is_enabled
+from jaxdpm._backend.native import natively
+from jaxdpm._numerics import trees
+from jaxdpm._numerics.arrays import Flag, Points, only_if, select
+from jaxdpm._optimality import implicit, kkt
+from jaxdpm._optimality.convergence import examine
+from jaxdpm._optimality.kkt import Candidate, Root, Step
+from jaxdpm._optimality.program import Program, each
+from jaxdpm._optimality.rounding import Point
+from jaxdpm._optimality.tolerance import Tolerance
+from jaxdpm._problem.setup import Setup
+
+_SHARE = 1e-4  # of its size, which the root of an unconverged run must be known to
+
+
+def _trusted_root(setup: Setup, candidate: Candidate, in_doubt: Flag) -> Root:
+    program = candidate.program(setup.guarded())
+    root = kkt.polish(program, candidate)
+
+    def is_lost() -> Flag:
+        tolerance = Tolerance.of(setup, candidate.units, None, _SHARE)
+        found = examine(program, candidate, root, tolerance)
+        errors = jnp.abs(root.point.x - found.point.x) + found.doubt.x
+        return ~(found.is_sound & tolerance.admits(errors, found.allowed.errors))
+
+    is_found = root.is_found & ~only_if(root.is_found & in_doubt, is_lost)
+    # A lane without a root must still be finite, since the loss may leave it out.
+    point = select(root.is_found, root.point, candidate.point)
+    return root._replace(point=point, is_found=is_found)
+
+
+def differentiable(limit: int, program: Program, root: Root, x: Points) -> Point:
+    """Returns the root as a function of the data in `program`, and of the points x at the root."""
+    (_, z, y), r, basis, _ = root
+    u = each(lambda z, y, r: z + y / r, z, y, r)
+    at_root = lax.stop_gradient(program.image(x))
+
+    def moved(step: Step) -> tuple[Point, Any]:
+        r = lax.stop_gradient(root.penalties)  # or JAX would multiply a zero tangent by 1 / r²
+        there = x + basis.unwhitened(step.x)
+        du = each(
+            lambda new, old, eta, r: (new - old) + eta * lax.rsqrt(r),
+            program.image(there),
+            at_root,
+            step.rows,
+            r,
+        )
+        outside = each(jnp.subtract, v := trees.add(u, du), program.prox(v, r))
+        dy = each(lambda r, v: r * (v - lax.stop_gradient(v)), r, outside)
+        return Point(there, z, trees.add(y, dy)), dy
+
+    def residual(step: Step) -> Step:
+        (there, _, multipliers), dy = moved(step)
+        stationarity = program.pooled(program.gradient(there) + program.adjoint(multipliers, there))
+        gaps = each(lambda dy, r, eta: dy * lax.rsqrt(r) - eta, dy, lax.stop_gradient(r), step.rows)
+        return Step(basis.whitened(stationarity), gaps)
+
+    zero = Step(jnp.zeros_like(program.pooled(x)), trees.zeros(r))
+    step = implicit.as_root(limit, residual, zero)
+    if program.any_piece(lambda piece: piece.form == "square" and piece.matrix is not None):
+        # These are normal equations, whose right side A'db squares the condition number. One step
+        # of refinement, with the residual A'(A dx - db), restores the digits (Björck, 1987).
+        first = step
+        step = trees.add(
+            first, implicit.as_root(limit, lambda s: residual(trees.add(first, s)), zero)
+        )
+    return moved(step)[0]
+
+
+class KKTRule(implicit.Rule):
+    """A method only says how its last `state` reads as a `Candidate`."""
+
+    state: Any
+
+    def candidate(self, setup: Setup) -> Candidate:
+        raise NotImplementedError
+
+    def is_in_doubt(self, answer: implicit.Answer) -> Flag:
+        """Returns whether the candidate has yet to pass the stopping test."""
+        return answer.in_doubt
+
+    def root(self, answer: implicit.Answer) -> tuple[Candidate, Root]:
+        def search() -> tuple[Candidate, Root]:
+            candidate = self.candidate(answer.setup)
+            return candidate, _trusted_root(answer.setup, candidate, self.is_in_doubt(answer))
+
+        return natively(search, is_enabled())
+
+    def points_and_prices(
+        self, limit: int, live: Setup, answer: implicit.Answer
+    ) -> tuple[Any, Array]:
+        candidate, root = self.root(answer)
+        point = differentiable(limit, candidate.program(live), root, root.point.x)
+        return (point.x, point.y.ties.get("budget")), root.is_found
