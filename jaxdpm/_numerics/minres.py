@@ -43,12 +43,10 @@ def minres(
     null_level: Array | float,
     max_iterations: int,
     radius: Array | float = jnp.inf,
-    floor: Array | float = 0.0,
 ) -> Krylov:
     """Minimizes |operator(x) - b| until it is under `tolerance`, or |x| is over `radius`.
 
-    Eigenvalues under `null_level` count as zero, as does a residual that the operator maps
-    to less than `floor`.
+    Eigenvalues under `null_level` count as zero.
     """
 
     def unfinished(k: Krylov) -> Array:
@@ -63,7 +61,7 @@ def minres(
         p = trees.add(p, v, -alpha)
         beta = trees.norm(p)
         pivot = sin * above - cos * alpha
-        singular = jnp.hypot(pivot, cos * beta) <= null_level + floor / k.residual
+        singular = jnp.hypot(pivot, cos * beta) <= null_level
         gamma = jnp.hypot(pivot, beta)
         w = trees.add(trees.add(v, older_w, -far_above), old_w, -(cos * above + sin * alpha))
         w = _over(w, gamma)

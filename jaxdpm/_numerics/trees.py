@@ -2,7 +2,8 @@
 
 import functools
 import operator
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,7 @@ T = TypeVar("T")
 
 
 def dot(a: Any, b: Any) -> Array:
-    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
-    return total([x * y for x, y in pairs])
+    return total(jax.tree.map(operator.mul, a, b))
 
 
 def norm(a: Any) -> Array:
@@ -23,11 +23,8 @@ def norm(a: Any) -> Array:
 
 
 def total(a: Any) -> Array:
-    return (
-        functools.reduce(operator.add, map(jnp.sum, leaves))
-        if (leaves := jax.tree.leaves(a))
-        else jnp.asarray(0.0)
-    )
+    sums = list(map(jnp.sum, jax.tree.leaves(a)))
+    return functools.reduce(operator.add, sums) if sums else jnp.asarray(0.0)
 
 
 def largest(a: Any) -> Array:
@@ -53,3 +50,32 @@ def add(a: T, b: T, factor: Array | float = 1) -> T:
 
 def scaled(factor: Array | float, a: T) -> T:
     return jax.tree.map(lambda x: factor * x, a)
+
+
+class Elementwise:
+    """Gives a dataclass of arrays the arithmetic of one array, with another such or a number."""
+
+    __array_ufunc__ = None  # so that NumPy leaves its products to `__rmul__`
+
+    def map(self, function: Callable[..., Any], *others: Any) -> Self:
+        def spread(other: Any) -> Any:
+            return other if isinstance(other, Elementwise) else jax.tree.map(lambda _: other, self)
+
+        return jax.tree.map(function, self, *map(spread, others))
+
+    def __add__(self, other: Any) -> Self:
+        return self.map(operator.add, other)
+
+    def __sub__(self, other: Any) -> Self:
+        return self.map(operator.sub, other)
+
+    def __mul__(self, other: Any) -> Self:
+        return self.map(operator.mul, other)
+
+    def __truediv__(self, other: Any) -> Self:
+        return self.map(operator.truediv, other)
+
+    def __abs__(self) -> Self:
+        return self.map(jnp.abs)
+
+    __rmul__ = __mul__

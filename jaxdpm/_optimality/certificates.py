@@ -12,8 +12,7 @@ from jax import Array, lax
 from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon
 from jaxdpm._numerics.farkas import Farkas
-from jaxdpm._optimality.program import Program, Rows, each
-from jaxdpm._optimality.rounding import Point
+from jaxdpm._optimality.program import Point, Program, Rows
 from jaxdpm._termination.status import Status
 
 _BLAMED = 1e-3  # of all the terms in K'y, from which a row of the budget is named
@@ -36,27 +35,25 @@ class Infeasibility(NamedTuple):
 def farkas(program: Program, point: Point, r: Rows) -> Farkas:
     """Returns the terms of Farkas's lemma, for multipliers y that are normal to the sets at z."""
     x, z, y = point
-    y, eps = program.of_sets(y), epsilon(x)
-    noise = each(lambda size, z: eps * (size + jnp.abs(z)), program.row_sizes(x), z)
-    sizes = each(jnp.abs, y)
-    unsure = each(lambda y, r, noise: (y != 0) * r * noise, y, r, noise)
-    # Dividing by the largest multiplier keeps the products within range.
-    unit = trees.largest(y)
-    y, sizes, unsure = (each(lambda v: divide(v, unit), rows) for rows in (y, sizes, unsure))
+    y = program.of_sets(y)
+    noise = epsilon(x) * (program.row_sizes(x) + abs(z))
+    unit = trees.largest(y)  # dividing by it keeps the products within range
+    unsure = (abs(y).map(jnp.sign) * r * noise).map(divide, unit)
+    y = y.map(divide, unit)
     return Farkas(
-        trees.dot(y, each(jnp.subtract, program.image(x), z)),
-        trees.dot(sizes, noise),
+        trees.dot(y, program.image(x) - z),
+        trees.dot(abs(y), noise),
         program.pooled(program.adjoint(y, x)),
-        program.pooled(program.adjoint(sizes, x, jnp.abs)),
-        program.pooled(program.adjoint(unsure, x, jnp.abs)),
+        program.pooled(program.adjoint_sizes(y, x)),
+        program.pooled(program.adjoint_sizes(unsure, x)),
     )
 
 
 def infeasibility(program: Program, guess: Point, r: Rows, units: Array) -> Infeasibility:
     """One projection makes the `guess` of z and y a point of the sets and a normal there."""
-    u = each(lambda z, y, r: z + y / r, guess.z, guess.y, r)
+    u = guess.z + guess.y / r
     z = program.prox(u, r)
-    y = program.of_sets(each(lambda r, u, z: r * (u - z), r, u, z))
+    y = program.of_sets(r * (u - z))
     terms, roots = farkas(program, Point(guess.x, z, y), r), jnp.sqrt(units)
     is_shown = terms.is_certificate(program.mean(guess.x), roots)
     if "budget" not in program.ties:

@@ -13,20 +13,20 @@ is within rounding of letting go.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon, norm, only_if, select, signs
-from jaxdpm._numerics.minres import least_squares
-from jaxdpm._optimality import kkt, rounding
+from jaxdpm._optimality import rounding
 from jaxdpm._optimality.discounts import are_exact
-from jaxdpm._optimality.kkt import Candidate, Linearization, Root
-from jaxdpm._optimality.program import Program, each
-from jaxdpm._optimality.rounding import ROOT_ROUNDINGS, Point, Residual, Sizes
+from jaxdpm._optimality.kkt import Candidate, Linearization, Root, polish
+from jaxdpm._optimality.program import Point, Program
+from jaxdpm._optimality.rounding import ROOT_ROUNDINGS, Residual, Sizes, least_sides
 from jaxdpm._optimality.tolerance import Allowed, Surroundings, Tolerance, rough_lengths
 from jaxdpm._problem.setup import Setup
-from jaxdpm._terms.algebra import is_set
+from jaxdpm._terms.algebra import is_bound
 from jaxdpm._terms.pieces import Piece
 
 _SAMPLES = 2  # one is 100 times too small once in 100 draws, and two are once in 10,000
@@ -49,105 +49,106 @@ class Solution(NamedTuple):
 
 def _holds_firmly(here: Linearization, doubt: Point) -> Flag:
     """Returns whether every row stays on its bound, if its multiplier moves by what is in doubt."""
-    program, (_, z, y), r = here.program, here.point, here.penalties
 
-    def slips(piece: Piece, z: Array, y: Array, r: Array, binds: Array, dy: Array) -> Any:
-        if not piece.outer.separable:
-            return None
-        ends = [piece.prox(z + (y + side * ROOT_ROUNDINGS * dy) / r, r) for side in (-1, 1)]
-        return jnp.where(binds == 1, ends[1] - ends[0], 0)
+    def slips(piece: Piece, z: Array, y: Array, r: Array, binds: Array, dy: Array) -> Array:
+        low, high = (piece.prox(z + (y + side * ROOT_ROUNDINGS * dy) / r, r) for side in (-1, 1))
+        return piece.outer.separable & (binds == 1) & (low != high)
 
-    return trees.largest(program.map_split(slips, [], z, y, r, here.binding, doubt.y)) == 0
+    rows = here.point.z, here.point.y, here.r, here.prox.binding, doubt.y
+    return trees.largest(here.program.map_split(slips, [], *rows)) == 0
 
 
-def _surroundings(candidate: Candidate, here: Linearization, sizes: Sizes) -> Surroundings:
-    program, point, r = here.program, here.point, here.penalties
+def _corrected(here: Linearization, root: Root, candidate: Candidate) -> tuple[Point, Point, Flag]:
+    """Returns the root after one more step, the doubt in it, and whether that can be trusted.
 
-    def nearness(piece: Piece, z: Array, binds: Array) -> Array | None:
-        if not (is_set(piece) and piece.outer.separable):
+    It solves with J for the residual, for samples of rounding, and for any costs below rounding.
+    """
+    program, units, sizes = here.program, candidate.units, here.sizes(0.0)
+    costs = here.sizes(rough_lengths(program, candidate.point, units)).costs
+    limits = sizes._replace(costs=costs).limits(program, units, here.accuracy)
+    costs = program.pooled(costs)
+    is_hidden = (costs > 0) & (costs < _VISIBLE * limits.stationarity)
+    hidden = Residual(is_hidden * jnp.sqrt(units) * signs(units, 0), trees.zeros(here.r))
+
+    def solve(count: Array, carry: Any) -> Any:
+        point, doubt, is_sound = carry
+        stationarity, gaps = sizes.sample(program, count.astype(units.dtype))
+        sample = Residual(stationarity, gaps * here.prox.binding.map(jnp.sign))
+        is_first, is_last = count == 0, count > _SAMPLES
+        right = select(is_first, here.residual, select(is_last, hidden, sample))
+        change, solved = here.solve(root.basis, right, _ACCURACY)
+        point = select(is_first, trees.add(point, change, -1), point)
+        larger = jax.tree.map(lambda old, new: jnp.maximum(old, jnp.abs(new)), doubt, change)
+        is_sound &= solved.is_done & (~is_last | (solved.left <= _ACCURACY))
+        return point, select(is_first | is_last, doubt, larger), is_sound
+
+    count = 1 + _SAMPLES + jnp.any(is_hidden).astype(jnp.int32)
+    first = here.point, trees.zeros(here.point._replace(x=units)), ~root.basis.is_unresolved
+    point, doubt, is_sound = lax.fori_loop(jnp.int32(0), count, solve, first)
+    return point, doubt, is_sound & (~jnp.any(is_hidden) | _holds_firmly(here, doubt))
+
+
+def _surroundings(here: Linearization, sizes: Sizes, candidate: Candidate) -> Surroundings:
+    program, (x, z, _), binding = here.program, here.point, here.prox.binding
+
+    def nearness(piece: Piece, z: Array, binds: Array, size: Array) -> Array | None:
+        if not is_bound(piece):
             return None
         lower, upper = (piece.outer.project(z + end) for end in (-jnp.inf, jnp.inf))
         slack = jnp.minimum(z - lower, upper - z)
-        return (
-            divide(1.0, slack) * (binds == 0) * (slack > ROOT_ROUNDINGS * epsilon(z) * jnp.abs(z))
-        )
+        is_slack = (binds == 0) & (slack > ROOT_ROUNDINGS * epsilon(z) * size)
+        return is_slack * divide(1.0, slack)
 
-    near = program.adjoint(program.map_split(nearness, [], point.z, here.binding), point.x, jnp.abs)
+    near = program.adjoint_sizes(program.map_split(nearness, [], z, binding, sizes.rows), x)
     terms = sizes.total(program)
-    at_first = rounding.sizes(program, candidate.point, r, here.binding, 0.0).total(program)
+    at_first = rounding.sizes(program, candidate.point, here.r, binding, 0.0).total(program)
     counts = True if candidate.discounts is None else candidate.discounts == 1  # no huge cost does
     return Surroundings(
         counts * program.mean(sizes.forces),
         counts * terms / program.sharers,
-        kkt.smooth_curvatures(program, point, r)[2],
+        here.prox.smooth_diagonal(program, x),
         divide(1.0, program.mean(near)),
         jnp.all(terms <= _VANISHES * at_first),
     )
 
 
-def examine(program: Program, candidate: Candidate, root: Root, tolerance: Tolerance) -> Solution:
-    """Solves J d = e for what is left of the residual, for samples of rounding, and for the costs
-    that are below rounding.
+def _meets_every_row(here: Linearization, sizes: Sizes, found: Solution) -> Flag:
+    """The search took its lengths from the largest variables, and may hide a gap in a small one.
+
+    So a gap must also be small beside the least right side that the row's variables meet anywhere.
     """
-    here, units, basis = (
-        Linearization.at(program, root.point, root.penalties),
-        candidate.units,
-        root.basis,
-    )
-    sizes, eps = here.sizes(0.0), epsilon(units)
-    rough = here.sizes(rough_lengths(program, candidate.point, units))
-    costs = program.pooled(rough.costs)
-    limits = sizes._replace(costs=rough.costs).limits(program, units, here.accuracy)
-    is_hidden = (costs > 0) & (costs < _VISIBLE * limits.stationarity)
-    hidden = Residual(is_hidden * jnp.sqrt(units) * signs(units, 0), trees.zeros(here.point.z))
+    program, (x, z, _), allowed = here.program, found.point, found.allowed
 
-    def solve(count: Array, carry: Any) -> Any:
-        point, doubt, is_sound = carry
-        stationarity, gaps = sizes.sample(program, 11 * count.astype(units.dtype))
-        sample = Residual(stationarity, each(lambda e, b: e * (b > 0), gaps, here.binding))
-        is_first, is_last = count == 0, count > _SAMPLES
-        right = here.whitened(
-            basis, select(is_first, here.residual, select(is_last, hidden, sample))
-        )
-        solved = least_squares(here.jacobian(basis), right, _ACCURACY, kkt.MOST_ITERATIONS)
-        change = here.change(basis, solved.x)
-        larger = each(lambda old, new: jnp.maximum(old, jnp.abs(new)), doubt, change)
-        return (
-            select(is_first, trees.add(point, change, -1), point),
-            select(is_first | is_last, doubt, larger),
-            is_sound & solved.is_done & (~is_last | (solved.left <= _ACCURACY)),
-        )
+    small = _VISIBLE * ROOT_ROUNDINGS * found.doubt.x + _ACCURACY * least_sides(program, x)
+    room = program.linear(jnp.minimum(allowed.errors, small), jnp.abs)
+    room += ROOT_ROUNDINGS * epsilon(x) * sizes.rows
 
-    count = jnp.where(root.is_found, 1 + _SAMPLES + jnp.any(is_hidden), 0).astype(jnp.int32)
-    nothing = trees.zeros(here.point._replace(x=units))
-    first = here.point, nothing, root.is_found & ~basis.is_unresolved
-    point, doubt, is_sound = lax.fori_loop(jnp.int32(0), count, solve, first)
-    is_sound &= ~jnp.any(is_hidden) | _holds_firmly(here, doubt)
-
-    x, roots = program.mean(point.x), tolerance.roots
-    # A value under the error of the Newton steps is not known to differ from 0.
-    corrected = trees.largest(roots * program.mean(point.x - here.point.x))
-    polished = trees.largest(roots * program.mean(point.x - candidate.point.x))
-    unsure = doubt.x + (_ACCURACY * corrected + eps * polished) / roots
-    allowed = tolerance.allowed(x, unsure, _surroundings(candidate, here, sizes))
-
-    def unmet(piece: Piece, z: Any, size: Any, binds: Any, x: Array, errors: Array) -> Array:
-        """The limits of the search came from the largest variables, and may hide a gap in a small one."""
-        room = ROOT_ROUNDINGS * eps * size + piece.absolute().linear(errors)
-        is_apart = jnp.abs(piece.at(x) - z) > room
-        if is_set(piece) and piece.outer.separable:  # a solution that only looks like 0 is lost
-            is_apart |= allowed.is_zero & (binds > 0) & (jnp.abs(piece.at(0 * x) - z) > eps * size)
+    def is_unmet(piece: Piece, z: Array, binds: Array, room: Array, x: Array) -> Array:
+        z = piece.outer.project(z) if is_bound(piece) else z  # the last step may have crossed it
+        unmet = jnp.abs(piece.at(x) - z) > room
+        if is_bound(piece):  # a solution that is lost in rounding only looks like 0
+            unmet |= allowed.is_zero & (binds > 0) & (piece.at(0 * x) != z)
         if piece.tilt is not None:  # z must be where the other sets press
-            is_apart |= norm(piece.prox(z, jnp.ones_like(z)) - z) > norm(room)
-        return is_apart.astype(x.dtype)
+            unmet |= norm(piece.prox(z, jnp.ones_like(z)) - z) > norm(room)
+        return unmet
 
-    apart = program.map_split(unmet, [point.x, allowed.errors], point.z, sizes.rows, here.binding)
-    return Solution(
-        point,
-        doubt,
-        allowed,
-        is_sound & (trees.largest(apart) == 0) & are_exact(program, here.point.z),
-    )
+    return trees.largest(program.map_split(is_unmet, [x], z, here.prox.binding, room)) == 0
+
+
+def examine(program: Program, candidate: Candidate, root: Root, tolerance: Tolerance) -> Solution:
+    here = Linearization.at(program, root.point, root.r)
+    sizes, roots, eps = here.sizes(0.0), tolerance.roots, epsilon(root.point.x)
+    point, doubt, is_sound = _corrected(here, root, candidate)
+    x = program.mean(point.x)
+    # A value under the error of the Newton steps is not known to differ from 0. Nor is one that
+    # no condition decides, which has no doubt, if it is under the rounding of the others.
+    moved = trees.largest(roots * (point.x - candidate.point.x))
+    moved += (doubt.x < _ACCURACY * eps * jnp.abs(x)) * trees.largest(roots * x)
+    doubt = doubt._replace(x=doubt.x + candidate.doubt)
+    unsure = doubt.x + _ACCURACY * jnp.abs(x - program.mean(here.point.x)) + eps * moved / roots
+    allowed = tolerance.allowed(x, unsure, _surroundings(here, sizes, candidate))
+    found = Solution(point, doubt, allowed, is_sound & are_exact(program, here.point.z))
+    return found._replace(is_sound=found.is_sound & _meets_every_row(here, sizes, found))
 
 
 def _has_its_prices(program: Program, candidate: Candidate, found: Solution, share: float) -> Flag:
@@ -158,18 +159,16 @@ def _has_its_prices(program: Program, candidate: Candidate, found: Solution, sha
     return jnp.all(jnp.abs(prices - right) <= allowed)
 
 
-def has_converged(
-    setup: Setup, candidate: Candidate, tolerance: Tolerance, x: Points, off: Array | float = 0.0
-) -> Flag:
-    """Returns whether the points x, which may be `off` by that much more, are near a solution."""
+def has_converged(setup: Setup, candidate: Candidate, tolerance: Tolerance, x: Points) -> Flag:
+    """Returns whether the points x are near a solution."""
     program = candidate.program(setup.guarded())
     lengths = rough_lengths(program, candidate.point, candidate.units)
     reach = _STRAYS * (tolerance.guess(program.mean(x)) + tolerance.share * lengths)
-    root = kkt.polish(program, candidate, lambda move: jnp.all(move <= reach))
+    root = polish(program, candidate, reach)
 
     def is_near() -> Flag:
         found = examine(program, candidate, root, tolerance)
-        errors = jnp.abs(x - found.point.x) + found.doubt.x + off
+        errors = jnp.abs(x - found.point.x) + found.doubt.x
         passes = found.is_sound & tolerance.admits(errors, found.allowed.errors)
         if "budget" in program.ties:
             passes &= _has_its_prices(program, candidate, found, tolerance.share)

@@ -17,8 +17,7 @@ from jaxdpm._numerics.arrays import Flag, Points, only_if, select
 from jaxdpm._optimality import implicit, kkt
 from jaxdpm._optimality.convergence import examine
 from jaxdpm._optimality.kkt import Candidate, Root, Step
-from jaxdpm._optimality.program import Program, each
-from jaxdpm._optimality.rounding import Point
+from jaxdpm._optimality.program import Point, Program, Rows
 from jaxdpm._optimality.tolerance import Tolerance
 from jaxdpm._problem.setup import Setup
 
@@ -43,31 +42,24 @@ def _trusted_root(setup: Setup, candidate: Candidate, in_doubt: Flag) -> Root:
 
 def differentiable(limit: int, program: Program, root: Root, x: Points) -> Point:
     """Returns the root as a function of the data in `program`, and of the points x at the root."""
-    (_, z, y), r, basis, _ = root
-    u = each(lambda z, y, r: z + y / r, z, y, r)
+    (_, z, y), basis = root.point, root.basis
     at_root = lax.stop_gradient(program.image(x))
 
-    def moved(step: Step) -> tuple[Point, Any]:
-        r = lax.stop_gradient(root.penalties)  # or JAX would multiply a zero tangent by 1 / r²
+    def moved(step: Step) -> tuple[Point, Rows]:
+        """Also returns the change in √r times the gaps."""
+        r = lax.stop_gradient(root.r)  # or JAX would multiply a tangent of 0 by 1 / r²
         there = x + basis.unwhitened(step.x)
-        du = each(
-            lambda new, old, eta, r: (new - old) + eta * lax.rsqrt(r),
-            program.image(there),
-            at_root,
-            step.rows,
-            r,
-        )
-        outside = each(jnp.subtract, v := trees.add(u, du), program.prox(v, r))
-        dy = each(lambda r, v: r * (v - lax.stop_gradient(v)), r, outside)
-        return Point(there, z, trees.add(y, dy)), dy
+        u = (z + y / r) + (program.image(there) - at_root) + step.rows * r.map(lax.rsqrt)
+        outside = u - program.prox(u, r)
+        dy = r * (outside - lax.stop_gradient(outside))
+        return Point(there, z, y + dy), dy * r.map(lax.rsqrt) - step.rows
 
     def residual(step: Step) -> Step:
-        (there, _, multipliers), dy = moved(step)
+        (there, _, multipliers), gaps = moved(step)
         stationarity = program.pooled(program.gradient(there) + program.adjoint(multipliers, there))
-        gaps = each(lambda dy, r, eta: dy * lax.rsqrt(r) - eta, dy, lax.stop_gradient(r), step.rows)
         return Step(basis.whitened(stationarity), gaps)
 
-    zero = Step(jnp.zeros_like(program.pooled(x)), trees.zeros(r))
+    zero = Step(jnp.zeros_like(program.pooled(x)), trees.zeros(root.r))
     step = implicit.as_root(limit, residual, zero)
     if program.any_piece(lambda piece: piece.form == "square" and piece.matrix is not None):
         # These are normal equations, whose right side A'db squares the condition number. One step

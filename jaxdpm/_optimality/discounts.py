@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Flag, Points, divide, ordinary
 from jaxdpm._optimality.program import Program, Rows
-from jaxdpm._terms.algebra import is_set
+from jaxdpm._terms.algebra import is_bound, is_set
 from jaxdpm._terms.pieces import Piece
 
 _DOMINANT = 30  # times the largest ordinary gradient, which few bounds' multipliers exceed
@@ -23,10 +23,6 @@ _RISE = 10  # of a cost in one refit, which is as fast as the penalties can foll
 
 def _has_costs(piece: Piece) -> bool:
     return piece.outer.has_costs and piece.matrix is None
-
-
-def _has_bounds(piece: Piece) -> bool:
-    return is_set(piece) and piece.outer.separable
 
 
 def _costs(program: Program, like: Array) -> Points:
@@ -47,17 +43,17 @@ def _nearness(program: Program, costs: Array, z: Rows | None = None) -> Array:
 
     def of_rows(piece: Piece, *arguments: Any) -> Array | None:
         *at, costs = arguments
-        if not _has_bounds(piece):
+        if not is_bound(piece):
             return None
         counts = piece.mapped(lambda a: (a != 0).astype(a.dtype)).linear(jnp.ones_like(costs))
         falls = piece.linear(-jnp.sign(costs))
         ends = piece.outer.project(jnp.where(falls > 0, jnp.inf, -jnp.inf).astype(costs.dtype))
-        is_bound = (counts == 1) & (falls != 0) & (at[0] == ends if at else True)
+        is_alone = (counts == 1) & (falls != 0) & (at[0] == ends if at else True)
         bounds = jnp.abs(ends - piece.at(jnp.zeros_like(costs)))
-        return is_bound / (bounds + jnp.finfo(costs.dtype).tiny ** 0.7)
+        return is_alone / (bounds + jnp.finfo(costs.dtype).tiny ** 0.7)
 
     rows = program.map(of_rows, [costs], *([] if z is None else [z]))
-    return program.over_copies(program.adjoint(rows, costs, jnp.abs))
+    return program.over_copies(program.adjoint_sizes(rows, costs))
 
 
 def _other_forces(program: Program, start: Points, penalties: Rows, curved: Array) -> Array:
@@ -71,7 +67,7 @@ def _other_forces(program: Program, start: Points, penalties: Rows, curved: Arra
     def pull(piece: Piece, r: Any, x: Array) -> Array | None:
         return r * jnp.abs(piece.at(x) - piece.prox(piece.at(x), r)) if is_set(piece) else None
 
-    pulls = program.adjoint(program.map(pull, [zeros], penalties), start, jnp.abs)
+    pulls = program.adjoint_sizes(program.map(pull, [zeros], penalties), start)
     # A norm has no gradient at 0, but a huge cost may have moved the start of a curved function.
     return program.over_copies(at_zero + jnp.where(curved > 0, curved * pulls, at_start))
 
@@ -83,13 +79,15 @@ def first_discounts(
 
     Variables are in units of 1 / √diagonal, which the `penalties` suit, and have `known` curvature.
     """
-    if not (program.any_piece(_has_bounds) and program.any_piece(_has_costs)):
+    if not (program.any_piece(is_bound) and program.any_piece(_has_costs)):
         return None, start
     diagonal, known = (program.over_copies(v + jnp.zeros_like(start)) for v in (diagonal, known))
     roots = jnp.sqrt(diagonal)
     costs = program.over_copies(shares := _costs(program, diagonal))
     own, sizes = jnp.abs(costs) / roots, program.over_copies(jnp.abs(shares)) / roots
     other = jnp.max(_other_forces(program, start, penalties, known / diagonal) / roots)
+    # If every variable has a cost, weaker forces than the least of them decide nothing.
+    other = jnp.where(other > 0, jnp.maximum(other, jnp.min(sizes)), 0)
     sizes = jnp.where(sizes > 0, jnp.maximum(sizes, other), 0).ravel()
     level = _DOMINANT * ordinary(jnp.concatenate([sizes, jnp.stack([other, other])])[None])
     nearness = _nearness(program, costs)

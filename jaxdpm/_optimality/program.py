@@ -13,6 +13,7 @@ Without a coupling all agents have one point. That consensus is eliminated rathe
 rows, so that a slow network does not slow the linear algebra.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,8 +23,9 @@ import numpy as np
 from jax import Array
 
 from jaxdpm._network.graphs import linked
-from jaxdpm._numerics.arrays import Points, Vector
+from jaxdpm._numerics.arrays import Points, Vector, divide
 from jaxdpm._numerics.sparse import Sparse
+from jaxdpm._numerics.trees import Elementwise
 from jaxdpm._problem.agents import Agents
 from jaxdpm._problem.names import Names
 from jaxdpm._problem.setup import Setup
@@ -32,14 +34,21 @@ from jaxdpm._terms.pieces import Piece
 from jaxdpm.sets._simple import Box
 
 Change = Callable[[Array], Array]  # of each entry of K; it must keep 0 and 1 as they are
-each = jax.tree.map
 
 
-class Rows(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rows(Elementwise):
     """Holds a value for each row of K. A piece that has none has None."""
 
     own: Any  # for each kind of agent and each of its pieces, an array (agents, rows)
     ties: dict[str, Any]  # for each coupling, by the names above
+
+
+class Point(NamedTuple):
+    x: Points
+    z: Rows  # stands for Kx - b
+    y: Rows  # the multipliers
 
 
 class _EdgeCosts(Function):
@@ -202,6 +211,10 @@ class Program(NamedTuple):
                 total += piece.mapped(change).adjoint(rows.ties[name]).reshape(self.shape)
         return total
 
+    def adjoint_sizes(self, rows: Rows, like: Array) -> Points:
+        """Returns |K|' |y|, the sizes of the terms in `adjoint`."""
+        return self.adjoint(abs(rows), like, jnp.abs)
+
     def gradient(self, x: Points, forms: tuple[str, ...] | None = None) -> Points:
         """Returns that of f, or of its pieces with these `forms`."""
 
@@ -226,4 +239,4 @@ class Program(NamedTuple):
     def row_curvatures(self, diagonal: Array) -> Rows:
         """Returns 1 / Σ_j (K_ij² / D_j): the curvature that a row meets, for a Hessian diag(D)."""
         compliances = self.tied(self.linear(1 / diagonal, jnp.square))
-        return each(lambda c: 1 / jnp.where(c > 0, c, 1), compliances)
+        return compliances.map(lambda c: divide(1.0, c, 1.0))

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._numerics.arrays import Points, epsilon, probe, root_mean_square
-from jaxdpm._optimality.program import Program, Rows, each
+from jaxdpm._numerics import trees
+from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon, probe, root_mean_square
+from jaxdpm._optimality.program import Point, Program, Rows
 from jaxdpm._optimality.whitening import is_small
-from jaxdpm._terms.algebra import is_set
+from jaxdpm._terms.algebra import is_bound, is_set
 from jaxdpm._terms.pieces import Piece
 
 # A residual of so many rounding errors is zero. A prox by an inner solver or an eigensolver has
@@ -25,12 +26,6 @@ ROOT_ROUNDINGS = 16
 # up to eps to this power larger than the result: 8,000 times, or 50 in float32.
 _UNSEEN = -0.25
 _SEEDS = 1009  # any number will do that float32 holds exactly
-
-
-class Point(NamedTuple):
-    x: Points
-    z: Rows
-    y: Rows
 
 
 class Residual(NamedTuple):
@@ -50,13 +45,13 @@ class Sizes(NamedTuple):
 
     def total(self, program: Program) -> Array:
         """Returns those of the stationarity."""
-        carried = program.adjoint(self.in_slopes, self.forces, jnp.abs)
+        carried = program.adjoint_sizes(self.in_slopes, self.forces)
         return program.pooled(self.forces + self.bent + carried)
 
     def noise(self, program: Program) -> Residual:
         """Returns the rounding in the last sum of each entry."""
         eps = epsilon(self.forces)
-        return Residual(eps * program.pooled(self.forces), each(lambda x: eps * x, self.rows))
+        return Residual(eps * program.pooled(self.forces), eps * self.rows)
 
     def limits(self, program: Program, units: Array, accuracy: float) -> Residual:
         """Returns the residual that counts as zero.
@@ -73,12 +68,12 @@ class Sizes(NamedTuple):
         )
         smallest = jnp.finfo(units.dtype).tiny  # under it, numbers are flushed to zero
         limits = Residual(total + least * roots, self.rows)
-        return each(lambda size: ROOT_ROUNDINGS * (eps * size + smallest), limits)
+        return jax.tree.map(lambda size: ROOT_ROUNDINGS * (eps * size + smallest), limits)
 
     def sample(self, program: Program, seed: Array) -> Residual:
         """Returns an error of the kind that rounding makes: half a unit in the last place."""
         half = epsilon(self.forces) / 2
-        seeds = seed + jnp.arange(len(self.forces), dtype=seed.dtype)[:, None] % _SEEDS
+        seeds = _SEEDS * seed + jnp.arange(len(self.forces), dtype=seed.dtype)[:, None] % _SEEDS
 
         def scattered(piece: Piece, size: Any, seeds: Array) -> Array | None:
             return None if size is None else half * size * probe(size, seeds[0] + len(size) / 7)
@@ -131,7 +126,50 @@ def sizes(program: Program, point: Point, r: Rows, binding: Rows, floor: Array |
     carried = program.map(in_slopes, [lengths], y, r, in_prox)
     unseen = bent("smooth")
     hessians = bent("quadratic") + unseen
-    costs = program.adjoint(program.map(of_functions, [], all_slopes, carried), x, jnp.abs)
-    rows = each(lambda a, z, b: a + jnp.abs(z) + b, program.row_sizes(lengths), z, in_prox)
-    forces = program.adjoint(all_slopes, x, jnp.abs)
+    costs = program.adjoint_sizes(program.map(of_functions, [], all_slopes, carried), x)
+    rows = program.row_sizes(lengths) + abs(z).map(jnp.maximum, in_prox)
+    forces = program.adjoint_sizes(all_slopes, x)
     return Sizes(forces, costs + hessians, hessians, unseen, carried, rows)
+
+
+def least_sides(program: Program, like: Array) -> Array:
+    """Returns about the least right side other than 0 that each variable meets, or infinity."""
+
+    def nearness(piece: Piece, zeros: Array) -> Array | None:
+        if not is_bound(piece):
+            return None
+        at_zero = piece.at(zeros)
+        ends = (piece.outer.project(at_zero + end) - at_zero for end in (-jnp.inf, jnp.inf))
+        return sum(divide(1.0, jnp.abs(end)) for end in ends)
+
+    as_given = program._replace(amendments=None)
+    near = as_given.adjoint_sizes(as_given.map(nearness, [jnp.zeros_like(like)]), like)
+    return divide(1.0, program.mean(near), jnp.inf)
+
+
+class StepNoise(NamedTuple):
+    """Holds one rounding error of a method's step. Lengths are in that method's metric."""
+
+    rows: Rows
+    of_penalties: Array  # the length of the part that grows with the penalties
+    others: Array
+
+
+def step_noise(
+    program: Program, point: Point, r: Rows, reach: Array, objective: Flag | bool
+) -> StepNoise:
+    """A variable can go as far as its `reach` in a move of length 1. The `objective` may be off."""
+    found, eps = sizes(program, point, r, trees.zeros(r), 0.0), epsilon(reach)
+
+    def of_split(piece: Piece, r: Array, rows: Array) -> Array:
+        return (objective | is_set(piece)) * jnp.sqrt(r) * rows
+
+    def of_square(piece: Piece, size: Any) -> Array | None:
+        is_square = piece.form == "square"
+        return objective * divide(size, jnp.sqrt(piece.outer.weight)) if is_square else None
+
+    of_sets = program.adjoint_sizes(program.of_sets(point.y), reach)
+    direct = jnp.where(objective, found.forces + found.bent, of_sets) * reach
+    others = trees.length([direct, program.map(of_square, [], found.in_slopes)])
+    of_penalties = trees.length(program.map_split(of_split, [], r, found.rows))
+    return StepNoise(eps * found.rows, eps * of_penalties, eps * others)

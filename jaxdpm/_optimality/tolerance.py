@@ -23,8 +23,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon, norm, ordinary, root_mean_square
-from jaxdpm._optimality.program import Program, each
-from jaxdpm._optimality.rounding import Point
+from jaxdpm._optimality.program import Point, Program
 from jaxdpm._problem.setup import Setup
 
 _LEAST_SHARE = 1e3  # rounding errors. The default share is no smaller, as for the other methods
@@ -32,7 +31,7 @@ _DIGITS = 5e-5  # a variable that is not 0 gets four digits, however small besid
 _OWN = 4  # its own size counts for a quarter, so that a share of 1e-6 gives six whole digits
 _KNOWN = 100  # times its rounding error; a value this large is not 0
 _ROUNDINGS = 32  # in the terms of an iterate; a run comes to rest about that far from x*
-_MARGIN = 3  # on the error that rounding causes in x*, which samples only estimate
+_MARGIN = 10  # on the error that rounding causes in x*, which samples only estimate
 _AT_ZERO = 1e-3  # of s; a solution of 0 has no size, and gets this share of the data's
 _ALIKE = 10  # variables whose sizes are within this factor are all held to `tol` itself
 _FAR = 1e3  # times the solution's size; a row with more slack shows no length
@@ -48,7 +47,7 @@ def rough_lengths(program: Program, point: Point, units: Array) -> Array:
     """Returns a length for each variable, which stays positive at a solution of 0."""
     roots = jnp.sqrt(units)
     forces = jnp.abs(program.gradient(point.x))
-    forces += program.adjoint(each(jnp.abs, point.y), units, jnp.abs)
+    forces += program.adjoint_sizes(point.y, units)
     forces = ordinary(program.mean(forces) / roots) / roots
     return _typical(program.mean(point.x), roots) + epsilon(units) ** 0.5 * forces
 
@@ -135,7 +134,7 @@ class Tolerance(NamedTuple):
         """Returns the errors allowed at the solution x.
 
         Rounding may have moved x by `doubt`. R_j is a few dozen rounding errors in x_j and in the
-        ordinary terms, but never over 1% of the solution's size. A few times the `doubt` is added,
+        ordinary terms, but never over 1% of the solution's size. Ten times the `doubt` is added,
         up to s S_j. So a problem that is too ill-conditioned for its precision does not pass.
         """
         eps, roots, share = epsilon(x), self.roots, self.share
@@ -148,7 +147,8 @@ class Tolerance(NamedTuple):
         typical, whole, level = ordinary(lengths * roots)[:, None, None] / roots
         pull, slack = (_middling(lengths * roots) / roots for lengths in (moves, near.slack))
         is_curved = jnp.any(near.curvature > 0)
-        pull = _lesser(pull, slack * (slack < _FAR * whole))
+        is_near = (slack > 0) & (slack < _FAR * whole) & jnp.any(near.forces > 0)
+        pull = _lesser(pull, is_near * jnp.maximum(slack, _APEX * whole))
         pull = jnp.where((pull == 0) & ~is_curved & jnp.any(near.forces > 0), _APEX * whole, pull)
 
         typical = jnp.maximum(typical, jnp.minimum(whole, pull))
@@ -170,7 +170,7 @@ class Tolerance(NamedTuple):
         length = self.length * jnp.min(roots) / roots
         data = _lesser(slack, jnp.where(near.vanishes | (level == 0), length, level))
         at_zero = self._zero_share * data + jnp.minimum(_MARGIN * doubt, share * data)
-        allowed, goal = (jnp.where(is_zero, at_zero, v) for v in (allowed, goal + _MARGIN * doubt))
+        allowed, goal = (jnp.where(is_zero, at_zero, v) for v in (allowed, goal + doubt))
         sizes, least = jnp.where(is_zero, 1 / roots, sizes), _KNOWN * jnp.finfo(x.dtype).tiny
         return Allowed(
             self._given(allowed + least, sizes), self._given(goal + least, sizes), is_zero

@@ -1,14 +1,16 @@
 """Moves the agents' starting points into their functions' domains, and away from outliers."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._numerics.arrays import Flag, Points, Vector, norm, signs
+from jaxdpm._numerics.arrays import Flag, Points, Vector, epsilon, norm, signs
 from jaxdpm._problem.agents import Agents
 from jaxdpm._terms.structure import Structure
 
 # How far to move, in the order tried. A function's constants are most often near 1.
 _LENGTHS = (1.0, 0.1, 10.0, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8)
+_EDGE_ROUNDINGS = 100  # which an inner solver may leave
 _MIXED = 8  # directions with mixed signs, which cover most orthants of a few variables
 # Of the way back to the start. A solution on the domain's edge may be found just outside it.
 _INWARD = 1e-3
@@ -41,18 +43,23 @@ def inside_domains(
     def is_inside(x: Points) -> Array:
         return jnp.isfinite(fixed.values(x)) & jnp.all(jnp.isfinite(fixed.subgradients(x)), 1)
 
+    def is_well_inside(x: Points) -> Array:
+        """A projection may leave rounding in place of a 0, where the curvature is huge."""
+        margin = _EDGE_ROUNDINGS * epsilon(x) * jnp.max(jnp.abs(x), 1, keepdims=True)
+        return jnp.all(jax.vmap(is_inside)(jnp.stack([x - margin, x + margin])), 0)
+
     def attempt(carry: tuple[Array, Points, Array]) -> tuple[Array, Points, Array]:
         count, best, found = carry
         move = lengths[count % tries // len(directions)] * directions[count % len(directions)]
         trial = jnp.where(count < tries, fixed.project(start + move), start + move)
-        return count + 1, jnp.where(found[:, None], best, trial), found | is_inside(trial)
+        return count + 1, jnp.where(found[:, None], best, trial), found | is_well_inside(trial)
 
     def goes_on(carry: tuple[Array, Points, Array]) -> Flag:
         return ~jnp.all(carry[2]) & (carry[0] < 2 * tries)
 
-    at_first = is_inside(start)
+    at_first = is_well_inside(start)
     _, best, found = lax.while_loop(goes_on, attempt, (jnp.int32(0), start, at_first))
-    return jnp.where((found & ~at_first)[:, None], best, points), jnp.all(found)
+    return jnp.where((found & ~at_first)[:, None], best, points), jnp.all(found | is_inside(start))
 
 
 def has_left_domains(agents: Agents, x: Points, start: Points) -> Flag:

@@ -22,7 +22,7 @@ from jaxdpm._numerics.arrays import (
 )
 from jaxdpm._numerics.inputs import as_numbers
 from jaxdpm._numerics.sparse import dense, squared_norm
-from jaxdpm._terms.base import Prox, Term, agreed_length, data, far_distance
+from jaxdpm._terms.base import Term, agreed_length, data, far_distance
 from jaxdpm._terms.pieces import Piece, PieceForm
 from jaxdpm._terms.structure import Structure
 
@@ -152,6 +152,11 @@ def is_set(piece: Piece) -> bool:
     return isinstance(piece.outer, Set)
 
 
+def is_bound(piece: Piece) -> bool:
+    """Returns whether the piece keeps each row between two bounds."""
+    return is_set(piece) and piece.outer.separable
+
+
 class Sum(_Combination, Function):
     """This is `f + g`."""
 
@@ -244,31 +249,25 @@ class Composed(Term):
         yield from super().faults(xp)
         yield from self.inner.faults(xp)
 
-    def _through(self, matrix: Any) -> tuple[Any, Array]:
-        """Returns the matrix and the offset of `matrix @ (Ax - b)`."""
-        if matrix is None:
-            return self.a, self.b
-        return dense(matrix) @ dense(self.a), matrix @ self.b
+    def _through(self, piece: Piece) -> Piece:
+        """Returns a piece of `inner` as a piece of x."""
+        b = self.b if piece.matrix is None else piece.matrix @ self.b
+        matrix = self.a if piece.matrix is None else dense(piece.matrix) @ dense(self.a)
+        return Piece(piece.outer, matrix, b if piece.offset is None else b + piece.offset)
 
     def prepare(self) -> Term:
         inner = self.inner.prepare()
-        matrix, _ = self._through(None if inner.smooth else inner.lifted()[0])
+        matrix = self.a if inner.smooth else self._through(inner.as_piece()).matrix
         square = squared_norm(lax.stop_gradient(matrix))
         return type(self)(inner, self.a, self.b, jnp.sqrt(jnp.where(square > 0, square, 1)))
 
-    def lifted(self) -> tuple[Array, Prox]:
-        inner_matrix, prox = self.inner.lifted()
-        (matrix, b), norm = self._through(inner_matrix), self.norm
-        return matrix / norm, lambda u, t: (prox(norm * u - b, norm**2 * t) + b) / norm
+    def as_piece(self) -> Piece:
+        return self._through(self.inner.as_piece())
 
     def pieces(self, n: int) -> tuple[Piece, ...]:
         if self.form in ("quadratic", "smooth"):
             return (Piece(self),)
-        pieces = []
-        for outer, inner_matrix, offset, _ in self.inner.pieces(self.rows):
-            matrix, b = self._through(inner_matrix)
-            pieces.append(Piece(outer, matrix, b if offset is None else b + offset))
-        return tuple(pieces)
+        return tuple(map(self._through, self.inner.pieces(self.rows)))
 
 
 class ComposedFunction(Composed, Function):

@@ -223,9 +223,9 @@ class Term(eqx.Module):
         """Returns the Lipschitz constant of the gradient; an estimate at `x` if none is known."""
         raise NotImplementedError
 
-    def lifted(self) -> tuple[Array | None, Prox]:
-        """Returns a matrix K (None: the identity) and the prox of a g with term(x) = g(Kx)."""
-        return None, self.prox
+    def as_piece(self) -> Piece:
+        """Returns the prepared term as one piece, which the inner solver of a prox takes."""
+        return Piece(self) if self.has_prox else self.pieces(0)[0]
 
     def pieces(self, n: int) -> tuple[Piece, ...]:
         """Returns the term, as it was written, as a sum of simple parts."""

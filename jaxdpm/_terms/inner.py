@@ -19,7 +19,9 @@ from jax.scipy.sparse.linalg import bicgstab
 from jaxdpm._jax.lapack import unstacked
 from jaxdpm._numerics.arrays import Count, Flag, Scalar, Vector, divide, epsilon, norm, select
 from jaxdpm._numerics.sparse import MANY_COLUMNS
+from jaxdpm._terms.algebra import Composed
 from jaxdpm._terms.base import Term
+from jaxdpm._terms.pieces import Piece
 from jaxdpm._terms.user_derivatives import GuardedProx
 
 MAX_ITERATIONS = 3000  # enough for a condition number of about 1e4; more would hide bad scaling
@@ -190,26 +192,27 @@ class DualAscent(Solver):
     others: tuple[Term, ...]
 
     def _lengths(self, x: Vector) -> list[int]:
-        matrices = [term.lifted()[0] for term in self.others]
-        return [len(x if matrix is None else matrix) for matrix in matrices]
+        return [len(term.as_piece().at(x)) for term in self.others]
 
     def cold_start(self, x: Vector) -> Any:
         return jnp.zeros(sum(self._lengths(x)), x.dtype)
 
-    def _pieces(self, y: Array, v: Vector) -> list[tuple[Array, Any, Any]]:
+    def _pieces(self, y: Array, v: Vector) -> list[tuple[Array, Piece, Any]]:
+        """Returns each y_j, with its piece and the norm by which that one's matrix is divided."""
         shares = jnp.split(y, np.cumsum(self._lengths(v))[:-1])
-        return [(share, *term.lifted()) for share, term in zip(shares, self.others, strict=True)]
+        norms = [term.norm if isinstance(term, Composed) else 1 for term in self.others]
+        return list(zip(shares, (term.as_piece() for term in self.others), norms, strict=True))
 
     def _primal(self, y: Array, v: Vector, t: Scalar) -> Array:
-        for share, matrix, _ in self._pieces(y, v):
-            v = v - (share if matrix is None else share @ matrix)
+        for share, piece, size in self._pieces(y, v):
+            v = v - piece.adjoint(share / size)
         return self.main.prox(v, t) if self.main else v
 
     def _update(self, y: Array, v: Vector, t: Scalar) -> Array:
         x, count, new = self._primal(y, v, t), len(self.others), []
-        for share, matrix, prox in self._pieces(y, v):
-            target = count * share + (x if matrix is None else matrix @ x)
-            new.append((target - prox(target, count * t)) / count)  # Moreau's identity
+        for share, piece, size in self._pieces(y, v):
+            u = size * count * share + piece.at(x)
+            new.append((u - piece.outer.prox(u, size**2 * count * t)) / (size * count))  # Moreau
         return jnp.concatenate(new)
 
     def _run(self, v: Vector, t: Scalar, warm: Array, accuracy: Scalar) -> _Loop:

@@ -128,9 +128,6 @@ class Polyhedron(_Rows):
     def prepare(self) -> Term:
         return Polyhedron(*self.scaled_rows())
 
-    def lifted(self) -> tuple[Array, Prox]:
-        return self.a, lambda u, _: jnp.where(u > self.b, self.b, u)
-
 
 class Affine(_Rows):
     """A x = b, for `a` of shape (k, n). Rows may repeat or depend on one another."""
@@ -152,9 +149,6 @@ class _SparseAffine(Affine):
     """An inverse would be dense, so its projection is left to the inner solver."""
 
     has_prox: ClassVar[bool] = False
-
-    def lifted(self) -> tuple[Array, Prox]:
-        return self.a, lambda u, _: self.b
 
 
 class _InvertedAffine(Affine):

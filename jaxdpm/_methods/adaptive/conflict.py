@@ -11,16 +11,17 @@ If the second phase finds no gap after all, the first resumes, and is slower to 
 The evidence is ADMM's certificate of infeasibility (Banjac, Goulart, Stellato and Boyd, 2019).
 """
 
-from typing import Any, NamedTuple
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._methods.adaptive import constants as const
-from jaxdpm._methods.adaptive.splits import Split, Splits, prox, row_rounding
+from jaxdpm._methods.adaptive.splits import Split, as_candidate, prox
 from jaxdpm._methods.adaptive.state import APART, MEASURING_GAPS, MEETING, AdaptiveState, Conflict
-from jaxdpm._numerics.arrays import divide, energy, epsilon, norm, probe, select
+from jaxdpm._numerics import trees
+from jaxdpm._numerics.arrays import Flag, divide, epsilon, norm, probe, select
+from jaxdpm._numerics.farkas import Farkas
+from jaxdpm._optimality.certificates import farkas
+from jaxdpm._optimality.program import Program
 from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.algebra import is_set
 from jaxdpm._terms.pieces import Piece
@@ -41,75 +42,41 @@ def no_conflict(x: Array) -> Conflict:
     )
 
 
-class _Farkas(NamedTuple):
-    """At the agents' mean p, the multipliers λ give K'λ . (p - q) >= gap for any common q."""
-
-    gap: Array  # the sum of λ . (Kp - b - z)
-    gap_rounding: Array
-    violation: Array  # the sum of r |Kp - b - z|^2
-    adjoint_sum: Array  # the sum of K'λ
-    allowed_sum: Array
-    broken: Array  # how many rows p breaks by more than their own variables can explain
-
-
-def _farkas(setup: Setup, state: AdaptiveState, steps: Array) -> _Farkas:
+def _evidence(setup: Setup, state: AdaptiveState, still: Flag) -> tuple[Farkas, Flag]:
+    """Applies Farkas's lemma at the agents' mean, and says whether the sets seem not to meet."""
     mean, spreads, eps = jnp.mean(state.x, 0), setup.spreads(), epsilon(state.x)
-    # Sets that miss one another in a variable put the agents' own points apart in it.
+    point, r = as_candidate(setup.agents, state, mean + 0 * state.x)[:2]
+    program = Program.of(setup)
+    terms, gaps = farkas(program, point, r), program.of_sets(program.image(point.x) - point.z)
+    # Any common point is at least this far off, in the metric.
+    nearest = terms.gap * len(state.x) ** 0.5 / trees.length(state.metric.whitened(terms.left))
+    is_suspect = terms.is_real & (nearest > const.SUSPICIOUS * trees.length(r.map(jnp.sqrt) * gaps))
+    # That misses a gap in a small variable, which puts the agents' own points apart in it.
     way = jnp.where(
         spreads > 0, spreads + jnp.abs(mean - jnp.mean(setup.start, 0)), jnp.max(spreads)
     )
-    moves, scale = jnp.max(jnp.abs(state.x - state.interval.start), 0), state.interval.scale
-    near = eps ** (1 / 3) * way + const.MOVE_ROUNDINGS * (
-        moves + const.MOVE_ROUNDINGS * eps * jnp.abs(mean)
-    )
-
-    def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
-        zeros = jnp.zeros_like(x)
-        total = _Farkas(zeros[0], zeros[0], zeros[0], zeros, zeros, zeros[0])
-        for piece, split in zip(pieces, splits, strict=True):
-            if not is_set(piece):
-                continue
-            outside, sizes = piece.at(mean) - split.z, jnp.abs(split.multiplier)
-            noise = const.MOVE_ROUNDINGS * row_rounding(piece, split, x)
-            unsure = scale * jnp.sqrt(split.penalty) * jnp.sqrt(steps * split.dual_changes)
-            unsure += (sizes > 0) * split.penalty * noise
-            part = _Farkas(
-                (split.multiplier / scale) @ (outside / scale),
-                (sizes / scale) @ (noise / scale),
-                jnp.sum(energy(split.penalty, outside, scale)),
-                piece.adjoint(split.multiplier),
-                piece.absolute().adjoint(const.CANCELS * sizes + unsure),
-                jnp.sum(
-                    (sizes > 0) & (jnp.abs(outside) > piece.absolute().linear(near) + noise),
-                    dtype=x.dtype,
-                ),
-            )
-            total = jax.tree.map(jnp.add, total, part)
-        return total, None
-
-    return jax.tree.map(
-        lambda x: jnp.sum(x, 0), setup.agents.each(per_agent, [state.x], state.splits)[0]
-    )
+    moves = jnp.max(jnp.abs(state.x - state.interval.start), 0)
+    near = program.linear(eps ** (1 / 3) * way + const.MOVE_ROUNDINGS * moves, jnp.abs)
+    near += const.MOVE_ROUNDINGS**2 * eps * program.row_sizes(point.x)
+    near += const.MOVE_ROUNDINGS * eps * abs(point.z + point.y / r)
+    broken = (abs(gaps) * abs(point.y).map(jnp.sign)).map(jnp.greater, near)
+    return terms, is_suspect | (still & (trees.largest(broken) > 0))
 
 
 def next_phase(setup: Setup, state: AdaptiveState, steps: Array, still: Array) -> Conflict:
     """`still` says that nothing moved by more than rounding since the last refit."""
-    old, m = state.conflict, len(state.x)
+    old = state.conflict
     assert old is not None
-    farkas = _farkas(setup, state, (steps - state.interval.began).astype(state.x.dtype))
-    real = farkas.gap > const.MOVE_ROUNDINGS * farkas.gap_rounding
-    nearest = farkas.gap / (
-        norm(state.metric.whitened(farkas.adjoint_sum) / state.interval.scale) / m**0.5
-    )
-    suspect = real & (nearest > const.SUSPICIOUS * jnp.sqrt(farkas.violation))
-    suspect |= still & (farkas.broken > 0)  # a gap in a small variable, beside large ones
+    terms, suspect = _evidence(setup, state, still)
+    count = (steps - state.interval.began).astype(state.x.dtype)
+    room = const.CANCELS * terms.sizes + const.MOVE_ROUNDINGS * count * terms.left_rounding
     signs = jnp.where(suspect & (old.phase == MEETING), old.signs + 1, 0)
 
     measuring = old.phase == MEASURING_GAPS
     # A variable that the sets all drive one way may yet close the gap, however faintly they lean.
-    apart = measuring & still & real & jnp.all(jnp.abs(farkas.adjoint_sum) <= farkas.allowed_sum)
+    apart = measuring & still & terms.is_real & jnp.all(jnp.abs(terms.left) <= room)
     futile = (steps - old.origin) // const.MOST_EFFORT > old.since - old.origin
-    resumes = measuring & ~apart & ((still & ~real) | futile)
+    resumes = measuring & ~apart & ((still & ~terms.is_real) | futile)
     phase = jnp.where(signs >= old.patience, MEASURING_GAPS, old.phase)
     phase = jnp.where(apart, APART, jnp.where(resumes, MEETING, phase)).astype(jnp.int32)
     offsets = state.x - jnp.mean(state.x, 0)

@@ -33,6 +33,7 @@ NUDGE = 0.01  # of a set's multiplier; small enough to stay on the same face
 # A sign of conflict: any common point is this many times further off than the sets are.
 SUSPICIOUS = 10
 CANCELS = 0.01  # of the sizes of the terms in K'λ, the share that their sum may keep
+SPREAD = 1e-3  # of the largest error in the measured gaps, the least that any variable may have
 # The second phase gives up, as it must on noisy links, if its moves have not halved while the
 # run grew this many times longer.
 MOST_EFFORT = 10

@@ -23,8 +23,8 @@ from jaxdpm._methods.splitting.equilibration import equilibrate
 from jaxdpm._network.graphs import Network
 from jaxdpm._numerics.arrays import Count, Flag, Numbers, Points, select
 from jaxdpm._numerics.parameters import parameter
+from jaxdpm._optimality.curvature import is_dense
 from jaxdpm._optimality.implicit import Rule
-from jaxdpm._optimality.kkt import is_dense
 from jaxdpm._optimality.program import Program
 from jaxdpm._problem.agents import Scope
 from jaxdpm._problem.problem import Problem

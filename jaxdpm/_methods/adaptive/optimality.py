@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._methods.adaptive import constants as const
-from jaxdpm._methods.adaptive.splits import Splits, as_rows
+from jaxdpm._methods.adaptive.splits import Splits, as_candidate
 from jaxdpm._methods.adaptive.state import APART, AdaptiveState
 from jaxdpm._numerics.arrays import Flag, branch, only_if
 from jaxdpm._optimality import implicit
@@ -15,7 +15,6 @@ from jaxdpm._optimality.convergence import has_converged
 from jaxdpm._optimality.derivative import KKTRule, differentiable
 from jaxdpm._optimality.kkt import Candidate
 from jaxdpm._optimality.program import Program
-from jaxdpm._optimality.rounding import Point
 from jaxdpm._optimality.tolerance import Tolerance
 from jaxdpm._problem.agents import Agents
 from jaxdpm._problem.setup import Setup
@@ -30,13 +29,13 @@ def _common(state: AdaptiveState) -> Array:
     return mean if state.conflict is None else mean + state.conflict.offsets
 
 
-def _candidate(agents: Agents, state: AdaptiveState) -> Candidate:
-    def amendment(piece: Piece, split: Any) -> tuple[Any, Any]:
-        return (None, None) if split is None else (split.slack, split.tilt)
-
-    z, y, r = as_rows(agents, state.splits)
-    amendments = agents.each_piece(amendment, [], state.splits)
-    return Candidate(Point(_common(state), z, y), r, state.units[None], state.discounts, amendments)
+def _candidate(setup: Setup, state: AdaptiveState) -> Candidate:
+    candidate = as_candidate(setup.agents, state, _common(state))
+    if state.conflict is None:
+        return candidate
+    # The gaps were measured in the plain metric, so the noise in one variable reaches all others.
+    bound = state.conflict.error_bound
+    return candidate._replace(doubt=bound + const.SPREAD * jnp.max(bound))
 
 
 def check(
@@ -64,14 +63,13 @@ def check(
     def has_ray() -> Flag:
         return is_unbounded(Program.of(setup), own.x, [own.interval.start, setup.start], units)
 
-    def passes() -> Flag:
-        off = 0.0 if own.conflict is None else own.conflict.error_bound
-        return has_converged(setup, _candidate(setup.agents, own), tolerance, own.x, off)
-
     unbounded = converged = no = jnp.asarray(False)
     if gate.admits(looks):
         unbounded = lax.cond(looks, has_ray, lambda: no)
-        converged = only_if(wanted & ~unbounded, passes)
+        converged = only_if(
+            wanted & ~unbounded,
+            lambda: has_converged(setup, _candidate(setup, own), tolerance, own.x),
+        )
     apart = own.conflict is not None and own.conflict.phase == APART
     return earlier.after(wanted, steps), {
         Status.STALLED: stalled,
@@ -100,7 +98,7 @@ class AdaptiveRule(KKTRule):
     """Where the sets do not meet, the gaps between the agents move with the data too."""
 
     def candidate(self, setup: Setup) -> Candidate:
-        return _candidate(setup.agents, self.state)
+        return _candidate(setup, self.state)
 
     def points_and_prices(self, limit: int, live: Setup, answer: implicit.Answer) -> Any:
         state = self.state

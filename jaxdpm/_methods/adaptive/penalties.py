@@ -18,14 +18,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdpm._methods.adaptive import constants as const
-from jaxdpm._methods.adaptive.splits import Split, Splits, counted, rounding, row_rounding
+from jaxdpm._methods.adaptive.splits import Split, as_candidate, counted, row_rounding
 from jaxdpm._methods.adaptive.state import AdaptiveState
-from jaxdpm._numerics.arrays import divide, energy, epsilon, norm
+from jaxdpm._numerics import trees
+from jaxdpm._numerics.arrays import Flag, divide, energy, epsilon
 from jaxdpm._numerics.sparse import Sparse
+from jaxdpm._optimality.rounding import step_noise
 from jaxdpm._problem.agents import Agents
+from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.algebra import is_set
 from jaxdpm._terms.pieces import Piece
 
@@ -89,63 +92,36 @@ class Progress(NamedTuple):
     scale: Array  # for the next interval
 
 
-class Levels(NamedTuple):
-    """These are lengths in the metric, over all agents, and over `Interval.scale`."""
+def _noise(setup: Setup, state: AdaptiveState) -> tuple[Array, Flag]:
+    """Returns one rounding error in all the agents' gradients, over `Interval.scale`.
 
-    noise: Array  # of one rounding error in their gradients
-    of_penalties: Array  # the part of that which grows with the penalties
-    # A gradient this small may be lost. It is a small share of the objective's, or that one's own
-    # rounding; infinite if there is none.
-    negligible: Array
+    Also returns whether the part that grows with the penalties hides the objective's gradient.
+    """
+    candidate, objective = as_candidate(setup.agents, state, state.x), state.objective
+    program, (x, z, _), r = candidate.program(setup), candidate.point, candidate.penalties
 
-    @property
-    def below_noise(self) -> Array:
-        """Returns whether the penalties' rounding hides the objective's gradient."""
-        return self.of_penalties > const.NOISE_FLOOR * self.negligible
+    def gradient(piece: Piece, z: Any, r: Any, x: Array) -> Array | None:
+        if is_set(piece):
+            return None
+        slopes = jnp.nan_to_num(jax.grad(piece.outer.value)(piece.at(x) if z is None else z))
+        return state.metric.whitened(piece.adjoint(slopes)) if z is None else slopes * lax.rsqrt(r)
 
-
-def levels(agents: Agents, state: AdaptiveState) -> Levels:
-    scale = state.interval.scale
-
-    def per_agent(pieces: list[Piece], x: Array, splits: Splits) -> Any:
-        gradients = jnp.zeros((), x.dtype)
-        for piece, split in zip(pieces, splits, strict=True):
-            if is_set(piece):
-                continue
-            at = split.z if piece.form == "prox" else piece.at(x)
-            gradient = counted(
-                piece, jnp.nan_to_num(jax.grad(piece.outer.value)(at)), state.objective
-            )
-            if piece.form == "prox":
-                gradients += jnp.sum(energy(1 / split.penalty, gradient, scale))
-            else:
-                gradients += jnp.sum((state.metric.whitened(piece.adjoint(gradient)) / scale) ** 2)
-        return (*rounding(pieces, splits, x, state.objective, scale), gradients), None
-
-    (energies, subgradients, gradients), _ = agents.each(per_agent, [state.x], state.splits)
-    of_penalties, others = jnp.sqrt(jnp.sum(energies, 0))
-    others, gradients = (
-        jnp.hypot(others, norm(subgradients * state.metric.reach() / scale, None)),
-        jnp.sum(gradients),
-    )
-    negligible = (
-        const.LOST * epsilon(others) ** (1 / 3) * jnp.sqrt(gradients)
-        + const.MOVE_ROUNDINGS * others
-    )
-    return Levels(
-        jnp.hypot(of_penalties, others), of_penalties, jnp.where(gradients > 0, negligible, jnp.inf)
-    )
+    counts = True if objective is None else objective
+    _, of_penalties, others = step_noise(program, candidate.point, r, state.metric.reach(), counts)
+    gradients = counts * trees.length(program.map(gradient, [x], z, r))
+    # A small share of the objective's gradient may be lost, and so may that one's own rounding.
+    negligible = const.LOST * epsilon(x) ** (1 / 3) * gradients + const.MOVE_ROUNDINGS * others
+    is_hidden = (gradients > 0) & (of_penalties > const.NOISE_FLOOR * negligible)
+    return jnp.hypot(of_penalties, others) / state.interval.scale, is_hidden
 
 
 def _dual_energy(agents: Agents, state: AdaptiveState) -> Array:
     """Returns the energy of the multipliers' changes."""
 
-    def per_agent(pieces: list[Piece], splits: Splits) -> Any:
-        pairs = [(p, s) for p, s in zip(pieces, splits, strict=True) if p.form == "prox"]
-        turns = [counted(p, jnp.sum(s.dual_changes), state.objective) for p, s in pairs]
-        return sum(turns, jnp.zeros((), state.x.dtype)), None
+    def of_piece(piece: Piece, split: Any) -> Array | None:
+        return counted(piece, split.dual_changes, state.objective) if piece.form == "prox" else None
 
-    return jnp.sum(agents.each(per_agent, [], state.splits)[0])
+    return trees.total(agents.each_piece(of_piece, [], state.splits))
 
 
 def _settles(state: AdaptiveState, pace: Array) -> Array:
@@ -156,28 +132,27 @@ def _settles(state: AdaptiveState, pace: Array) -> Array:
     return jnp.any((pace < const.SETTLING * state.pace) & (pace > least))
 
 
-def progress(agents: Agents, state: AdaptiveState, steps: Array, damping: Array) -> Progress:
+def progress(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -> Progress:
     interval, move = state.interval, state.x - state.interval.start
     count = (steps - interval.began).astype(move.dtype)
-    level = levels(agents, state)
-    moved, floor = jnp.sum(interval.energy), count * (const.MOVE_ROUNDINGS * level.noise) ** 2
+    noise, below_noise = _noise(setup, state)
+    moved, floor = jnp.sum(interval.energy), count * (const.MOVE_ROUNDINGS * noise) ** 2
     straight = state.metric.length(move / interval.scale) ** 2 / (damping * count)
     lively = count * jnp.sum(interval.latest) > const.LIVELY * moved
-    dual_changes, pace = _dual_energy(agents, state), jnp.max(jnp.abs(move), 0)
+    dual_changes, pace = _dual_energy(setup.agents, state), jnp.max(jnp.abs(move), 0)
     is_noise = moved + dual_changes <= floor
-    scale = interval.scale * (level.noise / epsilon(move))
+    scale = interval.scale * (noise / epsilon(move))
     return Progress(
         Motion(
             count,
             jnp.mean(move, 0),
             jnp.maximum(moved, floor) / move.size,
-            level.below_noise,
+            below_noise,
             interval.scale,
         ),
         (straight < const.STRAIGHT * moved) & lively,
         # Multipliers whose squares overflow are past the precision's reach.
-        (is_noise & ~level.below_noise & ~_settles(state, pace))
-        | ~jnp.isfinite(dual_changes + floor),
+        (is_noise & ~below_noise & ~_settles(state, pace)) | ~jnp.isfinite(dual_changes + floor),
         jnp.where(is_noise, jnp.minimum(pace, state.pace), jnp.inf),
         jnp.where((scale > 0) & jnp.isfinite(scale), scale, interval.scale),
     )

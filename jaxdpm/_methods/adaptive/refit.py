@@ -18,7 +18,7 @@ from jaxdpm._methods.adaptive import conflict, penalties
 from jaxdpm._methods.adaptive import constants as const
 from jaxdpm._methods.adaptive.metric import Diagonal
 from jaxdpm._methods.adaptive.penalties import Motion, progress
-from jaxdpm._methods.adaptive.splits import Split, Splits, as_rows, prox, subgradient
+from jaxdpm._methods.adaptive.splits import Split, Splits, as_candidate, prox, subgradient
 from jaxdpm._methods.adaptive.state import APART, MEETING, AdaptiveState, Interval
 from jaxdpm._numerics.arrays import Count, Flag, divide, select
 from jaxdpm._numerics.sparse import largest_eigenvalue
@@ -85,14 +85,14 @@ def _stiffened(agents: Agents, splits: Any, factor: Array) -> Any:
 def _decide(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -> _Decisions:
     setup = setup.discounted(state.discounts)
     agents, changed, scale = setup.agents, jnp.asarray(False), jnp.ones_like(damping)
-    seen = progress(agents, state, steps, damping)
+    seen = progress(setup, state, steps, damping)
     if (old := state.conflict) is not None:
         now = conflict.next_phase(setup, state, steps, seen.still)
         state, changed = state._replace(conflict=now), now.phase != old.phase
     splits = _with_new_penalties(agents, state, seen.motion, changed)
     rise, is_still = jnp.ones_like(damping), seen.still & ~changed
     if state.discounts is not None and state.objective is not None:
-        z = as_rows(agents, state.splits)[0]
+        z = as_candidate(agents, state, state.x).point.z
         found = next_discounts(Program.of(setup), state.x, z, state.units)
         raised, rise = select(state.objective & ~changed, found, (state.discounts, rise))
         is_still &= jnp.all(raised == state.discounts)

@@ -14,7 +14,8 @@ from jax import Array
 from jaxdpm._methods.splitting.smooth import Model, safe_share
 from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import energy, epsilon
-from jaxdpm._optimality.program import Rows
+from jaxdpm._optimality.kkt import Candidate
+from jaxdpm._optimality.program import Point, Rows
 from jaxdpm._problem.agents import Agents
 from jaxdpm._terms.algebra import is_set
 from jaxdpm._terms.pieces import Piece
@@ -137,28 +138,6 @@ def row_rounding(piece: Piece, split: Any, x: Array) -> Array:
     return epsilon(x) * sizes
 
 
-def rounding(
-    pieces: list[Piece], splits: Splits, x: Array, objective: Array | None, scale: Array
-) -> tuple[Array, Array]:
-    """Returns one rounding error in the agent's gradient.
-
-    That in its rows is given as two energies, of the split pieces and of the others. The rest
-    is given variable by variable.
-    """
-    energies, sizes = [jnp.zeros((), x.dtype)] * 2, jnp.zeros_like(x)
-    for piece, split in zip(pieces, splits, strict=True):
-        weights, matrix = curvature(piece, split, x, objective)
-        if weights is not None:
-            errors = row_rounding(piece, split, x)
-            energies[piece.form != "prox"] += jnp.sum(energy(weights, errors, scale))
-        if matrix is not None:
-            sizes += jnp.abs(matrix) @ jnp.abs(x)
-        sizes += piece.absolute().adjoint(
-            counted(piece, jnp.abs(outer_subgradient(piece, split, x)), objective)
-        )
-    return jnp.stack(energies), epsilon(x) * sizes
-
-
 def shortened(
     pieces: list[Piece],
     splits: Splits,
@@ -185,13 +164,20 @@ def shortened(
     return move, splits
 
 
-def as_rows(agents: Agents, splits: Any) -> tuple[Rows, Rows, Rows]:
-    """Returns z, the multipliers and the penalties."""
+def as_candidate(agents: Agents, state: Any, x: Array) -> Candidate:
+    """Returns the state's splits at the points x, as `_optimality` reads them."""
 
     def rows(value: Callable[[Split], Array]) -> Rows:
         def of_piece(piece: Piece, split: Any) -> Array | None:
             return value(split) + jnp.zeros_like(split.z) if piece.form == "prox" else None
 
-        return Rows(agents.each_piece(of_piece, [], splits), {})
+        return Rows(agents.each_piece(of_piece, [], state.splits), {})
 
-    return rows(lambda s: s.z), rows(lambda s: s.multiplier), rows(lambda s: s.penalty)
+    def amendment(piece: Piece, split: Any) -> tuple[Any, Any]:
+        return (None, None) if split is None else (split.slack, split.tilt)
+
+    point = Point(x, rows(lambda s: s.z), rows(lambda s: s.multiplier))
+    amendments = agents.each_piece(amendment, [], state.splits)
+    return Candidate(
+        point, rows(lambda s: s.penalty), state.units[None], state.discounts, amendments
+    )

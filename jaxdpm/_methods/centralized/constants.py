@@ -15,12 +15,13 @@ FIRST_PROXIMAL = 1e-4  # of the first metric; small, since it only slows a step 
 # A penalty stays within this over eps of its equilibrated value, so that u - z keeps some four
 # digits of the multiplier.
 MOST_PENALTY = 1e-4
+MOST_WITH_SECANT = 1e7  # where the multiplier is large enough to keep them, as in a thin wedge
 # On a ball or a cone that rounding also lies along the boundary, where it moves x.
 MOST_ROUND_PENALTY = 3e-6
 # The inner problem is solved when its gradient is this share of the outer step (Rockafellar, 1976).
 INNER_SHARE = 0.3
 MOST_INNER = 50  # steps; an outer iteration then goes ahead, since it also mends a poor centre
-ROUNDINGS = 3  # a move of so many rounding errors is none
+ROUNDINGS = 4  # a move of so many rounding errors is none
 CLEAR = 100  # rounding errors; a violation this large is real
 PATIENCE = 2  # outer iterations at the largest penalty, before a common point is sought alone
 QUIET = 6  # outer iterations that change nothing, after which a run has stalled...

@@ -2,13 +2,13 @@
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.centralized import constants as const
 from jaxdpm._methods.centralized import step, system
+from jaxdpm._methods.centralized.penalties import Penalties
 from jaxdpm._methods.centralized.step import PooledState, Search
 from jaxdpm._methods.round import Round
 from jaxdpm._methods.splitting import span
@@ -19,8 +19,7 @@ from jaxdpm._optimality.certificates import Infeasibility, is_unbounded
 from jaxdpm._optimality.convergence import has_converged
 from jaxdpm._optimality.derivative import KKTRule
 from jaxdpm._optimality.kkt import Candidate
-from jaxdpm._optimality.program import Program
-from jaxdpm._optimality.rounding import Point
+from jaxdpm._optimality.program import Point, Program
 from jaxdpm._optimality.tolerance import Tolerance
 from jaxdpm._problem.agents import Scope
 from jaxdpm._problem.problem import Problem
@@ -28,6 +27,7 @@ from jaxdpm._problem.setup import Setup
 from jaxdpm._termination.status import Status
 from jaxdpm._termination.stopping import BlockEnd, Gate, TerminationState
 from jaxdpm._terms.algebra import is_set
+from jaxdpm._terms.pieces import Piece
 
 _TRIED_STARTS = 8  # agents' own, if their mean lies outside a function's domain
 
@@ -81,21 +81,21 @@ class Centralized(Method):
         scaling = equilibrate(fixed, system.is_full(program))
         x = scaling.first_points(x, setup)
         x = x if setup.coupling else _common_start(x, setup)
-        first = program.map_split(lambda _, r: r, [], scaling.penalties)
-        zeros, zero, count = trees.zeros(first), jnp.zeros((), x.dtype), jnp.int32(0)
-        no = jnp.asarray(False)
-        search = Search(
-            no, count, count + const.PATIENCE, Infeasibility(no, zeros.ties.get("budget"))
-        )
+        zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.asarray(False)
+
+        def opened(_: Piece, first: Array) -> Penalties:
+            r = system.pace_for(program).first * first
+            return Penalties(r, first, first + jnp.inf, 0 * first, first < 0, first < 0)
+
+        z = Program.of(setup).image(x)
+        unknown = Infeasibility(no, trees.zeros(z).ties.get("budget"))
+        search = Search(no, count, count + const.PATIENCE, unknown)
         metric, constant = system.first_metric(program, scaling.start, scaling)
         return PooledState(
             x=x,
-            z=Program.of(setup).image(x),
-            y=zeros,
-            r=trees.scaled(system.pace_for(program).first, first),
-            gaps=zeros,
-            first=first,
-            ceiling=jax.tree.map(lambda r: r + jnp.inf, first),
+            z=z,
+            y=trees.zeros(z),
+            penalties=program.map_split(opened, [], scaling.penalties),
             metric=metric,
             constant=constant,
             units=scaling.units,

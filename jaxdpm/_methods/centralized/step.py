@@ -9,6 +9,7 @@ If a violation outlasts the largest penalty, the objective is switched off and t
 is minimized. That either finds a common point, or shows that there is none.
 """
 
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,14 +19,15 @@ from jax import Array, lax
 from jaxdpm._methods.centralized import constants as const
 from jaxdpm._methods.centralized import system
 from jaxdpm._methods.centralized.line_search import step_length
+from jaxdpm._methods.centralized.penalties import Outer, Penalties
 from jaxdpm._methods.splitting.smooth import EDGE
 from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Flag, Points, changed_if, divide, epsilon, select
-from jaxdpm._optimality import kkt, rounding
 from jaxdpm._optimality.certificates import Infeasibility, infeasibility
+from jaxdpm._optimality.curvature import Prox
 from jaxdpm._optimality.discounts import next_discounts
-from jaxdpm._optimality.program import Program, Rows, each
-from jaxdpm._optimality.rounding import Point
+from jaxdpm._optimality.program import Point, Program, Rows
+from jaxdpm._optimality.rounding import step_noise
 from jaxdpm._optimality.whitening import Whitening
 from jaxdpm._terms.algebra import is_set
 from jaxdpm._terms.pieces import Piece
@@ -44,12 +46,9 @@ class PooledState(NamedTuple):
     """Lengths are in the metric of the penalties and the proximal term."""
 
     x: Points  # without a coupling, the same point for every agent
-    z: Rows  # this and the next three are as the last outer iteration left them
+    z: Rows  # this and the next two are as the last outer iteration left them
     y: Rows
-    r: Rows
-    gaps: Rows  # |Kx - b - z|
-    first: Rows  # the equilibrated penalties
-    ceiling: Rows  # on those that have been softened
+    penalties: Rows  # holds each piece's `Penalties`
     metric: Whitening
     constant: Array | None  # the part of the Hessian that never changes
     units: Array
@@ -63,6 +62,14 @@ class PooledState(NamedTuple):
     fruitless: Array  # outer iterations since that least
     quiet: Array  # outer iterations in a row that changed nothing beyond rounding
     search: Search | None  # None without constraints
+
+    def of_penalties(self, name: str) -> Rows:
+        is_leaf = lambda node: isinstance(node, Penalties)  # noqa: E731
+        return jax.tree.map(operator.attrgetter(name), self.penalties, is_leaf=is_leaf)
+
+    @property
+    def r(self) -> Rows:
+        return self.of_penalties("r")
 
     @property
     def objective(self) -> Array:
@@ -78,21 +85,15 @@ def _counted(program: Program, state: PooledState, rows: Rows) -> Rows:
     return rows if state.search is None else select(state.objective, rows, program.of_sets(rows))
 
 
-def _inputs(program: Program, state: PooledState) -> Rows:
-    """Returns those of the prox, u = Kx - b + y / r."""
-    return each(
-        lambda v, y, r: v + state.objective * y / r, program.image(state.x), state.y, state.r
-    )
-
-
-def _trial(program: Program, state: PooledState, u: Rows, z: Rows) -> tuple[Point, Array]:
-    """Returns the point that an outer iteration would leave, and the inner problem's gradient."""
-    y = _counted(program, state, each(lambda r, u, z: r * (u - z), state.r, u, z))
-    gradient = jnp.where(state.objective, program.gradient(state.x), 0) + program.adjoint(
-        y, state.x
-    )
+def _trial(program: Program, state: PooledState) -> tuple[Rows, Point, Array]:
+    """Returns the prox's input, the point that an outer iteration would leave, and the gradient."""
+    x, r = state.x, state.r
+    u = program.image(x) + state.y / r * state.objective
+    z = program.prox(u, r)
+    y = _counted(program, state, r * (u - z))
+    gradient = jnp.where(state.objective, program.gradient(x), 0) + program.adjoint(y, x)
     gradient = state.metric.whitened(program.pooled(gradient)) + state.weight * state.offset
-    return Point(state.x, z, y), gradient
+    return u, Point(x, z, y), gradient
 
 
 def _line_search(program: Program, state: PooledState, u: Rows, d: Array, gradient: Array) -> Array:
@@ -123,88 +124,19 @@ def _line_search(program: Program, state: PooledState, u: Rows, d: Array, gradie
     return step_length(derivative, trees.dot(gradient, divide(d, length)))
 
 
-def _rounding(
-    program: Program, state: PooledState, point: Point, reach: Array
-) -> tuple[Rows, Array]:
-    """Returns one rounding error in each row, and the length of one in a whole step."""
-    sizes = rounding.sizes(program, point, state.r, trees.zeros(state.r), 0.0)
-
-    def weighed(piece: Piece, r: Any, rows: Any, in_slopes: Any) -> Array | None:
-        if piece.form == "square":
-            return state.objective * divide(in_slopes, jnp.sqrt(piece.outer.weight))
-        return None if r is None else (state.objective | is_set(piece)) * jnp.sqrt(r) * rows
-
-    of_sets = program.adjoint(each(jnp.abs, point.y), point.x, jnp.abs)
-    direct = jnp.where(state.objective, sizes.forces + sizes.bent, of_sets) * reach
-    whole = trees.length([direct, program.map(weighed, [], state.r, sizes.rows, sizes.in_slopes)])
-    return trees.scaled(epsilon(reach), sizes.rows), epsilon(reach) * whole
-
-
-def _with_new_penalties(
-    program: Program, state: PooledState, gaps: Rows, noise: Rows, binding: Rows, is_still: Flag
-) -> tuple[PooledState, Flag, Flag]:
-    """Also returns whether any penalty rose, and whether a set's violation outlasts the largest.
-
-    y = r (u - z) has the rounding r eps |Kx|, so a penalty may only rise while y keeps four digits.
-    A run that stays still came to rest and failed its test. Its penalties then move toward those
-    at which neither y nor z drowns the other.
-    """
-    pace, eps = system.pace_for(program), epsilon(state.x)
-    is_stuck, roots = is_still & (state.quiet > 0), jnp.sqrt(state.units)
-    forces = program.adjoint(each(jnp.abs, state.y), state.x, jnp.abs) + jnp.abs(
-        program.gradient(state.x)
-    )
-    # Where x has grown far past the first guess, the first penalties were too high by that much.
-    level = divide(trees.length(forces / roots), trees.length(state.x * roots), 1.0)
-    level = jnp.where(level > 0, jnp.clip(level, state.curved, 1), 1)
-    level = lax.stop_gradient(level)
-
-    def of_piece(piece: Piece, *rows: Array) -> tuple[Array, ...]:
-        r, first, ceiling, y, size, gap, before, noise, binds = rows
-        force = piece.tied(jnp.abs(y))
-        secant = jnp.where(force > 0, divide(force, piece.tied(size), jnp.inf), 0)
-        usual = level * first if piece.outer.separable else first
-        share = const.MOST_PENALTY if piece.outer.separable else const.MOST_ROUND_PENALTY
-        most = share / eps * jnp.maximum(usual, is_set(piece) * jnp.minimum(secant, first / eps))
-        is_slow = (~is_still | is_stuck) & (gap > pace.slow * before)
-        is_slow &= gap > const.CLEAR * piece.tied(noise)
-        is_kink = piece.outer.separable & (binds > 0.5)
-        rises = is_slow | (is_stuck & is_kink & (r < secant))
-        least = jnp.where(is_kink, jnp.maximum(eps**-0.5 * secant, usual), secant)
-        softens = is_stuck & ~rises & (r > pace.growth**0.5 * least)
-        ceiling = jnp.where(softens, r / pace.growth, ceiling)
-        most = jnp.clip(most, r / pace.growth, ceiling)
-        new = jnp.minimum(jnp.where(rises, pace.growth * r, r), most)
-        lasts = (
-            is_set(piece)
-            & is_slow
-            & (2 * r > jnp.minimum(share / eps * usual, ceiling))
-            & (2 * gap > before)
-        )
-        return new, ceiling, new > 2 * r, lasts
-
-    sizes = program.row_sizes(state.x)
-    rows = state.r, state.first, state.ceiling, state.y, sizes, gaps, state.gaps, noise, binding
-    results = program.map_split(of_piece, [], *lax.stop_gradient(rows))
-    r, ceiling, rose, lasts = (
-        program.map_split(lambda _, x, k=k: x[k], [], results) for k in range(4)
-    )
-    state = state._replace(r=r, ceiling=ceiling, gaps=gaps)
-    return state, trees.largest(rose) > 0, trees.largest(lasts) > 0
-
-
 def _with_higher_costs(program: Program, state: PooledState) -> PooledState:
     """Takes back some of the discount on a huge cost that must be paid. All else rises with it."""
     assert state.discounts is not None
     x, z, units = lax.stop_gradient((state.x, state.z, state.units))
     found = next_discounts(program, x, z, units)
     raised, rise = select(state.is_at_rest, found, (state.discounts, jnp.ones_like(state.weight)))
-    r, first, ceiling = (trees.scaled(rise, rows) for rows in (state.r, state.first, state.ceiling))
     has_risen = jnp.any(raised > state.discounts)
+
+    def stiffer(_: Piece, old: Penalties) -> Penalties:
+        return old._replace(r=rise * old.r, first=rise * old.first, ceiling=rise * old.ceiling)
+
     return state._replace(
-        r=r,
-        first=first,
-        ceiling=ceiling,
+        penalties=program.map_split(stiffer, [], state.penalties),
         discounts=raised,
         units=rise * state.units,
         quiet=jnp.where(has_risen, 0, state.quiet),
@@ -233,17 +165,27 @@ def _after_outer(
     program: Program,
     state: PooledState,
     point: Point,
-    gaps: Rows,
+    rows: tuple[Rows, ...],
     dual: Array,
-    noises: Any,
-    binding: Rows,
+    noise: Array,
 ) -> PooledState:
-    pace, (of_rows, noise) = system.pace_for(program), noises
+    """`rows` holds the gaps, their rounding and their binding. `dual` is the length of y's step."""
+    pace, (x, _, y), roots = (
+        system.pace_for(program),
+        lax.stop_gradient(point),
+        jnp.sqrt(state.units),
+    )
     shift = jnp.sqrt(state.weight) * trees.length(state.offset)
     length = jnp.hypot(dual, shift)
     still = length <= noise
-    new = state._replace(z=point.z, y=point.y)
-    new, rose, lasts = _with_new_penalties(program, new, gaps, of_rows, binding, still)
+    # Where x has grown far past the first guess, the first penalties were too high by that much.
+    forces = program.adjoint_sizes(y, x) + jnp.abs(program.gradient(x))
+    level = divide(trees.length(forces / roots), trees.length(x * roots), 1.0)
+    level = jnp.where(level > 0, jnp.clip(level, state.curved, 1), 1)
+    outer = Outer(pace, level, still, still & (state.quiet > 0))
+    penalties = program.map_split(outer.changed, [x], state.penalties, y, *rows)
+    new = state._replace(z=point.z, y=point.y, penalties=penalties)
+    rose, lasts = (trees.largest(new.of_penalties(name)) > 0 for name in ("rose", "lasts"))
     slow = shift > jnp.maximum(pace.slow * state.shift, noise)
     weight = jnp.where(slow, jnp.maximum(state.weight / pace.growth, epsilon(shift)), state.weight)
     gains = (length < const.GAIN * state.least) | rose | (weight < state.weight)
@@ -270,18 +212,11 @@ def advanced(program: Program, fixed: Program, state: PooledState) -> PooledStat
 
     Only the gradient has one, which makes that of the iterates right in the limit.
     """
-    u = _inputs(program, state)
-    gradient = _trial(program, state, u, program.prox(u, state.r))[1]
+    u, _, gradient = _trial(program, state)
     held, u = lax.stop_gradient((state, u))
-    slope = jax.linearize(lambda u: fixed.prox(u, held.r), u)[1]
-    binding = kkt.binding(fixed, slope, u)
-
-    def weighted(du: Rows) -> Rows:
-        return _counted(fixed, held, each(lambda r, du, dz: r * (du - dz), held.r, du, slope(du)))
-
-    diagonal = _counted(fixed, held, each(jnp.multiply, held.r, binding))
+    prox, r = Prox.at(fixed, u, held.r), _counted(fixed, held, held.r)
     solver = system.factorized(
-        fixed, held.metric, held.constant, held.x, weighted, diagonal, held.weight, held.objective
+        fixed, held.metric, held.constant, held.x, prox, r, held.weight, held.objective
     )
     d = -solver.solve(gradient)
     failed = ~jnp.all(jnp.isfinite(d)) & jnp.all(jnp.isfinite(gradient))  # rounding outweighed δ
@@ -294,14 +229,15 @@ def advanced(program: Program, fixed: Program, state: PooledState) -> PooledStat
         inner=state.inner + 1,
     )
 
-    u = _inputs(program, state)
-    point, gradient = _trial(program, state, u, program.prox(u, state.r))
+    _, point, gradient = _trial(program, state)
     held, at = lax.stop_gradient((state, point))
-    gaps = _counted(fixed, held, each(lambda v, z: jnp.abs(v - z), fixed.image(held.x), at.z))
-    dual = trees.length(each(lambda r, gap: jnp.sqrt(r) * gap, held.r, gaps))
-    of_rows, noise = _rounding(fixed, held, at, solver.reach)
-    noise *= const.ROUNDINGS
+    gaps = _counted(fixed, held, abs(fixed.image(held.x) - at.z))
+    dual = trees.length(held.r.map(jnp.sqrt) * gaps)
+    of_rows, *lengths = step_noise(fixed, at, held.r, solver.reach, held.objective)
+    noise = const.ROUNDINGS * jnp.hypot(*lengths)
     outer = jnp.hypot(jnp.sqrt(held.weight) * trees.length(held.offset), dual * held.objective)
     solved = solver.length(gradient) <= jnp.hypot(const.INNER_SHARE * outer, noise)
-    after = _after_outer(fixed, state, point, fixed.tied(gaps), dual, (of_rows, noise), binding)
+    after = _after_outer(
+        fixed, state, point, (fixed.tied(gaps), of_rows, prox.binding), dual, noise
+    )
     return select(solved | (state.inner >= const.MOST_INNER), after, state)

@@ -18,7 +18,7 @@ from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Points, norm, signs
 from jaxdpm._numerics.cholesky import inverse_root
 from jaxdpm._numerics.minres import minres
-from jaxdpm._optimality.kkt import curvature_diagonals
+from jaxdpm._optimality.curvature import Prox, curvature_diagonals
 from jaxdpm._optimality.program import Program, Rows
 from jaxdpm._optimality.whitening import Whitening, in_basis, is_small, whitening
 
@@ -83,12 +83,12 @@ def factorized(
     metric: Whitening,
     constant: Array | None,
     x: Points,
-    weighted: Callable[[Rows], Rows],
-    diagonal: Rows,
+    prox: Prox,
+    r: Rows,
     weight: Array,
     objective: Array,
 ) -> Solver:
-    """`weighted` applies W, whose `diagonal` is about known. `objective` is 1, or 0 to leave out f.
+    """`objective` is 1, or 0 to leave out f.
 
     M has `weight` times the metric added.
     """
@@ -96,7 +96,8 @@ def factorized(
     hessian = _hessian(program, x, ("smooth",) if is_full(program) else (*_CONSTANT, "smooth"))
 
     def curvature(d: Array) -> Array:
-        pulls = program.adjoint(weighted(program.linear(d)), d)
+        du = program.linear(d)
+        pulls = program.adjoint(r * (du - prox.slope(du)), d)
         return objective * hessian(d) + program.pooled(pulls)
 
     if is_full(program):
@@ -109,7 +110,7 @@ def factorized(
             lambda g: trees.length(g.ravel() @ root),
             _row_lengths(metric.basis[0], root).reshape(like.shape),
         )
-    of_rows, of_hessians = curvature_diagonals(program, x, diagonal)
+    of_rows, of_hessians = curvature_diagonals(program, x, r * prox.binding)
     scales = lax.rsqrt((of_rows + objective * of_hessians) * metric.basis**2 + weight)
 
     def scaled(v: Array) -> Array:

@@ -28,7 +28,7 @@ from jaxdpm._optimality.certificates import Infeasibility, infeasibility, is_unb
 from jaxdpm._optimality.convergence import has_converged
 from jaxdpm._optimality.discounts import next_discounts
 from jaxdpm._optimality.kkt import Candidate
-from jaxdpm._optimality.program import Program, each
+from jaxdpm._optimality.program import Program
 from jaxdpm._optimality.tolerance import Tolerance
 from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.pieces import Piece
@@ -66,7 +66,7 @@ class CoupledState(NamedTuple):
 
     @property
     def multipliers(self) -> Rows:
-        return each(lambda r, u, z: r * (u - z), self.r, self.u, self.z)
+        return self.r * (self.u - self.z)
 
     def candidate(self, system: System) -> Candidate:
         point, penalties = system.in_whole(self.x, self.z, self.multipliers, self.r)
@@ -82,14 +82,14 @@ class CoupledState(NamedTuple):
 
 
 def _no_sums(like: Rows) -> Sums:
-    return Sums(*[each(jnp.zeros_like, like)] * 3)
+    return Sums(*[trees.zeros(like)] * 3)
 
 
 def _first_penalties(system: System, own: Any, units: Points) -> Rows:
     """A link's row k gets 1 / Σ_j (k_j² / D_j), as the agents' own rows do."""
-    own = system.own.map_split(lambda _, r: r, [], own._replace(ties={}))
+    own = system.own.map_split(lambda _, r: r, [], own)
     gives = system.tied(system.rows(own, system.without_flows(1 / units), jnp.square))
-    links = each(lambda give: divide(1.0, give, 1.0), gives.links)
+    links = jax.tree.map(lambda give: divide(1.0, give, 1.0), gives.links)
     if gives.budget is None:
         return Rows(own, None, links)
     # All agents answer one price, so their rows and flows begin with one penalty: a geometric mean.
@@ -128,7 +128,7 @@ def opened(setup: Setup, x: Points) -> CoupledState:
 
 def _newton_step(system: System, state: CoupledState, u: Rows, z: Rows) -> Variables:
     """Returns the move of w, in the metric's coordinates."""
-    pulls = each(lambda r, y, u, z: r * ((y - z) + (u - z)), state.r, system.image(state.w), u, z)
+    pulls = state.r * ((system.image(state.w) - z) + (u - z))
     g = system.adjoint(pulls, state.x)
     return trees.scaled(
         -1, state.metric.whitened(system, g._replace(x=g.x + system.own.gradient(state.x)))
@@ -159,9 +159,9 @@ def _exchanged(system: System, state: CoupledState, u: Links, agents: Round) -> 
     heard, delivered = agents.swap_parts(u, None if used is None else jnp.sum(~used, 1))
     if not agents.has_channels:
         return u, system.link_prox(u, state.r.links)
-    views = each(lambda a, b: jnp.array([[a[0], b[0]], [b[1], a[1]]]), u, heard)
+    views = jax.tree.map(lambda a, b: jnp.array([[a[0], b[0]], [b[1], a[1]]]), u, heard)
     both = jax.vmap(lambda view: system.link_prox(view, state.r.links))(views)
-    z = each(lambda z: jnp.stack([z[0, 0], z[1, 1]]), both)
+    z = jax.tree.map(lambda z: jnp.stack([z[0, 0], z[1, 1]]), both)
     return select(delivered, (u, z), (state.u.links, state.z.links))
 
 
@@ -178,34 +178,26 @@ def advanced(system: System, state: CoupledState, agents: Round | None = None) -
     if jax.tree.leaves(state.metric.smooth):
         y = y._replace(x=column(_safe_share(system, state, y)) * y.x)
     w = trees.add(state.w, state.metric.unwhitened(system, y))
-    u = each(lambda u, y, z: u + const.RELAXATION * (y - z), state.u, system.image(w), state.z)
+    u = state.u + const.RELAXATION * (system.image(w) - state.z)
     if agents is None or not jax.tree.leaves(u.links):
         z = system.prox(u, state.r)
     else:
         links, at_links = _exchanged(system, state, u.links, agents)
-        u, z = u._replace(links=links), system.prox(u, state.r, at_links)
+        u, z = Rows(u.own, u.budget, links), system.prox(u, state.r, at_links)
     if agents is not None and (awake := agents.awake) is not None:
         w = w._replace(x=jnp.where(column(awake), w.x, state.x))
         u, z = _where_awake(system, awake, u, state.u), _where_awake(system, awake, z, state.z)
-    moves = each(jnp.subtract, z, state.z)
-    turns = each(lambda new, old, dz: new - old - dz, u, state.u, moves)
-    changes = [
-        each(lambda r, v: energy(r, v, state.scale), state.r, rows) for rows in (moves, turns)
-    ]
+    moves = z - state.z
+    changes = [state.r.map(energy, rows, state.scale) for rows in (moves, u - state.u - moves)]
     sums = trees.add(state.sums, Sums(u, *changes))
     return state._replace(x=w.x, flows=w.flows, u=u, z=z, sums=sums)
-
-
-def _rounding(system: System, state: CoupledState) -> Rows:
-    """Returns one rounding error in each row."""
-    return each(lambda y, u: epsilon(y) * (y + jnp.abs(u)), system.sizes(state.w), state.u)
 
 
 def _infeasibility(system: System, state: CoupledState) -> Infeasibility:
     """Where no point is feasible, the violations settle, and r times them is a certificate."""
     image = system.image(state.w)
     z = system.prox(image, state.r)
-    y = each(lambda r, v, z: r * (v - z), state.r, image, z)
+    y = state.r * (image - z)
     return infeasibility(system.whole, *system.in_whole(state.x, z, y, state.r), state.units)
 
 
@@ -213,18 +205,17 @@ def _decided(system: System, state: CoupledState, count: Array) -> tuple[Coupled
     """Returns the state with new penalties, and whether to restart from the interval's average."""
     r, eps = state.r, epsilon(state.x)
 
-    def energies(rows: Rows) -> Rows:
-        return each(lambda r, v: energy(r, v, state.scale), r, rows)
-
     def residual(u: Rows) -> Array:
         z = system.prox(u, r)
         w = trees.add(state.w, state.metric.unwhitened(system, _newton_step(system, state, u, z)))
-        return trees.total(energies(each(jnp.subtract, system.image(w), z)))
+        return trees.total(r.map(energy, system.image(w) - z, state.scale))
 
-    both = each(lambda u, total: jnp.stack([u, total / count]), state.u, state.sums.u)
+    both = state.u.map(lambda *both: jnp.stack(both), state.sums.u / count)
     last, mean = lax.map(residual, both)
-    of_rounding = system.tied(energies(_rounding(system, state)))
-    noise = trees.scaled(count * const.MOVE_ROUNDINGS**2, of_rounding)
+    of_rounding = system.tied(
+        r.map(energy, eps * (system.sizes(state.w) + abs(state.u)), state.scale)
+    )
+    noise = count * const.MOVE_ROUNDINGS**2 * of_rounding
     moved, turned = map(system.tied, state.sums[1:])
     motion, rows = trees.total([moved, turned]), sum(x.size for x in jax.tree.leaves(r))
 
@@ -242,11 +233,11 @@ def _decided(system: System, state: CoupledState, count: Array) -> tuple[Coupled
         factor = jnp.clip(factor, 1 / const.MOST_CHANGE, const.MOST_CHANGE)
         return rise * jnp.clip(r * factor, first / span, first * ceiling)
 
-    new, units = each(refitted, r, state.first, moved, turned, noise), rise * state.units
+    new, units = r.map(refitted, state.first, moved, turned, noise), rise * state.units
     scale = state.scale * (jnp.sqrt(trees.total(of_rounding)) / eps)
     state = state._replace(
         r=new,
-        first=trees.scaled(rise, state.first),
+        first=rise * state.first,
         units=units,
         metric=Metric.fit(system, state.x, new, units),
         quiet=jnp.where(is_still & (state.ceiling <= 1), state.quiet + 1, 0),
@@ -267,12 +258,12 @@ def refitted(setup: Setup, state: CoupledState, steps: Count) -> CoupledState:
         metric = Metric.fit(fixed, *lax.stop_gradient((state.x, state.r, state.units)))
         return state._replace(metric=metric, began=steps)
     new, averages = _decided(fixed, *lax.stop_gradient((state, count)))
-    u = select(averages, trees.scaled(1 / count, state.sums.u), state.u)
+    u = select(averages, state.sums.u / count, state.u)
     z = system.prox(u, state.r)
     return new._replace(
         x=state.x,
         flows=state.flows,
-        u=each(lambda u, z, old, r: z + old / r * (u - z), u, z, state.r, new.r),
+        u=z + state.r / new.r * (u - z),
         z=z,
         sums=_no_sums(u),
         began=steps,
@@ -282,12 +273,8 @@ def refitted(setup: Setup, state: CoupledState, steps: Count) -> CoupledState:
 
 def warmed(system: System, old: CoupledState, fresh: CoupledState, steps: Count) -> CoupledState:
     """Carries the points, flows and multipliers over to new data, with moderate penalties."""
-    r = each(
-        lambda r, first: jnp.clip(r, first / const.WARM_RANGE, first * const.WARM_RANGE),
-        old.r,
-        fresh.r,
-    )
-    u = each(lambda y, dual, r: y + dual / r, system.image(old.w), old.multipliers, r)
+    r = old.r.map(jnp.clip, fresh.r / const.WARM_RANGE, fresh.r * const.WARM_RANGE)
+    u = system.image(old.w) + old.multipliers / r
     metric = Metric.fit(system, old.x, r, fresh.units)
     if fresh.discounts is not None:  # the multipliers have answered the costs as they were
         raised = jnp.maximum(old.discounts, fresh.discounts)

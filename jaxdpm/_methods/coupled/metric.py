@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxdpm._methods.coupled.system import Rows, System, Variables
 from jaxdpm._numerics.arrays import Points
-from jaxdpm._optimality.kkt import curvature_diagonals
+from jaxdpm._optimality.curvature import curvature_diagonals
 from jaxdpm._optimality.whitening import whitening
 from jaxdpm._problem.coupling import charges, use
 from jaxdpm._terms.pieces import Piece

@@ -17,16 +17,18 @@ gives the budget back. w holds the points x and the flows, and the rows of K are
 The last three are the links. Their prox is all that needs a message.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._network.graphs import Network, linked
 from jaxdpm._numerics.arrays import Points
+from jaxdpm._numerics.trees import Elementwise
 from jaxdpm._optimality import program
-from jaxdpm._optimality.program import Change, Program, each
-from jaxdpm._optimality.rounding import Point
+from jaxdpm._optimality.program import Change, Point, Program
 from jaxdpm._problem.coupling import Coupling, charges, use
 from jaxdpm._problem.setup import Setup
 from jaxdpm.sets._simple import Box
@@ -45,7 +47,9 @@ class Links(NamedTuple):
     edges: Any = None
 
 
-class Rows(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rows(Elementwise):
     own: program.Rows
     budget: Any  # (m, p), or None
     links: Links
@@ -93,7 +97,7 @@ class System(NamedTuple):
 
     def sizes(self, w: Variables) -> Rows:
         """Adds up the sizes of the terms in each entry of `image`."""
-        return self.rows(self.own.row_sizes(w.x), each(jnp.abs, w), jnp.abs)
+        return self.rows(self.own.row_sizes(w.x), jax.tree.map(jnp.abs, w), jnp.abs)
 
     def adjoint(self, v: Rows, like: Points) -> Variables:
         x, flows = self.own.adjoint(v.own, like) + self.from_links(v.links, like), None
@@ -108,7 +112,7 @@ class System(NamedTuple):
 
     def tied(self, v: Rows) -> Rows:
         """Averages over the rows that must share a penalty."""
-        links = each(lambda x: jnp.broadcast_to(jnp.mean(x, 0), x.shape), v.links)
+        links = jax.tree.map(lambda x: jnp.broadcast_to(jnp.mean(x, 0), x.shape), v.links)
         if (edges := links.edges) is not None:
             tied = self.whole.ties["edges"].tied(edges[0].ravel()).reshape(edges.shape[1:])
             links = links._replace(edges=jnp.broadcast_to(tied, edges.shape))
@@ -151,9 +155,9 @@ class System(NamedTuple):
             )
         for name in {"shared", "edges"} & set(self.whole.ties):
             ends, pulls, penalties = (getattr(rows.links, name) for rows in (z, y, r))
-            ties[name] = each(jnp.ravel, (ends[0] - ends[1], pulls[0], penalties[0] / 2))
+            ties[name] = jax.tree.map(jnp.ravel, (ends[0] - ends[1], pulls[0], penalties[0] / 2))
         whole = [
-            rows.own._replace(ties={name: parts[k] for name, parts in ties.items()})
+            program.Rows(rows.own.own, {name: parts[k] for name, parts in ties.items()})
             for k, rows in enumerate((z, y, r))
         ]
         return Point(x, whole[0], whole[1]), whole[2]

@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Points, divide, epsilon, root_mean_square
+from jaxdpm._optimality.curvature import curvature_diagonals
 from jaxdpm._optimality.discounts import first_discounts
-from jaxdpm._optimality.kkt import curvature_diagonals
-from jaxdpm._optimality.program import Program, Rows, each
+from jaxdpm._optimality.program import Program, Rows
 from jaxdpm._optimality.whitening import filled
 from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.algebra import is_set
@@ -131,10 +131,10 @@ def _level(
     size, centre = is_real * size, is_real * centre
     spread = jnp.where(spread > 0, size, _ALIKE_SHARE * size)
     far = program.map(distances, [centre], penalties)
-    nearest = divide(1.0, trees.largest(each(lambda x: divide(1.0, x), far)))
-    far = each(lambda x: jnp.where(x <= _FAR * jnp.where(size > 0, size, nearest), x, 0), far)
-    count = trees.total(each(jnp.sign, far))
-    logs = trees.total(each(lambda x: jnp.log(jnp.where(x > 0, x, 1)), far))
+    nearest = divide(1.0, trees.largest(far.map(lambda x: divide(1.0, x))))
+    far = far.map(lambda x: jnp.where(x <= _FAR * jnp.where(size > 0, size, nearest), x, 0))
+    count = trees.total(far.map(jnp.sign))
+    logs = trees.total(far.map(lambda x: jnp.log(jnp.where(x > 0, x, 1))))
     rows = jnp.sqrt(count / setup.start.size) * jnp.exp(divide(logs, count))
     level = divide(gradient, jnp.hypot(rows, spread))
     level = jnp.where((level > 0) & jnp.isfinite(level), level, 1)
@@ -211,7 +211,7 @@ def equilibrate(setup: Setup, dense: bool) -> Scaling:
     first = _column_sizes(program, known) if has_rows else filled(known)
     one = jnp.ones((), start.dtype)
     _, diagonal, share = lax.fori_loop(0, _PASSES, improved, (first, known, one))
-    found = trees.scaled(share, _equilibrated(program, diagonal))
+    found = share * _equilibrated(program, diagonal)
     discounts, start = first_discounts(program, start, found, diagonal, known)
     setup = dataclasses.replace(setup.discounted(discounts), start=start)
     level = _level(Program.of(setup), setup, diagonal, found, is_curved)
