@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import divide, epsilon, select
+from jaxdpm._numerics.arrays import changed_if, divide, epsilon, select
 
 # At first an eigenvalue under so many √eps counts as 0, but in float32 none over the second number.
 _COARSE_ROUNDINGS, _MOST_COARSE = 8, 1e-3
@@ -33,7 +33,7 @@ class Krylov(NamedTuple):
 
 
 def _over(vector: Any, length: Array) -> Any:
-    return jax.tree.map(lambda x: divide(x, length), vector)
+    return trees.scaled(divide(1.0, length), vector)
 
 
 def minres(
@@ -102,7 +102,11 @@ class LeastSquares(NamedTuple):
 
 
 def least_squares(
-    operator: Callable[[Any], Any], b: Any, accuracy: float, limit: int, ignored: float = 0.0
+    operator: Callable[[Any], Any],
+    b: Any,
+    accuracy: Array | float,
+    limit: int,
+    ignored: float = 0.0,
 ) -> LeastSquares:
     """Solves Jx = b for a symmetric J of norm about 1, which may be singular.
 
@@ -122,21 +126,18 @@ def least_squares(
     def solve(carry: Any) -> Any:
         stage, right, x, left, _, _ = carry
         is_projection = stage == 1
+        right = changed_if(is_projection, operator, right)
         tolerance = jnp.where(is_projection, fine * left, goal)
         end = minres(operator, right, tolerance, jnp.where(stage == 0, coarse, fine / 4), limit)
         x = select(is_projection, x, trees.add(x, end.x))
         residual = trees.add(b, operator(x), -1)
-        # The recurrence can claim more than rounding let it reach.
-        is_true = (stage > 0) | (trees.norm(residual) <= end.residual + eps**0.4 * size)
         left = trees.norm(residual)
+        # The recurrence can claim more than rounding let it reach.
+        is_true = (stage > 0) | (left <= end.residual + eps**0.4 * size)
         is_done = is_true & ((end.residual <= tolerance) | end.singular)
-        is_wanted = jnp.where(
-            is_projection,
-            trees.norm(end.x) > goal,
-            (stage == 0) & end.singular & (left > jnp.maximum(goal, ignored * size)),
-        )
-        right = select(is_projection, end.x, operator(residual))
-        return stage + 1, right, x, left, is_done, is_done & is_wanted
+        is_left = (stage == 0) & end.singular & (left > jnp.maximum(goal, ignored * size))
+        goes_on = is_done & jnp.where(is_projection, trees.norm(end.x) > goal, is_left)
+        return stage + 1, select(is_projection, end.x, residual), x, left, is_done, goes_on
 
     first = jnp.int32(0), b, trees.zeros(b), size, jnp.asarray(True), size != 0
     _, _, x, left, is_done, _ = lax.while_loop(lambda carry: carry[-1], solve, first)

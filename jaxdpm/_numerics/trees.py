@@ -36,7 +36,7 @@ def largest(a: Any) -> Array:
 def length(a: Any) -> Array:
     """Works as `norm`, for entries whose squares may be out of range. It has no derivative."""
     unit = largest(a := jax.lax.stop_gradient(a))
-    return unit * norm(jax.tree.map(lambda x: divide(x, unit), a))
+    return unit * norm(scaled(divide(1.0, unit), a))
 
 
 def zeros(like: T) -> T:

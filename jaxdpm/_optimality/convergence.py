@@ -19,7 +19,6 @@ from jax import Array, lax
 
 from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon, norm, only_if, select, signs
-from jaxdpm._optimality import rounding
 from jaxdpm._optimality.discounts import are_exact
 from jaxdpm._optimality.kkt import Candidate, Linearization, Root, polish
 from jaxdpm._optimality.program import Point, Program
@@ -30,11 +29,10 @@ from jaxdpm._terms.algebra import is_bound
 from jaxdpm._terms.pieces import Piece
 
 _SAMPLES = 2  # one is 100 times too small once in 100 draws, and two are once in 10,000
-_ACCURACY = 1e-3  # of these linear solves, which only estimate sizes
+_ACCURACY, _SAMPLE_ACCURACY = 1e-3, 0.02  # of the linear solves; a sample only estimates a size
 _VISIBLE = 10  # times the residual that counts as zero; a smaller cost is below rounding
 _PRICES = 3  # times the change in a price that would move its row as far as the points may err
 _OWN_PRICE = 10  # and this many times more than that, as a share of the price itself
-_VANISHES = 1e-3  # terms that shrink this much on the way to x* are 0 there
 _STRAYS = 30  # times the guess of the allowed error; after such a move the run cannot pass
 
 
@@ -68,19 +66,22 @@ def _corrected(here: Linearization, root: Root, candidate: Candidate) -> tuple[P
     limits = sizes._replace(costs=costs).limits(program, units, here.accuracy)
     costs = program.pooled(costs)
     is_hidden = (costs > 0) & (costs < _VISIBLE * limits.stationarity)
-    hidden = Residual(is_hidden * jnp.sqrt(units) * signs(units, 0), trees.zeros(here.r))
+    hidden = Residual(is_hidden * jnp.sqrt(units) * signs(units, 0), trees.zeros(here.point.z))
 
     def solve(count: Array, carry: Any) -> Any:
         point, doubt, is_sound = carry
         stationarity, gaps = sizes.sample(program, count.astype(units.dtype))
         sample = Residual(stationarity, gaps * here.prox.binding.map(jnp.sign))
         is_first, is_last = count == 0, count > _SAMPLES
+        is_sample = ~is_first & ~is_last
         right = select(is_first, here.residual, select(is_last, hidden, sample))
-        change, solved = here.solve(root.basis, right, _ACCURACY)
+        change, solved = here.solve(
+            root.basis, right, jnp.where(is_sample, _SAMPLE_ACCURACY, _ACCURACY)
+        )
         point = select(is_first, trees.add(point, change, -1), point)
         larger = jax.tree.map(lambda old, new: jnp.maximum(old, jnp.abs(new)), doubt, change)
         is_sound &= solved.is_done & (~is_last | (solved.left <= _ACCURACY))
-        return point, select(is_first | is_last, doubt, larger), is_sound
+        return point, select(is_sample, larger, doubt), is_sound
 
     count = 1 + _SAMPLES + jnp.any(is_hidden).astype(jnp.int32)
     first = here.point, trees.zeros(here.point._replace(x=units)), ~root.basis.is_unresolved
@@ -88,7 +89,9 @@ def _corrected(here: Linearization, root: Root, candidate: Candidate) -> tuple[P
     return point, doubt, is_sound & (~jnp.any(is_hidden) | _holds_firmly(here, doubt))
 
 
-def _surroundings(here: Linearization, sizes: Sizes, candidate: Candidate) -> Surroundings:
+def _surroundings(
+    here: Linearization, sizes: Sizes, candidate: Candidate, moved: Array
+) -> Surroundings:
     program, (x, z, _), binding = here.program, here.point, here.prox.binding
 
     def nearness(piece: Piece, z: Array, binds: Array, size: Array) -> Array | None:
@@ -100,15 +103,13 @@ def _surroundings(here: Linearization, sizes: Sizes, candidate: Candidate) -> Su
         return is_slack * divide(1.0, slack)
 
     near = program.adjoint_sizes(program.map_split(nearness, [], z, binding, sizes.rows), x)
-    terms = sizes.total(program)
-    at_first = rounding.sizes(program, candidate.point, here.r, binding, 0.0).total(program)
     counts = True if candidate.discounts is None else candidate.discounts == 1  # no huge cost does
     return Surroundings(
         counts * program.mean(sizes.forces),
-        counts * terms / program.sharers,
+        counts * sizes.total(program) / program.sharers,
         here.prox.smooth_diagonal(program, x),
         divide(1.0, program.mean(near)),
-        jnp.all(terms <= _VANISHES * at_first),
+        moved,
     )
 
 
@@ -143,10 +144,14 @@ def examine(program: Program, candidate: Candidate, root: Root, tolerance: Toler
     # A value under the error of the Newton steps is not known to differ from 0. Nor is one that
     # no condition decides, which has no doubt, if it is under the rounding of the others.
     moved = trees.largest(roots * (point.x - candidate.point.x))
-    moved += (doubt.x < _ACCURACY * eps * jnp.abs(x)) * trees.largest(roots * x)
+    undecided = (doubt.x < _ACCURACY * eps * jnp.abs(x)) * trees.largest(roots * x)
     doubt = doubt._replace(x=doubt.x + candidate.doubt)
-    unsure = doubt.x + _ACCURACY * jnp.abs(x - program.mean(here.point.x)) + eps * moved / roots
-    allowed = tolerance.allowed(x, unsure, _surroundings(here, sizes, candidate))
+    unsure = (
+        doubt.x
+        + _ACCURACY * jnp.abs(x - program.mean(here.point.x))
+        + eps * (moved + undecided) / roots
+    )
+    allowed = tolerance.allowed(x, unsure, _surroundings(here, sizes, candidate, moved / roots))
     found = Solution(point, doubt, allowed, is_sound & are_exact(program, here.point.z))
     return found._replace(is_sound=found.is_sound & _meets_every_row(here, sizes, found))
 

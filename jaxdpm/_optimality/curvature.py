@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._numerics.arrays import Points, divide, epsilon, signs
+from jaxdpm._numerics.arrays import Points, divide, epsilon, scatter
 from jaxdpm._optimality.program import Point, Program, Rows
 from jaxdpm._optimality.whitening import Layout, is_small
 from jaxdpm._terms.algebra import is_set
@@ -79,7 +79,7 @@ class Prox(NamedTuple):
     @classmethod
     def at(cls, program: Program, u: Rows, r: Rows) -> "Prox":
         z, slope = jax.linearize(lambda u: program.prox(u, r), u)
-        d = program.map_split(lambda _, u: signs(u, 0), [], u)
+        d = program.map_split(lambda _, u: jnp.where(scatter(u) < 0, -1, jnp.ones_like(u)), [], u)
         moved = slope(d)
         first, second = program.tied(d * moved), program.tied(moved * moved)  # of P and P²
 
@@ -114,7 +114,7 @@ def own_penalties(program: Program, point: Point, r: Rows, units: Array, lengths
         stiff = met + jnp.minimum(secant, epsilon(x) ** -0.5 / _STIFF * met)
         soft = own + jnp.minimum(secant, _STIFF * (met + own))
         if not piece.outer.separable:
-            return soft + met
+            return (soft + met).reshape(met.shape)
         # B must hold a stiff row exactly, or J would have small eigenvalues.
         is_held = layout == "whole" or piece.matrix is None
         is_held |= layout == "blocks" and len(x) == program.shape[1]

@@ -59,7 +59,7 @@ def differentiable(limit: int, program: Program, root: Root, x: Points) -> Point
         stationarity = program.pooled(program.gradient(there) + program.adjoint(multipliers, there))
         return Step(basis.whitened(stationarity), gaps)
 
-    zero = Step(jnp.zeros_like(program.pooled(x)), trees.zeros(root.r))
+    zero = Step(jnp.zeros_like(program.pooled(x)), trees.zeros(z))
     step = implicit.as_root(limit, residual, zero)
     if program.any_piece(lambda piece: piece.form == "square" and piece.matrix is not None):
         # These are normal equations, whose right side A'db squares the condition number. One step

@@ -42,6 +42,7 @@ from jaxdpm._terms.pieces import Piece
 # B is fitted again once a row's binding has changed by the first number, or x by the second share.
 _TURNED, _MOVED = 0.25, 0.01
 _SIDE = 1e-3  # of a right side, the most that one rounding error is taken to be
+_MARGIN = 0.03  # of its limit, which a step aims to leave of the residual
 _NEWTON_STEPS = 12  # near a solution it takes one or two, and one for each kink that it crosses
 _PROGRESS = 0.9  # a step that leaves more than this share of the residual has met a contradiction
 _MOST_ITERATIONS = (
@@ -129,9 +130,7 @@ class Linearization(NamedTuple):
         dz = self.prox.slope(du)
         return Point(dx, dz, self.r * (du - dz))
 
-    def solve(
-        self, basis: Whitening, right: Residual, accuracy: float, ignored: float = 0.0
-    ) -> Any:
+    def solve(self, basis: Whitening, right: Residual, accuracy: Any, ignored: float = 0.0) -> Any:
         """Returns the change that would make the residual `right`, and how `least_squares` ended."""
 
         def jacobian(step: Step) -> Step:
@@ -148,7 +147,7 @@ class Linearization(NamedTuple):
 
     @property
     def accuracy(self) -> float:
-        """Returns the share of its right side that a Newton step may leave."""
+        """Returns the least share of its right side that a Newton step leaves."""
         # With a whole B each digit costs two iterations, and otherwise dozens.
         return epsilon(self.point.x) ** 0.65 if self.layout == "whole" else 1e-4
 
@@ -180,11 +179,13 @@ def polish(program: Program, candidate: Candidate, reach: Array | float = jnp.in
         is_stale |= jnp.any(jnp.abs(point.x - first.x) > _MOVED * lengths)
         basis = changed_if(is_stale, lambda _: here.whitening(units), basis)
         sizes = here.sizes(floor)
-        excess = _above(here.residual, sizes.limits(program, units, here.accuracy))
-        is_root = trees.largest(excess) == 0
+        limits = sizes.limits(program, units, here.accuracy)
+        excess = trees.largest(jax.tree.map(jnp.divide, here.residual, limits))
+        is_root = excess <= 1
         # An entry that is mere rounding stays out, since a huge one would drown the others.
-        right = select(is_root, excess, _above(here.residual, sizes.noise(program)))
-        change, solved = here.solve(basis, right, here.accuracy, _PROGRESS / 2)
+        right = trees.scaled(~is_root, _above(here.residual, sizes.noise(program)))
+        accuracy = jnp.fmax(here.accuracy, _MARGIN / excess)
+        change, solved = here.solve(basis, right, accuracy, _PROGRESS / 2)
         point = select(is_root, point, trees.add(here.point, change, -1))
         goes_on = ~is_root & (solved.left <= _PROGRESS) & (steps < _NEWTON_STEPS)
         goes_on &= jnp.all(jnp.abs(point.x - first.x) <= reach)
@@ -194,4 +195,6 @@ def polish(program: Program, candidate: Candidate, reach: Array | float = jnp.in
     (m, n), no = program.shape, jnp.asarray(False)
     shape = {"whole": (1, units.size, units.size), "blocks": (m, n, n), "diagonal": units.shape}
     start = Root(first, r, Whitening(jnp.zeros(shape[layout_of(program)], units.dtype), no), no)
-    return lax.while_loop(lambda carry: carry[-1], iterate, (start, r, jnp.int32(0), ~no))[0]
+    return lax.while_loop(
+        lambda carry: carry[-1], iterate, (start, trees.zeros(r), jnp.int32(0), ~no)
+    )[0]

@@ -39,7 +39,7 @@ Change = Callable[[Array], Array]  # of each entry of K; it must keep 0 and 1 as
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Rows(Elementwise):
-    """Holds a value for each row of K. A piece that has none has None."""
+    """Holds a value for each row of K. A piece that has none has None, and tied rows may share one."""
 
     own: Any  # for each kind of agent and each of its pieces, an array (agents, rows)
     ties: dict[str, Any]  # for each coupling, by the names above
@@ -202,7 +202,10 @@ class Program(NamedTuple):
 
         def per_agent(pieces: list[Piece], total: Array, values: Any) -> tuple[Array, None]:
             for piece, y in zip(pieces, values, strict=True):
-                total += 0 if y is None else piece.mapped(change).adjoint(y)
+                if y is not None:
+                    total += piece.mapped(change).adjoint(
+                        jnp.broadcast_to(y, piece.at(total).shape)
+                    )
             return total, None
 
         total = self.agents.each(per_agent, [jnp.zeros(self.shape, like.dtype)], rows.own)[0]
@@ -229,8 +232,8 @@ class Program(NamedTuple):
         return self.map_split(Piece.prox, [], u, r)
 
     def tied(self, rows: Rows) -> Rows:
-        """Averages over the rows that must share a penalty."""
-        return self.map_split(lambda piece, y: piece.tied(y) + jnp.zeros_like(y), [], rows)
+        """Averages over the rows that must share a penalty. One value then stands for them all."""
+        return self.map_split(lambda piece, y: jnp.atleast_1d(piece.tied(y)), [], rows)
 
     def of_sets(self, rows: Rows) -> Rows:
         """Returns the rows with zeros for those of functions."""

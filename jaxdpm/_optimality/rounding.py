@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon, probe, root_mean_square
+from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon, root_mean_square, scatter
 from jaxdpm._optimality.program import Point, Program, Rows
 from jaxdpm._optimality.whitening import is_small
 from jaxdpm._terms.algebra import is_bound, is_set
@@ -76,17 +76,17 @@ class Sizes(NamedTuple):
         seeds = _SEEDS * seed + jnp.arange(len(self.forces), dtype=seed.dtype)[:, None] % _SEEDS
 
         def scattered(piece: Piece, size: Any, seeds: Array) -> Array | None:
-            return None if size is None else half * size * probe(size, seeds[0] + len(size) / 7)
+            return None if size is None else half * size * scatter(size, seeds[0] + len(size) / 7)
 
         carried = program.adjoint(program.map(scattered, [seeds + 0.3], self.in_slopes), seed)
-        direct = half * (self.forces + self.bent) * jax.vmap(probe)(self.forces, seeds[:, 0])
+        direct = half * (self.forces + self.bent) * jax.vmap(scatter)(self.forces, seeds[:, 0])
         gaps = program.map(scattered, [seeds + 0.6], self.rows)
         return Residual(program.pooled(direct + carried), gaps)
 
 
 def _prox_sizes(piece: Piece, z: Array, y: Array, r: Array, binds: Array) -> Array:
     """Returns the sizes of the terms in z = prox(u). A clip is exact, however large u is."""
-    sizes = jnp.abs(z) + jnp.abs(y) / r
+    sizes = jnp.abs(z) + jnp.abs(y) * (1 / r)
     if piece.outer.separable:
         return (1 - binds) * sizes
     if piece.tilt is not None and not piece.outer.strictly_convex:  # a ball only scales it
@@ -159,7 +159,7 @@ def step_noise(
     program: Program, point: Point, r: Rows, reach: Array, objective: Flag | bool
 ) -> StepNoise:
     """A variable can go as far as its `reach` in a move of length 1. The `objective` may be off."""
-    found, eps = sizes(program, point, r, trees.zeros(r), 0.0), epsilon(reach)
+    found, eps = sizes(program, point, r, 0 * r, 0.0), epsilon(reach)
 
     def of_split(piece: Piece, r: Array, rows: Array) -> Array:
         return (objective | is_set(piece)) * jnp.sqrt(r) * rows

@@ -59,7 +59,7 @@ class Surroundings(NamedTuple):
     terms: Array  # those, and |H| |x|
     curvature: Array  # of the terms that have no kink there
     slack: Array  # how far each variable can move before it meets a row that does not bind, or 0
-    vanishes: Flag  # whether all the terms are 0, as for a system at rest
+    moved: Array  # how far the search for the solution went
 
 
 class Allowed(NamedTuple):
@@ -168,7 +168,8 @@ class Tolerance(NamedTuple):
         allowed = goal + rounding + jnp.minimum(_MARGIN * doubt, most)
 
         length = self.length * jnp.min(roots) / roots
-        data = _lesser(slack, jnp.where(near.vanishes | (level == 0), length, level))
+        # In a system at rest all the terms are 0, and shrink as the search goes on.
+        data = _lesser(slack, jnp.where(level <= near.moved, length, level))
         at_zero = self._zero_share * data + jnp.minimum(_MARGIN * doubt, share * data)
         allowed, goal = (jnp.where(is_zero, at_zero, v) for v in (allowed, goal + doubt))
         sizes, least = jnp.where(is_zero, 1 / roots, sizes), _KNOWN * jnp.finfo(x.dtype).tiny

@@ -169,7 +169,7 @@ def as_candidate(agents: Agents, state: Any, x: Array) -> Candidate:
 
     def rows(value: Callable[[Split], Array]) -> Rows:
         def of_piece(piece: Piece, split: Any) -> Array | None:
-            return value(split) + jnp.zeros_like(split.z) if piece.form == "prox" else None
+            return jnp.atleast_1d(value(split)) if piece.form == "prox" else None
 
         return Rows(agents.each_piece(of_piece, [], state.splits), {})
 

@@ -95,7 +95,7 @@ class Centralized(Method):
             x=x,
             z=z,
             y=trees.zeros(z),
-            penalties=program.map_split(opened, [], scaling.penalties),
+            penalties=program.map_split(opened, [], program.tied(scaling.penalties)),
             metric=metric,
             constant=constant,
             units=scaling.units,

@@ -88,7 +88,7 @@ def _counted(program: Program, state: PooledState, rows: Rows) -> Rows:
 def _trial(program: Program, state: PooledState) -> tuple[Rows, Point, Array]:
     """Returns the prox's input, the point that an outer iteration would leave, and the gradient."""
     x, r = state.x, state.r
-    u = program.image(x) + state.y / r * state.objective
+    u = program.image(x) + state.y * r.map(lambda r: state.objective / r)
     z = program.prox(u, r)
     y = _counted(program, state, r * (u - z))
     gradient = jnp.where(state.objective, program.gradient(x), 0) + program.adjoint(y, x)

@@ -25,6 +25,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._network.graphs import Network, linked
+from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Points
 from jaxdpm._numerics.trees import Elementwise
 from jaxdpm._optimality import program
@@ -116,7 +117,7 @@ class System(NamedTuple):
         if (edges := links.edges) is not None:
             tied = self.whole.ties["edges"].tied(edges[0].ravel()).reshape(edges.shape[1:])
             links = links._replace(edges=jnp.broadcast_to(tied, edges.shape))
-        return Rows(self.own.tied(v.own), v.budget, links)
+        return Rows(self.own.tied(v.own) + trees.zeros(v.own), v.budget, links)
 
     def link_prox(self, u: Links, r: Links) -> Links:
         edges = None
