@@ -12,7 +12,7 @@ nav:
   - index.md
   - Tutorials: [tutorials/sweep.md, tutorials/layer.md, tutorials/method.md, tutorials/budget.md]
   - Guides: [modelling.md, coupling.md, choosing.md, sweeps.md, gradients.md, extending.md, scaling.md, command.md, files.md]
-  - Background: [method.md, adaptive.md, centralized.md, paper.md, performance.md]
+  - Background: [method.md, adaptive.md, centralized.md, optimality.md, paper.md, performance.md]
   - api.md
   - architecture.md
 

@@ -87,8 +87,17 @@ def _between(p):
     return jnp.stack([weights @ ends / weights.sum(), CENTERS[:, 1].mean() + p["objective"][1]])
 
 
+def budget(p):
+    """The agents have points of their own, and a budget puts the middle one in the halfspace."""
+    rows = np.array([0.0, 1, 0])[:, None, None] * (1 + p["set"])[None, None]
+    objective = F.SquaredDistance(CENTERS.mean(0) + p["objective"])
+    coupling = jd.coupling.Budget(rows, upper=p["set"][0])
+    return jd.Problem(objective, None, _network(p), coupling=coupling)
+
+
 # Each with the middle agent's point at the solution.
 PROBLEMS = {halfspace: _nearest, polyhedron: _nearest, own_code: _nearest, apart: _between}
+PROBLEMS[budget] = _nearest
 
 
 class Layer(NamedTuple):
@@ -201,11 +210,21 @@ def _stacked(layers, f):
     return f
 
 
+def _methods(build):
+    """Returns those that solve the problem."""
+    pooled = [jd.Centralized()] * (build is not apart)
+    general = [jd.MultiplierDPM()] + [jd.PDM(), jd.NIDS()] * (build is not apart)
+    return [None, *pooled, *general * (build is not budget)]
+
+
 def pairs():
+    """The pairs take turns with the problems and methods, so that each has its own code lowered."""
+    turns = itertools.cycle([(build, method) for build in PROBLEMS for method in _methods(build)])
     for names, data in itertools.product(itertools.product(NAMES, NAMES), ("objective", "set")):
         meshes = ["none"] * ("shard_map" not in names)
         meshes += ["auto", "explicit"] * bool({"vmap", "shard_map"} & set(names))
-        yield from (Stack([Layer(name, (data,)) for name in names], mesh) for mesh in meshes)
+        for mesh in meshes:
+            yield Stack([Layer(name, (data,)) for name in names], mesh, *next(turns))
 
 
 def draw(seed):
@@ -219,7 +238,7 @@ def draw(seed):
     layers = [Layer(name, subsets[random.integers(len(subsets))]) for name in names]
     mesh = random.choice(["auto", "explicit"] + ["none"] * ("shard_map" not in names))
     build = list(PROBLEMS)[seed % len(PROBLEMS)]
-    methods = [None, None, jd.MultiplierDPM()] + [jd.PDM(), jd.NIDS()] * (build is not apart)
+    methods = [None, *_methods(build)]
     ways = ["Implicit", "Implicit", "warm"] + ["Unrolled"] * (build in (halfspace, own_code))
     method = methods[random.integers(len(methods))]
     return Stack(layers, str(mesh), build, method, str(random.choice(ways)))

@@ -179,6 +179,8 @@ def _attempt(draw: Draw) -> dict[str, Any] | None:
         for name, term in system.terms.items()
         for field in term.moving
     ]
+    # Every gradient passes through that by a linear cost, which must be a number too.
+    gradient_units.append(loss_unit * unit / scales.cost)
     if not _in_range([factors, unit, price_unit, loss_unit / unit, gradient_units], precision):
         return None
     posed = _posed(data, factors, precision)

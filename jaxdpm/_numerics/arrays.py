@@ -110,8 +110,9 @@ def energy(weights: Array, v: Array, scale: Array) -> Array:
 def ordinary(values: Array, skips: bool = True) -> Array:
     """Returns the largest of the values in the last two axes that is not huge beside the others.
 
-    Values are huge from the first gap of 1,000 times upward, across which float32 loses the smaller.
-    Zeros do not count, and it `skips` one value far below several others, as more likely a rounded 0.
+    Values are huge from the first gap of 1,000 times upward, across which float32 loses the
+    smaller. Zeros do not count. It `skips` one value far below several others, as more likely a
+    rounded 0.
     """
     sizes = jnp.sort(values.reshape(*values.shape[:-2], -1), -1)
     above = jnp.concatenate([sizes[..., 1:], jnp.full_like(sizes[..., :1], jnp.inf)], -1)

@@ -16,7 +16,8 @@ from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Flag, divide, epsilon
 
 _CLEAR = 30  # rounding errors; a gap this large is real, and a K'y this small is 0
-# K'y also counts as 0 if changing K by eps to this power would make it so: 4e-10, or 7e-5 in float32.
+# K'y also counts as 0 if changing K by eps to this power would make it so. That is 4e-10, or 7e-5
+# in float32.
 _CANCELS = 0.6
 _REACH = 30  # whatever is left of K'y must keep every q this many times the data's size from x
 

@@ -39,7 +39,7 @@ def _over(vector: Any, length: Array) -> Any:
 def minres(
     operator: Callable[[Any], Any],
     b: Any,
-    tolerance: Array,
+    tolerance: Array | float,
     null_level: Array | float,
     max_iterations: int,
     radius: Array | float = jnp.inf,

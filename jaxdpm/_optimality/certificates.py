@@ -24,7 +24,7 @@ class Infeasibility(NamedTuple):
     sides: Array | None  # 1 or -1 for the side on which a row of the budget is to blame, or 0
 
     def reported(self, prices: Array | None, status: Array) -> Array | None:
-        """Returns the prices as a solution has them. A row that cannot be met has an infinite one."""
+        """Returns the prices as a solution has them. That of an unmet row is infinite."""
         if prices is None or self.sides is None:
             return None
         blamed = jnp.where(self.sides == 0, 0, self.sides * jnp.inf)

@@ -1,4 +1,4 @@
-"""Measures the curvature at a point, and from it chooses the penalties of the optimality conditions.
+"""Measures the curvature at a point, and chooses the penalties of the optimality conditions.
 
 H is the Hessian of f, and P the Jacobian of the prox of g / r. Where g has the curvature c, P is
 r / (r + c). So P = 0 at a kink or a bound, and P = 1 where g is linear or a constraint is slack.
@@ -91,11 +91,11 @@ class Prox(NamedTuple):
 
     def smooth_diagonal(self, program: Program, x: Points) -> Array:
         """Returns one agent's curvature in each variable, from all that has no kink."""
-        return sum(curvature_diagonals(program, x, self.curvature)) / program.sharers
+        return jnp.add(*curvature_diagonals(program, x, self.curvature)) / program.sharers
 
 
 def own_penalties(program: Program, point: Point, r: Rows, units: Array, lengths: Array) -> Rows:
-    """Returns penalties in place of a run's r, so that neither test nor derivative depends on those.
+    """Returns penalties in place of a run's r, so that no test or derivative depends on those.
 
     A row meets the curvature of the smooth terms, or where other rows bind the secant |y| / |z|.
     """

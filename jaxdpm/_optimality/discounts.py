@@ -36,9 +36,10 @@ def _costs(program: Program, like: Array) -> Points:
 
 
 def _nearness(program: Program, costs: Array, z: Rows | None = None) -> Array:
-    """Returns about 1 / |b|, for the least bound b on each variable alone that its cost drives it to.
+    """Returns about 1 / |b|, for the least bound b that each variable's cost drives it to.
 
-    It is 0 without such a bound. With `z`, only the bounds count that have been reached.
+    The row must bound that variable alone, and the result is 0 without one.
+    With `z`, only the bounds count that have been reached.
     """
 
     def of_rows(piece: Piece, *arguments: Any) -> Array | None:
@@ -105,7 +106,7 @@ def _are_off_their_bounds(program: Program, z: Rows, factors: Array) -> Array:
 
 
 def next_discounts(program: Program, x: Points, z: Rows, units: Array) -> tuple[Array, Array]:
-    """Returns the new factors, and how much the forces grow with them, which penalties must follow."""
+    """Returns the new factors, and the growth of the forces, which the penalties must follow."""
     factors, roots = program.agents.factors, jnp.sqrt(units)
     assert factors is not None
     raised = jnp.minimum(_RISE * factors, 1)

@@ -131,7 +131,7 @@ class Linearization(NamedTuple):
         return Point(dx, dz, self.r * (du - dz))
 
     def solve(self, basis: Whitening, right: Residual, accuracy: Any, ignored: float = 0.0) -> Any:
-        """Returns the change that would make the residual `right`, and how `least_squares` ended."""
+        """Returns the change that would make the residual `right`, and how its solve ended."""
 
         def jacobian(step: Step) -> Step:
             dx, _, dy = self.change(basis, step)
@@ -165,7 +165,7 @@ def _above(residual: Residual, limits: Residual) -> Residual:
 
 
 def polish(program: Program, candidate: Candidate, reach: Array | float = jnp.inf) -> Root:
-    """Looks for a solution by Newton's method. It gives up once a variable is beyond its `reach`."""
+    """Looks for a solution by Newton's method. It gives up once x has moved beyond `reach`."""
     first, units = candidate.point, candidate.units
     lengths = rough_lengths(program, first, units)
     r = own_penalties(program, first, candidate.penalties, units, lengths)

@@ -39,7 +39,7 @@ Change = Callable[[Array], Array]  # of each entry of K; it must keep 0 and 1 as
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Rows(Elementwise):
-    """Holds a value for each row of K. A piece that has none has None, and tied rows may share one."""
+    """Holds a value for each row of K. A piece without rows has None. Tied rows may share one."""
 
     own: Any  # for each kind of agent and each of its pieces, an array (agents, rows)
     ties: dict[str, Any]  # for each coupling, by the names above
@@ -84,7 +84,7 @@ class _EdgeCosts(Function):
         return self.functions.exact_prox(self._by_edge(v), steps).x.ravel()
 
     def recession(self, d: Array, slack: float) -> Array:
-        def on_edge(pieces: list[Piece], d: Array) -> tuple[Array, None]:
+        def on_edge(pieces: list[Piece], d: Array) -> tuple[Any, None]:
             return sum(piece.recession(jnp.zeros_like(d), d, slack) for piece in pieces), None
 
         slopes = self.functions.each(on_edge, [self._by_edge(d)])[0]
@@ -107,7 +107,7 @@ def _ties(setup: Setup) -> dict[str, Piece]:
     m, n = start.shape
     if budget := coupling.budget:
         blocks = jnp.broadcast_to(budget.a, (m, len(budget.lower), n))
-        matrix = jnp.swapaxes(blocks, 0, 1).reshape(-1, m * n)
+        matrix: Any = jnp.swapaxes(blocks, 0, 1).reshape(-1, m * n)
         ties["budget"] = Piece(Box(budget.lower, budget.upper), matrix)
     if coupling.places is not None:
         matrix = _differences(coupling.places, coupling.used.astype(start.dtype), m * n)
@@ -134,7 +134,8 @@ class Program(NamedTuple):
 
     @classmethod
     def of(cls, setup: Setup, amendments: Any = None) -> "Program":
-        is_consensus, names = setup.coupling is None, setup.coupling and setup.coupling.names
+        is_consensus = setup.coupling is None
+        names = None if setup.coupling is None else setup.coupling.names
         return cls(setup.agents, _ties(setup), setup.start.shape, is_consensus, names, amendments)
 
     @property

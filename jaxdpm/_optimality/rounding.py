@@ -139,8 +139,8 @@ def least_sides(program: Program, like: Array) -> Array:
         if not is_bound(piece):
             return None
         at_zero = piece.at(zeros)
-        ends = (piece.outer.project(at_zero + end) - at_zero for end in (-jnp.inf, jnp.inf))
-        return sum(divide(1.0, jnp.abs(end)) for end in ends)
+        low, high = (piece.outer.project(at_zero + end) - at_zero for end in (-jnp.inf, jnp.inf))
+        return divide(1.0, jnp.abs(low)) + divide(1.0, jnp.abs(high))
 
     as_given = program._replace(amendments=None)
     near = as_given.adjoint_sizes(as_given.map(nearness, [jnp.zeros_like(like)]), like)

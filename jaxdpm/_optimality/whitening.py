@@ -123,7 +123,7 @@ def whitening(
     of_hessians: Array,
     units: Array,
 ) -> Whitening:
-    """Returns that of the matrix which `operator` applies. `units` fill the zeros of its diagonal."""
+    """Whitens the matrix that `operator` applies. `units` fill the zeros of its diagonal."""
     untouched = ~(diagonal > 0)
     diagonal = jnp.where(untouched, units, diagonal)
     if layout == "diagonal":

@@ -33,7 +33,7 @@ def inside_domains(
 ) -> tuple[Points, Flag]:
     """Moves `points` until f_i and its gradient are finite, if it can.
 
-    It tries within their sets first. But a projection ends on a face, where p log p has no gradient.
+    It tries within their sets first. But a projection ends on a face, where p log p has no slope.
     """
     fixed, start = lax.stop_gradient((agents, points))
     directions = _directions(jnp.ones_like(start[0]), structure)

@@ -37,7 +37,7 @@ _ADVICE = {
     Status.LAST_STAGE: "The next sigma would be under sigma_min. Lower sigma_min to go on.",
     Status.STALLED: (
         "No more progress is possible short of tol, or the precision cannot tell. Use float64 or a "
-        "looser tol, and centre columns that have a large offset. A huge cost or weight hides the "
+        "looser tol, and centre columns that have a large offset. A huge cost may hide the "
         "ordinary ones in rounding: make it smaller, or forbid with a bound. If a variable has run "
         "far out, no minimum may exist: add a bound or a penalty. With a method other than "
         "AdaptiveDPM, put the variables on one scale, and check that the parameters are admissible."

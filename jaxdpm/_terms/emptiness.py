@@ -93,7 +93,7 @@ def _has_certificate(pieces: list[Piece], x: Array) -> Flag:
 
 
 def is_empty(prepared: tuple[Any, ...], pieces: list[Piece], v: Array, x: Array) -> Flag:
-    """`x` is where the projection of `v` ended. In doubt the set is not empty, and a run decides."""
+    """`x` is where the projection of `v` ended. In doubt the set counts as not empty."""
     pieces, v, x = lax.stop_gradient((pieces, v, x))
     start = jnp.where(jnp.isfinite(x), x, 0)
     return only_if(_is_missed(prepared, v, x), lambda: _has_certificate(pieces, start))

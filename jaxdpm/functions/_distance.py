@@ -123,7 +123,7 @@ class Distance(_Centered):
 
 
 class _AtAnyScale(Distance):
-    """Its prox takes one more pass over v, and so holds where the squares of tiny data underflow."""
+    """Its prox takes one more pass over v, and so holds where squares would underflow."""
 
     def prox(self, v: Vector, t: Scalar) -> Vector:
         (length, direction), reach = polar(v - self.center), t * self.weight

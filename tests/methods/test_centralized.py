@@ -106,12 +106,14 @@ def test_beyond_a_dense_factorization():
 
 @pytest.mark.slow
 def test_a_wide_median_and_its_gradient():
-    points = np.random.default_rng(0).normal(size=(5, 300))
+    points = np.random.default_rng(0).normal(size=(5, 1100))
 
     def total(points):
-        return jd.solve(jd.Problem(f.Distance(points)), POOLED).mean.sum()
+        solution = jd.solve(jd.Problem(f.Distance(points)), POOLED)
+        assert solution.state.x.shape == (5, 5)  # it ran in the span of the points
+        return solution.mean.sum()
 
-    expected = oracles.median_gradient(points, np.ones(300))[1]
+    expected = oracles.median_gradient(points, np.ones(1100))[1]
     np.testing.assert_allclose(jax.grad(total)(points), expected, atol=1e-6)
 
 

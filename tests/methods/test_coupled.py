@@ -9,6 +9,7 @@ import pytest
 import jaxdpm as jd
 from bench import couplings
 from jaxdpm import Status
+from jaxdpm._methods.coupled import dpm
 from tests.helpers import coupled, oracles, zoo
 from tests.helpers.checks import check, check_both_modes
 from tests.helpers.marks import quick_only
@@ -73,10 +74,37 @@ def test_it_names_the_rows_to_blame():
 @pytest.mark.slow
 @pytest.mark.parametrize("family", couplings.COUPLED)
 def test_no_claim_is_false_in_any_units(family):
+    missed = 0
     for seed in range(9):
         for precision, _, feasible, solution, error in couplings.runs(family, seed, "AdaptiveDPM"):
             assert error <= 100
-            assert solution.converged or not feasible or precision == "float32"
+            if precision == "float64":
+                assert solution.status == (Status.CONVERGED if feasible else Status.INFEASIBLE)
+            missed += feasible and not solution.converged
+    assert missed <= 1
+
+
+@pytest.mark.slow
+def test_centralized_takes_each_coupling():
+    pooled = jd.Centralized()
+    assert check_case(DISPATCH, method=pooled).rounds == 0
+    check_case(coupled.network_lasso(20), method=pooled)
+    check_case(coupled.vehicles(30, coupled.regular(30)), method=pooled)  # too many to factorize
+    problem = jd.Problem(F.SquaredDistance(CENTERS), S.Box(-9), coupling=C.Shared(NAMES))
+    check(jd.solve(problem, pooled), AGREED)
+    solution = jd.solve(coupled.dispatch(M, load=1.2).problem, pooled)
+    assert (solution.status, solution.prices[0]) == (Status.INFEASIBLE, -np.inf)
+
+
+@pytest.mark.slow
+def test_a_sweep_of_dpm_solves_its_reference_once_and_only_for_a_test(monkeypatch):
+    traced, solved = [], dpm._solved
+    monkeypatch.setattr(dpm, "_solved", lambda setup: traced.append(1) or solved(setup))
+    problem, grid = coupled.dispatch(7).problem, {"alpha": [0.1, 0.2, 0.3]}
+    jd.sweep(problem, jd.DPM(), grid, tol=0, max_steps=10)
+    assert not traced
+    jd.sweep(problem, jd.DPM(), grid, max_steps=10)
+    assert len(traced) == 1
 
 
 @pytest.mark.slow

@@ -38,6 +38,7 @@ def test_a_batch_in_which_only_some_sets_are_apart():
 def test_the_draws_reach_every_corner():
     labels = [str(transformations.draw(seed)) for seed in SEEDS]
     words = (*transformations.NAMES, "auto", "explicit", "none", "default", "Unrolled", "warm")
+    words += ("Centralized",)
     for word in (*words, *(build.__name__ for build in transformations.PROBLEMS)):
         assert any(word in label for label in labels), word
 

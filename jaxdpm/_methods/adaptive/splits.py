@@ -147,7 +147,7 @@ def shortened(
     objective: Any,
     scale: Array,
 ) -> tuple[Array, Splits]:
-    """Returns the part of `move` that is safe, and the splits with what their Hessians missed in it.
+    """Returns the part of `move` that is safe, and the splits with what their Hessians missed.
 
     `modelled` is the curvature along `move`.
     """

@@ -61,7 +61,8 @@ class Centralized(Method):
         Σ f_i(x) + Σ (Moreau envelopes of the split terms and sets) + δ |x - centre|^2 / 2
 
     It needs no tuning, and does not depend on the data's units. It ignores the network, takes no
-    channel, and counts no rounds. Sets that do not meet end it as `INFEASIBLE`.
+    channel, and counts no rounds. It takes couplings. Sets that do not meet end it as
+    `INFEASIBLE`.
 
     Example:
         ```python

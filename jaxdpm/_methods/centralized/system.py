@@ -1,8 +1,8 @@
 """Forms and solves Newton's system for the pooled augmented Lagrangian.
 
-Its matrix is H + K'WK with W = r (I - P), as in `_optimality.kkt`, plus a proximal term. It is formed
-in the coordinates of a fixed metric, so that it does not square the condition number of the data.
-Where that would be too large, the metric is diagonal and the system is solved by MINRES.
+Its matrix is H + K'WK with W = r (I - P), as in `_optimality.kkt`, plus a proximal term. It is
+formed in the coordinates of a fixed metric, so that it does not square the condition number of the
+data. Where that would be too large, the metric is diagonal and the system is solved by MINRES.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from jaxdpm._numerics.cholesky import inverse_root
 from jaxdpm._numerics.minres import minres
 from jaxdpm._optimality.curvature import Prox, curvature_diagonals
 from jaxdpm._optimality.program import Program, Rows
-from jaxdpm._optimality.whitening import Whitening, in_basis, is_small, whitening
+from jaxdpm._optimality.whitening import Layout, Whitening, in_basis, is_small, whitening
 
 _CONSTANT = ("square", "quadratic")  # the forms of pieces whose Hessians never change
 
@@ -35,7 +35,7 @@ def pace_for(program: Program) -> const.Pace:
 
 
 def _hessian(program: Program, x: Points, forms: tuple[str, ...]) -> Callable[[Array], Array]:
-    """Returns a function that applies the Hessian of these pieces, or 0 where that is not finite."""
+    """Returns a function that applies the Hessian of these pieces, or 0 if it is not finite."""
     times = jax.linearize(lambda x: program.gradient(x, forms), x)[1]
 
     def applied(d: Array) -> Array:
@@ -46,7 +46,7 @@ def _hessian(program: Program, x: Points, forms: tuple[str, ...]) -> Callable[[A
 
 
 def first_metric(program: Program, x: Points, scaling: Scaling) -> tuple[Whitening, Array | None]:
-    """Whitens H + K'rK. Also returns the part of a full H that never changes, in those coordinates."""
+    """Whitens H + K'rK. Also returns the constant part of a full H, in those coordinates."""
     of_rows, of_hessians = curvature_diagonals(program, x, scaling.penalties)
     hessian, units = _hessian(program, x, (*_CONSTANT, "smooth")), scaling.units
 
@@ -56,7 +56,7 @@ def first_metric(program: Program, x: Points, scaling: Scaling) -> tuple[Whiteni
         )
         return hessian(d) + program.pooled(program.adjoint(pulls, d))
 
-    layout = "whole" if is_full(program) else "diagonal"
+    layout: Layout = "whole" if is_full(program) else "diagonal"
     metric = whitening(curvature, layout, of_rows + of_hessians, of_hessians, units)
     if layout == "diagonal" or not program.any_piece(lambda piece: piece.form in _CONSTANT):
         return metric, None

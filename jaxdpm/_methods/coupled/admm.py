@@ -222,7 +222,7 @@ def _decided(system: System, state: CoupledState, count: Array) -> tuple[Coupled
     # A run that is at rest has failed its test. Stiff rows' rounding may hide a small gradient.
     is_still = motion <= trees.total(noise)
     rise, discounts = jnp.ones_like(count), state.discounts
-    if discounts is not None:
+    if state.discounts is not None:
         discounts, rise = next_discounts(system.own, state.x, state.z.own, state.units)
         is_still &= jnp.all(discounts == state.discounts)
     ceiling = jnp.where(is_still, jnp.maximum(state.ceiling / const.MOST_CHANGE, 1), state.ceiling)
@@ -276,7 +276,8 @@ def warmed(system: System, old: CoupledState, fresh: CoupledState, steps: Count)
     r = old.r.map(jnp.clip, fresh.r / const.WARM_RANGE, fresh.r * const.WARM_RANGE)
     u = system.image(old.w) + old.multipliers / r
     metric = Metric.fit(system, old.x, r, fresh.units)
-    if fresh.discounts is not None:  # the multipliers have answered the costs as they were
+    if fresh.discounts is not None and old.discounts is not None:
+        # The multipliers that are carried over have answered the costs as they were.
         raised = jnp.maximum(old.discounts, fresh.discounts)
         fresh = fresh._replace(discounts=jnp.where(old.discounts < 1, raised, fresh.discounts))
     return fresh._replace(

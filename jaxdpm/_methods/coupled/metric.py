@@ -34,7 +34,8 @@ class Metric(NamedTuple):
         smooth = own.map(lambda piece, x: piece.hessian(x) if piece.form == "smooth" else None, [x])
         of_rows, of_hessians = curvature_diagonals(own, x, r.own)
         of_links = system.from_links(r.links, x)
-        scales = series = spread = None
+        scales: Any = None
+        series = spread = scales
         if budget:
             scales = lax.rsqrt(r.links.flows)
             root = jnp.sqrt(1 + r.budget * system.total(1 / r.links.flows))

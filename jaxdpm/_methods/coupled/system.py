@@ -146,7 +146,7 @@ class System(NamedTuple):
         )
 
     def in_whole(self, x: Points, z: Rows, y: Rows, r: Rows) -> tuple[Point, program.Rows]:
-        """Returns the point and the penalties in the rows of the `whole` problem, which has no flows."""
+        """Returns the point and the penalties in the rows of the `whole` problem."""
         ties = {}
         if z.budget is not None:
             ties["budget"] = (

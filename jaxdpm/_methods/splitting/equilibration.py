@@ -175,7 +175,7 @@ def _column_sizes(program: Program, known: Array) -> Array:
 
 
 def _diagonal(program: Program, x: Points, penalties: Rows) -> Array:
-    return sum(curvature_diagonals(program, x, penalties)) / program.sharers
+    return jnp.add(*curvature_diagonals(program, x, penalties)) / program.sharers
 
 
 def _scale(setup: Setup, units: Array) -> Array:
