@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import Flag, Points, divide, ordinary
+from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon, ordinary
 from jaxdpm._optimality.program import Program, Rows
 from jaxdpm._terms.algebra import is_bound, is_set
 from jaxdpm._terms.pieces import Piece
@@ -87,8 +87,9 @@ def first_discounts(
     costs = program.over_copies(shares := _costs(program, diagonal))
     own, sizes = jnp.abs(costs) / roots, program.over_copies(jnp.abs(shares)) / roots
     other = jnp.max(_other_forces(program, start, penalties, known / diagonal) / roots)
-    # If every variable has a cost, weaker forces than the least of them decide nothing.
-    other = jnp.where(other > 0, jnp.maximum(other, jnp.min(sizes)), 0)
+    # If every variable has a cost, none is huge beside weaker forces that the precision can hold.
+    least = jnp.min(sizes)
+    other = jnp.where(other > epsilon(other) ** 0.5 * least, jnp.maximum(other, least), other)
     sizes = jnp.where(sizes > 0, jnp.maximum(sizes, other), 0).ravel()
     level = _DOMINANT * ordinary(jnp.concatenate([sizes, jnp.stack([other, other])])[None])
     nearness = _nearness(program, costs)

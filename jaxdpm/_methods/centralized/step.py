@@ -147,7 +147,7 @@ def _with_higher_costs(program: Program, state: PooledState) -> PooledState:
 def _searched(
     program: Program, state: PooledState, point: Point, is_settled: Flag, lasts: Flag
 ) -> Search:
-    """Returns the search after an outer iteration, which `is_settled` if x did not move."""
+    """Returns the search after an outer iteration, which `is_settled` if it can get no further."""
     search = state.search
     assert search is not None
     is_settled &= search.is_on
@@ -191,7 +191,7 @@ def _after_outer(
     gains = (length < const.GAIN * state.least) | rose | (weight < state.weight)
     quiet = jnp.where(still, state.quiet + (~rose | (state.quiet == 0)), 0)
     if (before := state.search) is not None:
-        search = _searched(program, state, point, shift <= noise, lasts)
+        search = _searched(program, state, point, jnp.minimum(shift, dual) <= noise, lasts)
         new, quiet = select(before.is_on, (state, 0 * quiet + search.result.is_shown), (new, quiet))
         new = new._replace(search=search)
         gains = (gains & ~before.is_on) | (search.is_on != before.is_on)
@@ -237,6 +237,7 @@ def advanced(program: Program, fixed: Program, state: PooledState) -> PooledStat
     noise = const.ROUNDINGS * jnp.hypot(*lengths)
     outer = jnp.hypot(jnp.sqrt(held.weight) * trees.length(held.offset), dual * held.objective)
     solved = solver.length(gradient) <= jnp.hypot(const.INNER_SHARE * outer, noise)
+    solved |= ~held.objective & (dual <= noise)  # the search has found a common point
     after = _after_outer(
         fixed, state, point, (fixed.tied(gaps), of_rows, prox.binding), dual, noise
     )

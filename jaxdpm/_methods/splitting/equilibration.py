@@ -123,7 +123,10 @@ def _level(
     def distances(piece: Piece, r: Any, x: Array) -> Array | None:
         return None if r is None else jnp.sqrt(r) * _distances(piece, x)
 
-    gradient = root_mean_square(program.adjoint(program.map(slopes, [centre]), centre) / roots)
+    gradients = program.adjoint(program.map(slopes, [centre]), centre)
+    if (factors := setup.agents.factors) is not None:  # a huge cost's own bound takes it up
+        gradients *= factors == 1
+    gradient = root_mean_square(gradients / roots)
     spread = _MEAN_TO_RMS * root_mean_square(roots * setup.spreads()) * program.is_consensus
     size = jnp.where(spread > 0, spread, root_mean_square(roots * centre))
     # A start of 0 is the projection of a curved function's minimum, and has its rounding.
