@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 import shutil
 import zipfile
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT_VERSION = 1
+# NumPy's powers and logarithms, and so its geometric grids, differ by this much among processors.
+_LAST_BITS = 1e-14
 
 
 def provenance() -> dict[str, Any]:
@@ -98,9 +101,13 @@ def _same_code(stored: dict[str, Any], given: dict[str, Any]) -> bool:
 def _same(stored: Any, given: Any) -> bool:
     if isinstance(stored, dict) and isinstance(given, dict) and "program" in stored:
         return _same_code(stored, given)
-    if isinstance(stored, dict) and isinstance(given, dict):
+    if isinstance(stored, dict) and isinstance(given, dict) and "near" in stored:
         near = len(stored["near"]) == len(given["near"])
         return near and np.allclose(stored["near"], given["near"], rtol=0, atol=stored["within"])
+    if isinstance(stored, list) and isinstance(given, list):
+        return len(stored) == len(given) and all(map(_same, stored, given))
+    if isinstance(stored, float) and isinstance(given, float):
+        return math.isclose(stored, given, rel_tol=_LAST_BITS)
     return bool(stored == given)
 
 
