@@ -77,8 +77,8 @@ class Draw:
 
     def slack(self, shape: tuple[int, ...]) -> np.ndarray:
         """Draws distances to constraints that do not bind."""
-        if self.has("far-bounds"):
-            return self.magnitude("far-bounds", shape)
+        if self.has("far-bounds"):  # beside the solution's size, or a change of units would undo it
+            return self.magnitude("far-bounds", shape) * self.magnitude("offset")
         return self.clear(shape)
 
     def free_multipliers(self, count: int) -> np.ndarray:

@@ -42,6 +42,7 @@ class Solution(NamedTuple):
     point: Point
     doubt: Point  # how far rounding may have moved it
     allowed: Allowed
+    curvature: Array  # in each variable, of the terms that have no kink, or else the run's
     is_sound: Flag
 
 
@@ -151,15 +152,17 @@ def examine(program: Program, candidate: Candidate, root: Root, tolerance: Toler
         + _ACCURACY * jnp.abs(x - program.mean(here.point.x))
         + eps * (moved + undecided) / roots
     )
-    allowed = tolerance.allowed(x, unsure, _surroundings(here, sizes, candidate, moved / roots))
-    found = Solution(point, doubt, allowed, is_sound & are_exact(program, here.point.z))
+    near = _surroundings(here, sizes, candidate, moved / roots)
+    curvature = jnp.where(near.curvature > 0, near.curvature, candidate.units)
+    is_sound &= are_exact(program, here.point.z)
+    found = Solution(point, doubt, tolerance.allowed(x, unsure, near), curvature, is_sound)
     return found._replace(is_sound=found.is_sound & _meets_every_row(here, sizes, found))
 
 
 def _has_its_prices(program: Program, candidate: Candidate, found: Solution, share: float) -> Flag:
     prices, right, doubt = (p.y.ties["budget"] for p in (candidate.point, found.point, found.doubt))
     moved = program.linear(found.allowed.goal, jnp.abs).ties["budget"]
-    curvature = program.row_curvatures(candidate.units).ties["budget"]
+    curvature = program.row_curvatures(found.curvature).ties["budget"]
     allowed = _PRICES * (_OWN_PRICE * share * jnp.abs(right) + curvature * moved + doubt)
     return jnp.all(jnp.abs(prices - right) <= allowed)
 

@@ -114,7 +114,7 @@ def own_penalties(program: Program, point: Point, r: Rows, units: Array, lengths
         stiff = met + jnp.minimum(secant, epsilon(x) ** -0.5 / _STIFF * met)
         soft = own + jnp.minimum(secant, _STIFF * (met + own))
         if not piece.outer.separable:
-            return (soft + met).reshape(met.shape)
+            return piece.tied(soft + met).reshape(met.shape)
         # B must hold a stiff row exactly, or J would have small eigenvalues.
         is_held = layout == "whole" or piece.matrix is None
         is_held |= layout == "blocks" and len(x) == program.shape[1]

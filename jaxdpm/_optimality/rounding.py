@@ -79,10 +79,11 @@ class Sizes(NamedTuple):
             return None if size is None else half * size * scatter(size, seeds[0] + len(size) / 7)
 
         carried = program.adjoint(program.map(scattered, [seeds + 0.3], self.in_slopes), seed)
-        direct = half * (self.forces + self.bent) * jax.vmap(scatter)(self.forces, seeds[:, 0])
-        gaps = program.map(scattered, [seeds + 0.6], self.rows)
         flushed = ROOT_ROUNDINGS * jnp.finfo(seed.dtype).tiny  # a gradient may have underflowed
-        return Residual(program.pooled(direct + carried) + flushed, gaps)
+        direct = half * (self.forces + self.bent) + flushed
+        direct *= jax.vmap(scatter)(self.forces, seeds[:, 0])
+        gaps = program.map(scattered, [seeds + 0.6], self.rows)
+        return Residual(program.pooled(direct + carried), gaps)
 
 
 def _prox_sizes(piece: Piece, z: Array, y: Array, r: Array, binds: Array) -> Array:

@@ -143,9 +143,11 @@ class Tolerance(NamedTuple):
         own = is_known * self._own_sizes(x)
         compliance = divide(1.0, near.curvature)
         moves = (near.forces > _KNOWN * eps * near.terms) * near.forces * compliance
-        lengths = jnp.stack([own, is_known * jnp.abs(x), near.terms * compliance])
-        typical, whole, level = ordinary(lengths * roots)[:, None, None] / roots
+        levels = near.terms * compliance, (near.terms - near.forces) * compliance
+        lengths = jnp.stack([own, is_known * jnp.abs(x), *levels])
+        typical, whole, level, bent = ordinary(lengths * roots)[:, None, None] / roots
         pull, slack = (_middling(lengths * roots) / roots for lengths in (moves, near.slack))
+        felt = jnp.maximum(whole, bent + pull)  # a large force on a bound rounds no other variable
         is_curved = jnp.any(near.curvature > 0)
         is_near = (slack > 0) & (slack < _FAR * whole) & jnp.any(near.forces > 0)
         pull = _lesser(pull, is_near * jnp.maximum(slack, _APEX * whole))
@@ -159,7 +161,7 @@ class Tolerance(NamedTuple):
 
         in_own_terms = _ROUNDINGS * eps * near.terms * compliance
         in_own_terms = jnp.minimum(_MARGIN * doubt, in_own_terms)
-        rounding = jnp.maximum(_ROUNDINGS * eps * jnp.maximum(level, whole), in_own_terms)
+        rounding = jnp.maximum(_ROUNDINGS * eps * felt, in_own_terms)
         rounding = _ROUNDINGS * eps * jnp.abs(x) + jnp.minimum(rounding, whole / _KNOWN)
         most = share * sizes
         if share > self.relative:
