@@ -93,11 +93,14 @@ def nan_unless(trusted: Array, x: Array, data: Any) -> Array:
     A product with NaN would also spoil a cotangent of 0. A linear solve may keep that.
     """
 
-    def spoil(_: Any, b: Array) -> Array:
-        return jnp.where(trusted | jnp.all(b == 0), b, jnp.nan)
+    def forward(_: Any, tangent: Array) -> Array:
+        return jnp.where(trusted, tangent, jnp.nan)
+
+    def reverse(_: Any, cotangent: Array) -> Array:
+        return jnp.where(trusted | jnp.all(cotangent == 0), cotangent, jnp.nan)
 
     def tangent_solve(identity: Callable[[Array], Array], b: Array) -> Array:
-        return lax.custom_linear_solve(identity, b, spoil, symmetric=True)
+        return lax.custom_linear_solve(identity, b, forward, reverse)
 
     x = _tied(x, data)
     return lax.custom_root(lambda z: z - x, lax.stop_gradient(x), lambda _, z: z, tangent_solve)

@@ -18,6 +18,7 @@ MOST_CHANGE = 10  # in one refit, since a secant across a kink says little of ei
 # A row that makes under this share of the mean movement holds nothing back. Leaving its
 # penalty alone keeps a slack constraint stiff enough to stop x when it is reached.
 NEGLIGIBLE = 1e-3
+ON_A_SPHERE = 100  # times its curvature |λ| / radius; then a tangent still moves within 100 steps
 MOVE_ROUNDINGS = 10  # a move of up to this many rounding errors a step is noise
 # The agents oscillate if their net move has under this share of a straight path's energy...
 STRAIGHT = 0.3

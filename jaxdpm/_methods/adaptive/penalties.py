@@ -24,7 +24,7 @@ from jaxdpm._methods.adaptive import constants as const
 from jaxdpm._methods.adaptive.splits import Split, as_candidate, counted, row_rounding
 from jaxdpm._methods.adaptive.state import AdaptiveState
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import Flag, divide, energy, epsilon
+from jaxdpm._numerics.arrays import Flag, divide, energy, epsilon, norm
 from jaxdpm._numerics.sparse import Sparse
 from jaxdpm._optimality.rounding import step_noise
 from jaxdpm._problem.agents import Agents
@@ -80,6 +80,10 @@ def refitted(piece: Piece, split: Split, x: Array, motion: Motion, excess: Array
     new = r * jnp.clip(factor, jnp.maximum(least, 1 / const.MOST_CHANGE), most)
     if piece.form == "prox":  # beside a stiffer row the metric would lose the objective's curvature
         new = jnp.minimum(new, jnp.maximum(r, split.first / epsilon(x)))
+    if is_set(piece) and piece.outer.strictly_convex:
+        # One penalty serves the normal, which asks for ever more, and the tangents, which it slows.
+        curvature = divide(norm(split.multiplier), norm(split.z - piece.outer.anchor()), jnp.inf)
+        new = jnp.minimum(new, jnp.maximum(r, const.ON_A_SPHERE * (split.first + curvature)))
     new = jnp.where(motion.below_noise, r / const.MOST_CHANGE, new)
     return jnp.where((new > 1 / limit) & (new < limit), new, r)
 
