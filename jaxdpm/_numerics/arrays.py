@@ -98,6 +98,21 @@ def polar(x: Array) -> tuple[Array, Array]:
     return (unit * size)[..., 0], scaled * divide(1.0, size)
 
 
+@jax.custom_jvp
+def with_length(x: Vector, length: Scalar) -> Vector:
+    """Returns length * x / |x|."""
+    return length * polar(x)[1]
+
+
+@with_length.defjvp
+def _(primals: tuple[Vector, Scalar], tangents: tuple[Vector, Scalar]) -> tuple[Vector, Vector]:
+    """The lengths' quotient comes first, since a cotangent times either may be out of range."""
+    (x, length), (dx, dlength) = primals, tangents
+    own, direction = polar(x)
+    across = dx - direction * jnp.sum(direction * dx)
+    return length * direction, dlength * direction + divide(length, own) * across
+
+
 def root_mean_square(values: Array) -> Array:
     return polar(values.ravel())[0] / values.size**0.5
 

@@ -17,6 +17,7 @@ from jaxdpm._numerics.arrays import (
     norm,
     polar,
     traced_once,
+    with_length,
 )
 from jaxdpm._terms.algebra import Function
 from jaxdpm._terms.base import Term, data
@@ -126,8 +127,9 @@ class _AtAnyScale(Distance):
     """Its prox takes one more pass over v, and so holds where squares would underflow."""
 
     def prox(self, v: Vector, t: Scalar) -> Vector:
-        (length, direction), reach = polar(v - self.center), t * self.weight
-        return jnp.where((length <= reach) & (reach > 0), self.center, v - reach * direction)
+        offset, reach = v - self.center, t * self.weight
+        arrives = (polar(offset)[0] <= reach) & (reach > 0)
+        return jnp.where(arrives, self.center, v - with_length(offset, reach))
 
 
 class SquaredDistance(_Centered):

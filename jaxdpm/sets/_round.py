@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._numerics.arrays import Faults, Numbers, Vector, norm, polar
+from jaxdpm._numerics.arrays import Faults, Numbers, Vector, norm, polar, with_length
 from jaxdpm._numerics.roots import find_root
 from jaxdpm._terms.algebra import Set
 from jaxdpm._terms.base import Prox, data
@@ -38,9 +38,8 @@ class Ball(NormBall):
     strictly_convex: ClassVar[bool] = True
 
     def project(self, v: Vector) -> Vector:
-        length, direction = polar(v - self.center)
-        moves, radius = self.outside(length)
-        return jnp.where(moves, self.center + radius * direction, v)
+        moves, radius = self.outside(polar(v - self.center)[0])
+        return jnp.where(moves, self.center + with_length(v - self.center, radius), v)
 
     def search(self, prox: Prox, v: Array, t: Array) -> Array:
         def point(share: Array) -> Array:  # share = 1 / (1 + multiplier)
