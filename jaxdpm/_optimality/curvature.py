@@ -27,6 +27,11 @@ _TRUSTED = 10  # the run's own gap in a row must be this many times smaller than
 _WHOLE_IF_COUPLED, _WHOLE_IF_UNMIXED = 128, 64
 
 
+def is_norm(piece: Piece) -> bool:
+    """Returns whether it is a function whose prox mixes the rows, as that of a norm does."""
+    return piece.form == "prox" and not (piece.outer.separable or is_set(piece))
+
+
 def is_dense(program: Program) -> bool:
     """Returns whether a full curvature matrix is small, or no larger than the data."""
     m, n = program.shape
@@ -103,9 +108,10 @@ def own_penalties(program: Program, point: Point, r: Rows, units: Array, lengths
     prox, layout = Prox.at(program, z + y / r, r), layout_of(program)
     diagonal = prox.smooth_diagonal(program, x)
     met = program.row_curvatures(jnp.where(diagonal > 0, diagonal, units))
+    usual = program.row_curvatures(units)
 
     def penalty(
-        piece: Piece, z: Any, y: Any, binds: Any, own: Any, met: Any, x: Any, at: Any
+        piece: Piece, z: Any, y: Any, binds: Any, own: Any, met: Any, usual: Any, x: Any, at: Any
     ) -> Array:
         size = piece.absolute().linear(jnp.abs(x) + at)
         size += _TRUSTED * _STIFF * jnp.abs(piece.at(x) - z)
@@ -113,12 +119,16 @@ def own_penalties(program: Program, point: Point, r: Rows, units: Array, lengths
         # At a solution of 0 the secant has no bound, but y must keep half its digits.
         stiff = met + jnp.minimum(secant, epsilon(x) ** -0.5 / _STIFF * met)
         soft = own + jnp.minimum(secant, _STIFF * (met + own))
+        if is_norm(piece):
+            # A run's penalty far under a norm's curvature hides that curvature from `Prox`.
+            soft = own + jnp.minimum(secant, _STIFF * (met + own + usual))
+            met *= jnp.where(piece.tied(binds) == 1, 1, _SOFT)
         if not piece.outer.separable:
-            return piece.tied(soft + met).reshape(met.shape)
+            return piece.tied(soft + met).reshape(usual.shape)
         # B must hold a stiff row exactly, or J would have small eigenvalues.
         is_held = layout == "whole" or piece.matrix is None
         is_held |= layout == "blocks" and len(x) == program.shape[1]
         stiff *= _STIFF if is_held else 1
         return stiff if is_set(piece) else jnp.where(binds == 1, stiff, soft + _SOFT * met)
 
-    return program.map_split(penalty, [x, lengths], z, y, prox.binding, prox.curvature, met)
+    return program.map_split(penalty, [x, lengths], z, y, prox.binding, prox.curvature, met, usual)

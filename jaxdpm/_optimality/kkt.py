@@ -31,7 +31,13 @@ from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Flag, changed_if, epsilon, select
 from jaxdpm._numerics.minres import least_squares
 from jaxdpm._optimality import rounding
-from jaxdpm._optimality.curvature import Prox, curvature_diagonals, layout_of, own_penalties
+from jaxdpm._optimality.curvature import (
+    Prox,
+    curvature_diagonals,
+    is_norm,
+    layout_of,
+    own_penalties,
+)
 from jaxdpm._optimality.program import Point, Program, Rows
 from jaxdpm._optimality.rounding import Residual, Sizes
 from jaxdpm._optimality.tolerance import rough_lengths
@@ -114,14 +120,21 @@ class Linearization(NamedTuple):
                 return self._gradient_change(dx, dy)
             return self._gradient_change(dx, Rows(dy.own, no_rows.ties)) + of_ties * dx
 
+        def of_norms(dx: Array) -> Array:
+            """Applies K' r (I - P)² K. I - P alone would round a thin cloud of points to a line."""
+            du = program.map_split(lambda piece, du: is_norm(piece) * du, [], program.linear(dx))
+            du -= self.prox.slope(du)
+            return program.pooled(program.adjoint(self.r * (du - self.prox.slope(du)), dx))
+
         def if_whole(piece: Piece, r: Array, binds: Array) -> Array | None:
             """I - P is rounded like a Hessian that is given whole, unless P is diagonal."""
             return None if piece.outer.separable else r * (binds > 0)
 
         whole = program.map_split(if_whole, [], self.r, self.prox.binding)
         rounded = of_hessians + program.pooled(program.adjoint(whole, x, jnp.square))
-        diagonal = of_rows + of_hessians
-        return whitening(curvature, self.layout, diagonal, rounded, program.sharers * units)
+        diagonal, units = of_rows + of_hessians, program.sharers * units
+        finer = of_norms if self.layout == "whole" and program.any_piece(is_norm) else None
+        return whitening(curvature, self.layout, diagonal, rounded, units, finer)
 
     def change(self, basis: Whitening, step: Step) -> Point:
         """Returns dx, dz and dy."""

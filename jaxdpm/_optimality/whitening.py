@@ -25,6 +25,8 @@ _MOST_ENTRIES = 2**26  # in all the agents' n x n matrices together: half a giga
 _FLAT, _REAL = 16, 2
 # One factorization will do while the least curvature is this many rounding errors of the largest.
 _CLEAR = 100
+# A direction is straight if it bends by under eps to this power: an angle of 200 eps in float32.
+_STRAIGHT = 4 / 3
 
 
 def is_small(m: int, n: int) -> bool:
@@ -122,8 +124,12 @@ def whitening(
     diagonal: Array,
     of_hessians: Array,
     units: Array,
+    finer: Callable[[Array], Array] | None = None,
 ) -> Whitening:
-    """Whitens the matrix that `operator` applies. `units` fill the zeros of its diagonal."""
+    """Whitens the matrix that `operator` applies. `units` fill the zeros of its diagonal.
+
+    `finer` applies a lower bound on that matrix, which holds the curvatures' square roots to eps.
+    """
     untouched = ~(diagonal > 0)
     diagonal = jnp.where(untouched, units, diagonal)
     if layout == "diagonal":
@@ -133,7 +139,16 @@ def whitening(
         return in_basis(lambda v: operator(v) + untouched * units * v, diagonal, basis)
 
     def carefully(_: Whitening) -> Whitening:
-        return by_eigenvectors(curvatures, blocks, of_hessians.reshape(blocks.shape))[0]
+        found, _, whole = by_eigenvectors(curvatures, blocks, of_hessians.reshape(blocks.shape))
+        if finer is None:
+            return found
+        whole, least = (
+            jnp.diagonal(matrices, axis1=1, axis2=2)
+            for matrices in (whole, in_basis(finer, diagonal, found.basis))
+        )
+        # A flat direction was made stiff, so that its entry of B'MB is far under 1.
+        is_bent = (whole < 0.5) & (least > epsilon(least) ** _STRAIGHT)
+        return found._replace(is_unresolved=found.is_unresolved | jnp.any(is_bent))
 
     blocks = diagonal.reshape(1, -1) if layout == "whole" else diagonal
     scales = lax.rsqrt(blocks)

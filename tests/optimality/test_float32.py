@@ -146,19 +146,22 @@ def test_medians_of_tiny_and_of_thin_clouds(method):
             solution := jd.solve(jd.Problem(F.Distance(points)), method)
         ).mean, solution.converged
 
-    clouds, medians = np.random.default_rng(0).normal(size=(24, 10, 4)), jax.jit(jax.vmap(median))
+    clouds, medians = np.random.default_rng(0).normal(size=(600, 10, 4)), jax.jit(jax.vmap(median))
     x, converged = medians((1e-22 * clouds).astype(np.float32))
     assert converged.all()
-    np.testing.assert_allclose(1e22 * np.asarray(x), list(map(oracles.median, clouds)), atol=1e-3)
+    expected = list(map(oracles.median, clouds[:24]))
+    np.testing.assert_allclose(1e22 * np.asarray(x[:24]), expected, atol=1e-3)
     # Along a thin cloud the gradient is nearly all rounding, so most runs must claim nothing.
     thin = (clouds * [1000, 1, 1, 1]).astype(np.float32)
     x, converged = map(np.asarray, medians(thin))
-    for cloud, found in zip(thin[converged].astype(float), x[converged], strict=True):
-        offsets = found - cloud
-        lengths = np.linalg.norm(offsets, axis=1)
-        units = offsets / lengths[:, None]
-        hessian = np.eye(4) * (1 / lengths).sum() - units.T / lengths @ units
-        assert min(lengths.min(), np.abs(np.linalg.solve(hessian, units.sum(0))).max()) < 5
+    assert converged.sum() > 100
+    points = thin[converged].astype(float)
+    for side in (-5, 5):  # with the other variables at their best, the slope must point back
+        there = x[converged, None] + np.array([side, 0, 0, 0.0])
+        for _ in range(200):
+            weights = 1 / np.linalg.norm(there - points, axis=2, keepdims=True)
+            there[:, 0, 1:] = ((weights * points).sum(1) / weights.sum(1))[:, 1:]
+        assert np.all(side * (weights * (there - points))[..., 0].sum(1) > 0)
 
 
 @both_methods

@@ -2,7 +2,7 @@
 
 import pytest
 
-from bench.planted import study
+from bench.planted import plant, run, study
 
 
 @pytest.mark.parametrize(
@@ -19,3 +19,21 @@ def test_nothing_is_wrong_and_nearly_all_converge(structure, precision, mode):
     assert [result for result in results if result.wrong] == []
     assert not any("no derivative" in result.findings for result in results)
     assert sum(result.converged for result in results) >= 38
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("instance", "mode", "converges"),
+    [
+        (("budget-qp", "float32", "offset+huge-cost", 3000125), "none", True),
+        (("budget-centralized", "float32", "offset+huge-cost", 3000086), "none", False),
+        (("consensus-median", "float64", "none", 4000001), "none", True),
+        (("consensus-median", "float32", "tiny-data+tiny-objective", 4000241), "reverse", True),
+        (("pooled-simplex", "float32", "tiny-data+tiny-objective", 4000304), "forward", False),
+        (("shared-fit", "float64", "none", 0), "none", True),
+    ],
+)
+def test_hard_draws(instance, mode, converges):
+    result = run(plant(*instance), mode)
+    assert not result.wrong
+    assert result.converged or not converges
