@@ -5,6 +5,7 @@ import jaxlib
 import pytest
 from hypothesis import settings
 
+from jaxdpm import _backend
 from jaxdpm._jax import executables
 
 # The suite's time goes to compiling. Tests that start the command, or a worker, still run
@@ -29,6 +30,12 @@ settings.load_profile("seeded")
 def _x64():
     """A command that ran in this process may have turned it off."""
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def _unwarned():
+    """A failure of the back end is warned of once in a process."""
+    _backend._failures.clear()
 
 
 @pytest.fixture(autouse=True)

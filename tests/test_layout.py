@@ -49,7 +49,7 @@ def test_imports_point_one_way():
     def height(module):
         return heights[[*module.split("."), ""][1]]
 
-    assert "jaxdpm._backend.call" in GRAPH["jaxdpm._backend.native"]  # a deferred one
+    assert "jaxdpm._backend.cpu.runtime" in GRAPH["jaxdpm._backend.call"]  # a deferred one
     assert not [(a, b) for a in GRAPH for b in GRAPH[a] if height(b) > height(a)]
 
 

@@ -91,3 +91,5 @@ def test_the_files_that_the_manual_names_exist():
 def test_the_api_page_names_everything_public():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     assert sorted(re.findall(r"^::: (\S+)", text, re.M)) == sorted(PUBLIC)
+    in_tables = re.findall(r"^\| `(\w+)` \| \S", text, re.M)
+    assert sorted(in_tables) == sorted(name.split(".")[-1] for name in PUBLIC)

@@ -19,6 +19,7 @@ def keep_compiled_code() -> None:
     with contextlib.suppress(OSError, RuntimeError):  # without a cache it only runs slower
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxdpm"
         cache.mkdir(parents=True, exist_ok=True)
+        cache.chmod(0o700)  # what lies there is run as code
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 

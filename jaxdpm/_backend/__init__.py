@@ -21,8 +21,9 @@ import contextlib
 import gc
 import logging
 import os
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
@@ -37,7 +38,10 @@ _SETTINGS = (
     "random_seed_offset",
 )
 
+T = TypeVar("T")
+
 log = logging.getLogger("jaxdpm")
+_failures: set[str] = set()  # that have been warned of
 
 
 class DeclinedError(Exception):
@@ -80,3 +84,17 @@ def without_collection() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
+
+
+@without_collection()
+def unless_declined(compile_: Callable[[], T]) -> T | None:
+    """Returns `compile_()`, or None after saying why the plain program must run."""
+    try:
+        return compile_()
+    except DeclinedError as reason:
+        log.info("the plain program runs: %s", reason)
+    except Exception as error:  # a new release of JAX or LLVM may hold what no rule foresaw
+        if (text := f"jaxdpm runs its plain, slower program: {error!r:.300}") not in _failures:
+            _failures.add(text)
+            warnings.warn(text, stacklevel=1)
+    return None

@@ -92,9 +92,10 @@ class Builder:
         return name
 
     def pure(self, text: str, dtype: Any = None, varying: bool = False) -> Value:
-        if text not in self.known:
-            self.known[text] = Value(self.assign(text), dtype, varying)
-        return self.known[text]  # type: ignore[no-any-return]
+        key = text, dtype  # LLVM's integers have no sign, so the text alone does not say it
+        if key not in self.known:
+            self.known[key] = Value(self.assign(text), dtype, varying)
+        return self.known[key]  # type: ignore[no-any-return]
 
     def alloca(self, kind: str, alignment: int = 8) -> str:
         self._allocas.append(f"{(name := self.name())} = alloca {kind}, align {alignment}")
@@ -224,12 +225,27 @@ class Builder:
         return self.pure(text, kind, varying)
 
     def _extreme(self, op: str, x: Value, y: Value) -> Value:
-        """NaN wins. The first choice is one instruction, and passes on a NaN in y."""
+        """NaN wins, and -0 is under +0, as in IEEE 754. A strict choice is one instruction."""
         x, y = (y, x) if y.number is not None else (x, y)
-        chosen = self.apply("select", self.apply("gt" if op == "max" else "lt", x, y), x, y)
-        if x.dtype.kind != "f" or (x.number is not None and not np.isnan(x.number)):
-            return chosen
-        return self.apply("select", self.apply("ne", x, x), x, chosen)
+        strict, weak = ("gt", "ge") if op == "max" else ("lt", "le")
+
+        def chosen(test: str, a: Value, b: Value) -> Value:
+            """Returns b at a tie, and if either is NaN."""
+            return self.apply("select", self.apply(test, a, b), a, b)
+
+        if x.dtype.kind != "f":
+            return chosen(strict, x, y)
+        if x.number is not None and not np.isnan(x.number):
+            wins_ties = x.number == 0 and np.signbit(x.number) == (op == "min")
+            return chosen(weak if wins_ties else strict, x, y)
+        # The two orders differ only at zeros and NaN, where the union of their bits is the minimum.
+        word = np.dtype(f"i{x.dtype.itemsize}")
+        a, b = (self.apply("bitcast", chosen(strict, *v), dtype=word) for v in ((x, y), (y, x)))
+        bits = self.apply("or", a, b)
+        if op == "max":
+            signs = self.apply("and", self.apply("xor", a, b), constant(np.iinfo(word).min, word))
+            bits = self.apply("xor", bits, signs)
+        return self.apply("bitcast", bits, dtype=x.dtype)
 
     def _library(self, op: str, xs: tuple[Value, ...]) -> Value:
         dtype, kind = xs[0].dtype, scalar_type(xs[0].dtype)

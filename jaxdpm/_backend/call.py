@@ -4,7 +4,6 @@ It puts compiling off until lowering, when the platform, the devices and any bat
 """
 
 import functools
-import warnings
 import weakref
 from collections.abc import Callable
 from itertools import compress
@@ -24,6 +23,7 @@ from jaxdpm._backend import (
     cores,
     log,
     settings,
+    unless_declined,
     without_collection,
 )
 from jaxdpm._jax.equations import dependents, opened, put_at, variables
@@ -49,21 +49,10 @@ def bind(function: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-@without_collection()
-def unless_declined(compile_: Callable[[], T]) -> T | None:
-    """Returns `compile_()`, or None after saying why the plain program must run."""
-    try:
-        return compile_()
-    except DeclinedError as reason:
-        log.info("the plain program runs: %s", reason)
-    except Exception as error:  # a new release of JAX or LLVM may hold what no rule foresaw
-        warnings.warn(f"jaxdpm runs its plain, slower program: {error!r:.300}", stacklevel=1)
-    return None
-
-
 def _for_cpu(program: Any, batches: tuple[Batch, ...]) -> Any:
     from jaxdpm._backend.cpu import compiler, runtime  # noqa: PLC0415 (LLVM is slow to load)
 
+    runtime.library()  # if no code can be loaded, none need be compiled
     return runtime.load(compiler.compile_program(program, batches, cores()))
 
 
@@ -111,17 +100,23 @@ def _lower(
     context: Any, *operands: Any, program: Any, batches: tuple[Batch, ...], on_gpu: bool = False
 ) -> Any:
     module, each = context.module_context, _at_once
-    if on_gpu and chosen_path() != "resident":
-        pass
-    elif module.lowering_parameters.for_export or len(module.platforms) > 1:
-        log.info("the plain program runs: it is being exported")
-    elif getattr(module.axis_context, "num_devices", None) != 1:
-        log.info("the plain program runs: it runs on a mesh of devices")
-    elif native := _native(_for_gpu if on_gpu else _for_cpu, program, batches):
+
+    def as_call() -> Any:
+        nonlocal each
+        if module.lowering_parameters.for_export or len(module.platforms) > 1:
+            raise DeclinedError("it is being exported")
+        if getattr(module.axis_context, "num_devices", None) != 1:
+            raise DeclinedError("it runs on a mesh of devices")
+        # Under `vmap` every job on a CPU would take every branch, and wait for the slowest.
+        each = _at_once if on_gpu else _in_turn
+        if not (native := _native(_for_gpu if on_gpu else _for_cpu, program, batches)):
+            return None
         module.add_keepalive(native)
         return mlir.lower_fun(lambda *operands: native(*operands))(context, *operands)
-    elif not on_gpu:  # under `vmap` every job would take every branch, and wait for the slowest
-        each = _in_turn
+
+    is_wanted = not on_gpu or chosen_path() == "resident"
+    if is_wanted and (results := unless_declined(as_call)) is not None:
+        return results
     plain = functools.partial(_plainly, program=program, batches=batches, each=each)
     return mlir.lower_fun(plain)(context, *operands)
 

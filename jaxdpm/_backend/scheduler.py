@@ -39,14 +39,14 @@ class Pool(NamedTuple):
     outputs: Any  # a row for each job
 
 
-def empty_pool(xp: Any, held: Any, width: int, output: Any, rows: int) -> Pool:
-    """Returns `held` and `output` have the shapes of one job's. `xp` is NumPy or `jax.numpy`."""
+def empty_pool(held: Any, width: int, output: Any, rows: int) -> Pool:
+    """Returns a pool with no job in it. `held` and `output` have the shapes of one job's."""
     return Pool(
-        xp.full(width, EMPTY, xp.int32),
-        jax.tree.map(lambda x: xp.zeros((*x.shape, width), x.dtype), held),
-        xp.int32(0),
-        xp.int32(xp.iinfo(xp.int32).max),
-        jax.tree.map(lambda x: xp.zeros((rows, *x.shape), x.dtype), output),
+        jnp.full(width, EMPTY, jnp.int32),
+        jax.tree.map(lambda x: jnp.zeros((*x.shape, width), x.dtype), held),
+        jnp.int32(0),
+        jnp.int32(0),
+        jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), output),
     )
 
 

@@ -22,7 +22,7 @@ from jaxdpm._solver.recording import History
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS, is_raw_key, key_data, make_request
 from jaxdpm._solver.solution import Solution, State, in_structure
 from jaxdpm._solver.solve import or_default
-from jaxdpm._terms.programs import Program
+from jaxdpm._terms.programs import TracedCode
 from jaxdpm._terms.structure import flat_point
 from jaxdpm._terms.user_code import Closure
 
@@ -62,7 +62,7 @@ def _with_shared_code_frozen(batch: Problem, total: int) -> Problem:
         return batch
 
     def spread(own: Any, one: Any) -> Any:
-        if not isinstance(own, Closure) or isinstance(own.function, Program):
+        if not isinstance(own, Closure) or isinstance(own.function, TracedCode):
             return own
         return jax.tree.map(lambda x: np.broadcast_to(x, (total, *np.shape(x))), one)
 

@@ -6,9 +6,7 @@ known by the kinds and shapes of the arguments, so finding it needs no trace.
 
 import contextlib
 import functools
-import hashlib
 import io
-import os
 import pickle
 import types
 from collections.abc import Callable
@@ -19,46 +17,49 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxdpm._backend import Batch, cores, is_enabled, settings, without_collection
+from jaxdpm._backend import Batch, cores, is_enabled, settings, unless_declined, without_collection
+from jaxdpm._jax import disk
 from jaxdpm._jax.equations import opened
 from jaxdpm._jax.settings import own_settings
 from jaxdpm._jax.shapes import Shapes
 from jaxdpm._numerics.arrays import is_concrete
-from jaxdpm._terms.programs import Program
+from jaxdpm._terms.programs import TracedCode
 
 T = TypeVar("T")
 
 # A class or function from elsewhere could change its code and keep its name.
 _KNOWN = ("builtins", "copyreg", "jax", "jaxdpm", "jaxlib", "numpy")
-_DIGEST = hashlib.sha256().digest_size
+_PACKAGES = ("equinox", "jax", "jaxlib", "llvmlite", "numpy", "scipy")  # which the code depends on
 
 
 class _Writer(pickle.Pickler):
     """A user's traced function is written as its digest."""
 
-    def __init__(self, file: io.BytesIO, programs: dict[str, Program]) -> None:
+    def __init__(self, file: io.BytesIO, programs: dict[str, TracedCode]) -> None:
         super().__init__(file)
         self.fast, self.programs = True, programs  # so that equal values give equal bytes
 
     def persistent_id(self, value: Any) -> str | None:
-        if isinstance(value, Program) and value.source is None:
+        if isinstance(value, TracedCode) and not value.unread:
             return self.programs.setdefault(value.digest, value).digest
-        is_code = isinstance(value, type | types.FunctionType | Program)
-        if is_code and (isinstance(value, Program) or value.__module__.split(".")[0] not in _KNOWN):
+        is_code = isinstance(value, type | types.FunctionType)
+        if isinstance(value, TracedCode) or (
+            is_code and value.__module__.split(".")[0] not in _KNOWN
+        ):
             raise pickle.PicklingError
         return None
 
 
 class _Reader(pickle.Unpickler):
-    def __init__(self, file: io.BytesIO, programs: dict[str, Program]) -> None:
+    def __init__(self, file: io.BytesIO, programs: dict[str, TracedCode]) -> None:
         super().__init__(file)
         self.programs = programs
 
-    def persistent_load(self, digest: str) -> Program:
+    def persistent_load(self, digest: str) -> TracedCode:
         return self.programs[digest]
 
 
-def _written(value: Any, programs: dict[str, Program]) -> bytes:
+def _written(value: Any, programs: dict[str, TracedCode]) -> bytes:
     _Writer(file := io.BytesIO(), programs).dump(value)
     return file.getvalue()
 
@@ -70,26 +71,20 @@ def _installation() -> list[Any]:
 
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     stamps = [(status.st_size, status.st_mtime_ns) for status in map(Path.stat, files)]
-    return [*map(metadata.version, ("jax", "equinox", "llvmlite")), machine.processor(), stamps]
+    return [*map(metadata.version, _PACKAGES), machine.processor(), stamps]
 
 
 def remembered(key: Callable[[], Any], compute: Callable[[], T]) -> T:
     """Returns `compute()`, or what it gave for this key before. A failure only costs time."""
-    folder, path = jax.config.values["jax_compilation_cache_dir"], None
-    programs: dict[str, Program] = {}  # the value may hold those of the key
-    if folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]:
+    entry, programs = None, dict[str, TracedCode]()  # the value may hold those of the key
+    if folder := disk.cache_folder():
         with contextlib.suppress(Exception):
-            name = hashlib.sha256(_written((key(), _installation()), programs)).hexdigest()
-            data = (path := Path(folder, f"jaxdpm-{name}")).read_bytes()
-            if hashlib.sha256(data[_DIGEST:]).digest() == data[:_DIGEST]:
-                return _Reader(io.BytesIO(data[_DIGEST:]), programs).load()  # type: ignore[no-any-return]
+            entry = disk.Entry(folder, _written((key(), _installation()), programs))
+            return _Reader(io.BytesIO(entry.read()), programs).load()  # type: ignore[no-any-return]
     value = compute()
-    if path:
+    if entry:
         with contextlib.suppress(Exception):
-            data, part = _written(value, programs), path.with_suffix(f".{os.getpid()}")
-            path.parent.mkdir(parents=True, exist_ok=True)
-            part.write_bytes(hashlib.sha256(data).digest() + data)
-            part.replace(path)
+            entry.write(_written(value, programs))
     return value
 
 
@@ -141,7 +136,6 @@ class Hosted:
         self, jobs: int = 0, own: int = 0, calls: float = 1, on_gpu: bool = False
     ) -> Native | None:
         """Compiles, or gives None. With `jobs`, the last `own` leaves have a row for each."""
-        from jaxdpm._backend import call  # noqa: PLC0415 (it leans on JAX's extension interfaces)
 
         def compile_() -> Any:
             from jaxdpm._backend.cpu.compiler import compile_program  # noqa: PLC0415 (it loads LLVM)
@@ -155,9 +149,7 @@ class Hosted:
 
         threads = 1 if jobs else cores()  # the host's own threads share out jobs
         if (key := (jobs, own, calls, threads, on_gpu)) not in self._native:
-            self._native[key] = call.unless_declined(
-                lambda: Native(*self._remembered(key, compile_))
-            )
+            self._native[key] = unless_declined(lambda: Native(*self._remembered(key, compile_)))
         return self._native[key]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdpm._drivers.hosted import host_call
+from jaxdpm._drivers.pacing import paced
 from jaxdpm._methods.base import Method
 from jaxdpm._problem.problem import Problem
 from jaxdpm._solver.loop import Run
@@ -18,8 +19,7 @@ from jaxdpm._solver.solution import Solution
 from jaxdpm._solver.solve import check_history_fits, warn_of_unmet
 from jaxdpm._termination.status import RUNNING
 
-_STRETCH_SECONDS = 0.25
-_MOST_GROWTH = 4  # from one stretch to the next, since a step's cost can change
+_STRETCH_SECONDS = 0.25  # longer than a sweep's calls, since each measures the answer too
 
 
 def _open(problem: Problem, request: Request) -> Any:
@@ -48,6 +48,5 @@ def solve_in_stretches(problem: Problem, method: Method, **options: Any) -> Iter
         yield solution
         began, until = time.perf_counter(), np.int32(min(int(solution.steps) + length, 2**30))
         run, solution = jax.block_until_ready(_stretch(pipeline, run, until))
-        growth = min(_STRETCH_SECONDS / (time.perf_counter() - began), _MOST_GROWTH)
-        length = max(int(length * growth), 1)
+        length = paced(length, began, _STRETCH_SECONDS)
     yield solution

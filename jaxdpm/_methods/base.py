@@ -21,7 +21,7 @@ from jaxdpm._problem.setup import Setup
 from jaxdpm._termination import stopping
 from jaxdpm._termination.status import Status
 from jaxdpm._termination.stopping import BlockEnd, Gate, TerminationState
-from jaxdpm._terms.programs import digest_of
+from jaxdpm._terms.digests import digest_of
 
 
 def _contents(leaf: Any) -> Any:
@@ -110,6 +110,10 @@ class Method(Parameters):
     def resolve(self, setup: Setup) -> Self:
         """This method, with the parameters that were left open chosen for the problem."""
         return self
+
+    def revised_defaults(self) -> list[str]:
+        """Returns the parameters left open for which an earlier release chose another value."""
+        return []
 
     def fixed(self, setup: Setup) -> Self:
         """This resolved method, with whatever it would adapt held at its first value."""

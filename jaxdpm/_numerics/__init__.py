@@ -1,1 +1,1 @@
-"""These numerical building blocks that know nothing of agents."""
+"""These numerical building blocks know nothing of agents."""

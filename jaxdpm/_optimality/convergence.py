@@ -36,7 +36,7 @@ _OWN_PRICE = 10  # and this many times more than that, as a share of the price i
 _STRAYS = 30  # times the guess of the allowed error; after such a move the run cannot pass
 
 
-class Solution(NamedTuple):
+class Examined(NamedTuple):
     """Holds what is known of the solution near a root."""
 
     point: Point
@@ -114,7 +114,7 @@ def _surroundings(
     )
 
 
-def _meets_every_row(here: Linearization, sizes: Sizes, found: Solution) -> Flag:
+def _meets_every_row(here: Linearization, sizes: Sizes, found: Examined) -> Flag:
     """The search took its lengths from the largest variables, and may hide a gap in a small one.
 
     So a gap must also be small beside the least right side that the row's variables meet anywhere.
@@ -137,7 +137,7 @@ def _meets_every_row(here: Linearization, sizes: Sizes, found: Solution) -> Flag
     return trees.largest(program.map_split(is_unmet, [x], z, here.prox.binding, room)) == 0
 
 
-def examine(program: Program, candidate: Candidate, root: Root, tolerance: Tolerance) -> Solution:
+def examine(program: Program, candidate: Candidate, root: Root, tolerance: Tolerance) -> Examined:
     here = Linearization.at(program, root.point, root.r)
     sizes, roots, eps = here.sizes(0.0), tolerance.roots, epsilon(root.point.x)
     point, doubt, is_sound = _corrected(here, root, candidate)
@@ -155,11 +155,11 @@ def examine(program: Program, candidate: Candidate, root: Root, tolerance: Toler
     near = _surroundings(here, sizes, candidate, moved / roots)
     curvature = jnp.where(near.curvature > 0, near.curvature, candidate.units)
     is_sound &= are_exact(program, here.point.z)
-    found = Solution(point, doubt, tolerance.allowed(x, unsure, near), curvature, is_sound)
+    found = Examined(point, doubt, tolerance.allowed(x, unsure, near), curvature, is_sound)
     return found._replace(is_sound=found.is_sound & _meets_every_row(here, sizes, found))
 
 
-def _has_its_prices(program: Program, candidate: Candidate, found: Solution, share: float) -> Flag:
+def _has_its_prices(program: Program, candidate: Candidate, found: Examined, share: float) -> Flag:
     prices, right, doubt = (p.y.ties["budget"] for p in (candidate.point, found.point, found.doubt))
     moved = program.linear(found.allowed.goal, jnp.abs).ties["budget"]
     curvature = program.row_curvatures(found.curvature).ties["budget"]

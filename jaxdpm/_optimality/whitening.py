@@ -138,13 +138,13 @@ def whitening(
     def curvatures(basis: Array) -> Array:
         return in_basis(lambda v: operator(v) + untouched * units * v, diagonal, basis)
 
-    def carefully(_: Whitening) -> Whitening:
-        found, _, whole = by_eigenvectors(curvatures, blocks, of_hessians.reshape(blocks.shape))
+    def carefully(quick: Whitening) -> Whitening:
+        found, _, parts = by_eigenvectors(curvatures, blocks, of_hessians.reshape(blocks.shape))
         if finer is None:
             return found
         whole, least = (
             jnp.diagonal(matrices, axis1=1, axis2=2)
-            for matrices in (whole, in_basis(finer, diagonal, found.basis))
+            for matrices in (parts, in_basis(finer, diagonal, found.basis))
         )
         # A flat direction was made stiff, so that its entry of B'MB is far under 1.
         is_bent = (whole < 0.5) & (least > epsilon(least) ** _STRAIGHT)

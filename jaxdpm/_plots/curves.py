@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _COLOURS = 10  # in Matplotlib's cycle; each further ten curves get another kind of line
 _BLOWN_UP = 1e3  # times its start; a stable method does not end so far above it
+_LONG_NUMBER = 10_000  # from here on the ticks read 10k, or their labels would overlap
 _DASHES = ("-", "--", ":", "-.")
 _LABELS_INSIDE, _LABELS_IN_COLUMN = 5, 20  # a longer legend would hide the curves
 
@@ -53,6 +54,8 @@ def _curves(result: "Solution | xr.Dataset") -> list[tuple[str, Any]]:
     )
     varied = [k for k in ranking.parameters(result) if k != "seed"] if names else []
     varied, curves = [name for name in varied if len(np.unique(result[name])) > 1], []
+    if "method" in result.coords and "method" not in varied:  # it was given a name, even if alone
+        varied.insert(0, "method")
     for place in np.ndindex(*(result.sizes[name] for name in names)):
         runs = result.isel(dict(zip(names, place, strict=True)))
         values = {name: runs[name].item() for name in varied}
@@ -139,6 +142,8 @@ def convergence(
     _name_drawn_lines(ax)
     if last > 5000 and against in ("rounds", "steps"):
         ax.set_xscale("symlog", linthresh=100)
+    elif last >= _LONG_NUMBER:
+        ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
     ax.set(xlabel=COSTS[against], ylabel=metric)
     ax.set_xlim(left=0, auto=None)
     ax.grid(visible=True, alpha=0.3)

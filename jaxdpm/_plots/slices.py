@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from jaxdpm._drivers.sweeps import ranking
 from jaxdpm._plots.common import Outcomes, is_logarithmic, plain_log_ticks, usual_top
@@ -49,6 +50,19 @@ def _new_axes(count: int) -> list[Axes]:
     return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
+def _draw_success(ax: Axes, x: np.ndarray, bins: list[np.ndarray], sound: np.ndarray) -> Line2D:
+    """Draws the share of each bin's runs that succeed, on a scale of its own."""
+    is_numeric, right = x.dtype.kind in "iuf", ax.twinx()
+    places = [np.median(x[k]) if is_numeric else x[k][0] for k in bins]
+    style = "o-" if is_numeric else "o"
+    (line,) = right.plot(places, [sound[k].mean() for k in bins], style, color="tab:green", ms=3)
+    line.set_label("share that succeeds")
+    right.set_ylim(-0.05, 1.05)
+    right.yaxis.set_major_formatter("{x:.0%}")
+    right.tick_params(axis="y", colors="tab:green")
+    return line
+
+
 def slices(
     table: "xr.Dataset", metric: str | None = None, *, axes: Sequence[Axes] | None = None
 ) -> list[Axes]:
@@ -57,7 +71,8 @@ def slices(
     Each title has the share of the metric's variance that this parameter explains alone: Sobol's
     first-order index. What the shares leave is due to parameters acting together. A line follows
     the median. A run that failed, blew up or never got there is drawn in grey above the others, and
-    counts as the worst of them.
+    counts as the worst of them. If most runs are such, the shares are those of the variance in
+    success, and a second line gives the share of the runs that succeed.
 
     Args:
         metric: as in `heatmap`.
@@ -81,7 +96,9 @@ def slices(
     values, is_wide = np.where(sound, values, top), 0 < 10 * low < top
     above = top * (top / low) ** 0.08 if is_wide else top + 0.08 * ((top - low) or 1)
     groups = {name: _groups(x, name in status.dims) for name, x in columns.items()}
-    shares = {name: first_order_share(x, values, name in status.dims) for name, x in groups.items()}
+    is_rare = sound.mean() < 0.5  # the metric then says little of most runs
+    explained, what = (1.0 * sound, "variance in success") if is_rare else (values, "variance")
+    shares = {k: first_order_share(x, explained, k in status.dims) for k, x in groups.items()}
     some = np.sort(np.random.default_rng(0).permutation(len(values))[:_MOST_DOTS])
     heights, admissible = np.where(sound, values, above), table["admissible"].values.ravel()
     kinds = {
@@ -90,30 +107,34 @@ def slices(
         "failed, or never got there": (~sound, "0.6"),
     }
     axes = _new_axes(len(columns)) if axes is None else list(np.ravel(axes))[: len(columns)]  # type: ignore[arg-type]
+    lines = []
     for ax, name in zip(axes, sorted(shares, key=lambda name: -shares[name]), strict=False):
         x, own = columns[name], groups[name]
         for label, (which, colour) in kinds.items():
             if len(runs := some[which[some]]):
                 size = float(np.clip(4000 / len(some), 3, 30))
                 ax.scatter(x[runs], heights[runs], size, colour, alpha=0.5, lw=0, label=label)
-        if x.dtype.kind in "iuf":
-            bins = [own == k for k in range(own.max() + 1)]
+        bins = [own == k for k in range(own.max() + 1)]
+        if is_rare:
+            lines = [_draw_success(ax, x, bins, sound)]
+        if x.dtype.kind not in "iuf":
+            ax.margins(x=0.2)
+        elif not is_rare:
             middles = [
                 (np.median(x[k]), np.quantile(heights[k], 0.5, method="higher")) for k in bins
             ]
             ax.plot(*zip(*middles, strict=True), color="black", lw=1.2, label="median")
-        else:
-            ax.margins(x=0.2)
         if is_logarithmic(x):
             ax.set_xscale("log")
             plain_log_ticks(ax.xaxis, 10 * x.max() / x.min())  # fewer, since a panel is narrow
         if is_wide:
             ax.set_yscale("log")
             plain_log_ticks(ax.yaxis, top / low)
-        ax.set(xlabel=name, title=f"{name}: {shares[name]:.0%} of the variance")
+        ax.set(xlabel=name, title=f"{name}: {shares[name]:.0%} of the {what}")
+        ax.title.set_fontsize("medium" if is_rare else "large")
     axes[0].set_ylabel(str(outcomes.values.name))
-    handles = axes[0].get_legend_handles_labels()
+    handles = [*axes[0].get_legend_handles_labels()[0], *lines]
     axes[0].figure.legend(
-        *handles, loc="outside lower center", ncols=4, frameon=False, markerscale=2
+        handles=handles, loc="outside lower center", ncols=4, frameon=False, markerscale=2
     )
     return list(axes)

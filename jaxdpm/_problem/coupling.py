@@ -254,6 +254,8 @@ class GivenCoupling(NamedTuple):
         if is_ragged and (not listed or EdgeCost in given):
             cause = "EdgeCost needs agents of one size" if listed else "use Problem.from_agents"
             raise ValueError(f"the agents differ in their numbers of variables: {cause}")
+        if structure and Budget in given and given[Budget].a is not None:
+            structure.warn_of_order("Budget.a")
         cost = given[EdgeCost].function if EdgeCost in given else None
         cost = cost and cost.map_parts(lambda term: term.flattened(structure).for_all_agents())
         as_list = listed is not None and (is_ragged or bool(listed.holders))

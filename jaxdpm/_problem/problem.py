@@ -46,7 +46,8 @@ class Problem(eqx.Module):
         n: the number of variables, if neither the data nor `x0` shows it.
         like: an example of the variable, if that is a matrix or any pytree of arrays. Your own
             functions then receive that structure, points may be given in it, and the solution
-            comes back in it. Only its shapes are used.
+            comes back in it. Only its shapes are used. A matrix's columns follow a dict's keys in
+            sorted order, and an `OrderedDict`'s as written.
         coupling: from `jaxdpm.coupling`, or a list of such. Each agent then has variables of its
             own, and they minimize Σ f_i(x_i) over x_i in X_i, tied only by this.
 

@@ -3,15 +3,18 @@
 import dataclasses
 import functools
 import math
+import warnings
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxdpm._backend.native import natively
 from jaxdpm._jax.settings import own_settings
+from jaxdpm._methods.base import Method
 from jaxdpm._methods.coupled.methods import for_coupling
 from jaxdpm._numerics.arrays import branch, is_float, select
 from jaxdpm._optimality import implicit
@@ -37,8 +40,9 @@ class Implicit(eqx.Module):
 
     For `DPM` and `AcceleratedDPM` those of the last stage's penalized problem, whose
     derivative is O(sigma) from the true one. The start, the method's parameters and the
-    history get no derivative. From a run that did not converge, Newton's method first looks
-    for a solution. If it finds none, or the linear solve fails, the derivative is NaN.
+    history get no derivative, and asking for one by a parameter warns. From a run that did not
+    converge, Newton's method first looks for a solution. If it finds none, or the linear solve
+    fails, the derivative is NaN.
 
     Args:
         max_iterations: the limit for the linear solve.
@@ -47,6 +51,7 @@ class Implicit(eqx.Module):
     max_iterations: int = eqx.field(static=True, default=10_000)
 
     def solve(self, problem: Problem, request: Request) -> tuple[Solution, Conditions]:
+        request = dataclasses.replace(request, method=_held_fixed(request.method))
         whole, wanted = lax.stop_gradient((problem, request))
         # Presolve stays outside native code, since XLA multiplies wide matrices faster.
         span, fixed, there = presolve(whole, wanted)
@@ -59,6 +64,30 @@ class Implicit(eqx.Module):
         )
         summary = _differentiable(self, problem, request.reference, answer, span)
         return dataclasses.replace(solution, **summary), conditions
+
+
+@jax.custom_jvp
+def _held_fixed(method: Method) -> Method:
+    """Its rule only runs if something is differentiated by the method's parameters."""
+    return method
+
+
+@functools.partial(_held_fixed.defjvp, symbolic_zeros=True)
+def _warn_of_zeros(primals: Any, tangents: Any) -> Any:
+    (method,), (moves,) = primals, tangents
+    names = [
+        name
+        for name in method.numeric_fields()
+        if not isinstance(getattr(moves, name), SymbolicZero | None)
+    ]
+    if names:
+        warnings.warn(
+            f"the derivative by {method.name}'s {' and '.join(names)} is 0, since by default only "
+            "the solution is differentiated, and only by the problem's data. To differentiate the "
+            "steps pass adjoint=jaxdpm.Unrolled(); if 0 is meant, use jax.lax.stop_gradient",
+            stacklevel=1,
+        )
+    return method, moves
 
 
 def _run(problem: Problem, request: Request) -> tuple[Solution, Answer, Conditions]:

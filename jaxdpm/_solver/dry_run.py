@@ -18,7 +18,7 @@ from jaxdpm._numerics.arrays import Points, column, is_traced
 from jaxdpm._problem.agents import Scope
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
-from jaxdpm._terms.programs import Program, trace
+from jaxdpm._terms.programs import TracedCode, trace
 
 
 class StepSignature(NamedTuple):
@@ -100,7 +100,7 @@ _set_up = jax.jit(Setup.of)  # only traced, and JAX keeps that trace
 
 def code_of(
     method: Method, problem: Problem, channels: tuple[Channel, ...], key: Any
-) -> Program | object | None:
+) -> TracedCode | object | None:
     """Returns a user's method as traced now, so that changed globals compile anew."""
     if method.is_built_in:
         return None

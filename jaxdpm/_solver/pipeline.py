@@ -17,7 +17,7 @@ from jaxdpm._solver import lockstep, warm
 from jaxdpm._solver.loop import Loop, Run
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Solution
-from jaxdpm._termination.status import RUNNING
+from jaxdpm._termination.status import RUNNING, Status
 
 
 def presolve(
@@ -77,6 +77,9 @@ class Pipeline(eqx.Module):
 
         def unfinished(run: Run) -> Flag:
             running = run.status == RUNNING
+            if (flags := self.loop.request.interrupted) is not None:
+                # At a fixed index XLA would read it only once.
+                running &= jnp.asarray(flags)[run.state.steps & 1] == 0
             return running if until is None else running & (run.state.steps < until)
 
         if self.loop.request.lockstep:
@@ -89,4 +92,8 @@ class Pipeline(eqx.Module):
         return postsolve(self.span, solution, self.reference)
 
     def solve(self) -> Solution:
-        return self.finish(self.run(self.loop.begin()))
+        run = self.run(self.loop.begin())
+        status = jnp.where(
+            run.status == RUNNING, Status.MAX_STEPS.value, run.status
+        )  # after Ctrl-C
+        return self.finish(run._replace(status=status))

@@ -13,7 +13,7 @@ from jaxdpm._network.exchanges import WORK
 from jaxdpm._numerics.arrays import is_traced
 from jaxdpm._problem.problem import Problem
 from jaxdpm._solver.metrics import METRICS
-from jaxdpm._terms.programs import Program, trace
+from jaxdpm._terms.programs import TracedCode, trace
 from jaxdpm._terms.structure import OnStructure
 
 COUNTS = ("steps", "rounds", *WORK)  # every history has these
@@ -25,7 +25,7 @@ History = bool | str | Sequence[str | Callable[[Array], Any]] | Mapping[str, Cal
 class OwnMetric(NamedTuple):
     """This is a user's function, known by its trace."""
 
-    program: Program
+    program: TracedCode
 
     def __call__(self, x: Array) -> Array:
         return self.program((), x)

@@ -46,6 +46,7 @@ class Request(eqx.Module):
     tests: bool = eqx.field(static=True)
     native: bool = eqx.field(static=True)  # False runs the plain program; see `_backend`
     lockstep: bool = eqx.field(static=True)  # whether a run alone takes its blocks as a GPU likes
+    interrupted: Numbers = None  # see `_backend.interrupts.flag`
 
 
 def wants_lockstep() -> bool:

@@ -1,5 +1,6 @@
 """`solve` runs one method on one problem."""
 
+import dataclasses
 import itertools
 import warnings
 from collections.abc import Sequence
@@ -8,9 +9,11 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxdpm._backend import interrupts
 from jaxdpm._jax.executables import make_room_for_code
 from jaxdpm._jax.memory import device_memory, refuse_beyond
 from jaxdpm._jax.meshes import on_any_mesh
+from jaxdpm._jax.serialization import make_serializable
 from jaxdpm._jax.settings import own_settings
 from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.base import Method
@@ -94,6 +97,7 @@ def solve(
     if isinstance(adjoint, Unrolled):
         solution, conditions = _unrolled(problem, request, adjoint, int(request.max_steps))
     else:
+        request = dataclasses.replace(request, interrupted=interrupts.flag())
         solution, conditions = _implicit(problem, request, adjoint or Implicit())
     warn_of_unmet(method, conditions)
     return in_structure(solution, problem)
@@ -134,7 +138,9 @@ def _solve(
     def run(problem: Problem, request: Request) -> tuple[Solution, dict[str, Array]]:
         return adjoint.solve(problem, request, *steps)  # type: ignore[no-any-return]
 
-    return on_any_mesh(run, problem, request)
+    solution, conditions = on_any_mesh(run, problem, request)
+    make_serializable(solution)
+    return solution, conditions
 
 
 _implicit, _unrolled = jax.jit(_solve), jax.jit(_solve, static_argnums=3)

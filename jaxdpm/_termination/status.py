@@ -31,8 +31,8 @@ _ADVICE = {
     ),
     Status.MAX_STEPS: (
         "Convergence was not shown in the steps allowed. Raise max_steps or max_rounds, or loosen "
-        "tol. With a method other than AdaptiveDPM, put the variables on one scale, and "
-        "check that a minimum exists."
+        "tol. With a method other than AdaptiveDPM or Centralized, put the variables on one scale, "
+        "and check that a minimum exists."
     ),
     Status.LAST_STAGE: "The next sigma would be under sigma_min. Lower sigma_min to go on.",
     Status.STALLED: (
@@ -40,7 +40,8 @@ _ADVICE = {
         "looser tol, and centre columns that have a large offset. A huge cost may hide the "
         "ordinary ones in rounding: make it smaller, or forbid with a bound. If a variable has run "
         "far out, no minimum may exist: add a bound or a penalty. With a method other than "
-        "AdaptiveDPM, put the variables on one scale, and check that the parameters are admissible."
+        "AdaptiveDPM or Centralized, put the variables on one scale, and check that the parameters "
+        "are admissible."
     ),
     Status.DIVERGED: (
         "The iterates blew up, or left a function's domain. Take smaller steps, start inside the "

@@ -215,6 +215,7 @@ class Composed(Term):
     def flattened(self, structure: Structure | None) -> Self:
         """`a` acts on the flat vector, and its rows have no structure of the variable's."""
         list(super().sizes())  # refuses an `a` that is no matrix
+        self._warn_of_columns(structure)
         return self.map_inner(lambda inner: inner.of_rows(self.rows))
 
     def for_all_agents(self) -> Self:

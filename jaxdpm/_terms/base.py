@@ -117,12 +117,18 @@ class Term(eqx.Module):
 
     def flattened(self, structure: Structure | None) -> Self:
         """Returns it as a term of the flat vector, for a variable that has this structure."""
+        self._warn_of_columns(structure)
         points = {
             name: structure.flatten(f"{self.name}.{name}", structure.unstacked(value))
             for name, axes, value in self.fields()
             if structure and axes == "n"
         }
         return dataclasses.replace(self, **points) if points else self
+
+    def _warn_of_columns(self, structure: Structure | None) -> None:
+        for name, axes, _ in self.fields() if structure else ():
+            if structure and axes != "n" and axes.endswith("n"):
+                structure.warn_of_order(f"{self.name}.{name}")
 
     def of_rows(self, rows: int) -> Self:
         """Returns it as the outer part of `of`, whose matrix has so many rows."""

@@ -3,11 +3,11 @@
 Python compares functions by identity. That misses a changed global, and tells equal code apart.
 """
 
+import contextlib
 import dataclasses
-import functools
 import hashlib
-import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,74 +19,22 @@ from jaxdpm._jax.lapack import evaluate_unstacked
 from jaxdpm._jax.meshes import evaluate_retyped, plain_types
 from jaxdpm._jax.settings import own_settings
 from jaxdpm._numerics.arrays import is_float
+from jaxdpm._terms.digests import BATCHED, DIFFERENTIATED, Reading, digest_of, identity
 from jaxdpm._terms.user_data import as_data, unpacked
-
-_LABELS = ("name", "debug_info")  # parameters of an operation that do not affect its result
-
-
-def _is_program(value: Any) -> bool:
-    return hasattr(value, "eqns")
-
-
-def digest_of(value: Any) -> str:
-    if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
-        return "traced"
-    if jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    return hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
-
-
-class _Reading:
-    """Spells a program as words, which are the same in every process that runs this JAX."""
-
-    def __init__(self) -> None:
-        self.operations: set[str] = set()
-        self.calls_python = False
-
-    def words(self, program: Any) -> Iterator[str]:
-        program = getattr(program, "jaxpr", program)
-        numbers: dict[Any, int] = {}
-
-        def word(variable: Any) -> str:
-            if hasattr(variable, "val"):
-                return f"{variable.aval} {digest_of(variable.val)}"
-            return f"{variable.aval} {numbers.setdefault(variable, len(numbers))}"
-
-        yield from map(word, [*program.constvars, *program.invars])
-        for equation in program.eqns:
-            self.operations.add(equation.primitive.name)
-            yield equation.primitive.name
-            yield from map(word, [*equation.invars, *equation.outvars])
-            for name, value in sorted(equation.params.items()):
-                self.calls_python |= name == "callback"
-                if name not in _LABELS:
-                    yield from self._parameter(value)
-        yield from map(word, program.outvars)
-
-    def _parameter(self, value: Any) -> Iterator[str]:
-        if _is_program(value):
-            yield from map(digest_of, getattr(value, "consts", ()))
-            yield from self.words(value)
-        elif isinstance(value, tuple | list):
-            yield "("
-            for item in value:
-                yield from self._parameter(item)
-            yield ")"
-        elif isinstance(value, np.ndarray | jax.Array):
-            yield digest_of(value)
-        else:
-            yield "code" if callable(value) else re.sub(r"0x[0-9a-f]+", "", repr(value))
 
 
 @dataclasses.dataclass(frozen=True)
-class Program:
+class TracedCode:
     """It takes the constants that were left open, and then the function's own arguments."""
 
     digest: str
-    source: Any  # the function itself, if it runs Python that no trace shows; else None
+    unread: tuple[Any, ...]  # what the digest lacks, such as a callback; see `Reading`
     has_constants: bool
-    operations: frozenset[str] = dataclasses.field(compare=False)
+    operations: frozenset[Any]  # a user's own primitive may share its name with another
     evaluate: Callable[..., Any] = dataclasses.field(compare=False, repr=False)
+
+    def has(self, prefix: str) -> bool:
+        return any(operation.name.startswith(prefix) for operation in self.operations)
 
     def __call__(self, captured: Sequence[Any], *arguments: Any) -> Any:
         return self.evaluate(captured, *arguments)
@@ -98,7 +46,7 @@ def _traced(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
         return jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*examples)
 
 
-def _derivative(function: Callable[..., Any], *arguments: Any) -> Any:
+def _derivative(function: Callable[..., Any], is_reverse: bool, *arguments: Any) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     places = [i for i, leaf in enumerate(leaves) if is_float(leaf)]
 
@@ -107,8 +55,44 @@ def _derivative(function: Callable[..., Any], *arguments: Any) -> Any:
         results = jax.tree.leaves(function(*jax.tree.unflatten(structure, values)))
         return [result for result in results if is_float(result)]
 
-    results, pull = jax.vjp(of_floats, [leaves[i] for i in places])
+    floats = [leaves[i] for i in places]
+    if not is_reverse:
+        return jax.jvp(of_floats, [floats], [floats])
+    results, pull = jax.vjp(of_floats, floats)
     return pull(list(map(jnp.asarray, results)))
+
+
+def _batched(function: Callable[..., Any], *arguments: Any) -> Any:
+    return jax.vmap(function)(*jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), arguments))
+
+
+def _in_simple_terms(function: Callable[..., Any], *examples: Any) -> Any:
+    """Traces it without JAX's high-level primitives, which hold their programs as Python."""
+    traced, _ = _traced(function, *examples)
+    if not getattr(traced.jaxpr, "is_high", False):
+        return traced
+    with own_settings():
+        return jax.jit(lambda *values: function(*values)).trace(*examples).lojax.jaxpr
+
+
+def _words_of_rules(
+    reading: Reading, function: Callable[..., Any], examples: Sequence[Any], source: Any
+) -> Iterator[str]:
+    """A rule is Python that the program does not show, with constants of its own."""
+
+    def first_of(*uses: Callable[..., Any]) -> list[str]:
+        for use in uses:
+            with contextlib.suppress(Exception):  # a run may never need that rule
+                return list(reading.words(_in_simple_terms(use, *examples)))
+        reading.unread.append(identity(source))
+        return []
+
+    if reading.has("call_hi_primitive"):
+        yield from first_of(function)
+    if reading.has(*DIFFERENTIATED):
+        yield from first_of(*(partial(_derivative, function, back) for back in (True, False)))
+    if reading.has(BATCHED):
+        yield from first_of(partial(_batched, function))
 
 
 def trace(
@@ -116,7 +100,7 @@ def trace(
     examples: Sequence[Any],
     leave_open: Callable[[Any], bool],
     source: Any,
-) -> tuple[Program, tuple[Any, ...], Any]:
+) -> tuple[TracedCode, tuple[Any, ...], Any]:
     """Returns the program, the constants for which `leave_open` holds, and the shape of the result.
 
     The other constants are part of the program, and of its identity. `source` is the user's
@@ -141,18 +125,11 @@ def trace(
         results = by(jaxpr, constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(structure, results)
 
-    reading = _Reading()
-    words = [str(is_open), *map(digest_of, jax.tree.leaves(fixed)), *reading.words(jaxpr)]
-    if any(name.startswith(("custom_jvp", "custom_vjp")) for name in reading.operations):
-        # A derivative rule is Python that the program does not show, with constants of its own.
-        shapes = plain_types(captured)
-        as_written = functools.partial(evaluate, by=jax.core.eval_jaxpr)  # the same on any machine
-        try:
-            rules, _ = _traced(lambda *values: _derivative(as_written, *values), shapes, *examples)
-            words += [*map(digest_of, rules.consts), *reading.words(rules)]
-        except Exception:  # it has no reverse derivative, which a run may never need
-            reading.calls_python = True
+    reading, inputs = Reading(), [plain_types(captured), *examples]
+    words = [str(is_open), *map(digest_of, jax.tree.leaves(fixed))]
+    words += reading.of_equations(jaxpr)
+    as_written = partial(evaluate, by=jax.core.eval_jaxpr)  # the same on any machine
+    words += _words_of_rules(reading, as_written, inputs, source)
     digest = hashlib.sha256(" ".join(words).encode()).hexdigest()[:24]
-    source = source if reading.calls_python else None
-    program = Program(digest, source, bool(fixed), frozenset(reading.operations), evaluate)
-    return program, tuple(captured), shape
+    unread, operations = tuple(reading.unread), frozenset(reading.operations)
+    return TracedCode(digest, unread, bool(fixed), operations, evaluate), tuple(captured), shape

@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+import warnings
+from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdpm._numerics.arrays import is_float
+from jaxdpm._numerics.arrays import is_concrete, is_float
 from jaxdpm._numerics.inputs import as_numbers
 
 NEEDS_LIKE = "if the variable is a matrix or a pytree, pass Problem(..., like=an example of it)"
@@ -34,6 +36,31 @@ def _numbers_of(tree: Any) -> Any:
         return node if _is_array(node) or isinstance(node, int | float) else None
 
     return jax.tree.map(kept, tree, is_leaf=_is_module)
+
+
+def _is_dict(node: Any) -> bool:
+    return isinstance(node, dict)
+
+
+def _is_reordered(tree: Any) -> bool:
+    dicts = filter(_is_dict, jax.tree.leaves(tree, is_leaf=_is_dict))
+    return any(
+        (not isinstance(one, OrderedDict) and list(one) != sorted(one))
+        or _is_reordered(list(one.values()))
+        for one in dicts
+    )
+
+
+def _keyed_like(definition: Any, point: Any) -> Any:
+    """Returns the point with an OrderedDict for each dict where the `definition` has one."""
+    kind, keys = definition.node_data() or (None, ())
+    if kind in (dict, OrderedDict) and _is_dict(point) and set(point) == set(keys):
+        return kind(
+            zip(keys, map(_keyed_like, definition.children(), map(point.get, keys)), strict=True)
+        )
+    if kind in (list, tuple) and type(point) is kind and len(point) == len(definition.children()):
+        return kind(map(_keyed_like, definition.children(), point))
+    return point
 
 
 class Unflattened(eqx.Module):
@@ -64,6 +91,8 @@ class Structure:
     shapes: tuple[tuple[int, ...], ...]
     constants: tuple[tuple[Any, ...], Any]  # those leaves, flattened
     dtypes: tuple[Any, ...]
+    # Whether a dict's keys were written in another order than the sorted one, which JAX takes.
+    is_reordered: bool = dataclasses.field(compare=False)
 
     @classmethod
     def of(cls, like: Any) -> "Structure":
@@ -84,7 +113,18 @@ class Structure:
         )
         constants, rest = jax.tree.flatten(others)
         dtypes = tuple(leaf.dtype for leaf in leaves if _is_array(leaf))
-        return cls(definition, tuple(map(np.shape, leaves)), (tuple(constants), rest), dtypes)
+        shapes = tuple(map(np.shape, leaves))
+        return cls(definition, shapes, (tuple(constants), rest), dtypes, _is_reordered(like))
+
+    def warn_of_order(self, name: str) -> None:
+        """`name` is an array whose entries or columns stand for those of the flat vector."""
+        if self.is_reordered:
+            warnings.warn(
+                f"{name} follows the variables in the sorted order of like's keys, which is not "
+                "their written order. To say which is meant, write them sorted, or make like a "
+                "collections.OrderedDict",
+                stacklevel=1,
+            )
 
     @property
     def size(self) -> int:
@@ -125,7 +165,7 @@ class Structure:
         if jax.tree_util.treedef_is_leaf(self.arrays):
             return [point]
         try:
-            return self.arrays.flatten_up_to(_numbers_of(point))
+            return self.arrays.flatten_up_to(_keyed_like(self.arrays, _numbers_of(point)))
         except ValueError:
             return []
 
@@ -146,6 +186,8 @@ class Structure:
         if fitted := self._fitted(point, most_axes):
             return _joined(*fitted, self.shapes)
         if _is_array(point := as_point(point)) and point.shape[-1] == self.size:
+            if not is_concrete(point) or np.any(point != point[..., :1]):
+                self.warn_of_order(name)
             return point
         given = point.tree if isinstance(point, Unflattened) else point
         expected = jax.tree.unflatten(self.arrays, self.shapes)

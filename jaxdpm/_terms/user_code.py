@@ -15,7 +15,7 @@ import numpy as np
 from jaxdpm._jax.meshes import plain_types
 from jaxdpm._numerics.arrays import Faults, cast_floats, is_float, is_traced, without_branches
 from jaxdpm._terms.base import Term
-from jaxdpm._terms.programs import Program, trace
+from jaxdpm._terms.programs import TracedCode, trace
 from jaxdpm._terms.structure import NEEDS_LIKE, OnStructure, Structure
 from jaxdpm._terms.user_data import unpacked, with_agent_axis
 from jaxdpm._terms.user_derivatives import CheckedProx, FirstOrder, GuardedProx, with_forward_mode
@@ -31,17 +31,17 @@ class Closure(eqx.Module):
     function: Callable[..., Any] = eqx.field(static=True)
     captured: tuple[Any, ...] = ()
     # What `function` was when its problem was built, so that `jit` tells such problems apart.
-    built: Program | None = eqx.field(static=True, default=None)
+    built: TracedCode | None = eqx.field(static=True, default=None)
 
     def __call__(self, *arguments: Any) -> Any:
         program = self.function
-        if not isinstance(program, Program):
+        if not isinstance(program, TracedCode):
             return program(*unpacked(arguments))
 
         def call(inputs: Any) -> Any:
             return program(*inputs)
 
-        if any(name.startswith("custom_vjp") for name in program.operations):
+        if program.has("custom_vjp"):
             scalar = not jax.eval_shape(call, (self.captured, *arguments)).shape
             return with_forward_mode(call, scalar)((self.captured, *arguments))
         return program(self.captured, *arguments)
@@ -51,7 +51,7 @@ class Closure(eqx.Module):
 
     def examined(self, *examples: Any) -> tuple["Closure", Any]:
         """Returns the closure as a problem keeps it, and the shape of its result."""
-        if isinstance(self.function, Program):
+        if isinstance(self.function, TracedCode):
             return self, jax.eval_shape(
                 self.function.evaluate, plain_types(self.captured), *examples
             )
@@ -62,12 +62,12 @@ class Closure(eqx.Module):
 
     def frozen(self, *examples: Any, read_again: bool) -> "Closure":
         """Returns it as a run takes it: new values of its arrays then need no new compilation."""
-        if isinstance(self.function, Program):
+        if isinstance(self.function, TracedCode):
             return self
         program = self.built
         if read_again or program is None:
             program = trace(self, examples, lambda _: False, self.function)[0]
-        if self.built not in (None, program):
+        if self.built is not None and self.built.digest != program.digest:
             name = getattr(self.function, "__name__", "a function")
             warnings.warn(
                 f"{name} reads a value that has changed since its Problem was built, and the new "
@@ -86,7 +86,7 @@ class _Unbranched(eqx.Module):
     closure: Closure
 
     def __call__(self, *arguments: Any) -> Any:
-        if "cond" not in getattr(self.closure.function, "operations", ()):
+        if not (isinstance(program := self.closure.function, TracedCode) and program.has("cond")):
             return self.closure(*arguments)
         return without_branches(Closure.__call__, self.closure, *arguments)
 
@@ -127,7 +127,7 @@ class UserTerm(Term, _HasData):
         closures = {
             name: Closure(OnStructure(function, structure, gives_point))
             for name, (_, gives_point) in self.signatures.items()
-            if not isinstance(function := getattr(self, name).function, Program | OnStructure)
+            if not isinstance(function := getattr(self, name).function, TracedCode | OnStructure)
             and structure
         }
         return dataclasses.replace(self, **closures) if closures else self

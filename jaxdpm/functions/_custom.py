@@ -12,7 +12,7 @@ from jaxdpm._numerics.arrays import Scalar, Vector, is_concrete, norm
 from jaxdpm._numerics.sparse import power_iteration
 from jaxdpm._terms.algebra import Function
 from jaxdpm._terms.pieces import PieceForm
-from jaxdpm._terms.programs import Program
+from jaxdpm._terms.programs import TracedCode
 from jaxdpm._terms.structure import OnStructure
 from jaxdpm._terms.user_code import UserTerm, as_closure
 from jaxdpm._terms.user_data import as_data
@@ -43,7 +43,7 @@ class _UserFunction(UserTerm, Function):
 
     def scaled(self, factor: Any) -> Function:
         changed: dict[str, Any] = {name: getattr(self, name).function for name in self.signatures}
-        if any(isinstance(function, Program | OnStructure) for function in changed.values()):
+        if any(isinstance(function, TracedCode | OnStructure) for function in changed.values()):
             raise ValueError(f"multiply a {self.name} function before it goes into a Problem")
         if not is_concrete(factor):  # a negative one then ends the run as INVALID
             factor = jnp.where(factor >= 0, factor, jnp.nan)

@@ -116,3 +116,34 @@ def test_many_curves_stay_apart_and_clear_of_their_legend():
     legend = ax.get_legend().get_window_extent()
     assert len(ax.get_legend().get_texts()) == 24
     assert ax.get_window_extent().x1 <= legend.x0 < legend.x1 <= ax.figure.bbox.x1
+
+
+def test_a_method_that_is_swept_alone_is_named_and_large_costs_are_short():
+    options = {"tol": 0, "max_steps": 900, "history": ["disagreement"]}
+    table = jd.sweep(SMALL, {"mine": jd.DPM()}, {"alpha": [0.1, 0.2]}, **options)
+    ax = jd.plot.convergence(jd.best_settings(table), against="numbers", ax=Figure().subplots())
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["mine"]
+    assert ax.xaxis.get_major_formatter()(20_000) == "20k"
+
+
+def test_where_most_runs_miss_the_slices_show_what_decides_success():
+    grid = {"q2": [0.5, 0.6, 0.7], "alpha": [1e-5, 1e-4, 1e-3, 0.3]}
+    goal = {"reference": oracles.median(oracles.anchors(6, 2)), "target_error": 2.0}
+    table = jd.sweep(SMALL, jd.DPM(), grid, **BRIEF, **goal)
+    assert (table["status"] == jd.Status.TARGET_REACHED).values.tolist() == [[0, 0, 0, 1]] * 3
+    axes = jd.plot.slices(table, axes=Figure(layout="constrained").subplots(1, 2))
+    titles = ["alpha: 100% of the variance in success", "q2: 0% of the variance in success"]
+    assert [ax.get_title() for ax in axes] == titles
+
+
+def test_with_no_axis_named_the_best_settings_are_the_methods_own():
+    def problem(scale):
+        return jd.Problem(jd.functions.Distance(scale * oracles.anchors(6, 2)))
+
+    grid = {"scale": [1, 2], "ratio": [0.1, 0.4], "q2": [0.5, 0.7]}
+    table = jd.sweep(problem, lambda ratio: jd.DPM(ratio), grid, **BRIEF)
+    xr.testing.assert_equal(jd.best_settings(table), jd.best_settings(table, "ratio", "q2"))
+    del table.attrs["method_axes"]  # as a release stored it
+    assert jd.best_settings(table)["status"].dims == ("scale", "ratio")
+    with pytest.raises(ValueError, match="no parameter of the method varies"):
+        jd.best_settings(table.isel(q2=0))

@@ -200,3 +200,9 @@ def test_openpyxl_warns_nobody(tmp_path):
     with pytest.warns(UserWarning, match="Data Validation"):
         openpyxl.load_workbook(path)
     assert read_table(path).names == ["u", "v"]  # warnings are errors here
+
+
+def test_negative_numbers_as_accountants_write_them(tmp_path):
+    (path := tmp_path / "ledger.csv").write_text("a,b\n(1.2),3.5-\n4,(2)\n0.5-,7\n")
+    table = read_table(path, Dialect())
+    assert [table.values(k).tolist() for k in (0, 1)] == [[-1.2, 4, -0.5], [-3.5, -2, 7]]

@@ -15,6 +15,7 @@ from jax import lax
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxdpm as jd
+from jaxdpm._app.compiling import keep_compiled_code
 from jaxdpm._backend import BLOCKS, Batch
 from jaxdpm._backend.cpu import compiler, lanes, machine, runtime
 from jaxdpm._backend.native import natively
@@ -148,7 +149,7 @@ def test_code_lives_as_long_as_an_executable_that_calls_it():
 
 
 def test_a_call_of_code_that_is_not_loaded_is_an_error():
-    stray = runtime.Program(load(lambda x: -x, 0.0).code, digest=2, entry=0)
+    stray = runtime.Loaded(load(lambda x: -x, 0.0).code, digest=2, entry=0)
     with pytest.raises(jax.errors.JaxRuntimeError, match="not in this process"):
         jax.jit(lambda x: stray(x))(0.0)
 
@@ -161,7 +162,7 @@ def test_a_lane_takes_a_new_job_as_soon_as_that_pays(monkeypatch):
         with jax.named_scope(BLOCKS):
             return lax.while_loop(lambda x: x > 0, lambda x: x - 1, x)
 
-    program, queue = load(count_down, 0.0, jobs=40), runtime.Queue(0, 40, 0)
+    program, queue = load(count_down, 0.0, jobs=40), runtime.Claims(40)
     run = jax.jit(lambda *operands: jax.block_until_ready(program(*operands)))
     lengths = np.r_[np.inf, np.arange(39.0)]
     thread = threading.Thread(target=lambda: np.asarray(run(lengths, queue.operand())[0]))
@@ -242,3 +243,34 @@ def test_a_solve_leaves_the_calling_thread_free_for_ctrl_c():
     (result,) = jax.jit(lambda x: program(x))(0.0)
     assert not result.is_ready()
     assert result == 1e8
+
+
+def test_the_disk_cache_keeps_to_its_limit_and_to_its_owner(on_disk, tmp_path):
+    computed = []
+
+    def remember(key):
+        return hosted.remembered(lambda: key, lambda: computed.append(key) or bytes(4000))
+
+    jax.config.update("jax_compilation_cache_max_size", 10_000)
+    try:
+        for key in (1, 2, 3, 3, 2, 1):
+            remember(key)
+    finally:
+        jax.config.update("jax_compilation_cache_max_size", -1)
+    assert computed == [1, 2, 3, 1]
+    assert sum(file.stat().st_size for file in tmp_path.iterdir()) <= 10_000
+    for file in tmp_path.glob("jaxdpm-*-cache"):
+        assert file.stat().st_mode & 0o777 == 0o600
+        file.chmod(0o666)
+    remember(1)
+    assert computed == [1, 2, 3, 1, 1]
+
+
+def test_only_its_owner_can_enter_the_commands_cache(on_disk, tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    (tmp_path / "jaxdpm").mkdir(0o775)
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
+    keep_compiled_code()
+    monkeypatch.undo()
+    assert (tmp_path / "jaxdpm").stat().st_mode & 0o777 == 0o700

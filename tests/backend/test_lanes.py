@@ -8,7 +8,7 @@ import pytest
 import jaxdpm as jd
 from jaxdpm._backend import scheduler
 from jaxdpm._backend.cpu import machine
-from jaxdpm._drivers.workers import native, wide, xla
+from jaxdpm._drivers.workers import serial, wide
 from tests.helpers import oracles
 
 F, S = jd.functions, jd.sets
@@ -21,9 +21,9 @@ LANES = machine.vector_bytes() // 8
 
 @pytest.fixture
 def widths(monkeypatch):
-    """Of the workers that ran; 0 is the plain program."""
+    """Of the workers that ran; the plain program has 1."""
     seen = set()
-    for kind in (xla.Worker, native.NativeWorker):
+    for kind in (serial.SerialWorker, wide.WideWorker):
 
         def spy(self, *arguments, call=kind.__call__):
             seen.add(self.width)
@@ -34,7 +34,7 @@ def widths(monkeypatch):
 
 
 def test_jobs_that_a_call_did_not_begin_wait_for_the_next(widths, monkeypatch):
-    monkeypatch.setattr(native, "_LONGEST_CHUNK", 0.002)
+    monkeypatch.setattr(serial, "_LONGEST_CHUNK", 0.002)
     alphas, options = np.linspace(0.05, 0.45, 60), {"x0": 5.0, "tol": 0, "keep_x": True}
     problem, method = jd.examples.example3(), jd.DPM(sigma_min=0.2)
     table = jd.sweep(problem, method, {"alpha": [*alphas, 9.0]}, max_steps=500, **options)
@@ -101,7 +101,7 @@ LOOKS = {"tol": 1e-2, "history": True, "history_every": 7, "max_steps": 300}
         slow(median(20, 10, "f4"), jd.DPM(theta0=1e-9), {}, 2 * LANES),
         slow(median(1, 1), jd.DPM(), {}, LANES),
         slow(median(2, 3), jd.DPM(), {}, LANES),
-        slow(jd.Problem(F.Distance(A), S.Custom(talkative)), jd.DPM(), {}, 0),
+        slow(jd.Problem(F.Distance(A), S.Custom(talkative)), jd.DPM(), {}, 1),
         slow(RING, jd.DPM(), {"channel": BY.Delay(3), "key": 1}, LANES),
         slow(RING, jd.AdaptiveDPM(), {"tol": None}, LANES),
     ],

@@ -238,6 +238,7 @@ CASES = {
         [(z := jnp.tile(jnp.tanh(x), (4, 1))).T @ z / 20, z[:, 0] @ z / 20],
     ],
     "sorting": lambda x, y, i, j, k: [
+        [jnp.searchsorted(jnp.sort(x[:, 0]), y, side) for side in ("left", "right")],
         [jnp.sort(x, 0), jnp.argsort(x.ravel()), jnp.sort(x[:1], 0), jnp.sort(x[:0], 0)],
         [lax.sort((i, x, j), 0, num_keys=2), lax.top_k(jnp.nan_to_num(x.T), 2), lax.top_k(i, 3)],
     ],

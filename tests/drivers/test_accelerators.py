@@ -77,7 +77,7 @@ def test_the_kernel_solves_a_float32_batch_to_a_tolerance(kernel):
 
 FAULTS = {
     "differs from XLA": lambda x: x * 1.001,
-    "depend on the lane": lambda x: x.at[..., 417].add(1),
+    "depend on the order": lambda x: x.at[..., 417].add(1),
     "ZeroDivisionError": lambda x: 1 // 0,
 }
 

@@ -11,7 +11,7 @@ import jaxdpm as jd
 from jaxdpm._app import compiling
 from jaxdpm._app.names import methods
 from jaxdpm._drivers import hosted
-from jaxdpm._drivers.workers import xla
+from jaxdpm._drivers.workers import jobs
 from jaxdpm._jax.memory import tree_bytes
 from tests.helpers import oracles
 from tests.helpers.marks import quick_only
@@ -101,7 +101,7 @@ def test_a_batch_goes_to_the_device_in_chunks(monkeypatch):
 
     hosted._hosted.cache_clear()
     monkeypatch.setattr(hosted.Native, "__init__", measured)
-    monkeypatch.setattr(xla, "_CHUNK_BYTES", 8000)
+    monkeypatch.setattr(jobs, "_CHUNK_BYTES", 8000)
     points = np.random.default_rng(0).normal(size=(101, 6, 2))
     problems = jax.vmap(lambda a: jd.Problem(jd.functions.Distance(a)))(points)
     first = jd.solve_batch(problems, jd.DPM(), x0=5.0, tol=0, max_steps=7)

@@ -203,3 +203,13 @@ def test_tuning_halves_the_error_on_new_problems():
     )
     assert new.admissible.all()
     assert (new.error <= 0.5 * paper.error).all()
+
+
+def test_a_derivative_by_a_parameter_warns_that_it_is_zero():
+    def objective(alpha, scale):
+        problem = jd.Problem(jd.functions.SquaredDistance(scale * np.eye(3)))
+        return jd.solve(problem, jd.DPM(alpha), tol=0, max_steps=9).objective
+
+    with pytest.warns(UserWarning, match=r"by DPM's alpha is 0.*Unrolled"):
+        jax.eval_shape(jax.grad(jax.jit(objective)), 0.1, 1.0)
+    jax.eval_shape(jax.grad(jax.jit(objective), 1), 0.1, 1.0)  # which would raise on a warning

@@ -1,5 +1,7 @@
 """Variables that are matrices or pytrees, and the terms on matrices."""
 
+import collections
+
 import cvxpy as cp
 import equinox as eqx
 import jax
@@ -184,3 +186,18 @@ def test_hypergradients_of_softmax_regression():
     outside = jax.grad(lambda *both: values(*both).sum(), (0, 1))(X, ridges)
     np.testing.assert_allclose(np.vdot(outside[0], direction), by_data.sum(), atol=1e-5)
     np.testing.assert_allclose(outside[1], by_ridge, atol=1e-5)
+
+
+def test_the_order_of_a_dicts_keys():
+    rows, written = np.array([[1.0, 0, 0], [0, 1, 0], [0, 0, 1]]), {"w": np.zeros(2), "t": 0.0}
+    fit = jd.functions.LeastSquares(rows, [1.0, 2, 3])
+    for terms in (fit, jd.functions.L1().of(rows), jd.functions.Linear([1.0, 2, 3])):
+        with pytest.warns(UserWarning, match="sorted order of like's keys"):
+            jd.Problem(terms, like=written)
+    jd.Problem(
+        jd.functions.Linear(written), jd.sets.Box(np.zeros(3), 1), like=written
+    )  # no warning
+    options = {"x0": {"t": 0.0, "w": np.ones(2)}, "tol": 0, "max_steps": 200}
+    for like, t in ((dict(sorted(written.items())), 1), (collections.OrderedDict(written), 3)):
+        mean = jd.solve(jd.Problem(fit, like=like), jd.NIDS(), **options).mean
+        assert mean["t"] == pytest.approx(t)

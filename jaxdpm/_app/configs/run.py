@@ -18,6 +18,7 @@ from jaxdpm._app.progress import solve_with_progress
 from jaxdpm._drivers.references import REFERENCE_STEPS, find_reference
 from jaxdpm._drivers.sweeps import ranking, store
 from jaxdpm._drivers.sweeps.grid import Grid
+from jaxdpm._drivers.sweeps.recognition import OtherSweepError
 from jaxdpm._methods.base import Method
 from jaxdpm._problem.problem import has_objective
 
@@ -103,8 +104,9 @@ def sweep(config: Config, job: Job, out: Path, attrs: dict[str, Any], quiet: boo
     began = time.perf_counter()
     try:
         table = run_all()
-    except ValueError as error:
-        if "reference was" not in str(error) or job.options.pop("reference", None) is None:
+    except OtherSweepError as error:
+        is_reference = any(key.endswith("reference") for key in error.keys)
+        if not is_reference or job.options.pop("reference", None) is None:
             raise
         if (reference := _earlier_reference(job, varies)) is not None:
             job.options["reference"] = reference

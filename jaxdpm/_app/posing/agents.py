@@ -18,7 +18,7 @@ _MOST_IN_COMPLETE = 5000  # agents, which have 12 million edges
 _MOST_NAMED = 12  # groups, in the line that announces them
 
 
-class Agents(NamedTuple):
+class Shares(NamedTuple):
     shares: list[np.ndarray]  # the rows of each
     names: list[str]
     network: Network
@@ -37,13 +37,13 @@ def _network(name: str, m: int, names: list[str] | None, say: Say) -> Network:
     return network_from_file(Path(name), m, say, names)
 
 
-def agents_of(table: Table, choices: Choices, count: int | None, say: Say) -> Agents:
+def agents_of(table: Table, choices: Choices, count: int | None, say: Say) -> Shares:
     """Makes agents by --group, or else `count` that share the rows; None gives each a row."""
     if choices.group is None:
         m = count or table.rows
         shares = [own for (own,) in jd.split_rows(m, np.arange(table.rows))]
         names = list(map(str, range(m))) if count else roles.row_labels(table)
-        return Agents(shares, names, _network(choices.network, m, None if count else names, say))
+        return Shares(shares, names, _network(choices.network, m, None if count else names, say))
     if choices.agents is not None:
         raise ValueError("give --group or --agents, not both")
     names, codes = table.categories(j := table.find(choices.group))
@@ -51,4 +51,4 @@ def agents_of(table: Table, choices: Choices, count: int | None, say: Say) -> Ag
     each = [f"{name} ({len(own):,})" for name, own in zip(names, shares, strict=True)]
     listed = ", ".join(each[:_MOST_NAMED]) + ", ..." * (len(each) > _MOST_NAMED)
     say(f"An agent for each {table.names[j]!r}, with its rows: {listed}")
-    return Agents(shares, names, _network(choices.network, len(names), names, say))
+    return Shares(shares, names, _network(choices.network, len(names), names, say))

@@ -9,8 +9,6 @@ In Poisson regression the ridge is multiplied by Σ w too.
 """
 
 import dataclasses
-import functools
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,75 +16,14 @@ from scipy import sparse, special
 
 import jaxdpm as jd
 from jaxdpm._app.posing import base
-from jaxdpm._app.posing.agents import Agents, agents_of
+from jaxdpm._app.posing.agents import Shares, agents_of
 from jaxdpm._app.posing.base import Choices, Posed, Say
+from jaxdpm._app.posing.losses import Loss, loss_of
+from jaxdpm._app.posing.predictors import default_columns, predictors
 from jaxdpm._app.tables import Table, roles
-from jaxdpm._app.tables.sources import folded
 from jaxdpm._methods.base import Method
 from jaxdpm._numerics.sparse import MANY_COLUMNS
 from jaxdpm._terms.algebra import Function
-
-_NO_AND_YES = [{"no", "yes"}, {"n", "y"}, {"false", "true"}]  # the first of each sorts first
-_FEW = 20  # categories. More are labels of the rows, unless most come up more than once
-
-
-def _has_categories(table: Table, j: int) -> bool:
-    count = len(set(table.texts(j)))
-    return count <= _FEW or 2 * count <= table.rows
-
-
-def default_columns(table: Table, target: int, helpers: Sequence[int]) -> list[int]:
-    """Returns the columns that hold numbers; dates only if there are no others."""
-    kinds = {j: table.kind(j) for j in range(len(table.names)) if j not in (target, *helpers)}
-    dates = [j for j, kind in kinds.items() if kind == "dates"]
-    if dates and "numbers" not in kinds.values():
-        return dates
-    columns = table.choose(None, [target, *helpers])
-    roles.refuse_identifiers(table, columns, [target])
-    texts = [j for j, kind in kinds.items() if kind == "text" and _has_categories(table, j)]
-    if unused := sorted(dates + [j for j in texts if len(set(table.texts(j))) < table.rows]):
-        names = " or ".join(repr(table.names[j]) for j in unused)
-        table.notes.append(f"to use {names} as a predictor, name it in --columns with the others")
-    return columns
-
-
-def _indicators(table: Table, j: int, keep_all: bool, say: Say) -> tuple[np.ndarray, list[str]]:
-    """Returns a column of 0 and 1 for each category, less the first unless `keep_all`."""
-    name, (levels, codes) = table.names[j], table.categories(j)
-    if not _has_categories(table, j) or len(levels) == 1:
-        raise ValueError(
-            f"{table.path}: {name!r} has {len(levels):,} different texts in {table.rows:,} rows, "
-            "so it cannot serve as categories; leave it out of --columns"
-        )
-    order = sorted(range(len(levels)), key=lambda level: folded(levels[level]))
-    if not keep_all or set(map(folded, levels)) in _NO_AND_YES:
-        say(f"{name!r} holds categories, each measured against {levels[order.pop(0)]!r}")
-    return (codes[:, None] == order).astype(float), [f"{name}={levels[k]}" for k in order]
-
-
-def predictors(
-    table: Table, columns: Sequence[int], intercept: bool, say: Say
-) -> tuple[Any, list[str]]:
-    """Returns the matrix, which is sparse if the file is, and the names of its columns."""
-    is_text = {j: table.kind(j) == "text" and not table.seems_numeric(j) for j in columns}
-    blocks: list[Any] = []
-    names: list[str] = []
-    if not any(is_text.values()):
-        blocks, names = [table.compact_matrix(columns)], [table.names[j] for j in columns]
-    has_constant = intercept  # a full set of indicators adds up to one
-    for j in () if blocks else columns:
-        if is_text[j]:
-            block, own = _indicators(table, j, not has_constant, say)
-            has_constant |= bool(block.sum() == table.rows)
-        else:
-            block, own = table.values(j)[:, None], [table.names[j]]
-        blocks, names = [*blocks, block], names + own
-    if intercept:
-        blocks, names = [*blocks, np.ones((table.rows, 1))], [*names, "intercept"]
-    if sparse.issparse(blocks[0]):
-        return sparse.csr_array(sparse.hstack(blocks)), names
-    return np.hstack(blocks), names
-
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,8 +43,7 @@ class Fit(Posed):
     thresholds: np.ndarray  # the lasso's weight on each coefficient
     target: str
     classes: list[Any] | None  # of a logistic fit: those of -1 and +1
-    kind: str
-    level: float  # of a quantile
+    loss: Loss
 
     def solve(self, method: Method, **options: Any) -> jd.Solution:
         if options["tol"]:
@@ -123,45 +59,32 @@ class Fit(Posed):
             )
         return solution
 
+    @np.errstate(over="ignore")
     def _with_zeros(self, x: np.ndarray) -> Any:
         """The agents' average is only near 0 where the lasso's answer is exactly 0."""
-        fitted, b = self.a @ x, self.b
-        if self.kind == "quantile":  # its slope at a row that it fits exactly is not known here
-            held = self.thresholds > 0
-        else:
-            errors = -b * special.expit(-b * fitted) if self.classes else self._fitted(x) - b
-            held = np.abs(self.a.T @ (self.weights * errors)) < _INSIDE * self.thresholds
+        held = self.thresholds > 0
+        if self.loss.slope:
+            slopes = self.weights * self.loss.slope(self.a @ x, self.b)
+            held = np.abs(self.a.T @ slopes) < _INSIDE * self.thresholds
         terms = np.abs(x) * _sizes(self.a)
-        size = max(terms.max(), 1 if self.kind == "poisson" else b.std())
+        size = max(terms.max(), 1 if self.loss.is_logarithmic else self.b.std())
         return np.where(held & (terms <= _NEGLIGIBLE * size), 0.0, x)
 
+    @np.errstate(over="ignore")
     def _fitted(self, x: Any) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return np.exp(self.a @ x) if self.kind == "poisson" else self.a @ x
-
-    def _deviance(self, fitted: Any) -> float:
-        b = self.b
-        if self.kind == "poisson":
-            return float(self.weights @ special.kl_div(b, fitted))
-        if self.kind == "quantile":
-            return float(self.weights @ (np.maximum(fitted - b, 0) + self.level * (b - fitted)))
-        return float(self.weights @ (b - fitted) ** 2)
+        return np.exp(self.a @ x) if self.loss.is_logarithmic else self.a @ x
 
     def report(self, solution: jd.Solution, say: Say) -> dict[str, Any]:
         fitted, b, weights = self._fitted(np.asarray(solution.mean)), self.b, self.weights
-        if self.classes:
+        if (deviance := self.loss.deviance) is None:
             accuracy = float(np.average((fitted > 0) == (b > 0), weights=weights))
             say(f"Accuracy on these rows: {accuracy:.4f}")
             return {"accuracy": accuracy}
-        # Both scores are the share of the best constant's loss that the fit removes.
-        constant, (name, key) = np.average(b, weights=weights), ("R²", "r2")
-        if self.kind != "least-squares":
-            name, key = "D²", "d2"
-        if self.kind == "quantile":
-            order = np.argsort(b)
-            constant = b[order][np.cumsum(weights[order]) >= self.level * weights.sum()][0]
-        spread = self._deviance(constant)
-        score = 1 - self._deviance(fitted) / spread if np.ptp(b) and spread else np.nan
+        # The score is the share of the best constant's loss that the fit removes.
+        name, key = self.loss.score
+        spread = float(weights @ deviance(self.loss.best_constant(b, weights), b))
+        left = float(weights @ deviance(fitted, b))
+        score = 1 - left / spread if np.ptp(b) and spread else np.nan
         defined = np.isfinite(score)
         say(f"{name} on these rows: {score:.6f}" if defined else f"{name} is not defined here")
         return {key: score}
@@ -215,7 +138,7 @@ def _penalties(ridge: float, lasso: float, penalized: Any) -> list[Function]:
 
 
 def _problem(
-    loss: Any, a: Any, b: np.ndarray, weights: np.ndarray, agents: Agents, rest: list[Any]
+    loss: Any, a: Any, b: np.ndarray, weights: np.ndarray, agents: Shares, rest: list[Any]
 ) -> jd.Problem:
     def agent(own: np.ndarray) -> jd.Agent:
         given = {"weights": weights[own]} if (weights != 1).any() else {}
@@ -232,7 +155,8 @@ def pose(table: Table, choices: Choices, rescale: bool, say: Say) -> Fit:
         raise ValueError("--level must lie strictly between 0 and 1")
     if choices.agents and choices.group is None:
         jd.split_rows(choices.agents, np.arange(table.rows))  # too many: say so before all else
-    logistic, helpers = choices.kind == "logistic", base.helper_columns(table, choices)
+    loss = loss_of(choices.kind, level)
+    logistic, helpers = loss.deviance is None, base.helper_columns(table, choices)
     named, target = base.with_target(
         table, choices, lambda: roles.last_column(table, logistic, aside=helpers), helpers
     )
@@ -243,7 +167,7 @@ def pose(table: Table, choices: Choices, rescale: bool, say: Say) -> Fit:
     say(f"Target: {table.names[target]!r}")
     a, variables = predictors(table, columns, choices.intercept, say)
     b, classes = _signs(table, target, say) if logistic else (table.values(target), None)
-    for i in np.flatnonzero(b < 0)[:1] if choices.kind == "poisson" else ():
+    for i in np.flatnonzero(b < 0)[:1] if loss.is_logarithmic else ():
         raise table.error(i, target, f"a count cannot be negative, and this is {b[i]:g}")
     weights, n = base.row_weights(table, choices), len(variables)
     agents = agents_of(table, choices, choices.agents or min(_DEFAULT_AGENTS, table.rows), say)
@@ -251,16 +175,10 @@ def pose(table: Table, choices: Choices, rescale: bool, say: Say) -> Fit:
     m, units = len(agents.shares), _units(a, say) if rescale else np.ones(n)
     scaling, count = sparse.diags_array(1 / units, format="csr"), n - choices.intercept
     ridge, lasso = choices.ridge or 0, (choices.lasso or 0) * weights.sum()
-    ridge *= weights.sum() if choices.kind == "poisson" else 1
+    ridge *= weights.sum() if loss.is_logarithmic else 1
     penalized = scaling[:count] if n > MANY_COLUMNS else scaling[:count].toarray()
     rest = _penalties(ridge / m, lasso / m, penalized)
-    loss = {
-        "least-squares": jd.functions.LeastSquares,
-        "logistic": jd.functions.Logistic,
-        "quantile": functools.partial(jd.functions.Quantile, level=level),
-        "poisson": jd.functions.Poisson,
-    }[choices.kind]
-    problem = _problem(loss, a @ scaling, b, weights, agents, rest)
+    problem = _problem(loss.term, a @ scaling, b, weights, agents, rest)
     thresholds = lasso * (np.arange(n) < count)
-    about: Any = [table.names[target], classes, choices.kind, level]
+    about: Any = [table.names[target], classes, loss]
     return Fit(problem, variables, a, b, weights, units, thresholds, *about)

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxdpm as jd
 from jaxdpm._app.posing import base
-from jaxdpm._app.posing.agents import Agents, agents_of
+from jaxdpm._app.posing.agents import Shares, agents_of
 from jaxdpm._app.posing.base import Choices, Posed, Say
 from jaxdpm._app.tables import Table, roles
 from jaxdpm._terms.algebra import Set
@@ -26,7 +26,7 @@ class Inequalities(Posed):
     b: np.ndarray
     equations: np.ndarray
     labels: list[str]
-    agents: Agents
+    agents: Shares
 
     def excess(self, x: Any) -> np.ndarray:
         """Returns by how much each row is broken, in its own units; negative where it has room."""

@@ -10,7 +10,7 @@ from jax import Array
 
 import jaxdpm as jd
 from jaxdpm._app.posing import base, globe
-from jaxdpm._app.posing.agents import Agents, agents_of
+from jaxdpm._app.posing.agents import Shares, agents_of
 from jaxdpm._app.posing.base import Choices, Posed, Say
 from jaxdpm._app.progress import solve_with_progress
 from jaxdpm._app.tables import Table, roles
@@ -43,7 +43,7 @@ def _shortened(gaps: Array, t: Array, weights: Array) -> Array:
     return (rows * positive_part(1 - divide(t * weights, norm(rows)))[:, None]).ravel()
 
 
-def _problem(points: np.ndarray, weights: np.ndarray, agents: Agents) -> jd.Problem:
+def _problem(points: np.ndarray, weights: np.ndarray, agents: Shares) -> jd.Problem:
     if len(agents.shares) == len(points):
         order = np.concatenate(agents.shares)
         return jd.Problem(
@@ -61,7 +61,7 @@ def _problem(points: np.ndarray, weights: np.ndarray, agents: Agents) -> jd.Prob
 class Median(Posed):
     points: np.ndarray
     weights: np.ndarray
-    agents: Agents
+    agents: Shares
 
     def plane(self, median: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """Returns the points and, last, their median in two coordinates; and the names of those."""
@@ -88,7 +88,7 @@ class Median(Posed):
 
 
 class MedianOnGlobe(Median):
-    """This is its `points` are latitudes and longitudes, and its distances are in kilometres.
+    """Its `points` are latitudes and longitudes, and its distances are in kilometres.
 
     A map centred at z keeps every distance and direction from z, and shortens no other distance.
     So the flat median on it is no worse than z on the globe, and is z itself at a minimum.

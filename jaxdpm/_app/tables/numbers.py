@@ -35,6 +35,8 @@ _AMOUNT = re.compile(
     rf"(?P<sign>[-+\u2212]?)(?P<before>{_CURRENCY})?\s*(?P<digits>[-+\u2212\d.,{_GROUP}eE]*\d)"
     rf"\s*(?P<after>{_CURRENCY}|%)?"
 )
+# Accounts put a negative amount in brackets, with any symbol inside or before them, or end it in -.
+_OWED = re.compile(rf"({_CURRENCY})?\s*\((.+)\)|(.*\d)[-\u2212]")
 _COMMA_GROUPS = ("$", "US$", "£", "¥", "₹")  # after these, 1,234 is never a decimal
 
 
@@ -42,12 +44,12 @@ def without_unit(cell: str) -> tuple[str, str]:
     """Returns the bare number in a sum of money or a percentage, and its symbol, if any."""
     if cell.isascii() and cell[:1].isdigit() and cell[-1].isdigit():
         return cell, ""
-    # Accounts put a negative amount in brackets, with the symbol inside or before them.
-    owed = re.fullmatch(rf"({_CURRENCY})?\s*\((.+)\)", cell)
-    found = _AMOUNT.fullmatch(f"-{owed[1] or ''}{owed[2]}" if owed else cell)
-    if not found or bool(found["before"]) == bool(found["after"]):
+    owed = _OWED.fullmatch(cell)
+    found = _AMOUNT.fullmatch(f"-{''.join(owed.groups(''))}" if owed else cell)
+    symbols = [symbol for symbol in (found["before"], found["after"]) if symbol] if found else []
+    if not found or len(symbols) > 1 or not (symbols or owed):
         return cell, ""
-    return found["sign"] + found["digits"].strip(), found["before"] or found["after"]
+    return found["sign"] + found["digits"].strip(), "".join(symbols)
 
 
 def narrowed(cell: str) -> str:

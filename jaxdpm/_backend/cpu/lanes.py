@@ -19,10 +19,11 @@ from jaxdpm._backend.fusion import Fusion, Step, entries, work
 from jaxdpm._backend.ir import INDEX, Node, Region
 from jaxdpm._backend.kernels import Kernel, Memory
 
-ENTRY = "run"  # void run(void **buffers, char *arena, Queue *queue); see `runtime`
+ENTRY = "run"  # void run(void **buffers, char *arena, Claims *queue); see `runtime`
 _UNROLLED = 48, 400  # trips and statements: a row, or those of four neighbours, in short code
 # An arena of so many bytes is new memory in each call. Huge pages spare it most page faults.
 _HUGE = 2**22
+_LONG_TRIP = 20_000  # statements, beside which it costs nothing to ask whether Ctrl-C was pressed
 _CONTROL = "ptr noalias %arena, ptr %queue, i32 %mask"
 
 
@@ -89,12 +90,13 @@ class Function:
         return self._any(self.code.assign(f"and i32 {mask}, {bit}"))
 
     def _queue(self, field: str) -> str:
-        place = ("next", "count", "abort").index(field)
+        place = ("next", "count").index(field)
         pointer = self.code.assign(f"getelementptr inbounds i64, ptr %queue, i64 {place}")
         return self.code.assign(f"load atomic i64, ptr {pointer} monotonic, align 8")
 
     def _cancelled(self) -> str:
-        return self.code.assign(f"icmp ne i64 {self._queue('abort')}, 0")
+        answer = self.code.call("i32", "jaxdpm_is_cancelled", "ptr %queue")
+        return self._any(self.code.assign(answer))
 
     def _variable(self, first: str) -> str:
         self.code.write(f"store i32 {first}, ptr {(name := self.code.alloca('i32'))}")
@@ -212,7 +214,7 @@ class Function:
             before = code.assign(f"load i32, ptr {inside}")
             mask = self._update(inside, "and", code.mask(goes_on))
         more = self._any(mask) if flag.varying else goes_on.text
-        if region.resumable:
+        if region.resumable or (region.kind == "loop" and work(region) > _LONG_TRIP):
             stops = self._must_pause(mask, lost) if refills else "false"
             stops = code.assign(f"or i1 {stops}, {self._cancelled()}")
             more = code.assign(f"select i1 {stops}, i1 false, i1 {more}")

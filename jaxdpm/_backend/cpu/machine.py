@@ -21,16 +21,18 @@ def processor() -> tuple[str, str]:
 
 
 def vector_bytes() -> int:
-    features = processor()[1].split(",")
-    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+    """Where a register has 16 bytes, as on Arm, a vector takes two, to hide their latency."""
+    return 64 if "+avx512f" in processor()[1].split(",") else 32
 
 
 @functools.cache
 def _target(level: int) -> Any:
     name, features = processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
+    # The older linker may put two sections over 2 GB apart, beyond the small model's reach.
+    model = "small" if _linker()[1] else "large"
     return target.create_target_machine(
-        name, features, level, reloc="pic", codemodel="small", jit=True
+        name, features, level, reloc="pic", codemodel=model, jit=True
     )
 
 
@@ -63,10 +65,13 @@ def fortran_address(routine: str) -> int:
 
 
 @functools.cache
-def _linker() -> Any:
+def _linker() -> tuple[Any, bool]:
+    """Returns it, and whether it is JITLink. On Windows llvmlite has only the older one."""
     processor()
-    # The older linker aborts the process if two sections happen to lie over 2 GB apart.
-    return llvm.create_lljit_compiler(use_jit_link=True, suppress_errors=True)
+    try:
+        return llvm.create_lljit_compiler(use_jit_link=True, suppress_errors=True), True
+    except RuntimeError:
+        return llvm.create_lljit_compiler(use_jit_link=False, suppress_errors=True), False
 
 
 def link(objects: Iterable[bytes], imports: dict[str, int], exports: Iterable[str]) -> Any:
@@ -78,4 +83,4 @@ def link(objects: Iterable[bytes], imports: dict[str, int], exports: Iterable[st
         library.import_symbol(name, address)
     for name in exports:
         library.export_symbol(name)
-    return library.link(_linker(), f"jaxdpm{next(_libraries)}")
+    return library.link(_linker()[0], f"jaxdpm{next(_libraries)}")

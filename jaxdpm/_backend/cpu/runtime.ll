@@ -11,15 +11,17 @@
 %Arguments = type { i64, ptr, i64, i64, i64, i64 }  ; of any API function; each field takes a word
 
 %Program = type { ptr, i64, ptr, i64, i64, i64, i64, i64 }  ; as `_Record`
-%Queue = type { i64, i64, i64 }  ; as `Queue`
+%Queue = type { i64, i64, i64 }  ; as `Claims`
 ; It opens the scratch buffer: its own queue, the queue in use, the program, the API, the future,
 ; the first arena, threads begun, threads not yet ended, and the addresses of the buffers.
 %Call = type { %Queue, ptr, ptr, ptr, ptr, ptr, i64, i64, [0 x ptr] }
 
 @jaxdpm_programs = global ptr null
+@jaxdpm_interrupts = global i64 0
 @jaxdpm_type_id = global i64 0
 @jaxdpm_type_info = global { i64, ptr, ptr } { i64 24, ptr null, ptr @release }
 @unknown = private constant [84 x i8] c"jaxdpm's native code is not in this process; serialize programs with JAXDPM_PLAIN=1\00"
+@interrupted = private constant [30 x i8] c"the solve was ended by Ctrl-C\00"
 
 ; Calls function `number` of the API with up to four words. `out` gets the first word back.
 define private ptr @api(ptr %api, i64 %number, i64 %size, i64 %a, i64 %b, i64 %c, i64 %d, ptr %out) {
@@ -58,6 +60,16 @@ done:
   ret i64 %job
 none:
   ret i64 -1
+}
+
+; Whether there have been more interrupts than this call's queue sits out.
+define i32 @jaxdpm_is_cancelled(ptr %queue) {
+  %patience.at = getelementptr %Queue, ptr %queue, i64 0, i32 2
+  %patience = load atomic i64, ptr %patience.at monotonic, align 8
+  %interrupts = load atomic i64, ptr @jaxdpm_interrupts monotonic, align 8
+  %over = icmp sgt i64 %interrupts, %patience
+  %result = zext i1 %over to i32
+  ret i32 %result
 }
 
 ; When a handler is registered, XLA calls it once to ask for its version.
@@ -167,10 +179,22 @@ entry:
   %running = atomicrmw sub ptr %running.at, i64 1 acq_rel
   %last = icmp eq i64 %running, 1
   br i1 %last, label %complete, label %done
-complete:  ; Future_SetAvailable
+complete:
   %api = extractvalue %Call %fields, 3
   %future = extractvalue %Call %fields, 4
   %word = ptrtoint ptr %future to i64
+  %cancelled = call i32 @jaxdpm_is_cancelled(ptr %queue)
+  %ended.early = icmp ne i32 %cancelled, 0
+  %is.own = icmp eq ptr %queue, %call
+  %fails = and i1 %ended.early, %is.own
+  br i1 %fails, label %fail, label %succeed
+fail:  ; Error_Create, as CANCELLED, and Future_SetError. So no result of this call can be read
+  %message = ptrtoint ptr @interrupted to i64
+  %reason = call ptr @api(ptr %api, i64 0, i64 28, i64 %message, i64 1, i64 0, i64 0, ptr %ignored)
+  %reason.word = ptrtoint ptr %reason to i64
+  %set = call ptr @api(ptr %api, i64 15, i64 32, i64 %word, i64 %reason.word, i64 0, i64 0, ptr %ignored)
+  br label %done
+succeed:  ; Future_SetAvailable
   %error = call ptr @api(ptr %api, i64 14, i64 24, i64 %word, i64 0, i64 0, i64 0, ptr %ignored)
   br label %done
 done:
@@ -244,7 +268,9 @@ prepare:
   %future.at = getelementptr %Frame, ptr %frame, i64 0, i32 8
   store ptr %future, ptr %future.at
   %with.jobs = insertvalue %Call zeroinitializer, i64 %jobs, 0, 1
-  %with.queue = insertvalue %Call %with.jobs, ptr %queue, 1
+  %interrupts = load atomic i64, ptr @jaxdpm_interrupts monotonic, align 8
+  %with.patience = insertvalue %Call %with.jobs, i64 %interrupts, 0, 2
+  %with.queue = insertvalue %Call %with.patience, ptr %queue, 1
   %with.program = insertvalue %Call %with.queue, ptr %program.at, 2
   %with.api = insertvalue %Call %with.program, ptr %api, 3
   %with.future = insertvalue %Call %with.api, ptr %future, 4

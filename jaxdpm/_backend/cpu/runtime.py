@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxdpm._backend import interrupts
 from jaxdpm._backend.allocation import ALIGNMENT, POINTER
 from jaxdpm._backend.cpu import lanes, machine
 from jaxdpm._backend.cpu.compiler import Code
@@ -26,12 +27,16 @@ TARGET = "jaxdpm_native"
 _CALL_BYTES = 128  # room for a %Call, before its addresses
 _TRIVIAL = 2048  # operations; twice the number that XLA takes for trivial
 _HANDLERS = ("instantiate", "execute")
+_SERVICES = ("claim", "is_cancelled")  # which compiled code calls
 
 
-class Queue(ctypes.Structure):
+class Claims(ctypes.Structure):
     """Jobs `next` to `count` - 1 wait. The host may close it or cancel it during a call."""
 
-    _fields_ = [(name, ctypes.c_int64) for name in ("next", "count", "abort")]
+    _fields_ = [(name, ctypes.c_int64) for name in ("next", "count", "patience")]
+
+    def __init__(self, count: int) -> None:
+        super().__init__(0, count, 2**62)  # the host ends this call, and no interrupt does
 
     def close(self) -> None:
         """The jobs that have begun run to their ends."""
@@ -39,7 +44,7 @@ class Queue(ctypes.Structure):
 
     def cancel(self) -> None:
         """The call returns after a block of steps, with results that mean nothing."""
-        self.abort = 1
+        self.patience = -1
 
     def operand(self) -> np.ndarray:
         return np.array([ctypes.addressof(self)], np.uint64).view(np.uint32)
@@ -53,28 +58,28 @@ class _Record(ctypes.Structure):
 
 
 @functools.cache
-def _runtime() -> Any:
+def library() -> Any:
+    """Loads `runtime.ll`, and registers its handlers with XLA."""
     text = resources.files(__package__).joinpath("runtime.ll").read_text()
-    names = (*_HANDLERS, "claim", "programs", "type_id", "type_info")
-    library = machine.link(
-        [machine.compile_module(text, False)], {}, [f"jaxdpm_{x}" for x in names]
-    )
-    capsules = {name: jax.ffi.pycapsule(library[f"jaxdpm_{name}"]) for name in names}
+    names = (*_HANDLERS, *_SERVICES, "programs", "interrupts", "type_id", "type_info")
+    linked = machine.link([machine.compile_module(text, False)], {}, [f"jaxdpm_{x}" for x in names])
+    capsules = {name: jax.ffi.pycapsule(linked[f"jaxdpm_{name}"]) for name in names}
     jax.devices("cpu")  # until that back end has started, a refusal would come later and elsewhere
     jax.ffi.register_ffi_type(TARGET, {x: capsules[x] for x in ("type_id", "type_info")}, "cpu")  # type: ignore[arg-type]
     jax.ffi.register_ffi_target(TARGET, {stage: capsules[stage] for stage in _HANDLERS}, "cpu")
-    return library
+    interrupts.counters.append(ctypes.c_int64.from_address(linked["jaxdpm_interrupts"]))
+    return linked
 
 
 def _new_record() -> _Record:
     """It is never freed, since XLA may release a program while Python shuts down."""
-    record, head = _Record(), ctypes.c_int64.from_address(_runtime()["jaxdpm_programs"])
+    record, head = _Record(), ctypes.c_int64.from_address(library()["jaxdpm_programs"])
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(record))
     record.link, head.value = head.value, ctypes.addressof(record)
     return record
 
 
-class Program:
+class Loaded:
     """This is loaded code. Hold it from lowering until XLA has compiled."""
 
     def __init__(self, code: Code, digest: int, entry: int) -> None:
@@ -95,26 +100,26 @@ class Program:
 
 
 _lock = threading.Lock()
-_programs: weakref.WeakValueDictionary[int, Program] = weakref.WeakValueDictionary()
+_programs: weakref.WeakValueDictionary[int, Loaded] = weakref.WeakValueDictionary()
 _loaded: dict[int, tuple[_Record, Any]] = {}
 _unused: list[_Record] = []
 
 
-def load(code: Code) -> Program:
+def load(code: Code) -> Loaded:
     digest = int.from_bytes(hashlib.sha256(pickle.dumps(code)).digest()[:8]) >> 1 | 1
     with _lock:
-        for old, (record, library) in list(_loaded.items()):
+        for old, (record, linked) in list(_loaded.items()):
             if old not in _programs and not record.users:
                 record.digest = 0
                 _unused.append(_loaded.pop(old)[0])
-                library.close()
+                linked.close()
         if digest not in _loaded:
             imports = {name: machine.fortran_address(name) for name in code.routines}
-            imports["jaxdpm_claim"] = _runtime()["jaxdpm_claim"]
-            library = machine.link(code.objects, imports, [lanes.ENTRY])
-            _loaded[digest] = _unused.pop() if _unused else _new_record(), library
-        record, library = _loaded[digest]
-        program = _programs.setdefault(digest, Program(code, digest, library[lanes.ENTRY]))
+            imports |= {f"jaxdpm_{name}": library()[f"jaxdpm_{name}"] for name in _SERVICES}
+            linked = machine.link(code.objects, imports, [lanes.ENTRY])
+            _loaded[digest] = _unused.pop() if _unused else _new_record(), linked
+        record, linked = _loaded[digest]
+        program = _programs.setdefault(digest, Loaded(code, digest, linked[lanes.ENTRY]))
         record.entry, record.arena, record.inputs = program.entry, program.arena, code.inputs
         record.jobs, record.threads, record.digest = code.jobs, code.threads, digest
         return program

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdpm._backend import DeclinedError
 from jaxdpm._jax.equations import Values, bind, callee, dependents, interpret, variables
 
 ELEMENTWISE = frozenset(
@@ -23,8 +24,9 @@ _SUPPORTED = (
 )
 
 
-class UnsuitedError(Exception):
-    """The kernel cannot take this step. That is no fault."""
+class UnsuitedError(DeclinedError):
+    def __str__(self) -> str:
+        return f"the TPU's kernel cannot take {super().__str__()}"
 
 
 class Operand(NamedTuple):

@@ -126,6 +126,8 @@ RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("device_put", "optimization_barrier"), _elementwise(lambda *xs: xs)),
     # Native code runs on one device, where a sharding says nothing.
     **dict.fromkeys(("reshard", "sharding_constraint"), _elementwise(lambda x: x)),
+    "lt_to": _elementwise(lambda x, y: numbers.ordered(x) < numbers.ordered(y)),
+    "le_to": _elementwise(lambda x, y: numbers.ordered(x) <= numbers.ordered(y)),
     "add_any": _elementwise(apply, "add"),
     "mul": _multiply,
     "div": _elementwise(numbers.divide, "div"),

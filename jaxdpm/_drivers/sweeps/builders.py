@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdpm._drivers.sweeps.grid import Place, Table
+from jaxdpm._drivers.sweeps.grid import Place, Values
 from jaxdpm._jax.shapes import Shapes
 from jaxdpm._methods.base import Method
 from jaxdpm._numerics.parameters import Column
@@ -28,7 +28,7 @@ class Variant(NamedTuple):
 
     method: Method
     places: list[Place]  # one empty place stands for everywhere
-    tied: dict[str, Table]  # the fields that vary
+    tied: dict[str, Values]  # the fields that vary
 
 
 def named_arguments(
@@ -78,7 +78,7 @@ def _all_at_once(build: Callable[..., Any], arguments: dict[str, Argument]) -> V
         if jax.tree.structure(first) == jax.tree.structure(whole):  # type: ignore[operator]
             fields = {name: getattr(whole, name) for name in first.numeric_fields()}
             tied = {
-                name: Table(tuple(lengths), np.broadcast_to(x.values, tuple(lengths.values())))
+                name: Values(tuple(lengths), np.broadcast_to(x.values, tuple(lengths.values())))
                 for name, x in fields.items()
                 if isinstance(x, Column)
             }
@@ -107,7 +107,7 @@ def variants(build: Callable[..., Any], arguments: dict[str, Argument]) -> list[
                 for own, places in group:
                     for place in places:
                         values[tuple(place.values())] = getattr(own, name)
-                tied[name] = Table(tuple(lengths), values)
+                tied[name] = Values(tuple(lengths), values)
         everywhere = [place for _, places in group for place in places]
         found.append(Variant(first, everywhere if len(groups) > 1 else [{}], tied))
     return found

@@ -94,4 +94,5 @@ def to_dataset(
         "flag_values": np.array(list(Status), np.int32),
         "flag_meanings": " ".join(status.name for status in Status),
     }
+    dataset.variables["rounds"].attrs = {"comment": "failed runs end early; rank by best_settings"}
     return dataset

@@ -5,7 +5,6 @@ These go into files, so they are made of public names and must not change betwee
 
 import dataclasses
 import functools
-import hashlib
 from typing import Any
 
 import equinox as eqx
@@ -15,34 +14,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdpm._drivers.sweeps.plan import Part, Plan
+from jaxdpm._drivers.sweeps.recognition import Digest
 from jaxdpm._numerics.parameters import Parameters
 from jaxdpm._numerics.sparse import Sparse
 from jaxdpm._problem.problem import Problem
 from jaxdpm._terms.algebra import Composed
 from jaxdpm._terms.base import Term
-from jaxdpm._terms.programs import Program
+from jaxdpm._terms.programs import TracedCode
 from jaxdpm._terms.user_code import UserTerm
 from jaxdpm._version import __version__
 
-_JAX, _RELEASE = jax.__version__, __version__
+# Digests are comparable under one JAX and one spelling. Raise that when `_terms.digests` changes.
+_JAX, _RELEASE = f"{jax.__version__}, spelling 2", __version__
 _SIZES = np.outer([1, -1], 10.0 ** np.arange(-3, 10)).ravel()  # of the points that probe code
-
-
-class Digest(str):
-    """This is an array's shape and hash. Its `sums` serve where the last digits may differ."""
-
-    sums: list[float]  # its norm, and its products with two fixed vectors
-
-    @classmethod
-    def of(cls, array: np.ndarray) -> "Digest":
-        values = np.ascontiguousarray(array, "<f8").ravel()
-        digest = hashlib.sha256(values.tobytes()).hexdigest()
-        made = cls(f"{'x'.join(map(str, array.shape))} values, sha256 {digest[:24]}")
-        if jax.process_count() > 1:
-            values, places = np.nan_to_num(values, posinf=1, neginf=-1), np.arange(array.size)
-            size = float(np.linalg.norm(values))
-            made.sums = [size, *(float(values @ np.cos(k * places)) for k in (1, 2**0.5))]
-        return made
 
 
 def _stored(value: Any) -> Any:
@@ -60,15 +44,23 @@ def _stored(value: Any) -> Any:
     return Digest.of(array)
 
 
+def _setting(values: np.ndarray) -> Any:
+    stored = values.tolist() if values.dtype.kind == "U" else _stored(values)
+    if isinstance(stored, Digest):
+        stored.is_setting = True
+    return stored
+
+
 def _sampled(values: Any) -> str:
     """Code is known by a few of its values, rounded so that another machine agrees."""
     return " ".join(f"{np.sum(value):.5g}" for value in jax.tree.leaves(values))
 
 
-def _code(program: Program, captured: Any, values: Any) -> dict[str, Any]:
-    """Another JAX traces the same code to another program, so then only `values` can tell."""
+def _code(program: TracedCode, captured: Any, values: Any) -> dict[str, Any]:
+    """Where digests cannot be compared, or one lacks a callback, only `values` can tell."""
     digest = [program.digest, *map(_stored, jax.tree.leaves(captured))]
-    return {"jax": _JAX, "program": digest, "values": np.ravel(values).tolist()}
+    values = np.ravel(values).tolist()
+    return {"jax": _JAX, "program": digest, "is_whole": not program.unread, "values": values}
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -176,7 +168,7 @@ def _run(part: Part, fields: tuple[str, ...]) -> dict[str, Any]:
     owners += [(f"channel.{i}", channel) for i, channel in enumerate(request.channels)]
     for prefix, owner in owners:
         described |= _under(prefix, _fields(owner))
-    described |= {f"method.{name}.tied": _stored(x.values) for name, x in part.tied.items()}
+    described |= {f"method.{name}.tied": _setting(x.values) for name, x in part.tied.items()}
     options = ("x0", "tol", "max_steps", "key", "target_error", "max_rounds")
     return described | _own_code(part) | {name: _stored(getattr(request, name)) for name in options}
 
@@ -184,7 +176,9 @@ def _run(part: Part, fields: tuple[str, ...]) -> dict[str, Any]:
 def describe_plan(plan: Plan, parts: list[Part], fields: tuple[str, ...]) -> dict[str, Any]:
     described: dict[str, Any] = {"grid": list(plan.axes)}
     for name, values in (plan.axes | plan.columns).items():
-        described[f"grid.{name}"] = values.tolist() if values.dtype.kind == "U" else _stored(values)
+        described[f"grid.{name}"] = _setting(values)
+    if revised := sorted({name for part in parts for name in part.revised}):
+        described["revised defaults"] = revised
     if plan.is_single:
         problem, (part,) = plan.cells[0].problem, parts
         assert part.jobs.common.setup is not None

@@ -19,7 +19,7 @@ from jaxdpm._solver.request import Request, key_data, may_be_random
 Place = dict[str, int]  # an index along some of the result's dimensions
 
 
-class Table(NamedTuple):
+class Values(NamedTuple):
     """Holds a value for each point of these dimensions."""
 
     dimensions: tuple[str, ...]
@@ -44,7 +44,7 @@ class Order(NamedTuple):
         stride = math.prod(list(self.inner.values())[list(self.inner).index(dimension) + 1 :])
         return lambda numbers: numbers // stride % self.inner[dimension]
 
-    def reader(self, table: Table) -> Callable[[np.ndarray], np.ndarray]:
+    def reader(self, table: Values) -> Callable[[np.ndarray], np.ndarray]:
         indices = list(map(self.indices_along, table.dimensions))
         return lambda numbers: table.values[tuple(index(numbers) for index in indices)]
 
@@ -94,13 +94,13 @@ class Grid:
         method: Method,
         channels: tuple[Channel, ...],
         along: str | None = None,
-        tied: Mapping[str, Table] | None = None,
+        tied: Mapping[str, Values] | None = None,
     ) -> None:
         owners: list[Any] = [method, *channels]
         known, firsts = _targets(owners), [dict[str, Any]() for _ in owners]
-        self._tables, self._seeds = dict[_Target, Table](), None
+        self._tables, self._seeds = dict[_Target, Values](), None
         for name, given in grid.items():
-            table = Table((along or name,), axis_values(name, given))
+            table = Values((along or name,), axis_values(name, given))
             if name == "seed":
                 if not may_be_random(method, channels):
                     raise ValueError("grid['seed'] would change nothing: no channel is random")
@@ -121,6 +121,10 @@ class Grid:
             self._tables[_Target(0, field)] = table
         owners = [dataclasses.replace(o, **first) for o, first in zip(owners, firsts, strict=True)]
         self.method, self.channels = owners[0], tuple(owners[1:])
+        least = {at.field: x.values.min() for at, x in self._tables.items() if not at.owner}
+        self.least = eqx.tree_at(  # the method with each field at its least value
+            lambda method: [getattr(method, name) for name in least], self.method, [*least.values()]
+        )
         self.lengths = {
             dimension: length
             for table in filter(None, [*self._tables.values(), self._seeds])

@@ -20,7 +20,7 @@ from jaxdpm._drivers.sweeps.builders import (
     with_plain_fields,
 )
 from jaxdpm._drivers.sweeps.dataset import RESERVED
-from jaxdpm._drivers.sweeps.grid import Grid, Order, Place, Table, axis_values, field_names
+from jaxdpm._drivers.sweeps.grid import Grid, Order, Place, Values, axis_values, field_names
 from jaxdpm._drivers.sweeps.settings import RUN, Settings
 from jaxdpm._drivers.workers.jobs import Jobs
 from jaxdpm._methods.base import Method
@@ -44,9 +44,10 @@ class Cell(NamedTuple):
 
 class Part(NamedTuple):
     order: Order
-    tied: dict[str, Table]
+    tied: dict[str, Values]
     jobs: Jobs
     request: Request
+    revised: list[str]  # the method's parameters for which an earlier release had another default
 
 
 def _is_function(given: Any) -> bool:
@@ -117,6 +118,8 @@ class Plan:
                     partial(with_plain_fields, one), self._arguments(plain)
                 )
         labelled = {*self._outer, *set().union(*self._taken)}
+        own = set().union(*self._taken, *(one.numeric_fields() for one in samples))
+        self.method_axes = [name for name in grid if name in own - set(self._outer)]
         self.is_single = not (several or builds or labelled or _is_function(method))
         for name in RESERVED.intersection(labelled) | (
             {"method"} & set(grid) if several else set()
@@ -244,7 +247,7 @@ class Plan:
             readers = dataclasses.replace(readers, **each)
         total = len(places) * order.each
         jobs = Jobs.of((first.problem, request), total, (problem, readers), fields)
-        return Part(order, variant.tied, jobs, request)
+        return Part(order, variant.tied, jobs, request, grid.least.revised_defaults())
 
 
 def _joined(cells: list[Cell], places: list[Place]) -> list[tuple[int, Place]]:

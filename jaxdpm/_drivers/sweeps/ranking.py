@@ -78,6 +78,13 @@ def edges(table: "xr.Dataset", cell: dict[str, int]) -> dict[str, str]:
     return found
 
 
+def _method_axes(table: "xr.Dataset") -> tuple[str, ...]:
+    """Older releases did not record them, but described each of the method's fields."""
+    fields = re.findall(r'"(?:part\.\d+\.)?method\.(\w+)"', table.attrs.get("sweep", ""))
+    own = json.loads(table.attrs["method_axes"]) if "method_axes" in table.attrs else fields
+    return tuple(name for name in parameters(table) if name in own)
+
+
 def best_settings(table: "xr.Dataset", *over: str, admissible: bool = False) -> "xr.Dataset":
     """The sweep with the axes `over` at their best values, for each point of its other axes.
 
@@ -86,14 +93,17 @@ def best_settings(table: "xr.Dataset", *over: str, admissible: bool = False) -> 
     worst "seed", which stays an axis. The values chosen become coordinates. Naming any column of
     a sweep of `Settings` chooses along "run".
 
-    `best_settings(table, "alpha")` gives each method and graph of a sweep its own best step.
+    `best_settings(table, "alpha")` gives each method and graph of a sweep its own best step. With
+    no axis named, it chooses along all those of the methods' own parameters.
 
     Args:
         admissible: choose among the admissible settings. Where there is none, the choice is among
             all, and the result's `admissible` is False.
     """
     names = [*map(str, table["status"].dims), *parameters(table)]
-    for name in [name for name in over if name not in names] or [""] * (not over):
+    if not (over := over or _method_axes(table)):
+        raise ValueError(f"no parameter of the method varies here; name an axis from {names}")
+    for name in [name for name in over if name not in names]:
         hint = suggestion(name, dict.fromkeys(names))
         raise ValueError(f"the sweep has no axis {name!r} to choose along; {hint}")
     along = list(dict.fromkeys(table[name].dims[0] for name in over))

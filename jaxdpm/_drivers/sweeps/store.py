@@ -2,9 +2,9 @@
 
 import contextlib
 import json
-import math
 import os
 import shutil
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -14,6 +14,7 @@ import jax
 import jaxlib
 import numpy as np
 
+from jaxdpm._drivers.sweeps.recognition import Digest, portable, refuse_other
 from jaxdpm._network.exchanges import WORK
 from jaxdpm._version import __version__
 
@@ -21,8 +22,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT_VERSION = 1
-# NumPy's powers and logarithms, and so its geometric grids, differ by this much among processors.
-_LAST_BITS = 1e-14
 
 
 def provenance() -> dict[str, Any]:
@@ -91,43 +90,25 @@ def load_result(path: Path) -> "xr.Dataset":
     return dataset
 
 
-def _same_code(stored: dict[str, Any], given: dict[str, Any]) -> bool:
-    if stored["jax"] == given["jax"]:
-        return bool(stored["program"] == given["program"])
-    # Loose enough for float32 on another machine.
-    return np.allclose(stored["values"], given["values"], rtol=1e-4, atol=0, equal_nan=True)
+def _description_of(result: "xr.Dataset") -> dict[str, Any]:
+    """Older releases described a long axis by its hash, which its coordinates improve on."""
+    stored = json.loads(result.attrs.get("sweep", "{}"))
+    for name, values in result.coords.items():
+        if isinstance(hashed := stored.get(f"grid.{name}"), str) and values.dtype.kind == "f":
+            stored[f"grid.{name}"] = (
+                values.values.tolist() if Digest.of(values) == hashed else hashed
+            )
+    return stored  # type: ignore[no-any-return]
 
 
-def _same(stored: Any, given: Any) -> bool:
-    if isinstance(stored, dict) and isinstance(given, dict) and "program" in stored:
-        return _same_code(stored, given)
-    if isinstance(stored, dict) and isinstance(given, dict) and "near" in stored:
-        near = len(stored["near"]) == len(given["near"])
-        return near and np.allclose(stored["near"], given["near"], rtol=0, atol=stored["within"])
-    if isinstance(stored, list) and isinstance(given, list):
-        return len(stored) == len(given) and all(map(_same, stored, given))
-    if isinstance(stored, float) and isinstance(given, float):
-        return math.isclose(stored, given, rel_tol=_LAST_BITS)
-    return bool(stored == given)
-
-
-def _refuse_other(stored: dict[str, Any], given: dict[str, Any], path: Path) -> None:
-    # A key that only a later release writes cannot make an older sweep a different one, unless it
-    # stands for an option that the older sweep cannot have had.
-    options = [key for key in given if key.endswith(("target_error", "max_rounds", ".tied"))]
-    stored = stored and dict.fromkeys(options) | stored
-    differences = [
-        f"{key.removesuffix('.code')} was other code, or read other values"
-        if key.endswith(".code")
-        else f"{key} was {str(stored[key])[:60]} and is now {str(given.get(key))[:60]}"
-        for key in stored
-        if not _same(stored[key], given.get(key))
-    ]
-    if differences or not stored:
-        raise ValueError(
-            f"{path} holds a different run: {'; '.join(differences[:4]) or 'not a sweep'}. "
-            "Choose another place for the output, or delete that one."
-        )
+def _is_outdated(stored: dict[str, Any], given: dict[str, Any], path: Path, then: str) -> bool:
+    """Refuses another sweep. Returns whether this one ran with a default that has since changed."""
+    refuse_other(stored, given, path)
+    names = [] if "revised defaults" in stored else given.get("revised defaults", [])
+    if names:
+        message = f"{path} was run with an earlier default for {' and '.join(names)}; {then}"
+        warnings.warn(message, stacklevel=4)
+    return bool(names)
 
 
 def result_path(out: str | os.PathLike[str]) -> Path:
@@ -173,22 +154,24 @@ class Store:
         manifest = self._parts / "manifest.json"
         if path.exists():
             self.result = load_result(path)
-            _refuse_other(json.loads(self.result.attrs.get("sweep", "{}")), description, path)
+            advice = "it is returned as it was. Delete it to run with today's"
+            _is_outdated(_description_of(self.result), description, path, advice)
             shutil.rmtree(self._parts, ignore_errors=True)
-        elif manifest.exists():
-            try:
-                stored = json.loads(manifest.read_bytes())
-                _check_version(stored["format_version"], manifest)
-                _refuse_other(stored["sweep"], description, self._parts)
-                self.block_size = int(stored["block_size"])
-            except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
-                raise ValueError(f"{manifest} is damaged; delete its folder to restart") from error
-        else:
+        elif not (manifest.exists() and self._resumes(manifest, description)):
             self._parts.mkdir(exist_ok=True)
             for orphan in self._parts.glob("block-*.npz"):  # of a sweep that nothing describes
                 orphan.unlink()
-            text = json.dumps(provenance() | {"block_size": block_size, "sweep": description})
-            write_atomically(manifest, lambda file: file.write(text.encode()))
+            about = provenance() | {"block_size": block_size, "sweep": portable(description)}
+            write_atomically(manifest, lambda file: file.write(json.dumps(about).encode()))
+
+    def _resumes(self, manifest: Path, description: dict[str, Any]) -> bool:
+        try:
+            stored = json.loads(manifest.read_bytes())
+            _check_version(stored["format_version"], manifest)
+            self.block_size, advice = int(stored["block_size"]), "its blocks are run again"
+            return not _is_outdated(stored["sweep"], description, self._parts, advice)
+        except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
+            raise ValueError(f"{manifest} is damaged; delete its folder to restart") from error
 
     def _block(self, block: int) -> Path:
         return self._parts / f"block-{block}.npz"

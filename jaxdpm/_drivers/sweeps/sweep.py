@@ -15,6 +15,7 @@ from jaxdpm._drivers.sweeps import store as storage
 from jaxdpm._drivers.sweeps.dataset import SUMMARY, to_dataset
 from jaxdpm._drivers.sweeps.describe import describe_plan
 from jaxdpm._drivers.sweeps.plan import Plan, merged
+from jaxdpm._drivers.sweeps.recognition import portable
 from jaxdpm._drivers.sweeps.settings import Settings
 from jaxdpm._drivers.workers.execute import Executor, progress_bar
 from jaxdpm._jax.memory import host_memory, refuse_beyond, tree_bytes
@@ -99,14 +100,13 @@ def sweep(
     described = describe_plan(plan, parts, fields)
     if jax.process_count() > 1:
         refuse_unlike(described)
-    description = json.loads(json.dumps(described))
 
     with contextlib.ExitStack() as stack:
         store = None
         if out is not None and jax.process_index() == 0:
             file = storage.result_path(out)
             stack.enter_context(storage.locked(file))
-            store = storage.Store(file, description, block_size(runs))
+            store = storage.Store(file, described, block_size(runs))
         if store and store.result is not None and jax.process_count() == 1:
             return store.result
         advance, first = stack.enter_context(progress_bar(progress, runs)), 0
@@ -114,7 +114,8 @@ def sweep(
             # Other hosts need a finished sweep's rows, which only a plain one has in job order.
             blocks = store if store and (plan.is_single or store.result is None) else None
             first += run_all(executor, advance, blocks, first)
-        about: dict[str, Any] = {"sweep": json.dumps(description)}
+        about: dict[str, Any] = {"sweep": json.dumps(portable(described))}
+        about["method_axes"] = json.dumps(plan.method_axes)
         about["device"] = executors[0].description()
         if paths := sorted(set(filter(None, (executor.path() for executor in executors)))):
             about["path"] = ", ".join(paths)

@@ -67,7 +67,7 @@ class Executor:
             self._share = self.jobs._replace(total=-(-self.jobs.total // hosts))
             if self._worker(0).may_block and self.devices[0].platform == "cpu":
                 self._threads = 1
-        return self._threads * max(int(self._workers[0].width), 1)
+        return self._threads * int(self._workers[0].width)
 
     def _worker(self, place: int) -> Any:
         if place not in self._workers:

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdpm._backend.call import unless_declined
 from jaxdpm._backend.gpu.compiler import check_launches
 from jaxdpm._drivers.hosted import Native
 from jaxdpm._drivers.workers import wide
@@ -52,47 +51,37 @@ def _with_request(jobs: Jobs, **changes: Any) -> Jobs:
     return Jobs(common, jobs.total, lambda numbers: changed(jobs.own(numbers), static), avals)
 
 
-def checked_worker(jobs: Jobs, device: Any, workers: int) -> KernelWorker | None:
-    """Returns None if the wide path must run instead."""
-
-    def checked() -> KernelWorker | None:
-        check_launches(device)
-        own = jobs.avals.tree()[1]
-        fitting = _MEMORY_SHARE * device_memory(device) / tree_bytes((own, jobs.output))
-        capacity = min(wide.lanes_needed(jobs, workers), wide.power_of_two_below(fitting))
-        whole = _with_request(jobs, lockstep=False)
-        count = len(jax.tree.leaves(own))
-        if not (native := whole.alone.native(min(capacity, _MOST_JOBS), count, on_gpu=True)):
-            return None
-        _check(jobs, device, native)
-        return KernelWorker(whole, device, workers, native)
-
-    return unless_declined(checked)
+def worker_for(jobs: Jobs, device: Any, workers: int) -> KernelWorker | None:
+    """Returns None, or raises, if the wide path must run instead."""
+    check_launches(device)
+    each = tree_bytes((jobs.avals.tree()[1], jobs.output))
+    fitting = wide.power_of_two_below(_MEMORY_SHARE * device_memory(device) / each)
+    capacity = min(wide.lanes_needed(jobs, workers), fitting, _MOST_JOBS)
+    whole = _with_request(jobs, lockstep=False)
+    if not (native := whole.alone.native(capacity, jobs.own_leaves, on_gpu=True)):
+        return None
+    _check(jobs, device, native)
+    return KernelWorker(whole, device, workers, native)
 
 
 def _check(jobs: Jobs, device: Any, native: Native) -> None:
     """Raises unless the first steps of some jobs come out as on the wide path."""
     steps = np.minimum(jobs.common.arguments[1].max_steps, np.int32(_CHECKED_STEPS))
     count = min(jobs.total, _CHECKED_JOBS, native.code.jobs)
-    numbers = np.linspace(0, jobs.total - 1, count).round().astype(int)
     short = _with_request(jobs, max_steps=steps)
     kernel = KernelWorker(_with_request(short, lockstep=False), device, 1, native)
-    found, rows = _compared(kernel.outputs(numbers)), dict[int, np.ndarray]()
-    wide.worker_for(short._replace(total=count), device, 1)(
-        Queue(numbers),
-        lambda done, outputs: rows.update(zip(done, _compared(outputs), strict=True)),
-    )
-    expected = np.array([rows[number] for number in numbers])
-    with np.errstate(invalid="ignore"):
-        # An adapting method enlarges rounding errors, but a fault changes the first digits.
-        allowed = np.finfo(expected.dtype).eps ** (1 / 3) * np.abs(expected[:, 1:]).max(1)
-        close = np.abs(found - expected)[:, 1:].max(1) <= allowed
-    lost = ~np.isfinite(found).all(1) & ~np.isfinite(expected).all(1)
-    if (differing := ~((close | lost) & (found[:, 0] == expected[:, 0]))).mean() > wide.MAY_DIFFER:
-        raise RuntimeError(f"the kernel differs from XLA in {differing.sum()} of {count} runs")
-    # Rounding follows the job, so a race between threads shows when the jobs change places.
-    if not np.array_equal(_compared(kernel.outputs(numbers[::-1]))[::-1], found, equal_nan=True):
-        raise RuntimeError("the kernel's results depend on the order of the runs")
+
+    def plain(numbers: np.ndarray) -> np.ndarray:
+        rows: dict[int, np.ndarray] = {}
+        wide.worker_for(short._replace(total=count), device, 1)(
+            Queue(numbers),
+            lambda done, outputs: rows.update(zip(done, _compared(outputs), strict=True)),
+        )
+        return np.array([rows[number] for number in numbers])
+
+    numbers = np.linspace(0, jobs.total - 1, count).round().astype(int)
+    # An adapting method enlarges rounding errors, but a fault changes the first digits.
+    wide.check_kernel(lambda numbers: _compared(kernel.outputs(numbers)), plain, numbers, 1 / 3)
 
 
 def _compared(outputs: Any) -> np.ndarray:

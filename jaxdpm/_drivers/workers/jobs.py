@@ -15,6 +15,7 @@ from jaxdpm._backend import settings
 from jaxdpm._backend.scheduler import Task
 from jaxdpm._drivers.hosted import Hosted, host_call, hosted
 from jaxdpm._drivers.sweeps.dataset import fields_of
+from jaxdpm._jax.memory import tree_bytes
 from jaxdpm._jax.settings import own_settings
 from jaxdpm._jax.shapes import Shapes
 from jaxdpm._methods.base import Method
@@ -29,6 +30,9 @@ from jaxdpm._termination.status import RUNNING
 
 Arguments = tuple[Problem, Request]
 Deliver = Callable[[np.ndarray, Any], None]  # job numbers, and their stacked outputs
+
+_CHUNK_BYTES = 1 << 20  # of a call's own values and outputs, which then stay in a core's cache
+MOST_JOBS = 256  # in a call, unless there are more lanes
 
 
 class Held(NamedTuple):
@@ -114,6 +118,16 @@ class Jobs(NamedTuple):
     def alone(self) -> Hosted:
         """This runs one job from start to end."""
         return hosted(Common.alone, self.avals)
+
+    @property
+    def own_leaves(self) -> int:
+        return len(self.avals.leaves) - len(jax.tree.leaves(self.common))
+
+    @property
+    def capacity(self) -> int:
+        """Returns how many jobs a call may take."""
+        each = tree_bytes((self.output, self.avals.tree()[1]))
+        return int(np.clip(_CHUNK_BYTES // each, 1, MOST_JOBS))
 
     @property
     def output(self) -> Any:

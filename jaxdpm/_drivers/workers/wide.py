@@ -1,6 +1,7 @@
 """Runs thousands of lanes on an accelerator, under `jax.vmap` and in lockstep."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,10 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxdpm._backend import scheduler
-from jaxdpm._backend.scheduler import Pool
-from jaxdpm._drivers.workers.jobs import Common, Held, Jobs
-from jaxdpm._drivers.workers.xla import WORKING_COPIES, Worker, run_chunk
+from jaxdpm._backend.scheduler import EMPTY, Pool
+from jaxdpm._drivers.pacing import SHORTEST, paced
+from jaxdpm._drivers.workers.jobs import Common, Deliver, Held, Jobs, Queue
+from jaxdpm._jax.executables import executable, placed
 from jaxdpm._jax.memory import device_cache, device_memory, tree_bytes
+from jaxdpm._jax.settings import own_settings
 from jaxdpm._jax.shapes import Shapes
 from jaxdpm._solver import lockstep
 from jaxdpm._solver.lockstep import Paced
@@ -24,7 +27,9 @@ _MOST_LANES_ON_CPU = 64
 _FEWEST_LANES = 128  # a TPU pads the last axis to this, and a GPU reads whole lines of it
 # Of the runs by which a kernel is checked against this path. Rounding can end a stage one step
 # sooner or later, in about one run of a thousand.
-MAY_DIFFER = 1 / 32
+_MAY_DIFFER = 1 / 32
+_FIRST_BLOCKS = 64  # in the first call; later ones take as many as fit in their time
+_WORKING_COPIES = 16  # of a lane's state: temporaries, and the stopping test's vectors
 _PIECES = 16  # finished rows come to the host in pieces of one size, so one program cuts them all
 
 
@@ -62,7 +67,13 @@ def program_with(repeat: Repeat) -> Any:
     """It writes over the pool that it is given, so the device holds one copy."""
 
     def under_vmap(common: Common, own: Any, count: Array, pool: Pool, drain: Array) -> Pool:
-        return run_chunk(task_of(common, repeat), each_lane, own, count, pool, drain)
+        """Jobs that an earlier call began write to the rows after those of this call's own."""
+        width, total = len(pool.rows), len(jax.tree.leaves(pool.outputs)[0])
+        rows = jnp.where(pool.rows == EMPTY, EMPTY, jnp.arange(total - width, total, dtype="i4"))
+        pool = pool._replace(rows=rows, begun=jnp.int32(0))
+        with own_settings():
+            task, values = task_of(common, repeat), functools.partial(scheduler.rows_of, own)
+            return scheduler.run_in_lanes(task, each_lane, values, count, pool, drain)
 
     return jax.jit(under_vmap, keep_unused=True, donate_argnames="pool")
 
@@ -77,7 +88,7 @@ def power_of_two_below(limit: float) -> int:
 
 def most_lanes(jobs: Jobs, device: Any) -> int:
     """Returns the most lanes that fit in half of the device's memory."""
-    fitting = device_memory(device) / 2 / (WORKING_COPIES * tree_bytes(jobs.shapes))
+    fitting = device_memory(device) / 2 / (_WORKING_COPIES * tree_bytes(jobs.shapes))
     return power_of_two_below(min(fitting, _MOST_LANES))
 
 
@@ -100,25 +111,88 @@ def width_for(jobs: Jobs, device: Any, workers: int) -> int:
 def empty_pool(shapes: Shapes, width: int, rows: int) -> Pool:
     """Makes the pool on the device, since it may take gigabytes."""
     output, held = shapes.tree()
-    return scheduler.empty_pool(jnp, jax.eval_shape(Lane.of, held), width, output, rows)
+    return scheduler.empty_pool(jax.eval_shape(Lane.of, held), width, output, rows)
 
 
 _rows_of = jax.jit(scheduler.rows_of)
 
 
-class WideWorker(Worker):
-    def empty_pool(self) -> Pool:
+class WideWorker:
+    """Runs `width` lanes, whose steps `repeat` takes. Any number of threads may call it at once."""
+
+    def __init__(
+        self, jobs: Jobs, device: Any, workers: int, path: str, repeat: Repeat, width: int
+    ) -> None:
+        self.jobs, self.device, self.path, self.width = jobs, device, path, width
+        self._workers, self._common = workers, placed(jobs.common, device)
+        self._capacity = max(jobs.capacity, width)
+        self.rows = self._capacity + width  # of outputs; see `program_with`
+        examples = self._arguments(np.zeros(0, int), self._empty_pool(), 0, False)
+        self._run, self.may_block = executable(program_with(repeat), *examples, device=device)
+
+    def _empty_pool(self) -> Pool:
         with jax.default_device(self.device):
             pool = empty_pool(Shapes.of(self.jobs.shapes), self.width, self.rows)
         return jax.device_put(pool, self.device)
 
     def fetch(self, outputs: Any, rows: np.ndarray) -> Any:
+        """Returns these rows, on the host."""
         size = max(self.rows // _PIECES, 1)
         pieces = np.resize(rows, (-(-len(rows) // size), size)).astype(np.int32)
         fetched = jax.device_get([_rows_of(outputs, piece) for piece in pieces])
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows)], *fetched)
 
+    def _padded(self, numbers: np.ndarray) -> np.ndarray:
+        return np.concatenate([numbers, np.full(self._capacity - len(numbers), EMPTY)])
+
+    def _arguments(self, numbers: np.ndarray, pool: Pool, blocks: int, drain: bool) -> Any:
+        own = self.jobs.own(np.maximum(self._padded(numbers), 0))
+        pool = pool._replace(blocks=np.int32(blocks))  # type: ignore[arg-type]
+        return self._common, own, np.int32(len(numbers)), pool, np.bool_(drain)
+
+    def __call__(self, queue: Queue, deliver: Deliver) -> None:
+        pool, waiting, in_flight = self._empty_pool(), np.zeros(0, int), np.full(self.width, EMPTY)
+        least, size, blocks = self.width, 4 * self.width, _FIRST_BLOCKS
+        while not queue.closed:
+            share = queue.remaining // (2 * self._workers)  # so that the devices end together
+            wanted = min(size, max(share, least), self._capacity) - len(waiting)
+            waiting = np.concatenate([waiting, queue.take(max(wanted, 0))])
+            if not len(waiting) and (in_flight == EMPTY).all():
+                return
+            began = time.perf_counter()
+            pool = self._run(*self._arguments(waiting, pool, blocks, not queue.remaining))
+            begun, rows, unused = jax.device_get((pool.begun, pool.rows, pool.blocks))
+            numbers = np.concatenate([self._padded(waiting[:begun]), in_flight])  # of each row
+            waiting, in_flight = waiting[begun:], np.where(rows == EMPTY, EMPTY, numbers[rows])
+            numbers[rows[rows != EMPTY]] = EMPTY
+            if (ended := np.flatnonzero(numbers != EMPTY)).size:
+                deliver(numbers[ended], self.fetch(pool.outputs, ended))
+            least = max(paced(begun, began, SHORTEST), self.width)
+            size, blocks = max(paced(begun, began), self.width), paced(blocks - unused, began)
+
 
 def worker_for(jobs: Jobs, device: Any, workers: int) -> WideWorker:
-    program, width = program_with(repeat_for(device)), width_for(jobs, device, workers)
-    return WideWorker(jobs, device, workers, "wide", program, width)
+    width = width_for(jobs, device, workers)
+    return WideWorker(jobs, device, workers, "wide", repeat_for(device), width)
+
+
+def check_kernel(
+    kernel: Callable[[np.ndarray], np.ndarray],
+    plain: Callable[[np.ndarray], np.ndarray],
+    numbers: np.ndarray,
+    digits: float,
+) -> None:
+    """Raises unless a kernel agrees with this path on these jobs, to this share of the digits.
+
+    Both functions give a row for each job: its steps, and then values that share their units.
+    """
+    found, expected = kernel(numbers), plain(numbers)
+    with np.errstate(invalid="ignore"):
+        allowed = np.finfo(expected.dtype).eps ** digits * np.abs(expected[:, 1:]).max(1)
+        close = np.abs(found - expected)[:, 1:].max(1) <= allowed
+    lost = ~np.isfinite(found).all(1) & ~np.isfinite(expected).all(1)
+    if (unlike := ~((close | lost) & (found[:, 0] == expected[:, 0]))).mean() > _MAY_DIFFER:
+        raise RuntimeError(f"the kernel differs from XLA in {unlike.sum()} of {len(numbers)} runs")
+    # Rounding follows the job, so a race or a faulty lane shows when the jobs change places.
+    if not np.array_equal(kernel(numbers[::-1])[::-1], found, equal_nan=True):
+        raise RuntimeError("the kernel's results depend on the order of the runs")

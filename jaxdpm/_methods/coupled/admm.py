@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._methods.coupled import constants as const
-from jaxdpm._methods.coupled.metric import Metric
-from jaxdpm._methods.coupled.system import Links, Rows, System, Variables
+from jaxdpm._methods.coupled.metric import LocalMetric
+from jaxdpm._methods.coupled.system import LinkRows, System, SystemRows, Variables
 from jaxdpm._methods.round import Round
 from jaxdpm._methods.splitting.equilibration import equilibrate
 from jaxdpm._methods.splitting.smooth import Model, safe_share
@@ -37,20 +37,20 @@ from jaxdpm._terms.pieces import Piece
 class Sums(NamedTuple):
     """These are taken over the steps since the last refit."""
 
-    u: Rows
-    z_changes: Rows  # of r Δz², over the square of the state's `scale`
-    dual_changes: Rows  # the same of Δy² / r
+    u: SystemRows
+    z_changes: SystemRows  # of r Δz², over the square of the state's `scale`
+    dual_changes: SystemRows  # the same of Δy² / r
 
 
 class CoupledState(NamedTuple):
     x: Points
     flows: Any
-    u: Rows
-    z: Rows
-    r: Rows  # the penalties, with an entry for each row even where rows share one
-    first: Rows  # those that the run began with
+    u: SystemRows
+    z: SystemRows
+    r: SystemRows  # the penalties, with an entry for each row even where rows share one
+    first: SystemRows  # those that the run began with
     units: Array  # the curvature of each variable that they were made from
-    metric: Metric
+    metric: LocalMetric
     sums: Sums
     began: Count  # the step of the last refit
     length: Array  # how many steps there are to be until the next
@@ -65,7 +65,7 @@ class CoupledState(NamedTuple):
         return Variables(self.x, self.flows)
 
     @property
-    def multipliers(self) -> Rows:
+    def multipliers(self) -> SystemRows:
         return self.r * (self.u - self.z)
 
     def candidate(self, system: System) -> Candidate:
@@ -81,22 +81,22 @@ class CoupledState(NamedTuple):
         return steps - self.began >= self.length
 
 
-def _no_sums(like: Rows) -> Sums:
+def _no_sums(like: SystemRows) -> Sums:
     return Sums(*[trees.zeros(like)] * 3)
 
 
-def _first_penalties(system: System, own: Any, units: Points) -> Rows:
+def _first_penalties(system: System, own: Any, units: Points) -> SystemRows:
     """A link's row k gets 1 / Σ_j (k_j² / D_j), as the agents' own rows do."""
     own = system.own.map_split(lambda _, r: r, [], own)
     gives = system.tied(system.rows(own, system.without_flows(1 / units), jnp.square))
     links = jax.tree.map(lambda give: divide(1.0, give, 1.0), gives.links)
     if gives.budget is None:
-        return Rows(own, None, links)
+        return SystemRows(own, None, links)
     # All agents answer one price, so their rows and flows begin with one penalty: a geometric mean.
     logs = jnp.sum(jnp.log(jnp.where(gives.budget > 0, gives.budget, 1)), 0)
     price = jnp.exp(-divide(logs, jnp.sum(jnp.sign(gives.budget), 0)))
     budget, flows = (price + jnp.zeros_like(like) for like in (gives.budget, links.flows))
-    return Rows(own, budget, links._replace(flows=flows))
+    return SystemRows(own, budget, links._replace(flows=flows))
 
 
 def opened(setup: Setup, x: Points) -> CoupledState:
@@ -114,7 +114,7 @@ def opened(setup: Setup, x: Points) -> CoupledState:
         r=r,
         first=r,
         units=scaling.units,
-        metric=Metric.fit(System.of(fixed), scaling.start, r, scaling.units),
+        metric=LocalMetric.fit(System.of(fixed), scaling.start, r, scaling.units),
         sums=_no_sums(u),
         began=zero,
         length=jnp.asarray(const.FIRST_INTERVAL, x.dtype),
@@ -126,7 +126,7 @@ def opened(setup: Setup, x: Points) -> CoupledState:
     )
 
 
-def _newton_step(system: System, state: CoupledState, u: Rows, z: Rows) -> Variables:
+def _newton_step(system: System, state: CoupledState, u: SystemRows, z: SystemRows) -> Variables:
     """Returns the move of w, in the metric's coordinates."""
     pulls = state.r * ((system.image(state.w) - z) + (u - z))
     g = system.adjoint(pulls, state.x)
@@ -153,7 +153,9 @@ def _safe_share(system: System, state: CoupledState, y: Variables) -> Array:
     return system.own.agents.each(per_agent, rows, state.metric.smooth)[0]
 
 
-def _exchanged(system: System, state: CoupledState, u: Links, agents: Round) -> tuple[Links, Links]:
+def _exchanged(
+    system: System, state: CoupledState, u: LinkRows, agents: Round
+) -> tuple[LinkRows, LinkRows]:
     """Takes the round, and returns u and z of the links. Each end acts on what it heard."""
     used = system.coupling.used
     heard, delivered = agents.swap_parts(u, None if used is None else jnp.sum(~used, 1))
@@ -165,11 +167,11 @@ def _exchanged(system: System, state: CoupledState, u: Links, agents: Round) -> 
     return select(delivered, (u, z), (state.u.links, state.z.links))
 
 
-def _where_awake(system: System, awake: Array, new: Rows, old: Rows) -> Rows:
+def _where_awake(system: System, awake: Array, new: SystemRows, old: SystemRows) -> SystemRows:
     own = system.own.map_split(
         lambda _, a, b, flag: jnp.where(flag, a, b), [awake], new.own, old.own
     )
-    return Rows(own, select(column(awake), new.budget, old.budget), new.links)
+    return SystemRows(own, select(column(awake), new.budget, old.budget), new.links)
 
 
 def advanced(system: System, state: CoupledState, agents: Round | None = None) -> CoupledState:
@@ -183,7 +185,7 @@ def advanced(system: System, state: CoupledState, agents: Round | None = None) -
         z = system.prox(u, state.r)
     else:
         links, at_links = _exchanged(system, state, u.links, agents)
-        u, z = Rows(u.own, u.budget, links), system.prox(u, state.r, at_links)
+        u, z = SystemRows(u.own, u.budget, links), system.prox(u, state.r, at_links)
     if agents is not None and (awake := agents.awake) is not None:
         w = w._replace(x=jnp.where(column(awake), w.x, state.x))
         u, z = _where_awake(system, awake, u, state.u), _where_awake(system, awake, z, state.z)
@@ -205,7 +207,7 @@ def _decided(system: System, state: CoupledState, count: Array) -> tuple[Coupled
     """Returns the state with new penalties, and whether to restart from the interval's average."""
     r, eps = state.r, epsilon(state.x)
 
-    def residual(u: Rows) -> Array:
+    def residual(u: SystemRows) -> Array:
         z = system.prox(u, r)
         w = trees.add(state.w, state.metric.unwhitened(system, _newton_step(system, state, u, z)))
         return trees.total(r.map(energy, system.image(w) - z, state.scale))
@@ -239,7 +241,7 @@ def _decided(system: System, state: CoupledState, count: Array) -> tuple[Coupled
         r=new,
         first=rise * state.first,
         units=units,
-        metric=Metric.fit(system, state.x, new, units),
+        metric=LocalMetric.fit(system, state.x, new, units),
         quiet=jnp.where(is_still & (state.ceiling <= 1), state.quiet + 1, 0),
         ceiling=ceiling,
         infeasibility=_infeasibility(system, state),
@@ -255,7 +257,7 @@ def refitted(setup: Setup, state: CoupledState, steps: Count) -> CoupledState:
     )
     count = (steps - state.began).astype(state.x.dtype)
     if not jax.tree.leaves(state.u):  # nothing ties the agents, and they have no split
-        metric = Metric.fit(fixed, *lax.stop_gradient((state.x, state.r, state.units)))
+        metric = LocalMetric.fit(fixed, *lax.stop_gradient((state.x, state.r, state.units)))
         return state._replace(metric=metric, began=steps)
     new, averages = _decided(fixed, *lax.stop_gradient((state, count)))
     u = select(averages, state.sums.u / count, state.u)
@@ -275,7 +277,7 @@ def warmed(system: System, old: CoupledState, fresh: CoupledState, steps: Count)
     """Carries the points, flows and multipliers over to new data, with moderate penalties."""
     r = old.r.map(jnp.clip, fresh.r / const.WARM_RANGE, fresh.r * const.WARM_RANGE)
     u = system.image(old.w) + old.multipliers / r
-    metric = Metric.fit(system, old.x, r, fresh.units)
+    metric = LocalMetric.fit(system, old.x, r, fresh.units)
     if fresh.discounts is not None and old.discounts is not None:
         # The multipliers that are carried over have answered the costs as they were.
         raised = jnp.maximum(old.discounts, fresh.discounts)

@@ -11,8 +11,9 @@ from jaxdpm._methods.base import Method
 from jaxdpm._methods.coupled import admm
 from jaxdpm._methods.coupled import constants as const
 from jaxdpm._methods.coupled.admm import CoupledState
-from jaxdpm._methods.coupled.system import Links, System
-from jaxdpm._methods.penalty.dpm import DPM, PROTOCOLS
+from jaxdpm._methods.coupled.system import LinkRows, System
+from jaxdpm._methods.penalty.dpm import DPM
+from jaxdpm._methods.penalty.protocols import PROTOCOLS
 from jaxdpm._methods.penalty.stages import Stage
 from jaxdpm._methods.round import Round
 from jaxdpm._numerics.arrays import Flag, Points, changed_if, column, divide, norm, only_if
@@ -114,7 +115,7 @@ class CoupledDPM(DPM):
         coupling, network, inflow, prices = system.coupling, system.network, None, None
         budget, is_shared = coupling.budget, coupling.places is not None
         step /= 2 if budget and is_shared else 1
-        sent, v = Links(shared=coupling.shared_ends(x) if is_shared else None), x
+        sent, v = LinkRows(shared=coupling.shared_ends(x) if is_shared else None), x
         if budget:
             total = use(budget.a, x) + state.inflow
             excess = state.scales * (total - system.share().project(total))

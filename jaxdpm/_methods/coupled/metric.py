@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdpm._methods.coupled.system import Rows, System, Variables
+from jaxdpm._methods.coupled.system import System, SystemRows, Variables
 from jaxdpm._numerics.arrays import Points
 from jaxdpm._optimality.curvature import curvature_diagonals
 from jaxdpm._optimality.whitening import whitening
@@ -18,7 +18,7 @@ from jaxdpm._problem.coupling import charges, use
 from jaxdpm._terms.pieces import Piece
 
 
-class Metric(NamedTuple):
+class LocalMetric(NamedTuple):
     """Holds a matrix B with B'HB = I."""
 
     roots: Array  # (m, n, n): its part for x
@@ -29,7 +29,7 @@ class Metric(NamedTuple):
     spread: Any  # (m, p): the factor on the rank-one part of the flows' root
 
     @classmethod
-    def fit(cls, system: System, x: Points, r: Rows, units: Array) -> "Metric":
+    def fit(cls, system: System, x: Points, r: SystemRows, units: Array) -> "LocalMetric":
         own, budget = system.own, system.coupling.budget
         smooth = own.map(lambda piece, x: piece.hessian(x) if piece.form == "smooth" else None, [x])
         of_rows, of_hessians = curvature_diagonals(own, x, r.own)

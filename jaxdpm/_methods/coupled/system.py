@@ -40,7 +40,7 @@ class Variables(NamedTuple):
     flows: Any  # (2, edges, p), or None
 
 
-class Links(NamedTuple):
+class LinkRows(NamedTuple):
     """Each is (2, edges, k), or None."""
 
     flows: Any = None
@@ -50,10 +50,10 @@ class Links(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Rows(Elementwise):
+class SystemRows(Elementwise):
     own: program.Rows
     budget: Any  # (m, p), or None
-    links: Links
+    links: LinkRows
 
 
 class System(NamedTuple):
@@ -83,49 +83,49 @@ class System(NamedTuple):
         budget, edges = self.coupling.budget, len(self.network.edges)
         return Variables(x, budget and jnp.zeros((2, edges, len(budget.lower)), x.dtype))
 
-    def rows(self, own: program.Rows, w: Variables, change: Change = lambda a: a) -> Rows:
+    def rows(self, own: program.Rows, w: Variables, change: Change = lambda a: a) -> SystemRows:
         """Returns the `own` rows, and the couplings' part of Kw."""
         coupling, budget = self.coupling, self.coupling.budget
         shared = None if coupling.places is None else coupling.shared_ends(w.x)
-        return Rows(
+        return SystemRows(
             own,
             budget and use(change(budget.a), w.x) + self.total(w.flows),
-            Links(w.flows, shared, coupling.cost and self.at_ends(w.x)),
+            LinkRows(w.flows, shared, coupling.cost and self.at_ends(w.x)),
         )
 
-    def image(self, w: Variables) -> Rows:
+    def image(self, w: Variables) -> SystemRows:
         return self.rows(self.own.image(w.x), w)
 
-    def sizes(self, w: Variables) -> Rows:
+    def sizes(self, w: Variables) -> SystemRows:
         """Adds up the sizes of the terms in each entry of `image`."""
         return self.rows(self.own.row_sizes(w.x), jax.tree.map(jnp.abs, w), jnp.abs)
 
-    def adjoint(self, v: Rows, like: Points) -> Variables:
+    def adjoint(self, v: SystemRows, like: Points) -> Variables:
         x, flows = self.own.adjoint(v.own, like) + self.from_links(v.links, like), None
         if budget := self.coupling.budget:
             x += charges(budget.a, v.budget)
             flows = v.links.flows + self.at_ends(v.budget)
         return Variables(x, flows)
 
-    def from_links(self, v: Links, like: Points) -> Any:
+    def from_links(self, v: LinkRows, like: Points) -> Any:
         total = 0 if v.shared is None else self.coupling.from_shared_ends(v.shared, like)
         return total + (0 if v.edges is None else self.total(v.edges))
 
-    def tied(self, v: Rows) -> Rows:
+    def tied(self, v: SystemRows) -> SystemRows:
         """Averages over the rows that must share a penalty."""
         links = jax.tree.map(lambda x: jnp.broadcast_to(jnp.mean(x, 0), x.shape), v.links)
         if (edges := links.edges) is not None:
             tied = self.whole.ties["edges"].tied(edges[0].ravel()).reshape(edges.shape[1:])
             links = links._replace(edges=jnp.broadcast_to(tied, edges.shape))
-        return Rows(self.own.tied(v.own) + trees.zeros(v.own), v.budget, links)
+        return SystemRows(self.own.tied(v.own) + trees.zeros(v.own), v.budget, links)
 
-    def link_prox(self, u: Links, r: Links) -> Links:
+    def link_prox(self, u: LinkRows, r: LinkRows) -> LinkRows:
         edges = None
         if u.edges is not None:  # the mean of the two ends stays, and their difference has the cost
             difference = jnp.subtract(*u.edges)
             half = self.whole.ties["edges"].prox(difference.ravel(), r.edges[0].ravel() / 2) / 2
             edges = jnp.mean(u.edges, 0) + jnp.stack([half, -half]).reshape(u.edges.shape)
-        return Links(
+        return LinkRows(
             None if u.flows is None else (u.flows - u.flows[::-1]) / 2,
             None if u.shared is None else (u.shared + u.shared[::-1]) / 2,
             edges,
@@ -137,15 +137,17 @@ class System(NamedTuple):
         assert budget is not None
         return Box(budget.lower / m, budget.upper / m)
 
-    def prox(self, u: Rows, r: Rows, links: Links | None = None) -> Rows:
+    def prox(self, u: SystemRows, r: SystemRows, links: LinkRows | None = None) -> SystemRows:
         """`links` may have been found already, from the messages that came."""
-        return Rows(
+        return SystemRows(
             self.own.prox(u.own, r.own),
             None if u.budget is None else self.share().project(u.budget),
             self.link_prox(u.links, r.links) if links is None else links,
         )
 
-    def in_whole(self, x: Points, z: Rows, y: Rows, r: Rows) -> tuple[Point, program.Rows]:
+    def in_whole(
+        self, x: Points, z: SystemRows, y: SystemRows, r: SystemRows
+    ) -> tuple[Point, program.Rows]:
         """Returns the point and the penalties in the rows of the `whole` problem."""
         ties = {}
         if z.budget is not None:

@@ -1,6 +1,6 @@
 """Defines DPM with Nesterov's momentum and gradient restarts inside each stage."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,21 +19,23 @@ class AcceleratedState(NamedTuple):
 
 
 class AcceleratedDPM(StagedMethod):
-    """DPM with momentum. Takes DPM's arguments but `protocol`; alpha is 1 / lambda_max.
+    """DPM with momentum. It takes DPM's arguments but `protocol`.
 
         x' = DPM's step from w,     w' = x' + (x' - x) k / (k + 3)
 
     k counts the steps since the stage began or a step went uphill. Admissible as `DPM` is, if also
-    alpha lambda_max <= tau.
+    alpha lambda_max <= tau. Omitted, alpha is min(1, tau) / lambda_max.
 
     A stage ends when the plain step (4.2), taken from the extrapolated point, meets (4.4).
     That is all the proof of Theorem 4.1 (ii) asks of the stage's last point.
     """
 
     relative_tol: ClassVar[float] = 1e-3
+    default_step: ClassVar[float] = 1.0
 
-    def resolve(self, setup: Setup) -> Self:
-        return self.with_defaults(alpha=1 / setup.network.lambda_max)
+    @property
+    def has_small_tau(self) -> Flag:
+        return self.tau < self.default_step
 
     def conditions(self, setup: Setup) -> dict[str, Flag]:
         holds = self.alpha <= self.tau / setup.network.lambda_max

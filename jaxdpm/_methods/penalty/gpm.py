@@ -18,8 +18,20 @@ class PenaltyMethod(FixedGraphMethod):
     alpha: Numbers = parameter(default=None)
     tau: Numbers = parameter(default=1.0)
 
+    default_step: ClassVar[float] = 1.6  # alpha lambda_max; the paper's alpha is 0.4 on the cycle
+
     def resolve(self, setup: Setup) -> Self:
-        return self.with_defaults(alpha=1.6 / setup.network.lambda_max)
+        """alpha follows tau only where it must, since stored sweeps rest on its value elsewhere."""
+        scale = jnp.where(self.has_small_tau, self.tau, 1)
+        return self.with_defaults(alpha=self.default_step * scale / setup.network.lambda_max)
+
+    @property
+    def has_small_tau(self) -> Flag:
+        """Returns whether alpha = `default_step` / lambda_max would not be admissible."""
+        return 2 * self.tau <= self.default_step
+
+    def revised_defaults(self) -> list[str]:
+        return ["alpha"] if self.alpha is None and self.has_small_tau else []
 
     def conditions(self, setup: Setup) -> dict[str, Flag]:
         holds = self.alpha * setup.network.lambda_max < 2 * self.tau
@@ -45,7 +57,7 @@ class GPM(PenaltyMethod):
     Admissible if alpha lambda_max < 2 tau.
 
     Args:
-        alpha: the step; omitted, 1.6 / lambda_max, which is 0.4 on the cycle.
+        alpha: the step; omitted, 1.6 / lambda_max (0.4 on the cycle), times tau if tau <= 0.8.
         tau: the scale of the penalty.
     """
 

@@ -14,7 +14,7 @@ from jaxdpm._methods.penalty.gpm import PenaltyMethod
 from jaxdpm._numerics.arrays import Flag, Numbers, is_traced
 from jaxdpm._numerics.parameters import parameter
 from jaxdpm._problem.setup import Setup
-from jaxdpm._terms.programs import Program, trace
+from jaxdpm._terms.programs import TracedCode, trace
 
 
 class Stage(NamedTuple):
@@ -27,7 +27,7 @@ class Stage(NamedTuple):
 
 
 class _Schedule(NamedTuple):
-    program: Program
+    program: TracedCode
 
     def __call__(self, number: Array) -> tuple[Any, Any]:
         return self.program((), number)

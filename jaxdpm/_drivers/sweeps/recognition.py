@@ -1,0 +1,118 @@
+"""Compares two descriptions of a sweep: a stored one with a new call's, or two hosts'."""
+
+import hashlib
+import itertools
+from typing import Any
+
+import numpy as np
+
+# NumPy's powers and logarithms, and so its geometric grids, differ by this much among processors.
+LAST_BITS = 1e-14
+# Hosts may compute their data in float32. This allows for a hundred rounding errors there.
+AMONG_HOSTS = 1e-5
+_OF_CODE = 1e-4  # for the values of a user's function, which may be in float32
+_MOST_TRIED = 200_000  # arrays, which takes a second, and covers four changed values among 16
+
+
+class Digest(str):
+    """This is an array's shape and hash. A setting is an array that is swept."""
+
+    values: np.ndarray
+    is_setting = False
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "Digest":
+        values = np.ascontiguousarray(array, "<f8")
+        digest = hashlib.sha256(values.tobytes()).hexdigest()
+        made = cls(f"{'x'.join(map(str, array.shape))} values, sha256 {digest[:24]}")
+        made.values = values
+        return made
+
+    def roughly(self) -> dict[str, Any]:
+        """Returns its products with fixed vectors, which serve where the last digits may differ."""
+        values, rounding = np.nan_to_num(self.values.ravel(), posinf=1, neginf=-1), AMONG_HOSTS
+        if self.is_setting:  # signed logarithms, so that the least counts as much as the largest
+            values, rounding = np.arcsinh(np.longdouble(1e150) * values).astype(float), LAST_BITS
+        size, places = float(np.linalg.norm(values)), np.arange(values.size)
+        near = [size, *(float(values @ np.cos(k * places)) for k in (1, 2**0.5))]
+        return {"shape": self.split()[0], "near": near, "within": rounding * size}
+
+    def is_next_to(self, hashed: str) -> bool:
+        """Tries other last bits, for the releases that stored only a setting's hash."""
+        moves = list(itertools.product(range(self.values.size), (-1, 1)))
+        subsets = (itertools.combinations(moves, count) for count in range(1, len(moves)))
+        for changes in itertools.islice(itertools.chain.from_iterable(subsets), _MOST_TRIED):
+            tried = self.values.copy()
+            for place, step in changes:
+                tried.view("<i8").flat[place] += step
+            if Digest.of(tried) == hashed:
+                return True
+        return False
+
+
+def portable(value: Any, for_hosts: bool = False) -> Any:
+    """Returns a description as it is stored, or as it is sent to other hosts."""
+    if isinstance(value, Digest) and (for_hosts or value.is_setting):
+        return value.roughly()
+    if isinstance(value, dict):
+        # Hosts compare code by its values, since a trace may hold constants that were computed.
+        left_out = ["jax"] * for_hosts
+        return {key: portable(x, for_hosts) for key, x in value.items() if key not in left_out}
+    return [portable(x, for_hosts) for x in value] if isinstance(value, list) else value
+
+
+def is_alike(first: Any, own: Any, rounding: float, within: float = 0) -> bool:
+    """`first` has been through `portable`, and `own` is as it was described."""
+    if isinstance(own, Digest) and isinstance(first, str):
+        is_few = own.is_setting and own.values.size**2 < _MOST_TRIED
+        return first == own or (is_few and own.is_next_to(first))
+    if isinstance(own, Digest):
+        own = own.values.tolist() if isinstance(first, list) else own.roughly()
+    if isinstance(first, dict) and isinstance(own, dict):
+        if "program" in first:  # another JAX traces the same code to another program
+            is_comparable = "jax" in first and first["jax"] == own["jax"]
+            if is_comparable and first["program"] != own["program"]:
+                return False
+            is_known = is_comparable and own["is_whole"]
+            return is_known or is_alike(first["values"], own["values"], _OF_CODE)
+        keys, within = first.keys() - {"within"}, first.get("within", 0)
+        return all(is_alike(first[key], own.get(key), rounding, within) for key in keys)
+    if isinstance(first, list) and isinstance(own, list | tuple) and len(first) == len(own):
+        return all(is_alike(*pair, rounding, within) for pair in zip(first, own, strict=True))
+    if isinstance(first, float) and isinstance(own, float):
+        return bool(np.isclose(first, own, rounding, within, equal_nan=True))
+    return bool(first == own)
+
+
+class OtherSweepError(ValueError):
+    """A stored sweep is not the one that was asked for."""
+
+    def __init__(self, message: str, keys: tuple[str, ...] = ()) -> None:
+        super().__init__(message)
+        self.keys = keys  # of the description, in which they differ
+
+
+def _difference(key: str, stored: Any, given: Any) -> str:
+    if key.endswith(".code"):
+        return f"{key.removesuffix('.code')} was other code, or read other values"
+    if isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given) > 1:
+        k = next(k for k, x in enumerate(stored) if not is_alike(x, given[k], LAST_BITS))
+        return f"{key} was {stored[k]!s:.60} and is now {given[k]!s:.60}, at index {k}"
+    if isinstance(given, Digest):
+        return f"{key} was another array"
+    return f"{key} was {stored!s:.60} and is now {given!s:.60}"
+
+
+def refuse_other(stored: dict[str, Any], given: dict[str, Any], where: Any) -> None:
+    # A key that only a later release writes cannot make an older sweep a different one, unless it
+    # stands for an option that the older sweep cannot have had.
+    options = [key for key in given if key.endswith(("target_error", "max_rounds", ".tied"))]
+    stored = stored and dict.fromkeys(options) | stored
+    keys = tuple(key for key in stored if not is_alike(stored[key], given.get(key), LAST_BITS))
+    if keys or not stored:
+        causes = "; ".join(_difference(key, stored[key], given.get(key)) for key in keys[:4])
+        raise OtherSweepError(
+            f"{where} holds a different run: {causes or 'not a sweep'}. "
+            "Choose another place for the output, or delete that one.",
+            keys,
+        )
