@@ -147,11 +147,10 @@ def examine(program: Program, candidate: Candidate, root: Root, tolerance: Toler
     moved = trees.largest(roots * (point.x - candidate.point.x))
     undecided = (doubt.x < _ACCURACY * eps * jnp.abs(x)) * trees.largest(roots * x)
     doubt = doubt._replace(x=doubt.x + candidate.doubt)
-    unsure = (
-        doubt.x
-        + _ACCURACY * jnp.abs(x - program.mean(here.point.x))
-        + eps * (moved + undecided) / roots
-    )
+    last_step = roots * jnp.abs(x - program.mean(here.point.x))
+    if here.layout != "whole":  # MINRES then stops at its accuracy, and may err in any entry
+        last_step = trees.largest(last_step)
+    unsure = doubt.x + (_ACCURACY * last_step + eps * (moved + undecided)) / roots
     near = _surroundings(here, sizes, candidate, moved / roots)
     curvature = jnp.where(near.curvature > 0, near.curvature, candidate.units)
     is_sound &= are_exact(program, here.point.z)

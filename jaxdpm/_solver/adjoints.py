@@ -140,6 +140,9 @@ def _differentiate(adjoint: Implicit, primals: Any, tangents: Any) -> Any:
     # A failed lane must not send NaN into data that it shares with other lanes.
     shielded = jax.tree.map(lambda t: jnp.where(failed, 0, t) if is_float(t) else t, tangents[:2])
     answer = answer if span is None else span.lifted_answer(answer)
+    if not jax.sharding.get_abstract_mesh().empty:
+        # JAX cannot move the batch axis of a residual that leaves automatic axes for explicit ones.
+        summary = jax.checkpoint(summary)
     return _differentiable(adjoint, *primals), jax.jvp(summary, primals[:2], shielded)[1]
 
 

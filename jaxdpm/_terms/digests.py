@@ -140,3 +140,5 @@ class Reading:
         else:
             self.unread += [] if has_rules else [identity(value)]
             yield type(value).__name__
+            if isinstance(own := getattr(value, "params", None), dict):  # a high-level primitive's
+                yield from self._parameter(own, has_rules)

@@ -79,7 +79,8 @@ def choice(d):
 def rounded(d):
     name, x = d.parameter(ROUNDED), d.value("f")
     y = d.like(x)
-    d.rounded.append(getattr(lax, name)(x + (name == "nextafter") * 99, *[y] * (name in OF_TWO)))
+    x = x + 99 if name == "nextafter" else x  # beside 0 it would give a number that is flushed
+    d.rounded.append(getattr(lax, name)(x, *[y] * (name in OF_TWO)))
 
 
 def unchanged(d):

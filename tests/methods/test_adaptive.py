@@ -198,7 +198,6 @@ def test_a_start_on_the_boundary_is_not_taken_for_the_answer():
                 jax.tree.leaves(own.metric)[:3], 1e15 ** np.array([0.5, -0.5, -0.5]), strict=True
             )
         ),
-        own.metric.is_unresolved,
     )
     frozen = dataclasses.replace(first, method=own._replace(splits=(stiff,), metric=metric))
     check(jd.solve(problem, state=frozen), best, atol=1e-4)

@@ -123,9 +123,10 @@ def test_an_agent_hears_only_its_neighbours():
     """A change at one end of a chain moves one agent further in each round."""
 
     def after(first, steps=4):
-        wishes = F.SquaredDistance(np.r_[first, np.ones(9)][:, None])
+        x0 = np.r_[first, np.zeros(9)][:, None]  # the data would also enter the set-up's sums
+        wishes = F.SquaredDistance(np.ones((10, 1)))
         problem = jd.Problem(wishes, None, jd.networks.chain(10), coupling=C.EdgeCost(F.L1(9.0)))
-        return np.asarray(jd.solve(problem, x0=0.0, tol=0, max_steps=steps).x)[:, 0]
+        return np.asarray(jd.solve(problem, x0=x0, tol=0, max_steps=steps).x)[:, 0]
 
     assert (after(1.0) != after(5.0)).tolist() == [True] * 4 + [False] * 6
 

@@ -70,6 +70,8 @@ def next_phase(setup: Setup, state: AdaptiveState, steps: Array, still: Array) -
     terms, suspect = _evidence(setup, state, still)
     count = (steps - state.interval.began).astype(state.x.dtype)
     room = const.CANCELS * terms.sizes + const.MOVE_ROUNDINGS * count * terms.left_rounding
+    if Program.of(setup).any_piece(lambda piece: piece.outer.strictly_convex):
+        room += epsilon(room) * jnp.max(terms.sizes)  # a ball's normal is rounded as a whole
     signs = jnp.where(suspect & (old.phase == MEETING), old.signs + 1, 0)
 
     measuring = old.phase == MEASURING_GAPS

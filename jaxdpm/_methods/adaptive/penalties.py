@@ -82,7 +82,8 @@ def refitted(piece: Piece, split: Split, x: Array, motion: Motion, excess: Array
         new = jnp.minimum(new, jnp.maximum(r, split.first / epsilon(x)))
     if is_set(piece) and piece.outer.strictly_convex:
         # One penalty serves the normal, which asks for ever more, and the tangents, which it slows.
-        curvature = divide(norm(split.multiplier), norm(split.z - piece.outer.anchor()), jnp.inf)
+        pressure = split.multiplier + (0 if split.tilt is None else r * split.tilt)
+        curvature = divide(norm(pressure), norm(split.z - piece.outer.anchor()), jnp.inf)
         new = jnp.minimum(new, jnp.maximum(r, const.ON_A_SPHERE * (split.first + curvature)))
     new = jnp.where(motion.below_noise, r / const.MOST_CHANGE, new)
     return jnp.where((new > 1 / limit) & (new < limit), new, r)

@@ -169,7 +169,7 @@ def _exchanged(
 
 def _where_awake(system: System, awake: Array, new: SystemRows, old: SystemRows) -> SystemRows:
     own = system.own.map_split(
-        lambda _, a, b, flag: jnp.where(flag, a, b), [awake], new.own, old.own
+        lambda _, a, b, flag: jnp.where(flag[0], a, b), [column(awake)], new.own, old.own
     )
     return SystemRows(own, select(column(awake), new.budget, old.budget), new.links)
 
@@ -230,10 +230,11 @@ def _decided(system: System, state: CoupledState, count: Array) -> tuple[Coupled
     ceiling = jnp.where(is_still, jnp.maximum(state.ceiling / const.MOST_CHANGE, 1), state.ceiling)
 
     def refitted(r: Array, first: Array, moved: Array, turned: Array, noise: Array) -> Array:
-        floor, span = const.NEGLIGIBLE * motion / rows + noise, eps**-const.RANGE_DIGITS
+        """`first` knows only the Hessian's diagonal, far above an ill-conditioned fit's least."""
+        floor = const.NEGLIGIBLE * motion / rows + noise
         factor = jnp.sqrt(divide(turned + floor, moved + floor, 1.0))
         factor = jnp.clip(factor, 1 / const.MOST_CHANGE, const.MOST_CHANGE)
-        return rise * jnp.clip(r * factor, first / span, first * ceiling)
+        return rise * jnp.clip(r * factor, first * eps, first * ceiling)
 
     new, units = r.map(refitted, state.first, moved, turned, noise), rise * state.units
     scale = state.scale * (jnp.sqrt(trees.total(of_rounding)) / eps)
