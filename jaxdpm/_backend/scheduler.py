@@ -45,7 +45,7 @@ def empty_pool(held: Any, width: int, output: Any, rows: int) -> Pool:
         jnp.full(width, EMPTY, jnp.int32),
         jax.tree.map(lambda x: jnp.zeros((*x.shape, width), x.dtype), held),
         jnp.int32(0),
-        jnp.int32(0),
+        jnp.int32(jnp.iinfo(jnp.int32).max),
         jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), output),
     )
 

@@ -143,7 +143,7 @@ class Tolerance(NamedTuple):
         own = is_known * self._own_sizes(x)
         compliance = divide(1.0, near.curvature)
         moves = near.forces * compliance
-        moves *= (near.forces > _KNOWN * eps * near.terms) & (moves > _KNOWN * doubt)
+        moves *= (near.forces > _KNOWN * eps * near.terms) & (is_known | (moves > _KNOWN * doubt))
         levels = near.terms * compliance, (near.terms - near.forces) * compliance
         lengths = jnp.stack([own, is_known * jnp.abs(x), *levels])
         typical, whole, level, bent = ordinary(lengths * roots)[:, None, None] / roots

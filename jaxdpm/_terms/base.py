@@ -119,7 +119,7 @@ class Term(eqx.Module):
         """Returns it as a term of the flat vector, for a variable that has this structure."""
         self._warn_of_columns(structure)
         points = {
-            name: structure.flatten(f"{self.name}.{name}", structure.unstacked(value))
+            name: structure.flatten(f"{self.name}.{name}", structure.unstacked(value), is_data=True)
             for name, axes, value in self.fields()
             if structure and axes == "n"
         }

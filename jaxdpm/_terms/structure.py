@@ -176,17 +176,18 @@ class Structure:
         fits = parts and None not in leads and len(set(leads) - {()}) <= 1
         return (parts, max(leads)) if fits else None
 
-    def flatten(self, name: str, point: Any, most_axes: int = 1) -> Any:
+    def flatten(self, name: str, point: Any, most_axes: int = 1, is_data: bool = False) -> Any:
         """Returns (..., n), for a point whose arrays have up to `most_axes` further axes in front.
 
-        A scalar stands for an array full of it, and a point that is already flat is kept.
+        A scalar stands for an array full of it, and a point that is already flat is kept. A start
+        may come flat from a solve, but a term's data was laid out by the user.
         """
         if point is None or np.isscalar(point) or getattr(point, "shape", None) == ():
             return as_numbers(point)
         if fitted := self._fitted(point, most_axes):
             return _joined(*fitted, self.shapes)
         if _is_array(point := as_point(point)) and point.shape[-1] == self.size:
-            if not is_concrete(point) or np.any(point != point[..., :1]):
+            if is_data and (not is_concrete(point) or np.any(point != point[..., :1])):
                 self.warn_of_order(name)
             return point
         given = point.tree if isinstance(point, Unflattened) else point

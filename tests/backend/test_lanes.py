@@ -148,7 +148,7 @@ def test_the_scheduler_fills_a_lane_as_soon_as_that_pays():
         lambda held: held[0] > 0,
         lambda held: held[1],
     )
-    first = scheduler.empty_pool(jnp, (lengths[0],) * 2, 4, lengths[0], len(lengths))
+    first = scheduler.empty_pool((lengths[0],) * 2, 4, lengths[0], len(lengths))
     pool = scheduler.run_in_lanes(task, wide.each_lane, jnp.asarray(lengths).__getitem__, 24, first)
     np.testing.assert_array_equal(pool.outputs, lengths)
     assert first.blocks - pool.blocks < 200
