@@ -115,11 +115,8 @@ class Hosted:
             return jax.make_jaxpr(self._function, return_shape=True)(*self._layout.tree())  # type: ignore[return-value]
 
     def _remembered(self, what: Any, compute: Callable[[], Any]) -> Any:
-        def key() -> Any:
-            shapes = jax.tree.unflatten(self._layout.structure, self._layout.leaves)
-            return what, self._function, shapes, self._settings
-
-        return remembered(key, compute)
+        shapes = functools.partial(jax.tree.unflatten, *self._layout)
+        return remembered(lambda: (what, self._function, shapes(), self._settings), compute)
 
     @functools.cached_property
     def output(self) -> Any:

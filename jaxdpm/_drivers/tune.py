@@ -44,9 +44,7 @@ class _Family:
         else:
             reference = flat_point(self.batch.structure, "reference", reference, 2)
         shape = (self.total, self.batch.m, self.batch.n or 0)
-        if (
-            self.total == self.batch.m and np.ndim(reference) < 3
-        ):  # refuses what can be read two ways
+        if self.total == self.batch.m and np.ndim(reference) < 3:  # it may be read two ways
             by_problem("reference", reference, instance(self.batch, 0), self.total)
         self.reference = np.broadcast_to(reference, shape)
         self.loss = jax.jit(jax.value_and_grad(self._loss))

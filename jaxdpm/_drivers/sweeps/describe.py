@@ -29,26 +29,18 @@ _JAX, _RELEASE = f"{jax.__version__}, spelling 2", __version__
 _SIZES = np.outer([1, -1], 10.0 ** np.arange(-3, 10)).ravel()  # of the points that probe code
 
 
-def _stored(value: Any) -> Any:
+def _stored(value: Any, is_setting: bool = False) -> Any:
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, Sparse):
         return [list(value.shape), *map(_stored, jax.tree.leaves(value))]
     array = np.asarray(value)
-    if array.dtype.kind in "OU":  # an option of a user's method
+    if array.dtype.kind in "OU" and not is_setting:  # an option of a user's method
         return str(value)
     if array.dtype.kind == "c":
         array = np.stack([array.real, array.imag])
-    if array.size <= 8:
-        return array.tolist()
-    return Digest.of(array)
-
-
-def _setting(values: np.ndarray) -> Any:
-    stored = values.tolist() if values.dtype.kind == "U" else _stored(values)
-    if isinstance(stored, Digest):
-        stored.is_setting = True
-    return stored
+    is_short = array.size <= 8 or array.dtype.kind == "U"
+    return array.tolist() if is_short else Digest.of(array, is_setting)
 
 
 def _sampled(values: Any) -> str:
@@ -168,7 +160,7 @@ def _run(part: Part, fields: tuple[str, ...]) -> dict[str, Any]:
     owners += [(f"channel.{i}", channel) for i, channel in enumerate(request.channels)]
     for prefix, owner in owners:
         described |= _under(prefix, _fields(owner))
-    described |= {f"method.{name}.tied": _setting(x.values) for name, x in part.tied.items()}
+    described |= {f"method.{k}.tied": _stored(x.values, True) for k, x in part.tied.items()}
     options = ("x0", "tol", "max_steps", "key", "target_error", "max_rounds")
     return described | _own_code(part) | {name: _stored(getattr(request, name)) for name in options}
 
@@ -176,7 +168,7 @@ def _run(part: Part, fields: tuple[str, ...]) -> dict[str, Any]:
 def describe_plan(plan: Plan, parts: list[Part], fields: tuple[str, ...]) -> dict[str, Any]:
     described: dict[str, Any] = {"grid": list(plan.axes)}
     for name, values in (plan.axes | plan.columns).items():
-        described[f"grid.{name}"] = _setting(values)
+        described[f"grid.{name}"] = _stored(values, is_setting=True)
     if revised := sorted({name for part in parts for name in part.revised}):
         described["revised defaults"] = revised
     if plan.is_single:

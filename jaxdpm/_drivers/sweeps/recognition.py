@@ -18,14 +18,14 @@ class Digest(str):
     """This is an array's shape and hash. A setting is an array that is swept."""
 
     values: np.ndarray
-    is_setting = False
+    is_setting: bool
 
     @classmethod
-    def of(cls, array: np.ndarray) -> "Digest":
+    def of(cls, array: Any, is_setting: bool = False) -> "Digest":
         values = np.ascontiguousarray(array, "<f8")
         digest = hashlib.sha256(values.tobytes()).hexdigest()
         made = cls(f"{'x'.join(map(str, array.shape))} values, sha256 {digest[:24]}")
-        made.values = values
+        made.values, made.is_setting = values, is_setting
         return made
 
     def roughly(self) -> dict[str, Any]:

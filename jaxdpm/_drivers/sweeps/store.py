@@ -94,10 +94,8 @@ def _description_of(result: "xr.Dataset") -> dict[str, Any]:
     """Older releases described a long axis by its hash, which its coordinates improve on."""
     stored = json.loads(result.attrs.get("sweep", "{}"))
     for name, values in result.coords.items():
-        if isinstance(hashed := stored.get(f"grid.{name}"), str) and values.dtype.kind == "f":
-            stored[f"grid.{name}"] = (
-                values.values.tolist() if Digest.of(values) == hashed else hashed
-            )
+        if values.dtype.kind == "f" and stored.get(f"grid.{name}") == Digest.of(values):
+            stored[f"grid.{name}"] = values.values.tolist()
     return stored  # type: ignore[no-any-return]
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from jaxdpm._backend.gpu.compiler import check_launches
 from jaxdpm._drivers.hosted import Native
 from jaxdpm._drivers.workers import wide
-from jaxdpm._drivers.workers.jobs import Deliver, Jobs, Queue
+from jaxdpm._drivers.workers.jobs import Arguments, Jobs, Queue
+from jaxdpm._drivers.workers.serial import SerialWorker
 from jaxdpm._jax.executables import placed
 from jaxdpm._jax.memory import device_memory, tree_bytes
 from jaxdpm._jax.shapes import Shapes
@@ -19,24 +20,16 @@ _MEMORY_SHARE = 0.25  # for a launch's data and results. Its scratch memory take
 _CHECKED_JOBS, _CHECKED_STEPS = 128, 64  # enough steps for a refit
 
 
-class KernelWorker:
-    path, may_block = "resident", False
+def _worker(jobs: Jobs, device: Any, workers: int, native: Native) -> SerialWorker:
+    jobs, capacity = _with_request(jobs, lockstep=False), native.code.jobs
 
-    def __init__(self, jobs: Jobs, device: Any, workers: int, native: Native) -> None:
-        self.jobs, self._native, self._device = jobs, native, device
-        launches = workers * -(-jobs.total // (workers * native.code.jobs))
-        self.width = -(-jobs.total // launches)  # so that the devices get equal shares
+    def run(own: Arguments, count: int, _: Queue) -> tuple[int, Any]:
+        operands = *jax.tree.leaves((jobs.common, own)), np.int32(count)
+        rows = jax.device_get(native.run(*placed(operands, device)))
+        return count, jax.tree.unflatten(jax.tree.structure(jobs.output), rows)
 
-    def outputs(self, numbers: np.ndarray) -> Any:
-        own = self.jobs.own(np.resize(numbers, self._native.code.jobs))
-        operands = *jax.tree.leaves((self.jobs.common, own)), np.int32(len(numbers))
-        rows = jax.device_get(self._native.run(*placed(operands, self._device)))
-        structure = jax.tree.structure(self.jobs.output)
-        return jax.tree.unflatten(structure, [x[: len(numbers)] for x in rows])
-
-    def __call__(self, queue: Queue, deliver: Deliver) -> None:
-        while len(numbers := queue.take(self.width)):
-            deliver(numbers, self.outputs(numbers))
+    launches = workers * -(-jobs.total // (workers * capacity))  # so that devices get equal shares
+    return SerialWorker(jobs, workers, run, capacity, -(-jobs.total // launches), path="resident")
 
 
 def _with_request(jobs: Jobs, **changes: Any) -> Jobs:
@@ -51,7 +44,7 @@ def _with_request(jobs: Jobs, **changes: Any) -> Jobs:
     return Jobs(common, jobs.total, lambda numbers: changed(jobs.own(numbers), static), avals)
 
 
-def worker_for(jobs: Jobs, device: Any, workers: int) -> KernelWorker | None:
+def worker_for(jobs: Jobs, device: Any, workers: int) -> SerialWorker | None:
     """Returns None, or raises, if the wide path must run instead."""
     check_launches(device)
     each = tree_bytes((jobs.avals.tree()[1], jobs.output))
@@ -61,7 +54,7 @@ def worker_for(jobs: Jobs, device: Any, workers: int) -> KernelWorker | None:
     if not (native := whole.alone.native(capacity, jobs.own_leaves, on_gpu=True)):
         return None
     _check(jobs, device, native)
-    return KernelWorker(whole, device, workers, native)
+    return _worker(jobs, device, workers, native)
 
 
 def _check(jobs: Jobs, device: Any, native: Native) -> None:
@@ -69,7 +62,7 @@ def _check(jobs: Jobs, device: Any, native: Native) -> None:
     steps = np.minimum(jobs.common.arguments[1].max_steps, np.int32(_CHECKED_STEPS))
     count = min(jobs.total, _CHECKED_JOBS, native.code.jobs)
     short = _with_request(jobs, max_steps=steps)
-    kernel = KernelWorker(_with_request(short, lockstep=False), device, 1, native)
+    kernel = _worker(short, device, 1, native)
 
     def plain(numbers: np.ndarray) -> np.ndarray:
         rows: dict[int, np.ndarray] = {}
@@ -81,7 +74,9 @@ def _check(jobs: Jobs, device: Any, native: Native) -> None:
 
     numbers = np.linspace(0, jobs.total - 1, count).round().astype(int)
     # An adapting method enlarges rounding errors, but a fault changes the first digits.
-    wide.check_kernel(lambda numbers: _compared(kernel.outputs(numbers)), plain, numbers, 1 / 3)
+    wide.check_kernel(
+        lambda own: _compared(kernel.chunk(own, Queue(own))[1]), plain, numbers, 1 / 3
+    )
 
 
 def _compared(outputs: Any) -> np.ndarray:

@@ -1,10 +1,9 @@
 """Describes many runs that differ in a few leaves, and the queue that hands them out."""
 
-import contextlib
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -49,10 +48,6 @@ class Common(eqx.Module):
     arguments: Arguments
     setup: Setup | None  # when they share the whole problem
     fields: tuple[str, ...] | None = eqx.field(static=True)  # None keeps the whole Solution
-
-    @property
-    def native(self) -> bool:
-        return self.arguments[1].native
 
     def alone(self, own: Arguments) -> Any:
         return self.keep(Pipeline.of(*eqx.combine(self.arguments, own), self.setup).solve())
@@ -182,7 +177,7 @@ class Queue:
 
     def __init__(self, numbers: np.ndarray) -> None:
         self._waiting, self._lock = numbers, threading.Lock()
-        self.closed, self._listeners = False, list[Callable[[], None]]()
+        self.closed, self._listeners = False, dict[int, Callable[[], None]]()
 
     @property
     def remaining(self) -> int:
@@ -196,18 +191,12 @@ class Queue:
     def close(self) -> None:
         with self._lock:
             self._waiting, self.closed = self._waiting[:0], True
-            for listener in self._listeners:
+            for listener in self._listeners.values():
                 listener()
 
-    @contextlib.contextmanager
-    def when_closed(self, listener: Callable[[], None]) -> Iterator[None]:
-        """Calls `listener` if the queue is closed, or closes during this block."""
+    def on_close(self, listener: Callable[[], None]) -> None:
+        """Calls `listener` when the queue closes, or now if it has. One is kept for each thread."""
         with self._lock:
-            self._listeners.append(listener)
+            self._listeners[threading.get_ident()] = listener
             if self.closed:
                 listener()
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._listeners.remove(listener)

@@ -14,11 +14,12 @@ _DEFAULT_PATHS = {"cpu": "serial", "tpu": "resident"}
 
 def worker_for(jobs: Jobs, device: Any, workers: int, path: str | None) -> Any:
     path = path or _DEFAULT_PATHS.get(device.platform, "wide")
+    is_native = jobs.common.arguments[1].native
     if path == "serial":
-        is_native = jobs.common.native and device.platform == "cpu"
+        is_native &= device.platform == "cpu"
         native = is_native and serial.native_worker(jobs, device, workers)
         return native or serial.plain_worker(jobs, device, workers)
-    if path == "resident" and jobs.common.native:
+    if path == "resident" and is_native:
         # Each loads a compiler that takes long to import, and may be missing.
         name = f"{__package__}.{'gpu' if device.platform in KERNEL_PLATFORMS else 'tpu'}"
         if worker := unless_declined(lambda: import_module(name).worker_for(jobs, device, workers)):

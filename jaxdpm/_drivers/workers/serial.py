@@ -1,4 +1,4 @@
-"""Feeds jobs to a core in chunks: to native code, or else to the plain program one by one."""
+"""Feeds whole jobs in chunks: to native code, to the plain program, or to a GPU's kernel."""
 
 import functools
 import threading
@@ -28,22 +28,28 @@ class SerialWorker(NamedTuple):
     workers: int
     # It takes the jobs' own values and their count, and returns how many it ran and the outputs.
     run: Callable[[Arguments, int, Queue], tuple[int, Any]]
-    width: int
-    may_block: bool
+    capacity: int  # of a call, whose own values are padded to so many jobs
+    width: int  # a call takes a multiple of this
+    may_block: bool = False
     path: str = "serial"
 
+    def chunk(self, numbers: np.ndarray, queue: Queue) -> tuple[int, Any]:
+        """Returns how many of these jobs it ran, and their outputs."""
+        own = self.jobs.own(np.resize(numbers, self.capacity))
+        count, outputs = self.run(own, len(numbers), queue)
+        return count, jax.tree.map(lambda x: np.asarray(x)[:count], outputs)
+
     def __call__(self, queue: Queue, deliver: Deliver) -> None:
-        waiting, width, capacity = np.zeros(0, int), self.width, self.jobs.capacity
+        waiting, width, capacity = np.zeros(0, int), self.width, self.capacity
         least, size = width, _FIRST_FILLS * width
         while not queue.closed:
             share = queue.remaining // (2 * self.workers)  # so that the cores end together
             wanted = -(-min(size, max(share, least)) // width) * width
-            wanted = max(min(wanted, capacity) - len(waiting), 0)
+            wanted = max(min(wanted, capacity // width * width or capacity) - len(waiting), 0)
             if not len(waiting := np.concatenate([waiting, queue.take(wanted)])):
                 return
-            began, own = time.perf_counter(), self.jobs.own(np.resize(waiting, capacity))
-            count, outputs = self.run(own, len(waiting), queue)
-            outputs = jax.tree.map(lambda x, count=count: np.asarray(x)[:count], outputs)
+            began = time.perf_counter()
+            count, outputs = self.chunk(waiting, queue)
             if count and not queue.closed:
                 deliver(waiting[:count], outputs)
             waiting, least = waiting[count:], paced(count, began, SHORTEST)
@@ -58,24 +64,19 @@ def native_worker(jobs: Jobs, device: Any, workers: int) -> SerialWorker | None:
         return None
     from jaxdpm._backend.cpu.runtime import Claims  # noqa: PLC0415 (it loads LLVM)
 
-    shared, structure = (
-        placed(jax.tree.leaves(jobs.common), device),
-        jax.tree.structure(jobs.output),
-    )
+    shared = placed(jax.tree.leaves(jobs.common), device)
+    structure = jax.tree.structure(jobs.output)
 
     def run(own: Arguments, count: int, queue: Queue) -> tuple[int, Any]:
         claims = Claims(count)
-        timer = threading.Timer(_LONGEST_CHUNK, claims.close)
-        with queue.when_closed(claims.cancel):
-            timer.start()
-            try:
-                outputs = native.run(*shared, *jax.tree.leaves(own), claims.operand())
-                jax.block_until_ready(outputs)
-            finally:
-                timer.cancel()
+        queue.on_close(claims.cancel)
+        (timer := threading.Timer(_LONGEST_CHUNK, claims.close)).start()
+        outputs = native.run(*shared, *jax.tree.leaves(own), claims.operand())
+        jax.block_until_ready(outputs)
+        timer.cancel()
         return claims.next, jax.tree.unflatten(structure, outputs)
 
-    return SerialWorker(jobs, workers, run, native.code.width, may_block=False)
+    return SerialWorker(jobs, workers, run, jobs.capacity, native.code.width)
 
 
 @jax.jit
@@ -94,4 +95,4 @@ def plain_worker(jobs: Jobs, device: Any, workers: int) -> SerialWorker:
     def run(own: Arguments, count: int, _: Queue) -> tuple[int, Any]:
         return count, compiled(common, own, np.int32(count), empty)
 
-    return SerialWorker(jobs, workers, run, 1, may_block)
+    return SerialWorker(jobs, workers, run, jobs.capacity, 1, may_block)
