@@ -129,12 +129,25 @@ def ordinary(values: Array, skips: bool = True) -> Array:
     smaller. Zeros do not count. It `skips` one value far below several others, as more likely a
     rounded 0.
     """
-    sizes = jnp.sort(values.reshape(*values.shape[:-2], -1), -1)
-    above = jnp.concatenate([sizes[..., 1:], jnp.full_like(sizes[..., :1], jnp.inf)], -1)
-    counts = jnp.cumsum((sizes > 0).astype(sizes.dtype), sizes.ndim - 1)
-    is_backed = (counts > 1) | (counts[..., -1:] < 3) | (not skips)
-    ends = jnp.where((sizes > 0) & is_backed & (above / _GAP > sizes), sizes, jnp.inf)
-    return jnp.minimum(jnp.min(ends, -1), sizes[..., -1])
+    sizes = jax.lax.stop_gradient(values.reshape(*values.shape[:-2], -1))
+
+    def least_above(floor: Array | float) -> Array:
+        return jnp.min(jnp.where(sizes > floor, sizes, jnp.inf), -1, keepdims=True)
+
+    def climb(levels: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Sorting would be simpler, but far slower on thousands of values."""
+        level = levels[1]
+        reached = jnp.max(jnp.where(sizes / _GAP <= level, sizes, 0), -1, keepdims=True)
+        return level, jnp.maximum(level, reached)
+
+    first = least_above(0)
+    if skips:
+        is_alone = jnp.sum(sizes == first, -1, jnp.int32, keepdims=True) == 1
+        is_alone &= jnp.sum(sizes > 0, -1, jnp.int32, keepdims=True) >= 3
+        first = jnp.where(is_alone, least_above(first), first)
+    start = jnp.zeros_like(first), first
+    _, level = jax.lax.while_loop(lambda levels: jnp.any(levels[1] > levels[0]), climb, start)
+    return jnp.minimum(level[..., 0], jnp.max(sizes, -1))
 
 
 def farthest(x: Array) -> Array:

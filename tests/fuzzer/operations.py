@@ -148,6 +148,7 @@ def reduction(d):
 def product(d):
     x, axis = d.value("iuf"), d.axis()
     batch = d.one_of([(), (1 - axis,)])
+    batch = () if x.dtype.itemsize == 1 else batch  # XLA 0.10 crashes while it compiles that
     return tame(lax.dot_general(x, d.like(x), (((axis,), (axis,)), (batch, batch))))
 
 

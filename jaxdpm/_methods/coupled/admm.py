@@ -229,12 +229,15 @@ def _decided(system: System, state: CoupledState, count: Array) -> tuple[Coupled
         is_still &= jnp.all(discounts == state.discounts)
     ceiling = jnp.where(is_still, jnp.maximum(state.ceiling / const.MOST_CHANGE, 1), state.ceiling)
 
+    # The first penalties follow the Hessian's diagonal, far above an ill-conditioned fit's needs.
+    has_fit = system.own.any_piece(lambda p: p.form == "square" and p.matrix is not None)
+    least = eps if has_fit else eps**const.RANGE_DIGITS
+
     def refitted(r: Array, first: Array, moved: Array, turned: Array, noise: Array) -> Array:
-        """`first` knows only the Hessian's diagonal, far above an ill-conditioned fit's least."""
         floor = const.NEGLIGIBLE * motion / rows + noise
         factor = jnp.sqrt(divide(turned + floor, moved + floor, 1.0))
         factor = jnp.clip(factor, 1 / const.MOST_CHANGE, const.MOST_CHANGE)
-        return rise * jnp.clip(r * factor, first * eps, first * ceiling)
+        return rise * jnp.clip(r * factor, first * least, first * ceiling)
 
     new, units = r.map(refitted, state.first, moved, turned, noise), rise * state.units
     scale = state.scale * (jnp.sqrt(trees.total(of_rounding)) / eps)
