@@ -18,7 +18,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon, norm, only_if, select, signs
+from jaxdpm._numerics.arrays import (
+    Flag,
+    Points,
+    divide,
+    epsilon,
+    norm,
+    only_if,
+    ordinary,
+    select,
+    signs,
+)
 from jaxdpm._optimality.discounts import are_exact
 from jaxdpm._optimality.kkt import Candidate, Linearization, Root, polish
 from jaxdpm._optimality.program import Point, Program
@@ -160,7 +170,11 @@ def examine(program: Program, candidate: Candidate, root: Root, tolerance: Toler
 
 def _has_its_prices(program: Program, candidate: Candidate, found: Examined, share: float) -> Flag:
     prices, right, doubt = (p.y.ties["budget"] for p in (candidate.point, found.point, found.doubt))
-    moved = program.linear(found.allowed.goal, jnp.abs).ties["budget"]
+    # A linear program's curvatures may follow its huge costs, so the ordinary ones count too.
+    roots, goal = jnp.sqrt(found.curvature), found.allowed.goal
+    cost = ordinary(jnp.abs(program.gradient(found.point.x, ("linear",))) / roots, skips=False)
+    goal = jnp.where(cost > 0, jnp.minimum(goal, _OWN_PRICE * share * cost / roots), goal)
+    moved = program.linear(goal, jnp.abs).ties["budget"]
     curvature = program.row_curvatures(found.curvature).ties["budget"]
     allowed = _PRICES * (_OWN_PRICE * share * jnp.abs(right) + curvature * moved + doubt)
     return jnp.all(jnp.abs(prices - right) <= allowed)

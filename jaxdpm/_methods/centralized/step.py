@@ -186,7 +186,8 @@ def _after_outer(
     penalties = program.map_split(outer.changed, [x], state.penalties, y, *rows)
     new = state._replace(z=point.z, y=point.y, penalties=penalties)
     rose, lasts = (trees.largest(new.of_penalties(name)) > 0 for name in ("rose", "lasts"))
-    slow = shift > jnp.maximum(pace.slow * state.shift, noise)
+    # While the multipliers move more than the centre, a lighter term would only unsettle Newton.
+    slow = (shift > jnp.maximum(pace.slow * state.shift, noise)) & (shift > dual * state.objective)
     weight = jnp.where(slow, jnp.maximum(state.weight / pace.growth, epsilon(shift)), state.weight)
     gains = (length < const.GAIN * state.least) | rose | (weight < state.weight)
     quiet = jnp.where(still, state.quiet + (~rose | (state.quiet == 0)), 0)
