@@ -25,6 +25,27 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", "")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# To stay within its hour, CI runs one in so many of these tests' slow cases.
+THINNED = {
+    "test_a_batch_of_gradients_holds_no_stack": 2,
+    "test_answers_and_gradients_over_the_zoo": 2,
+    "test_deeper_stacks_agree_with_closed_forms": 2,
+    "test_every_function": 3,
+    "test_every_function_and_every_set": 2,
+    "test_every_function_over_every_set": 2,
+    "test_every_set": 2,
+    "test_every_term_in_agents_of_two_sizes": 3,
+    "test_solve_and_its_gradient_lower_for_accelerators_in_float32": 2,
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for name, stride in THINNED.items():
+        cases = [x for x in items if x.originalname == name and x.get_closest_marker("slow")]
+        for case in set(cases) - set(cases[::stride]):
+            case.add_marker(pytest.mark.thorough)
+
 
 @pytest.fixture(autouse=True)
 def _x64():
