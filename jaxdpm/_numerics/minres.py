@@ -99,6 +99,7 @@ class LeastSquares(NamedTuple):
     x: Any
     left: Array  # the share of the right side that x does not explain
     is_done: Array  # whether that is within the accuracy, or lies in the null space
+    size: Array  # the length of the right side
 
 
 def least_squares(
@@ -141,4 +142,4 @@ def least_squares(
 
     first = jnp.int32(0), b, trees.zeros(b), size, jnp.asarray(True), size != 0
     _, _, x, left, is_done, _ = lax.while_loop(lambda carry: carry[-1], solve, first)
-    return LeastSquares(trees.scaled(unit, x), divide(left, size), is_done)
+    return LeastSquares(trees.scaled(unit, x), divide(left, size), is_done, unit * size)

@@ -43,6 +43,7 @@ _ACCURACY, _SAMPLE_ACCURACY = 1e-3, 0.02  # of the linear solves; a sample only 
 _VISIBLE = 10  # times the residual that counts as zero; a smaller cost is below rounding
 _PRICES = 3  # times the change in a price that would move its row as far as the points may err
 _OWN_PRICE = 10  # and this many times more than that, as a share of the price itself
+_UNEXPLAINED = 1.5  # times the samples' total length, which rounding alone seldom leaves unsolved
 _STRAYS = 30  # times the guess of the allowed error; after such a move the run cannot pass
 
 
@@ -80,7 +81,7 @@ def _corrected(here: Linearization, root: Root, candidate: Candidate) -> tuple[P
     hidden = Residual(is_hidden * jnp.sqrt(units) * signs(units, 0), trees.zeros(here.point.z))
 
     def solve(count: Array, carry: Any) -> Any:
-        point, doubt, is_sound = carry
+        point, doubt, is_sound, unexplained = carry
         stationarity, gaps = sizes.sample(program, count.astype(units.dtype))
         sample = Residual(stationarity, gaps * here.prox.binding.map(jnp.sign))
         is_first, is_last = count == 0, count > _SAMPLES
@@ -92,11 +93,17 @@ def _corrected(here: Linearization, root: Root, candidate: Candidate) -> tuple[P
         point = select(is_first, trees.add(point, change, -1), point)
         larger = jax.tree.map(lambda old, new: jnp.maximum(old, jnp.abs(new)), doubt, change)
         is_sound &= solved.is_done & (~is_last | (solved.left <= _ACCURACY))
-        return point, select(is_sample, larger, doubt), is_sound
+        of_residual = (solved.left > _ACCURACY) * solved.left * solved.size
+        unexplained += jnp.where(is_first, of_residual, is_sample * -_UNEXPLAINED * solved.size)
+        return point, select(is_sample, larger, doubt), is_sound, unexplained
 
     count = 1 + _SAMPLES + jnp.any(is_hidden).astype(jnp.int32)
-    first = here.point, trees.zeros(here.point._replace(x=units)), ~root.basis.is_unresolved
-    point, doubt, is_sound = lax.fori_loop(jnp.int32(0), count, solve, first)
+    first: Any = here.point, trees.zeros(here.point._replace(x=units)), ~root.basis.is_unresolved
+    first += (jnp.zeros((), units.dtype),)
+    point, doubt, is_sound, unexplained = lax.fori_loop(jnp.int32(0), count, solve, first)
+    if not program.any_piece(lambda piece: piece.form != "linear" and not is_bound(piece)):
+        # One row too many may bind, and nearly agree with the others far from the true vertex.
+        is_sound &= unexplained <= 0
     return point, doubt, is_sound & (~jnp.any(is_hidden) | _holds_firmly(here, doubt))
 
 

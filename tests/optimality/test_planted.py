@@ -28,6 +28,7 @@ def test_nothing_is_wrong_and_nearly_all_converge(structure, precision, mode):
         (("budget-qp", "float32", "offset+huge-cost", 3000125), "none", False),
         (("budget-centralized", "float32", "offset+huge-cost", 3000086), "none", False),
         (("budget-lp", "float64", "zero-multipliers+masks", 11000387), "none", True),
+        (("shared-lp", "float32", "offset+masks", 12000190), "none", False),
         (("consensus-median", "float64", "none", 4000001), "none", True),
         (("consensus-median", "float32", "tiny-data+tiny-objective", 4000241), "reverse", True),
         (("pooled-simplex", "float32", "tiny-data+tiny-objective", 4000304), "forward", False),
