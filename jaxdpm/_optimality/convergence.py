@@ -87,14 +87,13 @@ def _corrected(here: Linearization, root: Root, candidate: Candidate) -> tuple[P
         is_first, is_last = count == 0, count > _SAMPLES
         is_sample = ~is_first & ~is_last
         right = select(is_first, here.residual, select(is_last, hidden, sample))
-        change, solved = here.solve(
-            root.basis, right, jnp.where(is_sample, _SAMPLE_ACCURACY, _ACCURACY)
-        )
+        accuracy = jnp.where(is_sample, _SAMPLE_ACCURACY, jnp.full((), _ACCURACY, units.dtype))
+        change, solved = here.solve(root.basis, right, accuracy)
         point = select(is_first, trees.add(point, change, -1), point)
         larger = jax.tree.map(lambda old, new: jnp.maximum(old, jnp.abs(new)), doubt, change)
         is_sound &= solved.is_done & (~is_last | (solved.left <= _ACCURACY))
         of_residual = (solved.left > _ACCURACY) * solved.left * solved.size
-        unexplained += jnp.where(is_first, of_residual, is_sample * -_UNEXPLAINED * solved.size)
+        unexplained += jnp.where(is_first, of_residual, is_sample * solved.size * -_UNEXPLAINED)
         return point, select(is_sample, larger, doubt), is_sound, unexplained
 
     count = 1 + _SAMPLES + jnp.any(is_hidden).astype(jnp.int32)

@@ -22,7 +22,7 @@ from jaxdpm._methods.centralized.line_search import step_length
 from jaxdpm._methods.centralized.penalties import Outer, Penalties
 from jaxdpm._methods.splitting.smooth import EDGE
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import Flag, Points, changed_if, divide, epsilon, select
+from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon, select
 from jaxdpm._optimality.certificates import Infeasibility, infeasibility
 from jaxdpm._optimality.curvature import Prox
 from jaxdpm._optimality.discounts import next_discounts
@@ -152,7 +152,8 @@ def _searched(
     assert search is not None
     is_settled &= search.is_on
     guess = lax.stop_gradient((point, state.r, state.units))
-    result = changed_if(is_settled, lambda _: infeasibility(program, *guess), search.result)
+    # A branch would make a GPU wait for its host in every step.
+    result = select(is_settled, infeasibility(program, *guess), search.result)
     resumes = (is_settled & ~result.is_shown) | (
         search.is_on & (state.fruitless > const.MOST_INNER)
     )

@@ -130,7 +130,7 @@ def _level(
     spread = _MEAN_TO_RMS * root_mean_square(roots * setup.spreads()) * program.is_consensus
     size = jnp.where(spread > 0, spread, root_mean_square(roots * centre))
     # A start of 0 is the projection of a curved function's minimum, and has its rounding.
-    is_real = size > is_curved * _START_ROUNDINGS * epsilon(size) * gradient
+    is_real = size > is_curved * gradient * _START_ROUNDINGS * epsilon(size)
     size, centre = is_real * size, is_real * centre
     spread = jnp.where(spread > 0, size, _ALIKE_SHARE * size)
     far = program.map(distances, [centre], penalties)
