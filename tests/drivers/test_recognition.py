@@ -89,7 +89,8 @@ def test_a_callback_is_known_by_its_values(stored, tmp_path):
                 lambda v: np.maximum(v, bound), v, v, vmap_method="expand_dims"
             )
 
-        return version_1(out, jd.Problem(SMALL.objective, jd.sets.Custom(project)))
+        objective = jd.functions.SquaredDistance(oracles.anchors(6, 2))
+        return version_1(out, jd.Problem(objective, jd.sets.Custom(project)))
 
     saved = stored(run)
     with pytest.raises(ValueError, match="was other code"):

@@ -128,7 +128,7 @@ def test_an_agent_hears_only_its_neighbours():
         problem = jd.Problem(wishes, None, jd.networks.chain(10), coupling=C.EdgeCost(F.L1(9.0)))
         return np.asarray(jd.solve(problem, x0=x0, tol=0, max_steps=steps).x)[:, 0]
 
-    assert (after(1.0) != after(5.0)).tolist() == [True] * 4 + [False] * 6
+    assert (after(1.0) != after(5.0)).tolist() == [True] * 5 + [False] * 5
 
 
 @pytest.mark.slow
