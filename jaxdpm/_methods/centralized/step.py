@@ -187,8 +187,10 @@ def _after_outer(
     penalties = program.map_split(outer.changed, [x], state.penalties, y, *rows)
     new = state._replace(z=point.z, y=point.y, penalties=penalties)
     rose, lasts = (trees.largest(new.of_penalties(name)) > 0 for name in ("rose", "lasts"))
-    # While the multipliers move more than the centre, a lighter term would only unsettle Newton.
-    slow = (shift > jnp.maximum(pace.slow * state.shift, noise)) & (shift > dual * state.objective)
+    slow = shift > jnp.maximum(pace.slow * state.shift, noise)
+    if pace is const.DIRECT:
+        # While y moves more than the centre, so steep a fall would only unsettle Newton's method.
+        slow &= shift > dual * state.objective
     weight = jnp.where(slow, jnp.maximum(state.weight / pace.growth, epsilon(shift)), state.weight)
     gains = (length < const.GAIN * state.least) | rose | (weight < state.weight)
     quiet = jnp.where(still, state.quiet + (~rose | (state.quiet == 0)), 0)
