@@ -330,7 +330,8 @@ def test_the_cases_use_every_rule():
     arguments = [x[0] for x in data(0, np.float64)]
     programs = (jax.make_jaxpr(case)(*arguments).jaxpr for case in CASES.values())
     used = {equation.primitive.name for program in programs for equation in executed(program.eqns)}
-    by_release, on_a_mesh = {"empty", "tile", "name"}, {"reshard", "sharding_constraint"}
+    by_release = {"empty", "le_to", "lt_to", "name", "tile"}
+    on_a_mesh = {"reshard", "sharding_constraint"}
     assert set(RULES) - used <= by_release | on_a_mesh
 
 

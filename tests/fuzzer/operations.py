@@ -11,6 +11,7 @@ from jaxdpm._jax.precision import refused_on_tpu
 from tests.fuzzer.drafts import TYPES, tame
 
 MOST_DEPTH = 3
+WHOLE = jnp.zeros(()).sharding  # on one device
 OF_TWO = ("atan2", "nextafter", "pow")
 ROUNDED = (*LIBRARY_FUNCTIONS, "exp", "log", "log1p", "logistic", "sqrt", "rsqrt", "erf_inv")
 
@@ -84,10 +85,10 @@ def rounded(d):
 
 
 def unchanged(d):
-    x, whole = d.value(), jax.sharding.SingleDeviceSharding(jax.devices()[0])
+    x = d.value()
     functions = [jnp.copy, lax.stop_gradient, jax.device_put, refused_on_tpu]
     functions += [lambda x: jax.ad_checkpoint.checkpoint_name(x, "x")]
-    functions += [lambda x: lax.with_sharding_constraint(x, whole)]
+    functions += [lambda x: lax.with_sharding_constraint(x, WHOLE)]
     return d.one_of([*functions, lambda x: lax.empty(x.shape, x.dtype).at[:].set(x)])(x)
 
 
