@@ -25,9 +25,10 @@ def arithmetic(d):
 
 
 def division(d):
-    """XLA would multiply by a constant's reciprocal."""
+    """XLA would multiply by a constant's reciprocal, and its releases differ on the integer 0/0."""
     x = d.value("iuf")
-    return tame(from_lax(d, "div rem")(x, lax.optimization_barrier(d.like(x))))
+    divide, y = from_lax(d, "div rem"), lax.optimization_barrier(d.like(x))
+    return tame(divide(x if x.dtype.kind == "f" else jnp.where(x == 0, 1, x), y))
 
 
 def extremes(d):
