@@ -93,7 +93,6 @@ class Pipeline(eqx.Module):
 
     def solve(self) -> Solution:
         run = self.run(self.loop.begin())
-        status = jnp.where(
-            run.status == RUNNING, Status.MAX_STEPS.value, run.status
-        )  # after Ctrl-C
+        # Only Ctrl-C ends the loop while the run is still going.
+        status = jnp.where(run.status == RUNNING, Status.MAX_STEPS.value, run.status)
         return self.finish(run._replace(status=status))

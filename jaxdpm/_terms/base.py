@@ -126,7 +126,7 @@ class Term(eqx.Module):
         return dataclasses.replace(self, **points) if points else self
 
     def _warn_of_columns(self, structure: Structure | None) -> None:
-        for name, axes, _ in self.fields() if structure else ():
+        for name, axes, _ in self.fields():
             if structure and axes != "n" and axes.endswith("n"):
                 structure.warn_of_order(f"{self.name}.{name}")
 

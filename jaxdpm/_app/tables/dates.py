@@ -9,7 +9,8 @@ from dateutil import parser
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _MONTH = rf"(?P<month>(?:{'|'.join(_MONTHS)})[a-z]*)\.?"
 _CLOCK = (
-    r"(?:[ T,]+(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?\s?(?:[ap]m)?\s?(?:Z|UTC|[-+][\d:]{4,5})?))?"
+    r"(?:[ T,]+(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?\s?(?:[ap]m)?"
+    r"\s?(?:Z|UTC|[-+]\d\d:?\d\d)?))?"
 )
 _FORMS = [
     re.compile(form + _CLOCK, re.IGNORECASE)

@@ -159,7 +159,7 @@ class Store:
             self._parts.mkdir(exist_ok=True)
             for orphan in self._parts.glob("block-*.npz"):  # of a sweep that nothing describes
                 orphan.unlink()
-            about = provenance() | {"block_size": block_size, "sweep": portable(description)}
+            about = provenance() | {"block_size": self.block_size, "sweep": portable(description)}
             write_atomically(manifest, lambda file: file.write(json.dumps(about).encode()))
 
     def _resumes(self, manifest: Path, description: dict[str, Any]) -> bool:
