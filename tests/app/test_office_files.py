@@ -125,6 +125,7 @@ def test_gaps_are_reported_all_at_once(tmp_path):
         ("01/03/2024", "14/03/2024 12:00 PM"),
         ("03/01/2024", "3/14/2024 14:00+02:00"),
         ("1 Mar 2024", '"March 14, 2024 12:00"'),
+        ("2024-02-29T23:59:60Z", "2024-03-14 13:00 pm+01:00"),  # a leap second, and a needless pm
     ],
 )
 def test_dates_are_days(tmp_path, cells):

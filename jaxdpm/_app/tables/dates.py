@@ -4,13 +4,11 @@ import datetime
 import re
 from collections.abc import Sequence
 
-from dateutil import parser
-
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _MONTH = rf"(?P<month>(?:{'|'.join(_MONTHS)})[a-z]*)\.?"
 _CLOCK = (
-    r"(?:[ T,]+(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?\s?(?:[ap]m)?"
-    r"\s?(?:Z|UTC|[-+]\d\d:?\d\d)?))?"
+    r"(?:[ T,]+(?P<clock>\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?)\s?(?P<half>[ap]m)?"
+    r"\s?(?P<zone>Z|UTC|[-+]\d\d:?\d\d)?)?"
 )
 _FORMS = [
     re.compile(form + _CLOCK, re.IGNORECASE)
@@ -55,17 +53,17 @@ def days(cell: str, day_first: bool | None) -> float:
             )
         parts["day"], parts["month"] = pair if day_first else pair[::-1]
     month = parts["month"].lower()
+    hour, minute, second = map(float, f"{parts['clock'] or '0:0'}:0".split(":")[:3])
+    if parts["half"]:
+        hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
+    zone = "+0000" if (parts["zone"] or "Z")[0].isalpha() else parts["zone"]
     try:
-        # dateutil would read 2024-13-01 as 13 January, so it is given the time of day alone.
-        date = datetime.date(
+        moment = datetime.datetime(
             int(parts["year"]),
             int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1,
-            int(parts["day"]),
-        )
-        midnight = datetime.datetime.combine(date, datetime.time(), datetime.UTC)
-        moment = (
-            parser.parse(parts["clock"].upper(), default=midnight) if parts["clock"] else midnight
+            *(int(parts["day"]), int(hour), int(minute)),
+            tzinfo=datetime.datetime.strptime(zone, "%z").tzinfo,
         )
     except ValueError as error:
         raise ValueError(f"{cell!r} is not a date: {error}") from None
-    return (moment - _EPOCH) / datetime.timedelta(days=1)
+    return (moment - _EPOCH + datetime.timedelta(seconds=second)) / datetime.timedelta(days=1)
