@@ -9,7 +9,7 @@ import pytest
 
 import jaxdpm as jd
 from jaxdpm._drivers.sweeps import store, sweep
-from jaxdpm._drivers.sweeps.recognition import Digest
+from jaxdpm._drivers.sweeps.recognition import AMONG_HOSTS, Digest, is_alike
 from jaxdpm._methods.penalty.gpm import PenaltyMethod
 from tests.helpers import oracles
 from tests.helpers.sweeps import BRIEF, SMALL, version_1
@@ -97,3 +97,9 @@ def test_a_callback_is_known_by_its_values(stored, tmp_path):
         run(tmp_path, -5.0)
     run(tmp_path)
     assert saved == []
+
+
+@pytest.mark.parametrize(("change", "alike"), [(3e-6, True), (3e-5, False)])
+def test_hosts_hold_a_function_as_closely_as_their_data(change, alike):
+    first, own = ({"program": ["a"], "values": [value]} for value in (1.0, 1 + change))
+    assert is_alike(first, own, AMONG_HOSTS) == alike

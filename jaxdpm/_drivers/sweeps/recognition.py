@@ -2,16 +2,25 @@
 
 import hashlib
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-# NumPy's powers and logarithms, and so its geometric grids, differ by this much among processors.
-LAST_BITS = 1e-14
-# Hosts may compute their data in float32. This allows for a hundred rounding errors there.
-AMONG_HOSTS = 1e-5
-_OF_CODE = 1e-4  # for the values of a user's function, which may be in float32
 _MOST_TRIED = 200_000  # arrays, which takes a second, and covers four changed values among 16
+
+
+class Rounding(NamedTuple):
+    """Holds the relative differences that count as none."""
+
+    numbers: float
+    code: float  # in the values of a user's function
+
+
+# NumPy's geometric grids differ by the first among processors. A function may be in float32, and
+# another release of JAX may compute it in another way.
+_SINCE_STORED = Rounding(1e-14, 1e-4)
+# Hosts may compute their data in float32. This allows for a hundred rounding errors there.
+AMONG_HOSTS = Rounding(1e-5, 1e-5)
 
 
 class Digest(str):
@@ -30,9 +39,10 @@ class Digest(str):
 
     def roughly(self) -> dict[str, Any]:
         """Returns its products with fixed vectors, which serve where the last digits may differ."""
-        values, rounding = np.nan_to_num(self.values.ravel(), posinf=1, neginf=-1), AMONG_HOSTS
+        values = np.nan_to_num(self.values.ravel(), posinf=1, neginf=-1)
+        rounding = (_SINCE_STORED if self.is_setting else AMONG_HOSTS).numbers
         if self.is_setting:  # signed logarithms, so that the least counts as much as the largest
-            values, rounding = np.arcsinh(np.longdouble(1e150) * values).astype(float), LAST_BITS
+            values = np.arcsinh(np.longdouble(1e150) * values).astype(float)
         size, places = float(np.linalg.norm(values)), np.arange(values.size)
         near = [size, *(float(values @ np.cos(k * places)) for k in (1, 2**0.5))]
         return {"shape": self.split()[0], "near": near, "within": rounding * size}
@@ -61,7 +71,7 @@ def portable(value: Any, for_hosts: bool = False) -> Any:
     return [portable(x, for_hosts) for x in value] if isinstance(value, list) else value
 
 
-def is_alike(first: Any, own: Any, rounding: float, within: float = 0) -> bool:
+def is_alike(first: Any, own: Any, rounding: Rounding, within: float = 0) -> bool:
     """`first` has been through `portable`, and `own` is as it was described."""
     if isinstance(own, Digest) and isinstance(first, str):
         is_few = own.is_setting and own.values.size**2 < _MOST_TRIED
@@ -74,13 +84,14 @@ def is_alike(first: Any, own: Any, rounding: float, within: float = 0) -> bool:
             if is_comparable and first["program"] != own["program"]:
                 return False
             is_known = is_comparable and own["is_whole"]
-            return is_known or is_alike(first["values"], own["values"], _OF_CODE)
+            of_code = rounding._replace(numbers=rounding.code)
+            return is_known or is_alike(first["values"], own["values"], of_code)
         keys, within = first.keys() - {"within"}, first.get("within", 0)
         return all(is_alike(first[key], own.get(key), rounding, within) for key in keys)
     if isinstance(first, list) and isinstance(own, list | tuple) and len(first) == len(own):
         return all(is_alike(*pair, rounding, within) for pair in zip(first, own, strict=True))
     if isinstance(first, float) and isinstance(own, float):
-        return bool(np.isclose(first, own, rounding, within, equal_nan=True))
+        return bool(np.isclose(first, own, rounding.numbers, within, equal_nan=True))
     return bool(first == own)
 
 
@@ -96,7 +107,7 @@ def _difference(key: str, stored: Any, given: Any) -> str:
     if key.endswith(".code"):
         return f"{key.removesuffix('.code')} was other code, or read other values"
     if isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given) > 1:
-        k = next(k for k, x in enumerate(stored) if not is_alike(x, given[k], LAST_BITS))
+        k = next(k for k, x in enumerate(stored) if not is_alike(x, given[k], _SINCE_STORED))
         return f"{key} was {stored[k]!s:.60} and is now {given[k]!s:.60}, at index {k}"
     if isinstance(given, Digest):
         return f"{key} was another array"
@@ -108,7 +119,7 @@ def refuse_other(stored: dict[str, Any], given: dict[str, Any], where: Any) -> N
     # stands for an option that the older sweep cannot have had.
     options = [key for key in given if key.endswith(("target_error", "max_rounds", ".tied"))]
     stored = stored and dict.fromkeys(options) | stored
-    keys = tuple(key for key in stored if not is_alike(stored[key], given.get(key), LAST_BITS))
+    keys = tuple(key for key in stored if not is_alike(stored[key], given.get(key), _SINCE_STORED))
     if keys or not stored:
         causes = "; ".join(_difference(key, stored[key], given.get(key)) for key in keys[:4])
         raise OtherSweepError(
