@@ -4,6 +4,9 @@ import ctypes
 import gc
 import logging
 import mmap
+import os
+import subprocess
+import sys
 import threading
 import time
 
@@ -236,6 +239,31 @@ def test_what_is_on_disk_is_neither_traced_nor_compiled_again(on_disk, tmp_path,
     for file in tmp_path.glob("jaxdpm-*"):
         file.write_bytes(file.read_bytes()[:-200] + bytes(200))
     by_the_host(a)
+
+
+CUBE_ROOT = """
+import sys, jax, jaxdpm as jd
+cube = float(sys.argv[1])
+def newton(f, z):
+    return jax.lax.fori_loop(0, 30, lambda _, z: z - f(z) / (3 * z * z), z)
+def cost(x):
+    root = jax.lax.custom_root(lambda z: z**3 - cube, 5.0, newton, lambda g, y: y / g(1.0))
+    return ((x - root) ** 2).sum() / 2
+problem = jd.Problem(jd.functions.Smooth(cost), None, jd.networks.chain(2), n=1)
+print(jd.sweep(problem, jd.NIDS(), {"alpha": [0.5]}, tol=0, max_steps=100)["mean"].item())
+"""
+
+
+def test_a_new_process_does_not_take_the_code_of_another_constant_from_disk(tmp_path):
+    def root_of(cube):
+        variables = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+        return float(
+            subprocess.check_output([sys.executable, "-c", CUBE_ROOT, cube], env=variables)
+        )
+
+    assert root_of("8") == pytest.approx(2, 1e-5)
+    assert list(tmp_path.glob("jaxdpm-*"))
+    assert root_of("27") == pytest.approx(3, 1e-5)
 
 
 def test_a_solve_leaves_the_calling_thread_free_for_ctrl_c():
