@@ -43,11 +43,7 @@ class Function(Term):
         Coupled agents have a U and a V each, so sharing variables may lower κ.
         """
         m, n = self.holds.shape
-        if self.draw.has("ill-conditioned"):
-            condition = self.draw.magnitude("ill-conditioned")
-        else:
-            condition = 10 ** self.random.random()
-        singular = np.geomspace(1, condition**-0.5, n)
+        singular = np.geomspace(1, self.draw.condition() ** -0.5, n)
         groups = m if self.draw.structure.coupled else 1
         blocks = [
             (orthonormal(self.random, m * rows // groups, n) * singular)
@@ -166,7 +162,12 @@ class Distance(Function):
         return (data["weight"] / length(away))[:, None] * away
 
     def place(self, point: Point) -> Fields:
-        return self._with_gradients(point.x, self.wishes(self.holds.shape))
+        gradients = self.wishes(self.holds.shape)
+        if self.draw.is_thin:  # centres at an angle θ from a line give a curvature of θ² along it
+            n = gradients.shape[1]
+            gradients[:, 1:] *= self.draw.condition() ** -0.5
+            gradients = gradients @ orthonormal(self.random, n, n)
+        return self._with_gradients(point.x, gradients)
 
     def tilt(self, data: Fields, x: np.ndarray, slope: np.ndarray) -> Fields:
         return self._with_gradients(x, self._gradients(data, x) + self.shares(slope))

@@ -19,7 +19,6 @@ from bench.planted.terms import Data, Scales
 from bench.planted.twists import Draw, combinations
 
 PRECISIONS = ("float64", "float32")
-MAX_STEPS = 20_000
 ATTEMPTS = 1000
 
 # A draw is kept if its solution is clearly unique and smooth, by these limits in planted units.
@@ -83,7 +82,7 @@ class Instance:
     @property
     def options(self) -> dict[str, Any]:
         """The other arguments of `jd.solve`."""
-        return {"tol": self.tol, "max_steps": MAX_STEPS}
+        return posing.options(self.structure, self.tol)
 
     def problem(self) -> jd.Problem:
         """Builds the problem. The study has JAX's x64 setting on for float64 alone."""

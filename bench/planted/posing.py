@@ -12,6 +12,8 @@ import jaxdpm as jd
 from bench.planted.structures import Structure
 from bench.planted.terms import Data, Fields
 
+MAX_STEPS = 20_000
+
 
 def _network(structure: Structure) -> Any:
     match structure.graph:
@@ -65,3 +67,11 @@ def problem(structure: Structure, data: Data) -> jd.Problem:
 def method(structure: Structure) -> Any:
     """Returns the structure's method, or None for the default."""
     return jd.Centralized() if structure.form == "pooled" or structure.centralized else None
+
+
+def options(structure: Structure, tol: Any) -> dict[str, Any]:
+    """Returns the other arguments of `jd.solve`."""
+    common = {"tol": tol, "max_steps": MAX_STEPS}
+    if structure.channel is None:
+        return common
+    return common | {"channel": getattr(jd.channels, structure.channel)(0.3), "key": 0}

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 import jaxdpm as jd
 from bench.planted import posing
-from bench.planted.instances import MAX_STEPS, PRECISIONS, Instance, generator, plant
+from bench.planted.instances import PRECISIONS, Instance, generator, plant
 from bench.planted.structures import STRUCTURES, Structure
 from bench.planted.terms import Data
 from bench.planted.twists import TWISTS, choose, combinations
@@ -30,7 +30,7 @@ def _solve(structure: Structure, data: Data, tol: Any, moving: Data) -> tuple[An
     """Solves with `moving` in place of those fields. Returns (x, prices), and all the output."""
     data = {name: fields | moving[name] for name, fields in data.items()}
     problem = posing.problem(structure, data)
-    solution = jd.solve(problem, posing.method(structure), tol=tol, max_steps=MAX_STEPS)
+    solution = jd.solve(problem, posing.method(structure), **posing.options(structure, tol))
     prices = solution.prices if structure.form == "budget" else jnp.zeros(0)
     return (solution.x, prices), Output(solution.x, prices, solution.status, solution.steps)
 

@@ -81,7 +81,8 @@ class Ball(Term):
         super().__init__(draw)
         copies = len(self.holds)
         least = int(draw.structure.flat)  # a flat objective needs the sphere's curvature
-        most = 0 if draw.has("at-rest") else min(copies, self.size // 2)
+        is_slack = draw.has("at-rest") or draw.is_thin  # a ball's push would widen a thin cloud
+        most = 0 if is_slack else min(copies, self.size // 2)
         count = self.random.integers(least, most + 1)
         self.binds = self.random.permutation(copies) < count
         self.multipliers = draw.clear(count)

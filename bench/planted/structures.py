@@ -22,6 +22,7 @@ class Structure:
         overlap: in the shared form, how many variables an agent has in common with the next.
         centralized: whether a coupled form runs with `Centralized`, as the pooled one does.
         explicit_tol: whether `solve` is given a `tol`.
+        channel: `Drop` or `Sleep`, which then loses three messages or turns in ten.
     """
 
     form: str
@@ -35,6 +36,7 @@ class Structure:
     overlap: int = 0
     centralized: bool = False
     explicit_tol: bool = False
+    channel: str | None = None
 
     def has(self, *terms: str) -> bool:
         """Says whether any of these terms takes part."""
@@ -92,6 +94,7 @@ STRUCTURES = {
     "pooled-simplex": Structure("pooled", 1, 30, SPARSEMAX),
     "pooled-ball": Structure("pooled", 2, 5, ("Linear", "Ball", "Box"), explicit_tol=True),
     "pooled-sdp": Structure("pooled", 1, 16, ("Linear", "Semidefinite", "Affine"), equations=5),
+    "pooled-median": Structure("pooled", 6, 4, ("Distance",)),
     "pooled-large": Structure("pooled", 1, 200, QP, equations=20, inequalities=40),
     "consensus-pair": Structure("consensus", 2, 2, ("SquaredDistance", "Box"), "chain"),
     "consensus-lp": Structure("consensus", 3, 8, LP, "complete", equations=1, inequalities=2),
@@ -107,6 +110,7 @@ STRUCTURES = {
     "consensus-tol": Structure(
         "consensus", 3, 6, ("Quadratic", "Box", "Affine"), "chain", equations=1, explicit_tol=True
     ),
+    "consensus-drop": Structure("consensus", 4, 5, ("Quadratic", "Box"), "cycle", channel="Drop"),
     "consensus-large": Structure(
         "consensus", 20, 50, ("Quadratic", "Box", "Polyhedron"), "erdos_renyi", inequalities=2
     ),
@@ -115,6 +119,12 @@ STRUCTURES = {
     ),
     "budget-qp": Structure("budget", 4, 3, DISPATCH, "star", equations=2, inequalities=3),
     "budget-simplex": Structure("budget", 3, 6, (*SPARSEMAX, "Budget"), "chain", inequalities=3),
+    "budget-fit": Structure(
+        "budget", 3, 4, ("LeastSquares", "Budget"), "chain", equations=1, inequalities=2
+    ),
+    "budget-sleep": Structure(
+        "budget", 4, 3, DISPATCH, "cycle", equations=1, inequalities=2, channel="Sleep"
+    ),
     "budget-large": Structure(
         "budget", 20, 10, DISPATCH, "exponential", equations=4, inequalities=6
     ),

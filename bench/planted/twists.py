@@ -24,6 +24,7 @@ TWISTS = {
     "tiny-objective": "the objective is multiplied by a tiny factor",
     "huge-objective": "the objective is multiplied by a huge factor",
     "ill-conditioned": "the objective's Hessian has a condition number of 10 to 1e4, not 1 to 10",
+    "nearly-singular": "a fit or a thin cloud has one of up to 1e10, or 1e5 in float32",
 }
 
 # The powers of ten between which a twist's magnitude is drawn.
@@ -38,6 +39,7 @@ POWERS = {
     "tiny-objective": {"float64": (-100, -8), "float32": (-24, -8)},
     "huge-objective": {"float64": (6, 100), "float32": (6, 15)},
     "ill-conditioned": {"float64": (1, 4), "float32": (1, 4)},
+    "nearly-singular": {"float64": (4, 10), "float32": (4, 5)},
 }
 
 CONTRADICTIONS = (
@@ -47,6 +49,8 @@ CONTRADICTIONS = (
     {"at-rest", "masks"},
     {"at-rest", "zero-x"},  # this pair and the next say nothing more than "at-rest"
     {"at-rest", "zero-multipliers"},
+    {"ill-conditioned", "nearly-singular"},
+    {"offset", "nearly-singular"},  # the truth itself would need more than a long double
     {"tiny-data", "huge-data"},
     {"tiny-objective", "huge-objective"},
 )
@@ -70,6 +74,18 @@ class Draw:
         if not self.has(twist):
             return np.ones(shape)
         return 10 ** self.random.uniform(*POWERS[twist][self.precision], shape)
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether the centres of the distances lie near a line."""
+        return self.structure.has("Distance") and self.has("ill-conditioned", "nearly-singular")
+
+    def condition(self) -> float:
+        """Draws the condition number of the objective's Hessian."""
+        for twist in ("ill-conditioned", "nearly-singular"):
+            if self.has(twist):
+                return float(self.magnitude(twist))
+        return 10 ** self.random.random()
 
     def clear(self, shape: int | tuple[int, ...]) -> np.ndarray:
         """Draws positive numbers of ordinary size, well away from 0."""
@@ -112,7 +128,9 @@ def _fits(structure: Structure, twist: str) -> bool:
             agents = 1 if structure.coupled else structure.m
             return agents * max(structure.equations, structure.inequalities) > 1
         case "ill-conditioned":
-            return structure.has("Quadratic", "LeastSquares")
+            return structure.has("Quadratic", "LeastSquares", "Distance")
+        case "nearly-singular":
+            return structure.has("LeastSquares", "Distance")
     return True
 
 
