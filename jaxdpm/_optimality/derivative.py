@@ -20,13 +20,19 @@ from jaxdpm._optimality.kkt import Candidate, Root, Step
 from jaxdpm._optimality.program import Point, Program, Rows
 from jaxdpm._optimality.tolerance import Tolerance
 from jaxdpm._problem.setup import Setup
+from jaxdpm._terms.pieces import Piece
 
 _SHARE = 1e-4  # of its size, which the root of an unconverged run must be known to
 
 
+def _bends(piece: Piece) -> bool:
+    """Returns whether its part of the Jacobian can change with x, other than at a kink."""
+    return piece.form == "smooth" or (piece.form == "prox" and not piece.outer.separable)
+
+
 def _trusted_root(setup: Setup, candidate: Candidate, in_doubt: Flag) -> Root:
     program = candidate.program(setup.guarded())
-    root = kkt.polish(program, candidate)
+    root = kkt.polish(program, candidate, refines=program.any_piece(_bends))
 
     def is_lost() -> Flag:
         tolerance = Tolerance.of(setup, candidate.units, None, _SHARE)

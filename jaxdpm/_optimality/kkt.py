@@ -177,8 +177,14 @@ def _above(residual: Residual, limits: Residual) -> Residual:
     return jax.tree.map(lambda v, limit: jnp.where(jnp.abs(v) <= limit, 0, v), residual, limits)
 
 
-def polish(program: Program, candidate: Candidate, reach: Array | float = jnp.inf) -> Root:
-    """Looks for a solution by Newton's method. It gives up once x has moved beyond `reach`."""
+def polish(
+    program: Program, candidate: Candidate, reach: Array | float = jnp.inf, refines: bool = False
+) -> Root:
+    """Looks for a solution by Newton's method. It gives up once x has moved beyond `reach`.
+
+    The limits on the residual are upper bounds on its rounding, and often far too high. So a search
+    that `refines` takes one more step from the root.
+    """
     first, units = candidate.point, candidate.units
     lengths = rough_lengths(program, first, units)
     r = own_penalties(program, first, candidate.penalties, units, lengths)
@@ -197,9 +203,12 @@ def polish(program: Program, candidate: Candidate, reach: Array | float = jnp.in
         is_root = excess <= 1
         # An entry that is mere rounding stays out, since a huge one would drown the others.
         right = trees.scaled(~is_root, _above(here.residual, sizes.noise(program)))
-        accuracy = jnp.fmax(here.accuracy, _MARGIN / excess)
+        if refines:
+            right = select(is_root, here.residual, right)
+        accuracy = jnp.fmax(here.accuracy, _MARGIN / jnp.fmax(excess, 1))
         change, solved = here.solve(basis, right, accuracy, _PROGRESS / 2)
-        point = select(is_root, point, trees.add(here.point, change, -1))
+        moves = ~is_root | (refines & solved.is_done)
+        point = select(moves, trees.add(here.point, change, -1), point)
         goes_on = ~is_root & (solved.left <= _PROGRESS) & (steps < _NEWTON_STEPS)
         goes_on &= jnp.all(jnp.abs(point.x - first.x) <= reach)
         fitted = select(is_stale, here.prox.binding, fitted)

@@ -162,8 +162,11 @@ class Tolerance(NamedTuple):
 
         in_own_terms = _ROUNDINGS * eps * near.terms * compliance
         in_own_terms = jnp.minimum(_MARGIN * doubt, in_own_terms)
-        rounding = jnp.maximum(_ROUNDINGS * eps * felt, in_own_terms)
-        rounding = _ROUNDINGS * eps * jnp.abs(x) + jnp.minimum(rounding, whole / _KNOWN)
+        in_all_terms = _ROUNDINGS * eps * felt
+        rounding = jnp.minimum(jnp.maximum(in_all_terms, in_own_terms), whole / _KNOWN)
+        # A solution under that rounding is 0 to any run, even if some entry of it can be known.
+        rounding = jnp.where(whole <= in_all_terms, in_all_terms, rounding)
+        rounding += _ROUNDINGS * eps * jnp.abs(x)
         most = share * sizes
         if share > self.relative:
             unmoved = jnp.where(pull > 0, jnp.minimum(sizes, pull), sizes)

@@ -32,6 +32,8 @@ def test_nothing_is_wrong_and_nearly_all_converge(structure, precision, mode):
         (("consensus-median", "float64", "none", 4000001), "none", True),
         (("consensus-median", "float32", "tiny-data+tiny-objective", 4000241), "reverse", True),
         (("pooled-simplex", "float32", "tiny-data+tiny-objective", 4000304), "forward", False),
+        (("budget-fit", "float64", "zero-x+huge-data", 13000051), "none", True),
+        (("shared-fit", "float32", "offset", 12000056), "forward", True),
         (("shared-fit", "float64", "none", 0), "none", True),
     ],
 )
