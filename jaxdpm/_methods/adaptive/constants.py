@@ -26,6 +26,8 @@ LIVELY = 0.1  # ...and the last step still has this share of the mean energy
 LOST = 0.3  # times the rounding that a rising penalty may bring to its multiplier
 # Rounding hides the gradient once it is this many times what may be lost.
 NOISE_FLOOR = 30  # most of that rounding is along the rows that bind, where it does no harm
+RELAXES = 100  # in one refit of a run that is stuck, which has three before it has stalled
+RELAXED_DIGITS = 1 / 3  # of the precision's, the most by which that takes a penalty under its first
 SETTLING = 0.7  # a variable still settles if it moves by under this share of its least move
 
 # --- Sets that do not meet

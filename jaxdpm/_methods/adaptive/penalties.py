@@ -40,6 +40,7 @@ class Motion(NamedTuple):
     drift: Array  # (n,): how far their mean went
     energy: Array  # of their moves, for one agent and one variable
     below_noise: Array  # whether the penalties were too high for the objective to move them
+    is_stuck: Array  # whether they had come to rest before, and so have failed their test
     scale: Array  # that of the interval
 
 
@@ -53,6 +54,18 @@ def _most_rise(piece: Piece, split: Split, noise: Array, scale: Array) -> Array:
     held = piece.tied(energy(split.penalty, split.u - split.z, scale)) + split.dual_changes
     spare = divide(jnp.sqrt(held) * epsilon(noise) ** (1 / 3), jnp.sqrt(noise), const.MOST_CHANGE)
     return jnp.clip(spare, 1, const.MOST_CHANGE)
+
+
+def _relaxed(piece: Piece, split: Split, x: Array) -> Array:
+    """Returns the penalty for a run that has come to rest and has not passed its test.
+
+    Stiff rows may slow it so much that their own rounding hides its moves. A row stays above the
+    secant |λ| / |Kx|, under which λ / r would take digits from z.
+    """
+    force, size = piece.tied(jnp.abs(split.multiplier)), piece.tied(piece.absolute().at(jnp.abs(x)))
+    secant = jnp.where(force > 0, divide(force, size, jnp.inf), 0)
+    least = jnp.maximum(secant, epsilon(x) ** const.RELAXED_DIGITS * split.first)
+    return jnp.clip(least, split.penalty / const.RELAXES, split.penalty)
 
 
 def refitted(piece: Piece, split: Split, x: Array, motion: Motion, excess: Array | None) -> Array:
@@ -86,6 +99,8 @@ def refitted(piece: Piece, split: Split, x: Array, motion: Motion, excess: Array
         curvature = divide(norm(pressure), norm(split.z - piece.outer.anchor()), jnp.inf)
         new = jnp.minimum(new, jnp.maximum(r, const.ON_A_SPHERE * (split.first + curvature)))
     new = jnp.where(motion.below_noise, r / const.MOST_CHANGE, new)
+    if piece.form == "prox":
+        new = jnp.where(motion.is_stuck, _relaxed(piece, split, x), new)
     return jnp.where((new > 1 / limit) & (new < limit), new, r)
 
 
@@ -153,6 +168,7 @@ def progress(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -
             jnp.mean(move, 0),
             jnp.maximum(moved, floor) / move.size,
             below_noise,
+            state.quiet > 0,
             interval.scale,
         ),
         (straight < const.STRAIGHT * moved) & lively,
