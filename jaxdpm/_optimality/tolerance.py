@@ -4,7 +4,7 @@ Variables are compared in the units √D_j x_j, for the run's typical curvatures
 leave out those that are huge beside the rest, as masks and forbidding costs are. With `tol`
 omitted, variable j may err by
 
-    min(s S_j,  d |x*_j|,  s F_j)  +  R_j
+    max(min(s S_j,  d |x*_j|,  s F_j),  R_j)
 
     s     1e-6, or 1.2e-4 in float32
     d     5e-5, or 1.2e-4 in float32
@@ -22,6 +22,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon, norm, ordinary, root_mean_square
 from jaxdpm._optimality.program import Point, Program
 from jaxdpm._problem.setup import Setup
@@ -30,6 +31,7 @@ _LEAST_SHARE = 1e3  # rounding errors. The default share is no smaller, as for t
 _DIGITS = 5e-5  # a variable that is not 0 gets four digits, however small beside the others
 _OWN = 4  # its own size counts for a quarter, so that a share of 1e-6 gives six whole digits
 _KNOWN = 100  # times its rounding error; a value this large is not 0
+_LOST = 5  # times the length of that error, which two samples seldom miss by more
 _ROUNDINGS = 32  # in the terms of an iterate; a run comes to rest about that far from x*
 _MARGIN = 10  # on the error that rounding causes in x*, which samples only estimate
 _AT_ZERO = 1e-3  # of s; a solution of 0 has no size, and gets this share of the data's
@@ -139,7 +141,6 @@ class Tolerance(NamedTuple):
         """
         eps, roots, share = epsilon(x), self.roots, self.share
         is_known = jnp.abs(x) > _KNOWN * doubt
-        is_zero = ~jnp.any(is_known)
         own = is_known * self._own_sizes(x)
         compliance = divide(1.0, near.curvature)
         moves = near.forces * compliance
@@ -171,11 +172,14 @@ class Tolerance(NamedTuple):
         if share > self.relative:
             unmoved = jnp.where(pull > 0, jnp.minimum(sizes, pull), sizes)
             most = jnp.maximum(most, _ILL_CONDITIONED * share * unmoved)
-        allowed = goal + rounding + jnp.minimum(_MARGIN * doubt, most)
+        allowed = jnp.maximum(goal, rounding + jnp.minimum(_MARGIN * doubt, most))
 
         length = self.length * jnp.min(roots) / roots
         # In a system at rest all the terms are 0, and shrink as the search goes on.
         data = _lesser(slack, jnp.where(level <= near.moved, length, level))
+        # An ill-conditioned solution may be known to under two digits, and yet not be 0.
+        is_lost = trees.length(roots * x) <= _LOST * trees.length(roots * doubt)
+        is_zero = ~jnp.any(is_known) & (is_lost | jnp.all(jnp.abs(x) <= self._zero_share * data))
         at_zero = self._zero_share * data + jnp.minimum(_MARGIN * doubt, share * data)
         allowed, goal = (jnp.where(is_zero, at_zero, v) for v in (allowed, goal + doubt))
         sizes, least = jnp.where(is_zero, 1 / roots, sizes), _KNOWN * jnp.finfo(x.dtype).tiny
