@@ -120,7 +120,11 @@ def own_penalties(program: Program, point: Point, r: Rows, units: Array, lengths
         stiff = met + jnp.minimum(secant, epsilon(x) ** -0.5 / _STIFF * met)
         soft = own + jnp.minimum(secant, _STIFF * (met + own))
         if is_norm(piece):
-            # A run's penalty far under a norm's curvature hides that curvature from `Prox`.
+            # A run's penalty far under a norm's curvature hides that curvature from `Prox`. It is
+            # |y| over the distance from the kink, which an offset in x does not change.
+            kink = piece.outer.anchor()
+            distance = piece.tied(jnp.abs(z if kink is None else z - kink))
+            secant = jnp.maximum(secant, divide(piece.tied(jnp.abs(y)), distance))
             soft = own + jnp.minimum(secant, _STIFF * (met + own + usual))
             met *= jnp.where(piece.tied(binds) == 1, 1, _SOFT)
         if not piece.outer.separable:

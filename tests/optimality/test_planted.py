@@ -35,6 +35,8 @@ def test_nothing_is_wrong_and_nearly_all_converge(structure, precision, mode):
         (("budget-fit", "float64", "zero-x+huge-data", 13000051), "none", True),
         (("pooled-lasso", "float32", "offset+ill-conditioned", 13000112), "none", True),
         (("pooled-lasso", "float32", "nearly-singular", 13000078), "none", False),
+        (("consensus-median", "float64", "offset+ill-conditioned", 13000058), "none", False),
+        (("consensus-median", "float32", "offset+ill-conditioned", 13000123), "reverse", False),
         (("consensus-drop", "float64", "offset+masks", 13000095), "none", True),
         (("shared-fit", "float32", "offset", 12000056), "forward", True),
         (("shared-fit", "float64", "none", 0), "none", True),
