@@ -119,6 +119,10 @@ def _surroundings(
         is_slack = (binds == 0) & (slack > ROOT_ROUNDINGS * epsilon(z) * size)
         return is_slack * divide(1.0, slack)
 
+    def is_off_zero(piece: Piece, z: Array, binds: Array, zeros: Array) -> Array | None:
+        return (binds > 0) & (piece.at(zeros) != z) if is_bound(piece) else None
+
+    off_zero = program.map_split(is_off_zero, [jnp.zeros_like(x)], z, binding)
     near = program.adjoint_sizes(program.map_split(nearness, [], z, binding, sizes.rows), x)
     counts = True if candidate.discounts is None else candidate.discounts == 1  # no huge cost does
     return Surroundings(
@@ -127,6 +131,7 @@ def _surroundings(
         here.prox.smooth_diagonal(program, x),
         divide(1.0, program.mean(near)),
         moved,
+        trees.largest(off_zero) > 0,
     )
 
 
@@ -141,16 +146,14 @@ def _meets_every_row(here: Linearization, sizes: Sizes, found: Examined) -> Flag
     room = program.linear(jnp.minimum(allowed.errors, small), jnp.abs)
     room += ROOT_ROUNDINGS * epsilon(x) * sizes.rows
 
-    def is_unmet(piece: Piece, z: Array, binds: Array, room: Array, x: Array) -> Array:
+    def is_unmet(piece: Piece, z: Array, room: Array, x: Array) -> Array:
         z = piece.outer.project(z) if is_bound(piece) else z  # the last step may have crossed it
         unmet = jnp.abs(piece.at(x) - z) > room
-        if is_bound(piece):  # a solution that is lost in rounding only looks like 0
-            unmet |= allowed.is_zero & (binds > 0) & (piece.at(0 * x) != z)
         if piece.tilt is not None:  # z must be where the other sets press
             unmet |= norm(piece.prox(z, jnp.ones_like(z)) - z) > norm(room)
         return unmet
 
-    return trees.largest(program.map_split(is_unmet, [x], z, here.prox.binding, room)) == 0
+    return trees.largest(program.map_split(is_unmet, [x], z, room)) == 0
 
 
 def examine(program: Program, candidate: Candidate, root: Root, tolerance: Tolerance) -> Examined:

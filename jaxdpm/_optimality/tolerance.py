@@ -62,12 +62,12 @@ class Surroundings(NamedTuple):
     curvature: Array  # of the terms that have no kink there
     slack: Array  # how far each variable can move before it meets a row that does not bind, or 0
     moved: Array  # how far the search for the solution went
+    is_off_zero: Flag  # whether a row binds at a value that x = 0 does not give it
 
 
 class Allowed(NamedTuple):
     errors: Array  # in each variable
     goal: Array  # the same without the rounding in a run's steps
-    is_zero: Flag  # whether the solution is 0
 
 
 def _middling(lengths: Array) -> Array:
@@ -166,7 +166,8 @@ class Tolerance(NamedTuple):
         in_all_terms = _ROUNDINGS * eps * felt
         rounding = jnp.minimum(jnp.maximum(in_all_terms, in_own_terms), whole / _KNOWN)
         # A solution under that rounding is 0 to any run, even if some entry of it can be known.
-        rounding = jnp.where(whole <= in_all_terms, in_all_terms, rounding)
+        is_under = (whole <= in_all_terms) & ~near.is_off_zero
+        rounding = jnp.where(is_under, in_all_terms, rounding)
         rounding += _ROUNDINGS * eps * jnp.abs(x)
         most = share * sizes
         if share > self.relative:
@@ -179,10 +180,9 @@ class Tolerance(NamedTuple):
         data = _lesser(slack, jnp.where(level <= near.moved, length, level))
         # An ill-conditioned solution may be known to under two digits, and yet not be 0.
         is_lost = trees.length(roots * x) <= _LOST * trees.length(roots * doubt)
-        is_zero = ~jnp.any(is_known) & (is_lost | jnp.all(jnp.abs(x) <= self._zero_share * data))
+        is_small = is_lost | jnp.all(jnp.abs(x) <= self._zero_share * data)
+        is_zero = is_small & ~jnp.any(is_known) & ~near.is_off_zero
         at_zero = self._zero_share * data + jnp.minimum(_MARGIN * doubt, share * data)
         allowed, goal = (jnp.where(is_zero, at_zero, v) for v in (allowed, goal + doubt))
         sizes, least = jnp.where(is_zero, 1 / roots, sizes), _KNOWN * jnp.finfo(x.dtype).tiny
-        return Allowed(
-            self._given(allowed + least, sizes), self._given(goal + least, sizes), is_zero
-        )
+        return Allowed(self._given(allowed + least, sizes), self._given(goal + least, sizes))
