@@ -136,8 +136,9 @@ class Tolerance(NamedTuple):
         """Returns the errors allowed at the solution x.
 
         Rounding may have moved x by `doubt`. R_j is a few dozen rounding errors in x_j and in the
-        ordinary terms, but never over 1% of the solution's size. Ten times the `doubt` is added,
-        up to s S_j. So a problem that is too ill-conditioned for its precision does not pass.
+        ordinary terms, but never over 1% of the solution's size, plus the doubt; or ten times the
+        doubt, if that is more. Either share of the doubt is at most s S_j. So a problem that is too
+        ill-conditioned for its precision does not pass.
         """
         eps, roots, share = epsilon(x), self.roots, self.share
         is_known = jnp.abs(x) > _KNOWN * doubt
@@ -173,7 +174,8 @@ class Tolerance(NamedTuple):
         if share > self.relative:
             unmoved = jnp.where(pull > 0, jnp.minimum(sizes, pull), sizes)
             most = jnp.maximum(most, _ILL_CONDITIONED * share * unmoved)
-        allowed = jnp.maximum(goal, rounding + jnp.minimum(_MARGIN * doubt, most))
+        rounding += jnp.minimum(doubt, most)
+        allowed = jnp.maximum(jnp.maximum(goal, rounding), jnp.minimum(_MARGIN * doubt, most))
 
         length = self.length * jnp.min(roots) / roots
         # In a system at rest all the terms are 0, and shrink as the search goes on.

@@ -40,6 +40,7 @@ def test_nothing_is_wrong_and_nearly_all_converge(structure, precision, mode):
         (("consensus-drop", "float64", "offset+masks", 13000095), "none", True),
         (("pooled-ball", "float32", "masks+huge-data", 14000365), "reverse", False),
         (("consensus-pair", "float32", "far-bounds+masks", 15000051), "none", False),
+        (("consensus-lasso", "float32", "offset+ill-conditioned", 16000361), "none", False),
         (("shared-fit", "float32", "offset", 12000056), "forward", True),
         (("shared-fit", "float64", "none", 0), "none", True),
     ],
