@@ -20,9 +20,10 @@ from jaxdpm._terms.pieces import Piece
 # A row that binds gets this many times the curvature that it meets, which puts its eigenvalue
 # within 1% of 1. More would cost digits of y / r beside z.
 _STIFF = 100
-# A curved set gets less, since rounding in P then enters its curvature r (I - P). Two sets that
-# meet at an angle θ give J an eigenvalue of about this times θ², which must not pass for 0.
-_STIFF_IF_CURVED = 10
+# A ball gets less, since rounding in P then enters its curvature r (I - P). Two that meet at an
+# angle θ give J an eigenvalue of about this times θ², which must not pass for 0. Other sets get no
+# such factor: where several agents' semidefinite cones coincide, Newton's method then fails.
+_STIFF_IF_ROUND = 10
 # A row on which g is linear gets this share, so that the rounding r eps |z| in its y stays small.
 _SOFT = 0.01
 _TRUSTED = 10  # the run's own gap in a row must be this many times smaller than y / r
@@ -130,8 +131,8 @@ def own_penalties(program: Program, point: Point, r: Rows, units: Array, lengths
             secant = jnp.maximum(secant, divide(piece.tied(jnp.abs(y)), distance))
             soft = own + jnp.minimum(secant, _STIFF * (met + own + usual))
             met *= jnp.where(piece.tied(binds) == 1, 1, _SOFT)
-        if is_set(piece) and not piece.outer.separable and layout == "whole":
-            met *= _STIFF_IF_CURVED
+        if piece.outer.strictly_convex and layout == "whole":
+            met *= _STIFF_IF_ROUND
         if not piece.outer.separable:
             return piece.tied(soft + met).reshape(usual.shape)
         # B must hold a stiff row exactly, or J would have small eigenvalues.

@@ -41,6 +41,7 @@ def test_nothing_is_wrong_and_nearly_all_converge(structure, precision, mode):
         (("pooled-ball", "float32", "masks+huge-data", 14000365), "reverse", False),
         (("consensus-pair", "float32", "far-bounds+masks", 15000051), "none", False),
         (("consensus-lasso", "float32", "offset+ill-conditioned", 16000361), "none", False),
+        (("consensus-psd", "float64", "units+huge-objective", 16000011), "reverse", True),
         (("shared-fit", "float32", "offset", 12000056), "forward", True),
         (("shared-fit", "float64", "none", 0), "none", True),
     ],
@@ -48,4 +49,5 @@ def test_nothing_is_wrong_and_nearly_all_converge(structure, precision, mode):
 def test_hard_draws(instance, mode, converges):
     result = run(plant(*instance), mode)
     assert not result.wrong
+    assert "no derivative" not in result.findings
     assert result.converged or not converges
