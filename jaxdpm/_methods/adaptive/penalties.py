@@ -22,7 +22,7 @@ from jax import Array, lax
 
 from jaxdpm._methods.adaptive import constants as const
 from jaxdpm._methods.adaptive.splits import Split, as_candidate, counted, row_rounding
-from jaxdpm._methods.adaptive.state import AdaptiveState
+from jaxdpm._methods.adaptive.state import MEETING, AdaptiveState
 from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Flag, divide, energy, epsilon, norm
 from jaxdpm._numerics.sparse import Sparse
@@ -162,13 +162,16 @@ def progress(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -
     dual_changes, pace = _dual_energy(setup.agents, state), jnp.max(jnp.abs(move), 0)
     is_noise = moved + dual_changes <= floor
     scale = interval.scale * (noise / epsilon(move))
+    is_stuck = state.quiet > 0
+    if state.conflict is not None:  # a run may be at rest because its sets do not meet
+        is_stuck &= (state.conflict.phase == MEETING) & (state.conflict.signs == 0)
     return Progress(
         Motion(
             count,
             jnp.mean(move, 0),
             jnp.maximum(moved, floor) / move.size,
             below_noise,
-            state.quiet > 0,
+            is_stuck,
             interval.scale,
         ),
         (straight < const.STRAIGHT * moved) & lively,
