@@ -121,10 +121,16 @@ class Linearization(NamedTuple):
             return self._gradient_change(dx, Rows(dy.own, no_rows.ties)) + of_ties * dx
 
         def of_norms(dx: Array) -> Array:
-            """Applies K' r (I - P)² K. I - P alone would round a thin cloud of points to a line."""
+            """Applies K' w (I - P)² K. I - P alone would round a thin cloud of points to a line.
+
+            w makes every norm as stiff as the whole matrix, so that one near its kink hides none.
+            """
+            met = program.row_curvatures(jnp.where(diagonal > 0, diagonal, units) / program.sharers)
+            shares = self.prox.binding.map(lambda b: jnp.maximum(b, epsilon(b) ** 0.5))
+            w = program.tied(met) / shares
             du = program.map_split(lambda piece, du: is_norm(piece) * du, [], program.linear(dx))
             du -= self.prox.slope(du)
-            return program.pooled(program.adjoint(self.r * (du - self.prox.slope(du)), dx))
+            return program.pooled(program.adjoint(w * (du - self.prox.slope(du)), dx))
 
         def if_whole(piece: Piece, r: Array, binds: Array) -> Array | None:
             """I - P is rounded like a Hessian that is given whole, unless P is diagonal."""

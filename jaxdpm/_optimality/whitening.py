@@ -128,7 +128,7 @@ def whitening(
 ) -> Whitening:
     """Whitens the matrix that `operator` applies. `units` fill the zeros of its diagonal.
 
-    `finer` applies a lower bound on that matrix, which holds the curvatures' square roots to eps.
+    `finer` applies a matrix that is flat wherever that one is, and holds angles to eps.
     """
     untouched = ~(diagonal > 0)
     diagonal = jnp.where(untouched, units, diagonal)

@@ -37,6 +37,7 @@ def test_nothing_is_wrong_and_nearly_all_converge(structure, precision, mode):
         (("pooled-lasso", "float32", "nearly-singular", 13000078), "none", False),
         (("consensus-median", "float64", "offset+ill-conditioned", 13000058), "none", False),
         (("consensus-median", "float32", "offset+ill-conditioned", 13000123), "reverse", False),
+        (("consensus-median", "float64", "nearly-singular", 18000066), "forward", False),
         (("consensus-drop", "float64", "offset+masks", 13000095), "none", True),
         (("pooled-ball", "float32", "masks+huge-data", 14000365), "reverse", False),
         (("consensus-pair", "float32", "far-bounds+masks", 15000051), "none", False),
