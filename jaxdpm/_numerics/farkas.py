@@ -28,6 +28,7 @@ class Farkas(NamedTuple):
     left: Array  # K'y
     sizes: Array  # |K|'|y|
     left_rounding: Array  # what the rounding in y makes of K'y
+    weights: Array  # |K|' √r over the rows with y ≠ 0, for their penalties r
 
     @property
     def is_real(self) -> Flag:
@@ -36,8 +37,10 @@ class Farkas(NamedTuple):
     def is_certificate(self, x: Array, roots: Array) -> Flag:
         """The variables are compared in the units `roots` * x."""
         eps, sizes = epsilon(x), trees.length(self.sizes / roots)
+        # A multiplier under the rounding of the others counts as 0, unlike a small coefficient.
+        negligible = eps * sizes * jnp.minimum(roots, self.weights)
         # Each entry must cancel by itself: a variable in small units may yet close the gap.
-        room = eps**_CANCELS * self.sizes + _CLEAR * (self.left_rounding + eps * sizes * roots)
+        room = eps**_CANCELS * self.sizes + _CLEAR * (self.left_rounding + negligible)
         cancels = jnp.all(jnp.abs(self.left) <= room)
         lengths = jnp.abs(x) + divide(self.gap, sizes) / roots
         is_far = self.gap >= _REACH * jnp.sum(jnp.abs(self.left) * lengths)

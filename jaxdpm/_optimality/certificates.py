@@ -38,7 +38,8 @@ def farkas(program: Program, point: Point, r: Rows) -> Farkas:
     y = program.of_sets(y)
     noise = epsilon(x) * (program.row_sizes(x) + abs(z))
     unit = trees.largest(y)  # dividing by it keeps the products within range
-    unsure = (abs(y).map(jnp.sign) * r * noise).map(divide, unit)
+    takes_part = abs(y).map(jnp.sign)
+    unsure = (takes_part * r * noise).map(divide, unit)
     y = y.map(divide, unit)
     return Farkas(
         trees.dot(y, program.image(x) - z),
@@ -46,6 +47,7 @@ def farkas(program: Program, point: Point, r: Rows) -> Farkas:
         program.pooled(program.adjoint(y, x)),
         program.pooled(program.adjoint_sizes(y, x)),
         program.pooled(program.adjoint_sizes(unsure, x)),
+        program.pooled(program.adjoint_sizes(takes_part * r.map(jnp.sqrt), x)),
     )
 
 

@@ -72,10 +72,8 @@ def _has_certificate(pieces: list[Piece], x: Array) -> Flag:
         outside = (u := piece.at(x)) - (z := piece.outer.project(u))
         y, whole = r * outside / unit, piece.absolute()
         noise = epsilon(x) * (whole.at(jnp.abs(x)) + jnp.abs(z))
-        unsure = whole.adjoint((y != 0) * r * noise / unit)
-        return Farkas(
-            y @ outside, jnp.abs(y) @ noise, piece.adjoint(y), whole.adjoint(jnp.abs(y)), unsure
-        )
+        sizes = jnp.abs(y), (y != 0) * r * noise / unit, (y != 0) * jnp.sqrt(r)
+        return Farkas(y @ outside, jnp.abs(y) @ noise, piece.adjoint(y), *map(whole.adjoint, sizes))
 
     def step(carry: Any) -> Any:
         x, ahead, run, count, _, _ = carry
