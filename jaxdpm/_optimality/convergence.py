@@ -90,8 +90,12 @@ def _corrected(here: Linearization, root: Root, candidate: Candidate) -> tuple[P
         accuracy = jnp.where(is_sample, _SAMPLE_ACCURACY, jnp.full((), _ACCURACY, units.dtype))
         change, solved = here.solve(root.basis, right, accuracy)
         point = select(is_first, trees.add(point, change, -1), point)
+        # Where many rows are redundant, MINRES may run out of iterations before it shows that the
+        # rest of a sample lies in the null space. That rest is taken to meet an eigenvalue of √eps.
+        is_cut = is_sample & ~solved.is_done & (here.layout != "whole")
+        change = trees.scaled(1 + is_cut * solved.left / epsilon(units) ** 0.5, change)
         larger = jax.tree.map(lambda old, new: jnp.maximum(old, jnp.abs(new)), doubt, change)
-        is_sound &= solved.is_done & (~is_last | (solved.left <= _ACCURACY))
+        is_sound &= (solved.is_done | is_cut) & (~is_last | (solved.left <= _ACCURACY))
         of_residual = (solved.left > _ACCURACY) * solved.left * solved.size
         unexplained += jnp.where(is_first, of_residual, is_sample * solved.size * -_UNEXPLAINED)
         return point, select(is_sample, larger, doubt), is_sound, unexplained
