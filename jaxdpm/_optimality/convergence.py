@@ -81,7 +81,7 @@ def _corrected(here: Linearization, root: Root, candidate: Candidate) -> tuple[P
     hidden = Residual(is_hidden * jnp.sqrt(units) * signs(units, 0), trees.zeros(here.point.z))
 
     def solve(count: Array, carry: Any) -> Any:
-        point, doubt, is_sound, unexplained = carry
+        point, doubt, is_sound, unexplained, is_unsolved = carry
         stationarity, gaps = sizes.sample(program, count.astype(units.dtype))
         sample = Residual(stationarity, gaps * here.prox.binding.map(jnp.sign))
         is_first, is_last = count == 0, count > _SAMPLES
@@ -91,19 +91,23 @@ def _corrected(here: Linearization, root: Root, candidate: Candidate) -> tuple[P
         change, solved = here.solve(root.basis, right, accuracy)
         point = select(is_first, trees.add(point, change, -1), point)
         # Where many rows are redundant, MINRES may run out of iterations before it shows that the
-        # rest of a sample lies in the null space. That rest is taken to meet an eigenvalue of √eps.
-        is_cut = is_sample & ~solved.is_done & (here.layout != "whole")
+        # rest lies in the null space. A sample's rest is then taken to meet an eigenvalue of √eps,
+        # and the residual's rest must be no more than rounding.
+        is_cut = ~is_last & ~solved.is_done & (here.layout != "whole")
+        is_unsolved |= is_cut & is_first
         change = trees.scaled(1 + is_cut * solved.left / epsilon(units) ** 0.5, change)
         larger = jax.tree.map(lambda old, new: jnp.maximum(old, jnp.abs(new)), doubt, change)
         is_sound &= (solved.is_done | is_cut) & (~is_last | (solved.left <= _ACCURACY))
         of_residual = (solved.left > _ACCURACY) * solved.left * solved.size
         unexplained += jnp.where(is_first, of_residual, is_sample * solved.size * -_UNEXPLAINED)
-        return point, select(is_sample, larger, doubt), is_sound, unexplained
+        return point, select(is_sample, larger, doubt), is_sound, unexplained, is_unsolved
 
     count = 1 + _SAMPLES + jnp.any(is_hidden).astype(jnp.int32)
     first: Any = here.point, trees.zeros(here.point._replace(x=units)), ~root.basis.is_unresolved
-    first += (jnp.zeros((), units.dtype),)
-    point, doubt, is_sound, unexplained = lax.fori_loop(jnp.int32(0), count, solve, first)
+    first += (jnp.zeros((), units.dtype), jnp.asarray(False))
+    last = lax.fori_loop(jnp.int32(0), count, solve, first)
+    point, doubt, is_sound, unexplained, is_unsolved = last
+    is_sound &= ~is_unsolved | (unexplained <= 0)
     if not program.any_piece(lambda piece: piece.form != "linear" and not is_bound(piece)):
         # One row too many may bind, and nearly agree with the others far from the true vertex.
         is_sound &= unexplained <= 0

@@ -117,6 +117,7 @@ def own_penalties(program: Program, point: Point, r: Rows, units: Array, lengths
     def penalty(
         piece: Piece, z: Any, y: Any, binds: Any, own: Any, met: Any, usual: Any, x: Any, at: Any
     ) -> Array:
+        is_tie = layout == "blocks" and len(x) != program.shape[1]  # B holds only its diagonal
         size = piece.absolute().linear(jnp.abs(x) + at)
         size += _TRUSTED * _STIFF * jnp.abs(piece.at(x) - z)
         secant = divide(piece.tied(jnp.abs(y)), piece.tied(size))
@@ -130,14 +131,17 @@ def own_penalties(program: Program, point: Point, r: Rows, units: Array, lengths
             distance = piece.tied(jnp.abs(z if kink is None else z - kink))
             secant = jnp.maximum(secant, divide(piece.tied(jnp.abs(y)), distance))
             soft = own + jnp.minimum(secant, _STIFF * (met + own + usual))
-            met *= jnp.where(piece.tied(binds) == 1, 1, _SOFT)
+            most, at_kink = _STIFF * met, piece.tied(binds) == 1
+            met *= jnp.where(at_kink, 1, _SOFT)
+            if is_tie:  # penalties that differ widely would give J small eigenvalues
+                soft = jnp.where(at_kink, most, jnp.minimum(soft, most))
         if piece.outer.strictly_convex and layout == "whole":
             met *= _STIFF_IF_ROUND
         if not piece.outer.separable:
             return piece.tied(soft + met).reshape(usual.shape)
         # B must hold a stiff row exactly, or J would have small eigenvalues.
         is_held = layout == "whole" or piece.matrix is None
-        is_held |= layout == "blocks" and len(x) == program.shape[1]
+        is_held |= layout == "blocks" and not is_tie
         stiff *= _STIFF if is_held else 1
         return stiff if is_set(piece) else jnp.where(binds == 1, stiff, soft + _SOFT * met)
 

@@ -178,9 +178,17 @@ class Root(NamedTuple):
     is_found: Flag
 
 
-def _above(residual: Residual, limits: Residual) -> Residual:
-    """Returns the residual without its entries that are within `limits`. NaN stays."""
-    return jax.tree.map(lambda v, limit: jnp.where(jnp.abs(v) <= limit, 0, v), residual, limits)
+def _right_side(here: Linearization, basis: Whitening, noise: Residual) -> Residual:
+    """Leaves out the entries that are mere rounding, since a huge one would drown the others."""
+    right = jax.tree.map(lambda v, most: jnp.where(jnp.abs(v) <= most, 0, v), here.residual, noise)
+    if here.layout != "blocks":
+        return right
+    # The gaps around a cycle of ties add up to 0. Without some of them the system would have no
+    # solution, and MINRES would stray along the null space. So those that drown nothing stay in.
+    roots, gaps = here.r.map(jnp.sqrt), here.residual.gaps
+    largest = trees.largest([roots * right.gaps, basis.whitened(right.stationarity)])
+    is_small = (roots * abs(gaps)).map(lambda size: size <= largest)
+    return right._replace(gaps=is_small.map(jnp.where, gaps, right.gaps))
 
 
 def polish(
@@ -207,8 +215,7 @@ def polish(
         limits = sizes.limits(program, units, here.accuracy)
         excess = trees.largest(jax.tree.map(jnp.divide, here.residual, limits))
         is_root = excess <= 1
-        # An entry that is mere rounding stays out, since a huge one would drown the others.
-        right = trees.scaled(~is_root, _above(here.residual, sizes.noise(program)))
+        right = trees.scaled(~is_root, _right_side(here, basis, sizes.noise(program)))
         if refines:
             right = select(is_root, here.residual, right)
         accuracy = jnp.fmax(here.accuracy, _MARGIN / jnp.fmax(excess, 1))

@@ -57,6 +57,17 @@ def test_problems_of_engineers(case):
     check_case(case())
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("x64", "error"), [(True, 1e-5), (False, 1e-3)])
+def test_a_large_network_lasso_with_cycles_of_fused_edges(x64, error):
+    """Its multipliers are far from unique, so the test's Jacobian has a large null space."""
+    with jax.enable_x64(x64):
+        problem, answer = coupled.network_lasso(1000)
+        solution = jd.solve(problem, max_steps=500)
+    assert solution.converged
+    assert np.abs(np.asarray(solution.x) - answer().x).max() < error
+
+
 @pytest.mark.parametrize("load", [1.2, 1.001, -0.1])
 def test_a_budget_that_cannot_be_met(load):
     solution = jd.solve(coupled.dispatch(M, load=load).problem)
