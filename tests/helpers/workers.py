@@ -2,6 +2,7 @@
 
 import faulthandler
 import re
+import signal
 import sys
 import time
 
@@ -202,4 +203,5 @@ def late_host(port, rank):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     globals()[sys.argv[1]](*sys.argv[2:])
