@@ -107,10 +107,9 @@ def _corrected(here: Linearization, root: Root, candidate: Candidate) -> tuple[P
     first += (jnp.zeros((), units.dtype), jnp.asarray(False))
     last = lax.fori_loop(jnp.int32(0), count, solve, first)
     point, doubt, is_sound, unexplained, is_unsolved = last
-    is_sound &= ~is_unsolved | (unexplained <= 0)
-    if not program.any_piece(lambda piece: piece.form != "linear" and not is_bound(piece)):
-        # One row too many may bind, and nearly agree with the others far from the true vertex.
-        is_sound &= unexplained <= 0
+    # In an LP one row too many may bind, and nearly agree with the others far from the true vertex.
+    is_lp = not program.any_piece(lambda piece: piece.form != "linear" and not is_bound(piece))
+    is_sound &= ~(is_unsolved | is_lp) | (unexplained <= 0)
     return point, doubt, is_sound & (~jnp.any(is_hidden) | _holds_firmly(here, doubt))
 
 
