@@ -68,6 +68,28 @@ def test_a_large_network_lasso_with_cycles_of_fused_edges(x64, error):
     assert np.abs(np.asarray(solution.x) - answer().x).max() < error
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("x64", "error"), [(True, 1e-5), (False, 2e-3)])
+@pytest.mark.parametrize("twist", ["zero-x", "zero-multipliers", "offset", "far-bounds"])
+def test_a_planted_network_lasso(twist, x64, error):
+    """All nodes are fused at the solution, and there are too many for one full matrix."""
+    random, network = np.random.default_rng(0), coupled.regular(60)
+    best = np.array([1.0, -2, 0.5]) * (twist != "zero-x") + 100 * (twist == "offset")
+    # Each edge's multiplier lies inside the ball of subgradients at the norm's kink.
+    y = random.uniform(-0.4, 0.4, (len(network.edges), 3)) * np.asarray(network.weights)[:, None]
+    y *= twist != "zero-multipliers"
+    forces = np.zeros((60, 3))
+    np.add.at(forces, network.edges[:, 0], y)
+    np.add.at(forces, network.edges[:, 1], -y)
+    bound = 1e9 if twist == "far-bounds" else 200.0
+    with jax.enable_x64(x64):
+        fused = C.EdgeCost(F.Distance(np.zeros(3), 1.0))
+        objective = F.SquaredDistance(best + forces)
+        solution = jd.solve(jd.Problem(objective, S.Box(-bound, bound), network, coupling=fused))
+    assert solution.converged
+    assert np.abs(np.asarray(solution.x) - best).max() < error
+
+
 @pytest.mark.parametrize("load", [1.2, 1.001, -0.1])
 def test_a_budget_that_cannot_be_met(load):
     solution = jd.solve(coupled.dispatch(M, load=load).problem)
