@@ -23,12 +23,17 @@ class Memory:
 
     def __init__(self, code: Builder, start: Callable[[Buffer], str]) -> None:
         self.code, self._start, self._stack = code, start, dict[Buffer, str]()
+        self.pinned = set[Buffer]()  # which LLVM must not keep in registers
+
+    def _access(self, verb: str, place: Place) -> str:
+        return f"{verb} volatile" if place.buffer in self.pinned else verb
 
     def start(self, buffer: Buffer) -> str:
         if buffer.kind != "stack":
             return self._start(buffer)
         if buffer not in self._stack:
-            self._stack[buffer] = self.code.alloca(f"[{buffer.size} x i8]", ALIGNMENT)
+            alignment = min(ALIGNMENT, 1 << (buffer.size - 1).bit_length())
+            self._stack[buffer] = self.code.alloca(f"[{buffer.size} x i8]", alignment)
         return self._stack[buffer]
 
     def address(self, place: Place, at: Index) -> Value:
@@ -52,7 +57,7 @@ class Memory:
         code, pointer = self.code, self.address(place, at)
         dtype = _BYTE if place.dtype == BOOL else place.dtype
         kind = code.type(dtype, varying := place.varying or pointer.varying)
-        text = f"load {kind}, ptr {pointer.text}, align {dtype.itemsize}"
+        text = f"{self._access('load', place)} {kind}, ptr {pointer.text}, align {dtype.itemsize}"
         if pointer.varying:
             name = f"llvm.masked.gather.{code.suffix(dtype, True)}.v{code.width}p0"
             where = self._scattered(pointer, dtype, constant(True, BOOL))
@@ -71,7 +76,8 @@ class Memory:
             where = self._scattered(pointer, x.dtype, valid or constant(True, BOOL))
             code.write(code.call("void", name, code.typed(x), *where))
         else:
-            code.write(f"store {code.typed(x)}, ptr {pointer.text}, align {x.dtype.itemsize}")
+            verb = self._access("store", place)
+            code.write(f"{verb} {code.typed(x)}, ptr {pointer.text}, align {x.dtype.itemsize}")
 
     def _scattered(self, pointers: Value, dtype: Any, valid: Value) -> tuple[str, str, str]:
         flags = self.code.typed(self.code.spread(valid))
@@ -101,21 +107,21 @@ class Kernel:
         for inner in self.step.nest.body:
             self._nest(inner, (i,))
 
-    def _at(self, x: Node, counters: Sequence[Value]) -> Index:
+    def at(self, x: Node, counters: Sequence[Value]) -> Index:
         own = dict(zip(self.fusion.loops(x), counters, strict=False))
         return tuple(own.get(a, _ZERO) for a in range(len(domain(x))))
 
     def _each(self, x: Node, axes: Sequence[int], body: Any, counters: Index = ()) -> None:
         """Loops over these axes of x's domain, inside those that have their `counters`."""
         if not axes:
-            return body(self._at(x, counters))  # type: ignore[no-any-return]
+            return body(self.at(x, counters))  # type: ignore[no-any-return]
         with self.code.loop(domain(x)[axes[0]]) as i:
             self._each(x, axes[1:], body, (*counters, i))
 
     def _nest(self, nest: Nest, counters: Index) -> None:
         if not nest.length:
             for x in nest.nodes:
-                self._statement(x, self._at(x, counters))
+                self._statement(x, self.at(x, counters))
             return
         level, kept = len(counters), self.fusion.kept_loops
         sums = [x for x in nest.nodes if x.op == "reduce" and kept(x)[level] is None]
@@ -133,10 +139,10 @@ class Kernel:
         for x in sums:
             if unrolls:
                 for at, total in self._sums[x].items():
-                    self._define(x, at, total)
+                    self.define(x, at, total)
             elif len(kept(x)) == level + 1:
-                at = _without(self._at(x, counters), x.attr[1])
-                self._define(x, at, self.memory.load(self._sums[x], at))
+                at = _without(self.at(x, counters), x.attr[1])
+                self.define(x, at, self.memory.load(self._sums[x], at))
 
     def _open_sum(self, x: Node, counters: Index) -> Place:
         place, inner = self._place(x), self.fusion.loops(x)[len(counters) + 1 :]
@@ -154,7 +160,7 @@ class Kernel:
     def _place(self, x: Node) -> Any:
         return self.step.scratch.get(x, x.place)
 
-    def _define(self, x: Node, at: Index, value: Value) -> None:
+    def define(self, x: Node, at: Index, value: Value) -> None:
         self.code.known[x, at] = value
         if place := self._place(x):
             self.memory.store(place, at, value)
@@ -172,7 +178,7 @@ class Kernel:
             else:
                 self.memory.store(total, at, add(self.memory.load(total, at), term))
         else:
-            self._define(x, at, self._compute(x, at))
+            self.define(x, at, self._compute(x, at))
 
     def _put(self, x: Node, at: Index) -> None:
         (axes, op), (_, values, valid, *indices) = x.attr, x.args

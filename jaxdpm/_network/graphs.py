@@ -118,8 +118,9 @@ class Cycle(Network):
         return at_tails + self.roll(at_heads, 1)
 
     def laplacian(self, x: Points) -> Points:
-        # (5.3). Differences first: 2x - left - right would round at the size of x.
-        return (x - self.roll(x, 1)) + (x - self.roll(x, -1))
+        # (5.3). Differences first: 2x - left - right would round at the size of x. In this form
+        # two neighbours have one difference in common, which a GPU's thread computes once.
+        return (x - self.roll(x, 1)) - (self.roll(x, -1) - x)
 
     def nearby_max(self, x: Array) -> Array:
         return jnp.maximum(x, jnp.maximum(self.roll(x, 1), self.roll(x, -1)))

@@ -1,11 +1,13 @@
 // Runs a kernel's blocks on the CPU, one after another, in place of a GPU's registers and barriers.
 // With seed 0 each thread is a real one. Otherwise they are coroutines, and each runs from one
 // barrier to the next in a shuffled order, so that a missing barrier changes the results.
+#include <math.h>
 #include <pthread.h>
 #include <stdlib.h>
+#include <string.h>
 #include <ucontext.h>
 
-enum { MOST = 256, WARP = 32, STACK = 1 << 20 };
+enum { MOST = 256, WARP = 32, STACK = 1 << 20, GARBAGE = -1 };
 enum { READY, WAITING, ENDED };
 enum { FINE, DEADLOCK, WRONG_MASK };
 
@@ -14,6 +16,8 @@ static void **arguments;
 static int block, blocks, threads, shuffled, fault;
 static __thread int me;
 static struct { int state, first; unsigned mask; ucontext_t context; pthread_cond_t woken; } all[MOST];
+static int words[WARP][2][MOST];
+static unsigned turns[MOST][WARP];
 static ucontext_t scheduler;
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 
@@ -53,6 +57,55 @@ static void wait_for(int first, unsigned mask) {
 
 void emulated_block_barrier(void) { wait_for(0, 0); }
 void emulated_warp_barrier(unsigned mask) { wait_for(me / WARP * WARP, mask); }
+
+// Each lane offers a word, and reads those of the others once all have. Exchanges use two rows in
+// turn, since a lane may offer its next word before another has read the last. A group's exchanges
+// and its warp's have masks of different sizes, and so rows of their own.
+static const int *exchange(unsigned mask, int word) {
+  int first = me / WARP * WARP;
+  int size = __builtin_popcount(mask), *row = words[size - 1][turns[me][size - 1]++ % 2];
+  row[me] = word;
+  wait_for(first, mask);
+  return row + first;
+}
+
+// A lane outside the mask gives garbage, as on a card.
+int emulated_shuffle_idx(unsigned mask, int word, int lane, int last) {
+  const int *row = exchange(mask, word);
+  return mask >> (lane & last) & 1 ? row[lane & last] : GARBAGE;
+}
+
+int emulated_shuffle_down(unsigned mask, int word, int distance, int last) {
+  int own = me % WARP;
+  return emulated_shuffle_idx(mask, word, own + distance > last ? own : own + distance, last);
+}
+
+int emulated_shuffle_bfly(unsigned mask, int word, int bits, int last) {
+  return emulated_shuffle_idx(mask, word, me % WARP ^ bits, last);
+}
+
+_Bool emulated_any(unsigned mask, int flag) {
+  const int *row = exchange(mask, flag & 1);
+  int any = 0;
+  for (int k = 0; k < WARP; k++) any |= mask >> k & 1 && row[k];
+  return any;
+}
+
+// A card's root may be one unit in the last place off. Here about half of the inexact ones are.
+float emulated_root(float x) {
+  float root = sqrtf(x);
+  int bits;
+  memcpy(&bits, &x, sizeof bits);
+  return bits & 2 && isfinite(root) && (double)root * root != x ? nextafterf(root, bits & 4 ? 0 : INFINITY) : root;
+}
+
+// A card multiplies by a reciprocal, which it scales into range. So x / x need not be 1.
+float emulated_quotient(float x, float y) {
+  if (!isfinite(y) || y == 0) return x / y;
+  int exponent;
+  float reciprocal = 1 / frexpf(y, &exponent);
+  return ldexp((double)x * reciprocal, -exponent);
+}
 
 static void run(void) {
   kernel(arguments);
@@ -97,6 +150,7 @@ int launch(void (*entry)(void **), void **addresses, int grid, int width, unsign
   shuffled = seed != 0, fault = FINE;
   for (block = 0; block < blocks && !fault; block++) {
     for (int k = 0; k < threads; k++) all[k].state = READY, pthread_cond_init(&all[k].woken, 0);
+    memset(turns, 0, sizeof turns);
     if (shuffled) in_turns(&seed); else at_once();
   }
   return fault;

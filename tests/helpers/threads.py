@@ -26,6 +26,10 @@ from jaxdpm._drivers.workers import gpu, paths
 _DEVICE = {
     "llvm.nvvm.barrier0": "emulated_block_barrier",
     "llvm.nvvm.bar.warp.sync": "emulated_warp_barrier",
+    "llvm.nvvm.vote.any.sync": "emulated_any",
+    "llvm.nvvm.sqrt.approx.ftz.f": "emulated_root",
+    "llvm.nvvm.div.full.ftz": "emulated_quotient",
+    **{f"llvm.nvvm.shfl.sync.{x}.i32": f"emulated_shuffle_{x}" for x in ("idx", "down", "bfly")},
     **{f"llvm.nvvm.read.ptx.sreg.{x}.x": f"emulated_{x}" for x in ("tid", "ctaid", "nctaid")},
 }
 _FAULTS = (None, "threads wait for ever at a barrier", "a barrier has the wrong mask")
@@ -37,7 +41,7 @@ def _device():
     with tempfile.TemporaryDirectory() as folder:
         source, library = Path(__file__).with_suffix(".c"), f"{folder}/threads.so"
         subprocess.run(
-            ["cc", "-O2", "-shared", "-fPIC", "-pthread", source, "-o", library], check=True
+            ["cc", "-O2", "-shared", "-fPIC", "-pthread", source, "-o", library, "-lm"], check=True
         )
         return ctypes.CDLL(library)
 

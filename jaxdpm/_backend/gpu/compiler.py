@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxdpm._backend import Batch, DeclinedError, log, passes
 from jaxdpm._backend.allocation import Arena
-from jaxdpm._backend.gpu import ptx, threads
+from jaxdpm._backend.gpu import ptx, threads, trips
 from jaxdpm._backend.gpu.layout import ThreadAllocator, ThreadFusion
 from jaxdpm._backend.gpu.linalg import FACTORIZATIONS
 from jaxdpm._backend.translation import frontend
@@ -57,24 +57,25 @@ def compile_kernel(program: Any, batches: Sequence[Batch]) -> Kernel:
     largest = max((math.prod(x.shape) for x in nodes if x.op == "param"), default=0)
     if jobs < _FEW_JOBS and largest > _LARGE:
         raise DeclinedError(f"XLA spreads an array of {largest:,} numbers over the whole device")
+    passes.find_resumable_loop(nodes)
     fusion = ThreadFusion(passes.insert_copies(nodes))
     fusion.schedule(whole.region)
     ThreadAllocator(fusion, Arena(buffers), jobs).assign(whole.region)
-    function = threads.Function(fusion, inputs, buffers - inputs)
-    function.steps(whole.region)
-    text, memories, in_block = function.finish()
-    scratch = memories.scratch_size * memories.jobs_in_block
+    function = threads.Function(fusion, whole.attr, trips.plan_for(whole.attr, fusion))
+    function.write(whole.region)
+    text, memories, block = function.finish(inputs, buffers - inputs)
+    scratch = memories.scratch_size * block.jobs
     if scratch > _MOST_SCRATCH:
         raise DeclinedError(f"a block of threads would need {scratch / 1e9:.1f} GB")
-    wanted = -(-min(jobs, _MOST_GROUPS) // memories.jobs_in_block)
+    wanted = -(-min(jobs, _MOST_GROUPS) // block.jobs)
     blocks = min(wanted, _MOST_SCRATCH // max(scratch, 1))
     results = tuple(((*sizes, *v.aval.shape), v.aval.dtype.name) for v in program.outvars)
     results += (((blocks, max(scratch // 4, 1)), "uint32"),)
-    kernel = Kernel(ptx.assembly(text), blocks, in_block, inputs, jobs, results)
+    kernel = Kernel(ptx.assembly(text), blocks, block.run * block.runs, inputs, jobs, results)
     log.debug(
         "a kernel for %d jobs, %d in a block, with %d threads and %d bytes of shared memory each: "
         "%.2f s to compile",
-        *(jobs, memories.jobs_in_block, function.threads, memories.shared_size),
+        *(jobs, block.jobs, function.threads, memories.shared_size),
         time.perf_counter() - began,
     )
     return kernel

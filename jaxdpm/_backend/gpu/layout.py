@@ -13,16 +13,22 @@ from typing import NamedTuple
 from jaxdpm._backend import ir
 from jaxdpm._backend.allocation import Allocator, Arena, Buffer, Place
 from jaxdpm._backend.fusion import Fusion
-from jaxdpm._backend.ir import Node
+from jaxdpm._backend.gpu.instructions import WARP
+from jaxdpm._backend.ir import Node, Region
 
-WARP = 32
 MOST_THREADS = 256  # in a block. With more, a thread could not have all of its 255 registers
 _WARPS_IN_BLOCK = 4  # where jobs share a block: one for each scheduler of a multiprocessor
 _MOST_SHARED = 48 << 10  # bytes for a block, which every card gives unasked
 _FREE_SHARED = 128  # bytes for each thread; a T4 has so many for all the threads that it can run
+_SHARED_OF_WARP = 20 << 10
 _BANKS = 128  # bytes of shared memory that can be read at once
 VECTOR = 16  # bytes of the widest load
 _MOST_IN_REGISTERS = 64  # entries of a row
+
+
+def is_hot(region: Region) -> bool:
+    """Returns whether it runs in each step, or after each block of steps."""
+    return region.is_step or region.resumable
 
 
 class ThreadFusion(Fusion):
@@ -58,9 +64,9 @@ class ThreadAllocator(Allocator):
         return Place(buffer, ir.strides(x.shape, (*order[1:], *order[:1])), x.dtype, False)
 
     def _row(self, x: Node, level: int) -> Place | None:
-        """Only the steps are unrolled, and only unrolled code can keep a row in registers."""
+        """Only hot code is unrolled, and only unrolled code can keep a row in registers."""
         row = [x.shape[a] for a in self.fusion.kept_loops(x)[level:] if a is not None]
-        if row and not (x.region.is_step and math.prod(row) <= _MOST_IN_REGISTERS):
+        if row and not (is_hot(x.region) and math.prod(row) <= _MOST_IN_REGISTERS):
             return self._place(x)
         return super()._row(x, level)
 
@@ -81,18 +87,23 @@ class Memories(NamedTuple):
     shared_size: int
     scratch: dict[Buffer, int]
     scratch_size: int
-    jobs_in_block: int
+    most_jobs: int  # in a block
 
     @classmethod
-    def of(cls, uses: Mapping[Buffer, float], of_steps: set[Buffer], threads: int) -> "Memories":
-        """Shared memory takes the most used bytes first."""
+    def of(
+        cls, uses: Mapping[Buffer, float], of_steps: set[Buffer], threads: int, together: bool
+    ) -> "Memories":
+        """Shared memory takes the most used bytes first. Jobs that run `together` fill a warp."""
+        in_warp = max(WARP // threads, 1)
         starts, sizes = (dict[Buffer, int](), dict[Buffer, int]()), [0, 0]
         for buffer in sorted(uses, key=lambda b: (b not in of_steps, -uses[b] / b.size, b.key)):
             room = _MOST_SHARED - 2 * _BANKS if buffer in of_steps else _FREE_SHARED * threads
+            room = _SHARED_OF_WARP // in_warp if together else room
             k = int(sizes[0] + buffer.size > room)
             starts[k][buffer] = sizes[k]
             sizes[k] += _rounded_up(buffer.size, (VECTOR, _BANKS)[k])
         # The jobs of one warp begin in different banks.
         shared = _rounded_up(sizes[0], _BANKS) + _rounded_up(4 * threads, VECTOR) % _BANKS
         jobs = min(_WARPS_IN_BLOCK * (WARP // threads), _MOST_SHARED // max(shared, 1))
+        jobs = in_warp if together else jobs
         return cls(starts[0], shared, starts[1], sizes[1], max(jobs, 1))
