@@ -14,6 +14,7 @@ from jaxdpm._backend.fusion import Step, domain, statements
 from jaxdpm._backend.gpu.barriers import Access, Loop, Phase
 from jaxdpm._backend.gpu.instructions import THREAD, WARP, DeviceBuilder
 from jaxdpm._backend.gpu.layout import ThreadFusion
+from jaxdpm._backend.ir import INDEX
 from jaxdpm._backend.kernels import Index, Kernel, Memory
 
 _UNROLLED = 128, 2000  # trips and statements: enough for an agent's 10 x 10 matrix
@@ -52,7 +53,7 @@ class Phases:
         self.memory.pointers = {}
         self.parts: list[Phase | Loop] = []
         self.uses = collections.defaultdict[Buffer, float](float)
-        self._frequency = 1.0
+        self._frequency, self.is_in_step = 1.0, False
 
     def start(self, buffer: Buffer) -> str:
         if buffer.kind == "table":
@@ -80,6 +81,17 @@ class Phases:
             yield
         self.parts, self._frequency = outer
 
+    def _thread(self) -> Value:
+        """Returns this thread's number.
+
+        Outside the steps it is read anew for each loop. Otherwise LLVM would compute the addresses
+        of all loops once, and they would take up registers while the steps run.
+        """
+        if self.is_in_step:
+            return THREAD
+        tid = Value(self.code.assign("load volatile i32, ptr %thread.copy"), np.dtype(np.uint32))
+        return self.code.apply("convert", tid, dtype=INDEX)
+
     def _share_out(
         self, length: int, body: Callable[[Value], None], unrolls: bool, by_warp: bool = False
     ) -> None:
@@ -88,7 +100,8 @@ class Phases:
         With `by_warp`, each warp of a job takes all the indices.
         """
         code, count = self.code, min(self.threads, WARP) if by_warp else self.threads
-        own = THREAD if count == self.threads else code.apply("rem", THREAD, index(count))
+        own = self._thread()
+        own = own if count == self.threads else code.apply("rem", own, index(count))
         turns = -(-length // count)
 
         def take(turn: Value) -> None:
