@@ -1,7 +1,7 @@
 // DPM on Example 3 in float32, written by hand, as the mark for the generated kernel. It has only
 // what that example needs: no weights, statuses or stopping test, and it rounds as is quickest.
 //
-//     nvcc -ptx -arch=sm_75 -DAGENTS=20 -DVARIABLES=10 -DOWN=5 dpm.cu
+//     nvcc -ptx -arch=sm_75 -ftz=true -DAGENTS=20 -DVARIABLES=10 -DOWN=5 dpm.cu
 //
 // A thread holds OWN consecutive agents in registers. A block is one warp.
 
@@ -42,14 +42,13 @@ __device__ float summed(float term, int rank) {
 __device__ Row stepped(const Row &left, const Row &x, const Row &right, const Row &anchor,
                        float alpha, float reach, float &moved) {
   Row offset, next;
-  float square = TINY, inverse;
+  float square = TINY;
 #pragma unroll
   for (int j = 0; j < VARIABLES; j++) {
     offset.at[j] = (1 - 2 * alpha) * x.at[j] - anchor.at[j] + alpha * (left.at[j] + right.at[j]);
     square += offset.at[j] * offset.at[j];
   }
-  asm("rsqrt.approx.ftz.f32 %0, %1;" : "=f"(inverse) : "f"(square));
-  const float share = __saturatef(1 - reach * inverse);
+  const float share = __saturatef(1 - reach * rsqrtf(square));
 #pragma unroll
   for (int j = 0; j < VARIABLES; j++) {
     next.at[j] = anchor.at[j] + share * offset.at[j];

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
-from bench.accelerators import cases, listings, targets
+from bench.accelerators import cases, listings, steps, targets
 from bench.accelerators import kernels as gpu_kernels
 from bench.accelerators.cases import Case
 from bench.accelerators.listings import print_header, print_row
@@ -84,10 +84,10 @@ def report(target: str, chosen: list[Case]) -> list[str]:
             faults["has no kernel"] = "tpu_custom_call" not in listing.text
             figures: list[Any] = ["one a block", *["-"] * len(own)]
         elif on_gpu:
-            steps = listing.steps
-            per_trip = case.block() / (steps.trips or case.block())
-            kernels, waits = listing.kernels(steps) / per_trip, listing.waits(listing.blocks) + 1
-            figures = [f"{kernels:.1f}", listing.waits(steps), waits]
+            loop = listing.steps
+            per_trip = case.block() / (loop.trips or case.block())
+            kernels, waits = listing.kernels(loop) / per_trip, listing.waits(listing.blocks) + 1
+            figures = [f"{kernels:.1f}", listing.waits(loop), waits]
             line_searches = int(case.method == "Centralized")  # a step of Newton's method needs one
             faults["waits more than once a block"] = waits > 1 + line_searches
             if case[:3] == ("DPM", "median", "sweep"):
@@ -158,7 +158,8 @@ def main() -> None:
     if options.target == "bundles":
         broken = report_bundles()
     elif options.target == "h100":
-        broken = gpu_kernels.report(matching(cases.KERNELS))
+        broken = steps.report([row for row in steps.ROWS if matching([steps.case_of(row)])])
+        broken += gpu_kernels.report(matching(cases.KERNELS))
         broken += report("h100", matching(cases.EVERYWHERE))
     else:
         broken = report("v5e", matching([*cases.EVERYWHERE, Case("DPM", "median", "resident")]))

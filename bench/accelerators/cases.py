@@ -16,7 +16,7 @@ from jaxdpm._drivers.workers.jobs import Jobs
 from jaxdpm._solver.loop import block_length
 from jaxdpm._solver.request import as_channels, make_request, ready
 
-F, S = jd.functions, jd.sets
+F, S, C = jd.functions, jd.sets, jd.coupling
 M, N, ROWS = 20, 10, 4
 SWEPT, BATCHED = 65_536, 8  # instances; the TPU's compiler takes longer over more
 
@@ -48,15 +48,22 @@ PROBLEMS: dict[str, Callable[[Any], jd.Problem]] = {
     "polyhedra": lambda a: jd.Problem(
         F.LeastSquares(MATRICES + a[:, None], TARGETS), S.Polyhedron(MATRICES[::-1], 1.0)
     ),
+    "budget": lambda a: jd.Problem(F.SquaredDistance(a), S.Box(0.0), coupling=C.Budget(upper=1.0)),
+    "edge costs": lambda a: jd.Problem(F.SquaredDistance(a), coupling=C.EdgeCost(F.L1(0.5))),
+    "shared variables": lambda a: jd.Problem.from_agents(
+        [jd.Agent(F.Distance(c[:3]), variables=[i, i + 1, i + 2]) for i, c in enumerate(a)]
+    ),
 }
 
 
 class Case(NamedTuple):
     method: str
     problem: str
-    program: str  # "solve", "gradient", "sweep", "batch", "kernel", "resident" or "4 chips"
+    # "solve", "gradient", "sweep", "batch", "kernel", "swept kernel", "resident" or "4 chips"
+    program: str
     tol: float | None = None
     bias: bool = False  # Example 4's channel
+    size: tuple[int, int] = (M, N)
 
     @property
     def name(self) -> str:
@@ -76,7 +83,7 @@ class Case(NamedTuple):
         return jax.grad(loss, has_aux=True)(a)
 
     def posed(self) -> jd.Problem:
-        return ready(PROBLEMS[self.problem](ANCHORS), None)
+        return ready(PROBLEMS[self.problem](_data(*self.size)), None)
 
     def block(self) -> int:
         return block_length(getattr(jd, self.method)(), tests=self.tol != 0)
@@ -126,7 +133,12 @@ EVERYWHERE = [
     Case("MultiplierDPM", "median, torus", "4 chips"),
     Case("DPM", "two kinds", "4 chips", tol=0),
 ]
-KERNELS = [Case(method, _PROBLEM_OF[method], "kernel") for method in methods()]
+KERNELS = [
+    *(Case(method, _PROBLEM_OF[method], "kernel") for method in methods()),
+    Case("AdaptiveDPM", "budget", "kernel"),
+    Case("DPM", "edge costs", "kernel"),
+    Case("MultiplierDPM", "shared variables", "kernel"),
+]
 RESIDENT = [
     Case("DPM", "median", "resident", tol=0),
     Case("DPM", "median", "resident", tol=0, bias=True),

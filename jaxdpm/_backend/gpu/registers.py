@@ -19,9 +19,7 @@ from jaxdpm._backend.gpu.unrolling import At, Instruction, Numbers, filled
 from jaxdpm._backend.ir import BOOL, INDEX, Carry
 from jaxdpm._backend.kernels import Index, Kernel
 
-_COPIES = (
-    2  # of a trip in the loop, so that a new value need not be moved to the old one's register
-)
+COPIES = 2  # of a trip in the loop, so that a new value need not move to the old one's register
 _NO_LIMIT = constant(-1, WORD)
 
 Values = dict[Instruction, Value]
@@ -71,14 +69,14 @@ class RegisterLoop:
                 code.branch(any_fails(foreseen()), f"{name}.last", f"{name}.trip0")
             else:
                 code.write(f"br label %{name}.trip0")
-            for copy in range(_COPIES):
+            for copy in range(COPIES):
                 code.label(f"{name}.trip{copy}")
                 with code.scope():
                     for entry, value in self._trip(self.plan.usual).items():
                         self._state[entry].set(value)
                     taken.set(code.apply("add", taken.get(), constant(1, WORD)))
                     flags = [self._state[flag, ()].get(), *(foreseen() if self.plan.last else [])]
-                    following = f"{name}.trip{(copy + 1) % _COPIES}"
+                    following = f"{name}.trip{(copy + 1) % COPIES}"
                     code.branch(any_fails(flags), f"{name}.end", following)
             code.label(f"{name}.end")
             if self.plan.last:

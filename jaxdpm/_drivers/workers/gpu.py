@@ -44,14 +44,17 @@ def _with_request(jobs: Jobs, **changes: Any) -> Jobs:
     return Jobs(common, jobs.total, lambda numbers: changed(jobs.own(numbers), static), avals)
 
 
+def kernel_for(jobs: Jobs, capacity: int) -> Native | None:
+    return _with_request(jobs, lockstep=False).alone.native(capacity, jobs.own_leaves, on_gpu=True)
+
+
 def worker_for(jobs: Jobs, device: Any, workers: int) -> SerialWorker | None:
     """Returns None, or raises, if the wide path must run instead."""
     check_launches(device)
     each = tree_bytes((jobs.avals.tree()[1], jobs.output))
     fitting = wide.power_of_two_below(_MEMORY_SHARE * device_memory(device) / each)
     capacity = min(wide.lanes_needed(jobs, workers), fitting, _MOST_JOBS)
-    whole = _with_request(jobs, lockstep=False)
-    if not (native := whole.alone.native(capacity, jobs.own_leaves, on_gpu=True)):
+    if not (native := kernel_for(jobs, capacity)):
         return None
     _check(jobs, device, native)
     return _worker(jobs, device, workers, native)
