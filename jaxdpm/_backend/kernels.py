@@ -23,10 +23,6 @@ class Memory:
 
     def __init__(self, code: Builder, start: Callable[[Buffer], str]) -> None:
         self.code, self._start, self._stack = code, start, dict[Buffer, str]()
-        self.pinned = set[Buffer]()  # which LLVM must not keep in registers
-
-    def _access(self, verb: str, place: Place) -> str:
-        return f"{verb} volatile" if place.buffer in self.pinned else verb
 
     def start(self, buffer: Buffer) -> str:
         if buffer.kind != "stack":
@@ -57,7 +53,7 @@ class Memory:
         code, pointer = self.code, self.address(place, at)
         dtype = _BYTE if place.dtype == BOOL else place.dtype
         kind = code.type(dtype, varying := place.varying or pointer.varying)
-        text = f"{self._access('load', place)} {kind}, ptr {pointer.text}, align {dtype.itemsize}"
+        text = f"load {kind}, ptr {pointer.text}, align {dtype.itemsize}"
         if pointer.varying:
             name = f"llvm.masked.gather.{code.suffix(dtype, True)}.v{code.width}p0"
             where = self._scattered(pointer, dtype, constant(True, BOOL))
@@ -76,8 +72,7 @@ class Memory:
             where = self._scattered(pointer, x.dtype, valid or constant(True, BOOL))
             code.write(code.call("void", name, code.typed(x), *where))
         else:
-            verb = self._access("store", place)
-            code.write(f"{verb} {code.typed(x)}, ptr {pointer.text}, align {x.dtype.itemsize}")
+            code.write(f"store {code.typed(x)}, ptr {pointer.text}, align {x.dtype.itemsize}")
 
     def _scattered(self, pointers: Value, dtype: Any, valid: Value) -> tuple[str, str, str]:
         flags = self.code.typed(self.code.spread(valid))

@@ -12,22 +12,31 @@ WORD = np.dtype(np.int32)  # what a shuffle moves
 ALL = "-1"  # the mask of a whole warp
 # `module` defines these: a thread's number in its group, its lane, and its group's first lane.
 THREAD, LANE, FIRST_LANE = Value("%thread", INDEX), Value("%lane", WORD), Value("%first.lane", WORD)
+_LOCAL = "ptr addrspace(5)"  # to a thread's own part of the device's memory
 _COLLECTIVE = "convergent nounwind"  # LLVM must not move or copy such a call across a branch
 
 
 class Variable(NamedTuple):
-    """This is a scalar that can be assigned again. LLVM keeps it in a register."""
+    """This scalar can be assigned again. It is in a register, unless it is `pinned` to memory."""
 
     code: Builder
     address: str
     dtype: Any
+    pinned: bool = False
+
+    def _access(self, verb: str, operand: str) -> str:
+        if not self.pinned:
+            return f"{verb} {operand}, ptr {self.address}"
+        # LLVM does not infer the space of a volatile access, and a generic one takes registers.
+        local = self.code.assign(f"addrspacecast ptr {self.address} to {_LOCAL}")
+        return f"{verb} volatile {operand}, {_LOCAL} {local}"
 
     def get(self) -> Value:
         kind = self.code.type(self.dtype, False)
-        return Value(self.code.assign(f"load {kind}, ptr {self.address}"), self.dtype)
+        return Value(self.code.assign(self._access("load", kind)), self.dtype)
 
     def set(self, x: Value) -> None:
-        self.code.write(f"store {self.code.typed(x)}, ptr {self.address}")
+        self.code.write(self._access("store", self.code.typed(x)))
 
 
 class DeviceBuilder(Builder):
@@ -36,8 +45,8 @@ class DeviceBuilder(Builder):
     def __init__(self, declarations: dict[str, None]) -> None:
         super().__init__(1, declarations, "__nv_")
 
-    def variable(self, dtype: Any) -> Variable:
-        return Variable(self, self.alloca(self.type(dtype, False)), dtype)
+    def variable(self, dtype: Any, pinned: bool = False) -> Variable:
+        return Variable(self, self.alloca(self.type(dtype, False)), dtype, pinned)
 
     def go_on(self, label: str) -> None:
         """Begins a block that the code so far runs into."""

@@ -48,8 +48,6 @@ def opening(code: DeviceBuilder, block: Block, memories: Memories, together: boo
         %in.run = udiv i32 %lane, {threads}
         %thread.32 = urem i32 %lane, {threads}
         %thread = zext i32 %thread.32 to i64
-        %thread.copy = alloca i32
-        store volatile i32 %thread.32, ptr %thread.copy
         %first.lane = sub i32 %lane, %thread.32
         %lanes = shl i32 {2 ** min(threads, WARP) - 1}, {"%first.lane" if in_run > 1 else 0}
         %first.in.block = mul i32 %run, {in_run}

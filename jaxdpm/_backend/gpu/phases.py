@@ -12,7 +12,7 @@ from jaxdpm._backend.allocation import POINTER, Buffer, Place
 from jaxdpm._backend.builder import Value, constant, index
 from jaxdpm._backend.fusion import Step, domain, statements
 from jaxdpm._backend.gpu.barriers import Access, Loop, Phase
-from jaxdpm._backend.gpu.instructions import THREAD, WARP, DeviceBuilder
+from jaxdpm._backend.gpu.instructions import THREAD, WARP, DeviceBuilder, Variable
 from jaxdpm._backend.gpu.layout import ThreadFusion
 from jaxdpm._backend.ir import INDEX
 from jaxdpm._backend.kernels import Index, Kernel, Memory
@@ -27,6 +27,10 @@ class _WatchedMemory(Memory):
     row: Value | None = None  # the counter of the loop that the threads share out
     accesses: set[Access]
     pointers: dict[Buffer, str]  # to double buffers, and the variables that hold them
+    pinned: set[Buffer]  # scalars that LLVM must not keep in registers
+
+    def _pinned(self, place: Place) -> Variable:
+        return Variable(self.code, self.start(place.buffer), place.dtype, pinned=True)
 
     def _note(self, place: Place, at: Index, writes: bool) -> None:
         own = next((k for k, i in enumerate(at) if i is self.row and place.strides[k]), None)
@@ -36,11 +40,16 @@ class _WatchedMemory(Memory):
 
     def load(self, place: Place, at: Index) -> Value:
         self._note(place, at, False)
-        return super().load(place, at)
+        return self._pinned(place).get() if place.buffer in self.pinned else super().load(place, at)
 
     def store(self, place: Place, at: Index, x: Value, valid: Value | None = None) -> None:
         self._note(place, at, True)
-        super().store(place, at, x, valid)
+        if place.buffer not in self.pinned:
+            super().store(place, at, x, valid)
+        elif valid is None:
+            self._pinned(place).set(x)
+        else:
+            self._pinned(place).set(self.code.apply("select", valid, x, self.load(place, at)))
 
 
 class Phases:
@@ -50,10 +59,11 @@ class Phases:
         self.fusion, self.threads, self.code = fusion, threads, DeviceBuilder({})
         self.tables: dict[bytes, str] = {}
         self.memory = _WatchedMemory(self.code, self.start)
-        self.memory.pointers = {}
+        self.memory.pointers, self.memory.pinned = {}, set()
         self.parts: list[Phase | Loop] = []
         self.uses = collections.defaultdict[Buffer, float](float)
         self._frequency, self.is_in_step = 1.0, False
+        self.thread_copy = self.code.variable(np.dtype(np.uint32), pinned=True)
 
     def start(self, buffer: Buffer) -> str:
         if buffer.kind == "table":
@@ -87,10 +97,9 @@ class Phases:
         Outside the steps it is read anew for each loop. Otherwise LLVM would compute the addresses
         of all loops once, and they would take up registers while the steps run.
         """
-        if self.is_in_step:
+        if self.is_in_step or not self.memory.pinned:
             return THREAD
-        tid = Value(self.code.assign("load volatile i32, ptr %thread.copy"), np.dtype(np.uint32))
-        return self.code.apply("convert", tid, dtype=INDEX)
+        return self.code.apply("convert", self.thread_copy.get(), dtype=INDEX)
 
     def _share_out(
         self, length: int, body: Callable[[Value], None], unrolls: bool, by_warp: bool = False

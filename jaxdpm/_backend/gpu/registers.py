@@ -77,20 +77,23 @@ class RegisterLoop:
                     taken.set(code.apply("add", taken.get(), constant(1, WORD)))
                     flags = [self._state[flag, ()].get(), *(foreseen() if self.plan.last else [])]
                     following = f"{name}.trip{(copy + 1) % COPIES}"
-                    code.branch(any_fails(flags), f"{name}.end", following)
-            code.label(f"{name}.end")
+                    if self.plan.last:
+                        code.branch(any_fails(flags), f"{name}.end", following)
+                    else:  # at a common exit, `ptxas` would keep each value in two registers
+                        code.branch(any_fails(flags), f"{name}.end{copy}", following)
+                        code.label(f"{name}.end{copy}")
+                        self._store({entry: x.get() for entry, x in self._state.items()}, is_active)
+                        code.write(f"br label %{name}.test")
             if self.plan.last:
+                code.label(f"{name}.end")
                 # If a run ended unforeseen, the trips are taken again, up to the one before that.
                 has_ended = any_fails([self._state[flag, ()].get()])
                 limit.set(code.apply("sub", taken.get(), constant(1, WORD)))
                 code.branch(has_ended, f"{name}.test", f"{name}.last")
                 code.label(f"{name}.last")
                 limit.set(_NO_LIMIT)
-                results = self._trip(self.plan.last)
-            else:
-                results = {entry: variable.get() for entry, variable in self._state.items()}
-            self._store(results, is_active)
-            code.write(f"br label %{name}.test")
+                self._store(self._trip(self.plan.last), is_active)
+                code.write(f"br label %{name}.test")
         code.label(f"{name}.done")
 
     def _load(self, is_active: Value) -> None:

@@ -13,7 +13,7 @@ from jaxdpm._backend.builder import Value, constant
 from jaxdpm._backend.fusion import Step
 from jaxdpm._backend.gpu import module
 from jaxdpm._backend.gpu.barriers import Loop, barrier_lines
-from jaxdpm._backend.gpu.instructions import WARP
+from jaxdpm._backend.gpu.instructions import THREAD, WARP
 from jaxdpm._backend.gpu.layout import Memories, ThreadFusion, is_hot, threads_for
 from jaxdpm._backend.gpu.phases import Phases
 from jaxdpm._backend.gpu.registers import RegisterLoop
@@ -68,6 +68,8 @@ class Function:
         self._of_steps = set[Buffer]()
         if plan:
             self.memory.pinned = _waiting_scalars(jobs)
+            copy = self.phases.thread_copy
+            copy.set(self.code.apply("convert", THREAD, dtype=copy.dtype))
 
     def write(self, once: Region) -> None:
         shared, jobs, _ = _around(once, lambda inner: inner.kind == "jobs")
