@@ -166,7 +166,7 @@ class Kernel:
             valid = self.code.flags("%mask") if job.varying else None
             self.memory.store(x.place, (job, *at), self.entry(x.args[0], at), valid)
         elif x.op == "reduce":
-            term, total, at = self.entry(x.args[0], at), self._sums[x], _without(at, x.attr[1])
+            term, total, at = self._term(x, at), self._sums[x], _without(at, x.attr[1])
             add = functools.partial(self.code.apply, x.attr[0], flags="reassoc ")  # in any order
             if isinstance(total, dict):
                 total[at] = add(total[at], term) if at in total else term
@@ -174,6 +174,9 @@ class Kernel:
                 self.memory.store(total, at, add(self.memory.load(total, at), term))
         else:
             self.define(x, at, self._compute(x, at))
+
+    def _term(self, x: Node, at: Index) -> Value:
+        return self.entry(x.args[0], at)
 
     def _put(self, x: Node, at: Index) -> None:
         (axes, op), (_, values, valid, *indices) = x.attr, x.args

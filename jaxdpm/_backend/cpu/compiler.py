@@ -14,7 +14,7 @@ from jaxdpm._backend.cpu import machine
 from jaxdpm._backend.cpu.lanes import Module, write_program
 from jaxdpm._backend.fusion import Fusion
 from jaxdpm._backend.ir import Node
-from jaxdpm._backend.translation import frontend
+from jaxdpm._backend.translation import Target, frontend
 
 # Optimizing a statement repays its time after some 100,000 runs. The bar is lower than that, since
 # a program is seldom called just once.
@@ -64,7 +64,7 @@ def compile_program(program: Any, batches: Sequence[Batch], cores: int, calls: f
     began, sizes = time.perf_counter(), tuple(batch.size for batch in batches)
     if not (jobs := math.prod(sizes)):
         raise DeclinedError("the batch is empty")
-    whole = frontend.translate(program, batches, {})
+    whole = frontend.translate(program, batches, Target({}))
     nodes = passes.eliminate_dead_code(whole)
     if jobs < cores:
         _decline_one_large_job(nodes)

@@ -16,7 +16,7 @@ from jaxdpm._backend.allocation import Arena
 from jaxdpm._backend.gpu import ptx, threads, trips
 from jaxdpm._backend.gpu.layout import ThreadAllocator, ThreadFusion
 from jaxdpm._backend.gpu.linalg import FACTORIZATIONS
-from jaxdpm._backend.translation import frontend
+from jaxdpm._backend.translation import Target, frontend
 from jaxdpm._jax.equations import opened
 
 _MOST_BUFFERS = 500  # a kernel's arguments must fit in 4 kB
@@ -52,7 +52,8 @@ def compile_kernel(program: Any, batches: Sequence[Batch]) -> Kernel:
         raise DeclinedError("the batch is empty")
     if (buffers := inputs + len(program.outvars)) > _MOST_BUFFERS:
         raise DeclinedError(f"a kernel cannot take {buffers} arrays")
-    whole = frontend.translate(program, batches, FACTORIZATIONS, _COPIED)
+    target = Target(FACTORIZATIONS, _COPIED, sums_in_float64=False)
+    whole = frontend.translate(program, batches, target)
     nodes = passes.eliminate_dead_code(whole)
     largest = max((math.prod(x.shape) for x in nodes if x.op == "param"), default=0)
     if jobs < _FEW_JOBS and largest > _LARGE:

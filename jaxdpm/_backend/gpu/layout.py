@@ -14,6 +14,7 @@ from jaxdpm._backend import ir
 from jaxdpm._backend.allocation import Allocator, Arena, Buffer, Place
 from jaxdpm._backend.fusion import Fusion
 from jaxdpm._backend.gpu.instructions import WARP
+from jaxdpm._backend.gpu.sums import is_long
 from jaxdpm._backend.ir import Node, Region
 
 MOST_THREADS = 256  # in a block. With more, a thread could not have all of its 255 registers
@@ -40,8 +41,8 @@ class ThreadFusion(Fusion):
     def loops(self, x: Node) -> tuple[int, ...]:
         """The first is one along which different threads write different entries, if any is."""
         order = super().loops(x)
-        if x.op == "reduce" and order[0] == x.attr[1]:
-            return (*order[1:], order[0])
+        if x.op == "reduce" and (order[0] == x.attr[1] or is_long(x)):
+            return (*(a for a in order if a != x.attr[1]), x.attr[1])
         first = [a for a in order if a in x.attr[0]][:1] if x.op == "put" else []
         return (*first, *(a for a in order if a not in first))
 

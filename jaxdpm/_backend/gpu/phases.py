@@ -14,6 +14,7 @@ from jaxdpm._backend.fusion import Step, domain, statements
 from jaxdpm._backend.gpu.barriers import Access, Loop, Phase
 from jaxdpm._backend.gpu.instructions import THREAD, WARP, DeviceBuilder, Variable
 from jaxdpm._backend.gpu.layout import ThreadFusion
+from jaxdpm._backend.gpu.sums import BlockedKernel, Blocks, is_long
 from jaxdpm._backend.ir import INDEX
 from jaxdpm._backend.kernels import Index, Kernel, Memory
 
@@ -146,7 +147,7 @@ class Phases:
                 self._share_out(count, move, hot and count <= _UNROLLED[0] * self.threads)
 
     def kernel(self, step: Step, hot: bool = False) -> Kernel:
-        return Kernel(self.memory, self.fusion, step, _UNROLLED if hot else (0, 0))
+        return BlockedKernel(self.memory, self.fusion, step, _UNROLLED if hot else (0, 0))
 
     def arrays(self, step: Step, hot: bool) -> None:
         x, code, kernel = step.nest.nodes[0], self.code, self.kernel(step, hot)
@@ -171,10 +172,12 @@ class Phases:
         parts = {x: code.variable(x.dtype) for x in nest.nodes}
         for x, part in parts.items():
             part.set(constant(ir.identity(x.attr[0], x.dtype), x.dtype))
+        blocks = {x: Blocks(code, x, width) for x in parts if is_long(x, width)}
 
         def add_terms(i: Value) -> None:
             for x, part in parts.items():
                 term = kernel.entry(x.args[0], kernel.at(x, [i]))
+                term = blocks[x].add(i, term) if x in blocks else term
                 part.set(code.apply(x.attr[0], part.get(), term))
 
         unrolls = hot and statements(nest) <= _UNROLLED[0] * width

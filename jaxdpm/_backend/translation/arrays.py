@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxdpm._backend import DeclinedError, ir
 from jaxdpm._backend.ir import BOOL, FIRST, INDEX, Node, Shape, apply, const, iota, select, view
+from jaxdpm._backend.translation import TARGET
 
 _MOST_CHOICES = 4  # an entry of a concatenation loads from every piece, so more are copied instead
-_LONG_SUM = 128  # a longer running sum in float32 would round worse than XLA's tree does
+LONG_SUM = 128  # a longer running sum in float32 would round worse than XLA's tree does
 _SHORT_SUM = 16  # a product over so few terms keeps each sum in a register
 # From this many multiplications on, with at least so many rows and columns, the blocked and
 # threaded matrix product of XLA is several times faster than plain loops.
@@ -142,7 +143,8 @@ def windows_at(whole: Shape, shape: Shape, starts: Node, numbers: Any) -> tuple[
 
 
 def total(x: Node, axes: Sequence[int]) -> Node:
-    if x.dtype == np.float32 and any(x.shape[a] > _LONG_SUM for a in axes):
+    is_long = x.dtype == np.float32 and any(x.shape[a] > LONG_SUM for a in axes)
+    if is_long and TARGET.get().sums_in_float64:
         return ir.convert(ir.reduce("add", ir.convert(x, np.float64), axes), x.dtype)
     return ir.reduce("add", x, axes)
 

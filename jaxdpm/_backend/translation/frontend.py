@@ -1,9 +1,8 @@
 """Translates a traced program to the intermediate representation, with every call written out."""
 
-import contextvars
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from jax.extend.core import Literal
 
 from jaxdpm._backend import BLOCKS, CALL, STEPS, Batch, DeclinedError, ir
 from jaxdpm._backend.ir import BOOL, INDEX, Node, Region, const
-from jaxdpm._backend.translation import arrays, numbers
+from jaxdpm._backend.translation import TARGET, Target, arrays, numbers
 from jaxdpm._backend.translation.primitives import RULES
 from jaxdpm._jax.equations import bind, callee
 from jaxdpm._jax.settings import own_settings
@@ -20,7 +19,6 @@ from jaxdpm._jax.settings import own_settings
 # Guesses at how often a region runs. They only decide which code is worth optimizing.
 _TRIPS = {STEPS: 64, BLOCKS: 16}
 _OTHER_TRIPS, _TAKEN = 4, 1 / 4
-_factorizations = contextvars.ContextVar[Mapping[str, Any]]("factorizations")
 _TYPES = {np.dtype(code): np.dtype(code) for code in "?bhilqBHILQfd"} | {jax.dtypes.float0: BOOL}
 
 
@@ -63,7 +61,7 @@ def _equation(equation: Any, operands: list[Node]) -> Sequence[Node]:
     like = [const(0, _dtype(v.aval), v.aval.shape) for v in equation.outvars]
     if name in _CONTROL:
         return _CONTROL[name](equation, like, operands)
-    if name in _factorizations.get():
+    if name in TARGET.get().factorizations:
         return _factorized(equation, operands)
     if name not in RULES:
         return _expanded(equation, operands)
@@ -89,7 +87,8 @@ def _expanded(equation: Any, operands: list[Node]) -> list[Node]:
 def _factorized(equation: Any, operands: list[Node]) -> list[Node]:
     if any(0 in x.shape for x in operands):
         raise DeclinedError("it factorizes an empty matrix")
-    function = functools.partial(_factorizations.get()[equation.primitive.name], **equation.params)
+    function = TARGET.get().factorizations[equation.primitive.name]
+    function = functools.partial(function, **equation.params)
     for _ in operands[0].shape[:-2]:
         function = jax.vmap(function)
     with own_settings(), jax.enable_x64(operands[0].dtype.itemsize == 8):
@@ -185,17 +184,13 @@ _CONTROL = {
 }
 
 
-def translate(
-    program: Any, batches: Sequence[Batch], factorizations: Mapping[str, Any], copied: int = 0
-) -> Node:
+def translate(program: Any, batches: Sequence[Batch], target: Target) -> Node:
     """Translates the program, run for each job of the batches.
 
-    It writes each result to that job's row.
-
-    Its buffers are numbered in order, the inputs and then the results. `factorizations` are JAX
-    functions to take in place of LAPACK. An input of up to `copied` bytes is read from a copy.
+    It writes each result to that job's row. Its buffers are numbered in order, the inputs and then
+    the results.
     """
-    _factorizations.set(factorizations)
+    TARGET.set(target)
     if program.effects:
         raise DeclinedError("it has a callback or another effect")
     variables, sizes = program.invars, tuple(b.size for b in batches)
@@ -213,7 +208,7 @@ def translate(
             shape, own = variable.aval.shape, [b for b in range(len(sizes)) if batches[b].mapped[k]]
             x = ir.node("input", (), (*(sizes[b] for b in own), *shape), variable.aval.dtype, k)
             row = ir.view(x, shape, [*(places[b] for b in own), *range(len(shape))])
-            copies = own or math.prod(shape) * x.dtype.itemsize <= copied
+            copies = own or math.prod(shape) * x.dtype.itemsize <= target.copied
             inputs.append(ir.node("copy", [row], shape, x.dtype) if copies else row)
         outputs = [
             Node("output", (x, job), x.shape, x.dtype, k, jobs)
