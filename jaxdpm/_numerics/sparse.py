@@ -140,5 +140,6 @@ def squared_norm(matrix: Any) -> Array:
         fixed = lax.stop_gradient(matrix)
         like = jnp.zeros(matrix.size[1], matrix.values.dtype)
         return largest_eigenvalue(lambda u: (fixed @ u) @ fixed, like)
-    gram = matrix @ matrix.T if is_wide(matrix) else matrix.T @ matrix
+    rows, columns = matrix.shape
+    gram = matrix @ matrix.T if 0 < rows < columns else matrix.T @ matrix  # the smaller of the two
     return unstacked(jnp.linalg.eigvalsh, gram)[-1]
