@@ -2,7 +2,8 @@
 
 The threads share out the outermost loop of each nest, which is nearly always over the agents. Each
 thread computes every scalar for itself, so all take the same branches. Larger arrays live in shared
-memory if the steps use them, and otherwise in the device's memory.
+memory if the steps use them, and otherwise in the device's memory. Where `trips` finds a plan, the
+steps themselves run in registers, and all the other code is still laid out in this way.
 """
 
 import itertools
@@ -21,6 +22,8 @@ MOST_THREADS = 256  # in a block. With more, a thread could not have all of its 
 _WARPS_IN_BLOCK = 4  # where jobs share a block: one for each scheduler of a multiprocessor
 _MOST_SHARED = 48 << 10  # bytes for a block, which every card gives unasked
 _FREE_SHARED = 128  # bytes for each thread; a T4 has so many for all the threads that it can run
+# With the steps in registers, 8 warps fill a multiprocessor's registers. An A100 has this much
+# shared memory for each of them.
 _SHARED_OF_WARP = 20 << 10
 _BANKS = 128  # bytes of shared memory that can be read at once
 VECTOR = 16  # bytes of the widest load
@@ -28,8 +31,9 @@ _MOST_IN_REGISTERS = 64  # entries of a row
 
 
 def is_hot(region: Region) -> bool:
-    """Returns whether it runs in each step, or after each block of steps."""
-    return region.is_step or region.resumable
+    """Returns whether it runs often: in each step, after each block, or as an innermost loop."""
+    is_innermost = region.kind == "loop" and all(x.op != "loop" for x in region.nodes)
+    return region.is_step or region.resumable or is_innermost
 
 
 class ThreadFusion(Fusion):

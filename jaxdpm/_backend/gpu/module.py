@@ -8,7 +8,7 @@ from jaxdpm._backend.gpu.instructions import WARP, DeviceBuilder
 from jaxdpm._backend.gpu.layout import VECTOR, Memories
 from jaxdpm._backend.gpu.ptx import ENTRY
 
-
+# Subnormal numbers become 0, as in XLA's code for a CPU. That saves scaling each root and quotient.
 _FLUSHES = '"denormal-fp-math-f32"="preserve-sign"'
 
 
