@@ -3,7 +3,7 @@
 `python -m tests.differential FIRST STOP [WAYS]` takes the draws from FIRST up to STOP. Each way
 costs a compilation, so with WAYS a draw takes only that many of the five, in turn. Native
 code runs between guard pages, and the draws vary its number of lanes. With a fourth argument, 1,
-the GPU's kernel runs instead, on CPU threads.
+the GPU's kernel runs instead: on a card, or else on CPU threads.
 """
 
 import dataclasses
@@ -20,9 +20,9 @@ import numpy as np
 
 import jaxdpm as jd
 from jaxdpm._drivers.workers.jobs import prepare
+from tests.helpers.cards import has_steps_in_registers, on_path
 from tests.helpers.draws import draw
 from tests.helpers.guards import guarded, optimized
-from tests.helpers.threads import emulated
 
 TIMEOUT = 600  # seconds for a draw, after which the process shows its threads and exits
 FIELDS = ("x", "objective", "status", "steps")
@@ -54,7 +54,7 @@ def compare(way, found, plain, tol, same_steps):
 
 
 def plainly(problem, method, options):
-    with mock.patch.dict(os.environ, JAXDPM_PLAIN="1"):
+    with mock.patch.dict(os.environ, JAXDPM_PLAIN="1"), jax.default_device(jax.devices("cpu")[0]):
         return fields(jd.solve(problem, method, **options))
 
 
@@ -93,7 +93,7 @@ def by_solve_batch(case, problems):
 
 def by_sweep(case, problems):
     name = step_name(case.method)
-    steps = np.linspace(0.5, 0.9, 6) * getattr(case.method, name)
+    steps = case.shares * getattr(case.method, name)
     table = jd.sweep(problems[0], case.method, {name: steps}, keep_x=True, **case.options)
     methods = [dataclasses.replace(case.method, **{name: step}) for step in steps]
     return [(fields(table, i), problems[0], method) for i, method in enumerate(methods)]
@@ -103,7 +103,8 @@ WAYS = (by_solve, by_sweep, by_jit, by_solve_batch, by_vmap)
 
 
 def check(case, ways, launches=None):
-    problems = list(map(case.build, case.vectors))
+    """Returns the steps at which the runs ended, and whether any kernel had them in registers."""
+    problems, ends, in_registers = list(map(case.build, case.vectors)), set(), False
     same_steps = launches is not None and case.vectors.dtype == np.float64
     if by_sweep in ways:  # a given step, so that one plain program serves all
         case = case._replace(method=with_step(case.method, problems))
@@ -112,10 +113,13 @@ def check(case, ways, launches=None):
             results = way(case, problems)
         if launches is not None:
             assert launches, f"{way.__name__} launched no kernel"
+            in_registers |= any(map(has_steps_in_registers, launches))
             launches.clear()
         for found, problem, method in results:
             plain = plainly(problem, method, case.options)
             compare(way.__name__, found, plain, case.options["tol"], same_steps)
+            ends.add(int(found["steps"]))
+    return ends, in_registers
 
 
 def main(first, stop, count=5, kernel=False):
@@ -125,18 +129,19 @@ def main(first, stop, count=5, kernel=False):
     failures = 0
     for seed in range(first, stop):
         faulthandler.dump_traceback_later(TIMEOUT, exit=True)
-        began, case, verdict = time.perf_counter(), draw(seed), "ok"
+        began, case = time.perf_counter(), draw(seed)
         ways = [WAYS[(seed + i) % len(WAYS)] for i in range(count)]
         print(seed, case.label, *(way.__name__ for way in ways), end=": ", flush=True)
         # Float32 is drawn both as JAX's default, and as the data's own precision.
         with jax.enable_x64(case.vectors.dtype == np.float64 or seed % 4 == 0):
             try:
                 with (
-                    emulated((0, seed + 1), checked=False)
+                    on_path("resident", seeds=(0, seed + 1))
                     if kernel
                     else guarded(seed % 3 > 0, (2, 4, 8, 1)[seed // len(WAYS) % 4])
                 ) as launches:
-                    check(case, ways, launches)
+                    ends, in_registers = check(case, ways, launches)
+                verdict = f"{len(ends)} ends, {'in registers, ' * in_registers}ok"
             except Exception:
                 failures, verdict = failures + 1, f"FAILED\n{traceback.format_exc()}"
         print(f"{time.perf_counter() - began:.0f} s, {verdict}", flush=True)

@@ -57,10 +57,10 @@ def _for_cpu(program: Any, batches: tuple[Batch, ...]) -> Any:
 
 
 def _for_gpu(program: Any, batches: tuple[Batch, ...]) -> Any:
-    from jaxdpm._backend.gpu import compiler  # noqa: PLC0415 (LLVM is slow to load)
+    from jaxdpm._backend.gpu import compiler, probes  # noqa: PLC0415 (LLVM is slow to load)
 
     if (device := jax.local_devices()[0]).platform == "gpu":
-        compiler.check_launches(device)
+        probes.check_launches(device)
     return compiler.compile_kernel(program, batches)
 
 

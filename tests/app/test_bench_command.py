@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxdpm._app import benchmark
-from jaxdpm._app.benchmark import trials
+from jaxdpm._app.benchmark import references, trials
 from tests.helpers import oracles
 from tests.helpers.processes import jaxdpm
 
@@ -33,6 +33,12 @@ def test_its_answers_are_the_transcriptions():
     assert clear.all()
 
 
+def test_the_plain_vmap_gives_the_transcriptions_answers():
+    means = references.by_vmap(oracles.anchors(), np.array([0.1, 0.45]), 300)
+    expected = [oracles.dpm(oracles.anchors(), 5.0, 300, a)[0].mean(0) for a in (0.1, 0.45)]
+    np.testing.assert_allclose(means, expected, atol=1e-12)
+
+
 @pytest.mark.slow
 def test_it_times_only_right_answers_and_outlives_a_crash(tmp_path, monkeypatch):
     monkeypatch.setattr(benchmark, "_TRIALS", (sys.executable, "-c", SPOILT))
@@ -42,6 +48,9 @@ def test_it_times_only_right_answers_and_outlives_a_crash(tmp_path, monkeypatch)
     report = json.loads((tmp_path / "bench.json").read_text())
     found = [(row["ran"], row["agrees"], bool(row["steps_per_second"])) for row in report["rows"]]
     assert found == [("serial", True, True), ("wide", False, False)]
+    (reference,) = report["references"]
+    assert (reference["path"], reference["agrees"]) == ("vmap", True)
+    assert reference["steps_per_second"] > 0
     timed = [row["work"] for row in report["batches"] if row.get("instances_per_second")]
     assert timed == ["solve_batch", "gradient"]
     assert (tmp_path / "bench.png").read_bytes().startswith(b"\x89PNG")

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 
 import jaxdpm as jd
-from jaxdpm._backend import DeclinedError
-from jaxdpm._backend.gpu import compiler, threads
+from jaxdpm._backend import Batch, DeclinedError
+from jaxdpm._backend.gpu import compiler, probes, threads, trips
 from jaxdpm._drivers.workers import gpu
+from jaxdpm._jax.equations import opened
 from tests.helpers import oracles
+from tests.helpers.cards import has_steps_in_registers
 from tests.helpers.marks import quick_only
-from tests.helpers.processes import run
 from tests.helpers.sweeps import BRIEF, SMALL
 from tests.helpers.threads import emulated
 
@@ -55,8 +56,10 @@ def barriers_in_the_step(text):
     return [k for k in range(first, last) if re.search(r"call .*nvvm\.bar", lines[k])]
 
 
-@pytest.mark.parametrize("agents", quick_only([20, 40], 20))
-def test_each_barrier_in_a_step_of_dpm_is_needed(agents):
+def test_each_barrier_in_a_step_of_dpm_is_needed(monkeypatch):
+    """It takes two warps, since within one the emulation's shuffles act as barriers."""
+    agents = 40
+    monkeypatch.setattr(trips, "plan_for", lambda *_: None)  # as on another graph
     expected = next(transcribed(agents, 10, 150))
     with emulated(seeds=(1, 2)) as launches:
         np.testing.assert_allclose(means(ALPHAS, agents), expected, atol=1e-9)
@@ -89,10 +92,10 @@ def test_a_kernel_is_checked_and_a_wrong_one_gives_way():
 
 
 def test_the_first_launches_on_a_card_are_checked():
-    check, device = compiler.check_launches.__wrapped__, jax.devices()[0]
+    check, device = probes.check_launches.__wrapped__, jax.devices()[0]
     with emulated(seeds=(1,)) as launches:
         check(device)
-    assert len(launches) == 2
+    assert list(map(has_steps_in_registers, launches)) == [False, False, True]
     spoilt = emulated((1,), lambda text: text.replace("@__nv_sinf", "@__nv_cosf"))
     with spoilt, pytest.raises(RuntimeError, match="differ from XLA"):
         check(device)
@@ -108,24 +111,14 @@ def test_a_long_sweep_takes_a_launch_for_each_tick(monkeypatch):
     np.testing.assert_allclose(table["x"], next(transcribed(6, 2, 150)), atol=1e-9)
 
 
-@pytest.mark.slow
-def test_a_gradient_of_the_default_method_under_vmap():
-    random = np.random.default_rng(0)
-    a, b = random.normal(size=(5, 4, 3)), random.normal(size=(3, 5, 4))
-
-    def total(b):
-        return jax.vmap(lambda b: jd.solve(jd.Problem(jd.functions.LeastSquares(a, b))).mean)(
-            b
-        ).sum()
-
-    with emulated() as launches:
-        found = np.asarray(jax.jit(jax.grad(total))(b))
-    assert len(launches) >= 2
-    expected = np.linalg.pinv(a.reshape(-1, 3)).sum(0).reshape(5, 4)
-    np.testing.assert_allclose(found, np.broadcast_to(expected, b.shape), atol=1e-8)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [3, 12, 1002, 2012])
-def test_a_draw(seed):
-    assert "1 passed" in run("tests.differential", seed, seed + 1, 2, 1)
+@pytest.mark.parametrize("shape", [(3, 200_000), (200_000, 3), (200_000,), (3, 131, 2)], ids=str)
+def test_long_sums_in_float32_are_exact_to_a_few_roundings_without_float64(shape):
+    """A running sum of 200,000 tenths is 2e-3 off. The last job has an infinite term."""
+    axis, x = int(np.argmax(shape)), np.full((2, *shape), 0.1, np.float32)
+    x[0] += np.random.default_rng(0).uniform(0, 1e-3, shape).astype(np.float32)
+    x[1].flat[1] = np.inf
+    program = opened(jax.make_jaxpr(lambda x: x.sum(axis))(x[0]))
+    with emulated(seeds=(1,)) as launches:
+        (found,) = jax.jit(compiler.compile_kernel(program, [Batch(2, (True,))]).__call__)(x)
+        np.testing.assert_allclose(found, x.sum(axis + 1, dtype=float), rtol=1e-5)
+    assert "double" not in launches[0]

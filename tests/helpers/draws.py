@@ -118,19 +118,31 @@ class Draw(NamedTuple):
     vectors: np.ndarray  # arguments for `build`
     method: Any
     options: dict[str, Any]
+    shares: np.ndarray  # of the method's step, which a sweep takes
 
 
 def draw(seed):
-    """From seed 1,000 on, the method is the default one; from 2,000 on, one of `BASELINES`."""
-    random = np.random.default_rng(seed)
-    m, n = (int(np.ceil(random.uniform(0, most**0.5) ** 2)) for most in (70, 40))
+    """From seed 1,000 on, the method is the default one; from 2,000 on, one of `BASELINES`.
+
+    From 3,000 on, most steps fit in a GPU's registers, and many runs end at different steps.
+    """
+    random, is_ragged = np.random.default_rng(seed), seed >= 3000
+    largest = (70, 14) if is_ragged else (70, 40)
+    m, n = (int(np.ceil(random.uniform(0, most**0.5) ** 2)) for most in largest)
     m = n if random.random() < 0.15 else m
     dtype = [np.float32, np.float64][random.integers(2)]
     (graph, network), (functions, sets) = _network(random, m), _terms(random, m, n, dtype)
     name = random.choice(["MultiplierDPM", "DPM"] * 2 + [*METHODS])
-    name = "AdaptiveDPM" if seed >= 1000 else name
+    name = "AdaptiveDPM" if 1000 <= seed < 3000 else name
     method = getattr(jd, name)()
-    if seed >= 2000:
+    if is_ragged:
+        graph, network = "cycle", N.cycle(m)
+        functions = {key: functions[key] for key in ("Distance", "SquaredDistance", "Linear")}
+        sets = {key: sets[key] for key in ("Halfspace", "Box", "Ball")}
+        # This ends a run within a block of steps, where the stopping test ends it after one.
+        if random.random() < 0.5:
+            name, method = "DPM", jd.DPM(sigma_min=0.2)
+    elif seed >= 2000:
         name = random.choice(BASELINES)
         method = _baseline(random, name)
         if name != "Choco" and m > 2 and random.random() < 0.4:
@@ -140,6 +152,7 @@ def draw(seed):
     objective = random.choice([*functions], 0 if name == "GPM" else 1 + (random.random() < 0.2))
     constraint = random.choice([*sets], random.choice([0, 1, 2], p=[0.55, 0.38, 0.07]))
     constraint = random.choice([*sets], 1) if name == "GPM" else constraint
+    objective, constraint = (x[: 1 if is_ragged else None] for x in (objective, constraint))
     constraint = [] if smooth else ["Simplex"] if "Simplex" in constraint else constraint
 
     def build(p):
@@ -154,6 +167,8 @@ def draw(seed):
     options = {"tol": 0, "max_steps": 40}
     if random.random() < 0.15:
         options = {"tol": 1e-2, "max_steps": 320}
+    if is_ragged:
+        options = {"tol": 0.1, "max_steps": 300}
     if random.random() < 0.15:
         options |= {"history": True, "history_every": 7}
     if random.random() < 0.15 and name != "ADM":
@@ -164,7 +179,8 @@ def draw(seed):
     about = [f"{m}x{n}", graph, dtype.__name__, name, *objective, *constraint, *[*options][2::2]]
     label = ", ".join(map(str, [*about, f"tol={options['tol']}"]))
     vectors = random.uniform(-1, 1, (3, n)).astype(dtype)
-    return Draw(label, build, vectors, method, options)
+    shares = np.linspace(0.2, 0.9, 70) if is_ragged else np.linspace(0.5, 0.9, 6)
+    return Draw(label, build, vectors, method, options, shares)
 
 
 METHODS = ("MultiplierDPM", "DPM", "AcceleratedDPM", "GPM", "PDM", "ADM", "PGExtra", "NIDS")

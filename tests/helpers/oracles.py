@@ -2,7 +2,6 @@
 
 import warnings
 
-import cvxpy as cp
 import numpy as np
 from scipy.optimize import nnls
 
@@ -74,6 +73,8 @@ def median(a):
 
 
 def minimize(variable, objective, constraints=(), solver="CLARABEL"):
+    import cvxpy as cp  # noqa: PLC0415 (a machine with a GPU may lack it)
+
     options = {
         "CLARABEL": {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13},
         "OSQP": {"eps_abs": 1e-11, "eps_rel": 1e-11, "polishing": True, "max_iter": 400_000},
@@ -88,6 +89,8 @@ def minimize(variable, objective, constraints=(), solver="CLARABEL"):
 
 def two_stage(a, b, centers, edges=None, weights=None):
     """(3.4a) for halfspaces and squared distances: least disagreement, then least objective."""
+    import cvxpy as cp  # noqa: PLC0415 (as above)
+
     edges = np.array(ring(len(a)) if edges is None else edges)
     scale = np.sqrt(np.ones(len(edges)) if weights is None else weights)[:, None]
     x = cp.Variable(a.shape)

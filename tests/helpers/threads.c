@@ -6,6 +6,9 @@
 #include <stdlib.h>
 #include <string.h>
 #include <ucontext.h>
+#ifdef __SSE__
+#include <xmmintrin.h>
+#endif
 
 enum { MOST = 256, WARP = 32, STACK = 1 << 20, GARBAGE = -1 };
 enum { READY, WAITING, ENDED };
@@ -108,6 +111,9 @@ float emulated_quotient(float x, float y) {
 }
 
 static void run(void) {
+#ifdef __SSE__
+  _mm_setcsr(_mm_getcsr() | 0x8040);  // the kernel reads and writes subnormal numbers as 0
+#endif
   kernel(arguments);
   pthread_mutex_lock(&lock);
   all[me].state = ENDED;

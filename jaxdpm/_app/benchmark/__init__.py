@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxdpm._app import output
+from jaxdpm._app.benchmark import references
 from jaxdpm._app.output import say
 
 M, N = 20, 10  # as in the paper's Example 3
@@ -55,12 +56,14 @@ def benchmark(sizes: Sequence[int], dtype: str) -> dict[str, Any]:
     report: dict[str, Any] = found[0] | {"precision": dtype, "agents": M, "variables": N}
     if report["platform"] == "tpu" and dtype == "float64":
         raise ValueError("a TPU cannot solve in float64; leave --precision out")
-    report |= {"rows": [], "batches": [], "failures": {}}
-    for path in ["serial"] * (report["platform"] == "cpu") + ["wide", "resident"]:
+    report |= {"rows": [], "batches": [], "references": [], "failures": {}}
+    others = references.available(report["platform"], dtype)
+    for path in ["serial"] * (report["platform"] == "cpu") + ["wide", "resident", *others]:
         output.say_aside(f"Trying the {path} path")
         rows, failure = _in_own_process(path, dtype, report["copy_bytes_per_second"], *sizes)
         for row in rows:
-            report["batches" if "work" in row else "rows"].append(row)
+            kind = "references" if path in others else "batches" if "work" in row else "rows"
+            report[kind].append(row)
         report["failures"] |= {path: failure} if failure else {}
     return report | {"fastest": fastest(report)}
 
@@ -79,7 +82,9 @@ def _show(report: dict[str, Any]) -> None:
     say(f"DPM on {M} agents and {N} variables, in {report['precision']}, JAX {report['jax']}.")
     say(f"{_device(report)} copies {report['copy_bytes_per_second'] / 1e9:,.1f} GB/s.")
     header = ["path", "instances", "against NumPy", "compiling, s"]
-    output.show_table([*header, "instance-steps/s", "of copy"], map(_cells, report["rows"]))
+    sweeps = [*report["rows"], *report["references"]]
+    output.show_table([*header, "instance-steps/s", "of copy"], map(_cells, sweeps))
+    say("Without the library: vmap maps a plain while_loop, and cuda is a hand-written kernel.")
     say("The last column counts one read and one write of x a step. A cache can lift it past 100%.")
     say("Least squares by the default method:")
     output.show_table([*header, "instances/s", "work"], map(_cells, report["batches"]))
@@ -97,7 +102,7 @@ def _device(report: dict[str, Any]) -> str:
 
 def _draw(report: dict[str, Any], file: Path) -> None:
     figure, (axes,) = output.new_figure()
-    rows = [row for row in report["rows"] if row["steps_per_second"]]
+    rows = [row for row in (*report["rows"], *report["references"]) if row["steps_per_second"]]
     for path in dict.fromkeys(row["path"] for row in rows):
         points = [(r["instances"], r["steps_per_second"]) for r in rows if r["path"] == path]
         axes.plot(*zip(*points, strict=True), "o-", label=path)
@@ -124,5 +129,5 @@ def run(sizes: Sequence[int], dtype: str, out: Path | None, as_json: bool) -> bo
         output.write_text(out / "bench.json", json.dumps(report, indent=2))
         _draw(report, out / "bench.png")
         (output.say_aside if as_json else say)(f"Wrote bench.json and bench.png in {out}")
-    rows = [*report["rows"], *report["batches"]]
+    rows = [*report["rows"], *report["batches"], *report["references"]]
     return all(row["agrees"] for row in rows) and not report["failures"]

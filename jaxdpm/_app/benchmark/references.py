@@ -6,6 +6,7 @@ Each takes the anchors, every run's alpha and the number of steps, and returns e
 import functools
 import shutil
 import subprocess
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -61,3 +62,10 @@ def by_cuda(anchors: Array, alphas: Array, steps: int) -> Array:
     results = [jax.ShapeDtypeStruct((runs, agents, variables), np.float32)]
     (x,) = ptx.launch(cuda_assembly(agents, variables, _OWN), blocks, _WARP, operands, results)
     return jnp.mean(x, 1)
+
+
+REFERENCES: dict[str, Callable[..., Array]] = {"vmap": by_vmap, "cuda": by_cuda}
+
+
+def available(platform: str, dtype: str) -> list[str]:
+    return ["vmap"] + ["cuda"] * ((platform, dtype) == ("gpu", "float32") and has_cuda())

@@ -1,4 +1,4 @@
-"""Tries the path that `JAXDPM_PATH` names. Answers are timed only if NumPy's agree."""
+"""Tries one path, or one of the references. Answers are timed only if NumPy's agree."""
 
 import contextlib
 import functools
@@ -7,19 +7,17 @@ import logging.handlers
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
+import xarray as xr
 
 import jaxdpm as jd
 from jaxdpm._app.benchmark import M, N, measure
+from jaxdpm._app.benchmark.references import Q1, Q2, REFERENCES, START, THETA
 from jaxdpm._backend import log
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-START = 5.0  # as in the paper's Example 3
 _ALPHAS = (0.01, 0.49)  # DPM's theory needs less than 1/2
 _STEPS = 128  # one block, which is the least that an accelerator takes
 _MOST_STEPS = 1 << 14
@@ -35,9 +33,13 @@ def _anchors() -> np.ndarray:
     return jd.examples.example3(M, N).objective.center
 
 
-def _sweep(path: str, dtype: str, size: int, steps: int) -> "xr.Dataset":
-    problem = jd.Problem(jd.functions.Distance(_anchors().astype(dtype)))
-    grid = {"alpha": np.linspace(*_ALPHAS, size)}
+def _sweep(path: str, dtype: str, size: int, steps: int) -> xr.Dataset:
+    anchors, grid = _anchors().astype(dtype), {"alpha": np.linspace(*_ALPHAS, size)}
+    if path in REFERENCES:
+        means = np.asarray(REFERENCES[path](anchors, grid["alpha"].astype(dtype), steps))
+        fields = {"mean": (("alpha", "variable"), means), "steps": ("alpha", np.full(size, steps))}
+        return xr.Dataset(fields, grid, {"path": path})
+    problem = jd.Problem(jd.functions.Distance(anchors))
     return jd.sweep(problem, jd.DPM(), grid, x0=START, tol=0, max_steps=steps, devices=1, path=path)
 
 
@@ -48,18 +50,18 @@ def expected(alphas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     anchors, alpha = _anchors(), alphas[:, None, None]
     x = np.full((len(alphas), M, N), START)
-    theta, sigma, clear = np.full_like(alpha, 0.5), np.ones_like(alpha), np.ones_like(alpha, bool)
+    theta, sigma, clear = np.full_like(alpha, THETA), np.ones_like(alpha), np.ones_like(alpha, bool)
     for _ in range(_STEPS):
         away = x - alpha * (2 * x - np.roll(x, 1, 1) - np.roll(x, -1, 1)) - anchors
         length = np.linalg.norm(away, axis=2, keepdims=True)
         x, before = anchors + away * (1 - alpha * sigma / np.maximum(length, alpha * sigma)), x
         move = np.linalg.norm(x - before, axis=(1, 2), keepdims=True) / theta
         clear &= np.abs(move - 1) > _CLOSE_CALL
-        theta, sigma = (np.where(move <= 1, q * s, s) for q, s in ((0.2, theta), (0.5, sigma)))
+        theta, sigma = (np.where(move <= 1, q * s, s) for q, s in ((Q1, theta), (Q2, sigma)))
     return x.mean(1), clear.ravel()
 
 
-def _error(table: "xr.Dataset") -> float:
+def _error(table: xr.Dataset) -> float:
     some = table.isel(alpha=slice(None, None, -(-table.sizes["alpha"] // _CHECKED)))
     means, clear = expected(some["alpha"].values)
     return float(np.abs(some["mean"].values - means)[clear].max() / np.abs(means).max())
@@ -148,6 +150,8 @@ def rows(path: str, dtype: str, bandwidth: float, sizes: Sequence[int]) -> Itera
         yield _row(path, dtype, sizes[0], None)
         return
     yield from (_row(path, dtype, size, bandwidth) for size in sizes)
+    if path in REFERENCES:
+        return
     size = min(sizes[-1], _BATCHED.get(platform, _BATCHED["cpu"]))
     yield _batch_row(path, dtype, size, "solve_batch")
     # Under `vmap` only a GPU has a choice.

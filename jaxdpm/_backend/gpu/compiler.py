@@ -1,15 +1,12 @@
 """Runs the passes in their order, for a GPU."""
 
-import functools
 import math
 import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxdpm._backend import Batch, DeclinedError, log, passes
 from jaxdpm._backend.allocation import Arena
@@ -17,10 +14,9 @@ from jaxdpm._backend.gpu import ptx, threads, trips
 from jaxdpm._backend.gpu.layout import ThreadAllocator, ThreadFusion
 from jaxdpm._backend.gpu.linalg import FACTORIZATIONS
 from jaxdpm._backend.translation import Target, frontend
-from jaxdpm._jax.equations import opened
 
 _MOST_BUFFERS = 500  # a kernel's arguments must fit in 4 kB
-# Groups of threads, each of which takes jobs in turn: ten times what an H100 runs at once.
+# Groups of threads, each of which takes jobs in turn. At 20 agents an H100 runs about 8,000 at once.
 _MOST_GROUPS = 1 << 15
 _MOST_SCRATCH = 1 << 30  # bytes, for all groups
 _COPIED = 1 << 13  # bytes of an input that the jobs share, up to which each group copies it
@@ -45,7 +41,7 @@ class Kernel(NamedTuple):
         return list(ptx.launch(self.assembly, self.blocks, self.threads, operands, shapes)[:-1])
 
 
-def compile_kernel(program: Any, batches: Sequence[Batch]) -> Kernel:
+def compile_kernel(program: Any, batches: Sequence[Batch], groups: int | None = None) -> Kernel:
     began, sizes = time.perf_counter(), tuple(batch.size for batch in batches)
     inputs, jobs = len(program.invars), math.prod(sizes)
     if not jobs:
@@ -68,7 +64,7 @@ def compile_kernel(program: Any, batches: Sequence[Batch]) -> Kernel:
     scratch = memories.scratch_size * block.jobs
     if scratch > _MOST_SCRATCH:
         raise DeclinedError(f"a block of threads would need {scratch / 1e9:.1f} GB")
-    wanted = -(-min(jobs, _MOST_GROUPS) // block.jobs)
+    wanted = -(-min(jobs, groups or _MOST_GROUPS) // block.jobs)
     blocks = min(wanted, _MOST_SCRATCH // max(scratch, 1))
     results = tuple(((*sizes, *v.aval.shape), v.aval.dtype.name) for v in program.outvars)
     results += (((blocks, max(scratch // 4, 1)), "uint32"),)
@@ -80,28 +76,3 @@ def compile_kernel(program: Any, batches: Sequence[Batch]) -> Kernel:
         time.perf_counter() - began,
     )
     return kernel
-
-
-def _diffused(x: Array) -> Array:
-    """It holds what a solve does: neighbours, sums over all, and a loop that ends by the data."""
-
-    def step(x: Array) -> Array:
-        return (x + jnp.roll(x, 1, 0) + jnp.sin(jnp.roll(x, -1, 0))) / 4
-
-    # The loop's length must not depend on rounding, so it is set by an entry's sign.
-    x = lax.fori_loop(0, jnp.where(x[0, 0] > 0, 3, 6), lambda _, x: step(x) + jnp.mean(x, 0), x)
-    return x / jnp.sum(x * x)
-
-
-@functools.cache
-def check_launches(device: Any) -> None:
-    """Raises unless two small kernels give XLA's answers: one of warps, and one of blocks."""
-    if (capability := float(getattr(device, "compute_capability", ptx.OLDEST))) < float(ptx.OLDEST):
-        raise DeclinedError(f"the card's compute capability is {capability}, under {ptx.OLDEST}")
-    for rows in (10, 40):
-        x = np.random.default_rng(0).normal(size=(30, rows, 3)).astype(np.float32)
-        with jax.default_device(device), jax.core.eval_context():
-            traced = jax.make_jaxpr(_diffused)(x[0])
-            (found,) = jax.jit(compile_kernel(opened(traced), [Batch(len(x), (True,))]).__call__)(x)
-            if not np.allclose(found, jax.jit(jax.vmap(_diffused))(x), rtol=1e-3, atol=1e-4):
-                raise RuntimeError("a test kernel's answers differ from XLA's")

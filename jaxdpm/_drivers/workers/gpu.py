@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdpm._backend.gpu.compiler import check_launches
+from jaxdpm._backend.gpu.probes import check_launches
 from jaxdpm._drivers.hosted import Native
 from jaxdpm._drivers.workers import wide
 from jaxdpm._drivers.workers.jobs import Arguments, Jobs, Queue
