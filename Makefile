@@ -3,13 +3,17 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 TESTS ?= not slow
 
-.PHONY: demo test lint docs bench accelerators
+.PHONY: demo test test-gpu lint docs bench accelerators
 
 demo: $(VENV)/.has-base
 	$(BIN)/jaxdpm demo --out out/demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup -m "$(TESTS)" $(FILES)
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup --ignore tests/gpu -m "$(TESTS)" $(FILES)
+
+# It installs nothing, since machines with cards often have no network. The processes share a card.
+test-gpu:
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(PYTHON) -m pytest -q -n auto --maxprocesses 8 tests/gpu
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -137,7 +137,7 @@ KERNELS = [
     *(Case(method, _PROBLEM_OF[method], "kernel") for method in methods()),
     Case("AdaptiveDPM", "budget", "kernel"),
     Case("DPM", "edge costs", "kernel"),
-    Case("MultiplierDPM", "shared variables", "kernel"),
+    Case("DPM", "shared variables", "kernel"),
 ]
 RESIDENT = [
     Case("DPM", "median", "resident", tol=0),

@@ -36,8 +36,8 @@ def test_the_gradient_of_a_median_in_float32(path):
     np.testing.assert_allclose(found, expected, atol=5e-3)
 
 
-def solved(problems, method):
-    batch = jd.solve_batch(problems, method, tol=1e-8)
+def solved(problems):
+    batch = jd.solve_batch(problems, tol=1e-8)
     assert np.all(batch.status == jd.Status.CONVERGED)
     return batch
 
@@ -45,7 +45,7 @@ def solved(problems, method):
 def test_a_budget_takes_an_equal_share_of_the_excess_from_each_agent(path):
     wishes = normal(5, 7, 2)
     budget = C.Budget(upper=0.5)
-    batch = solved([jd.Problem(F.SquaredDistance(c), coupling=budget) for c in wishes], None)
+    batch = solved([jd.Problem(F.SquaredDistance(c), coupling=budget) for c in wishes])
     prices = np.maximum(wishes.sum(1) - 0.5, 0) / 7
     np.testing.assert_allclose(batch.x, wishes - prices[:, None], atol=1e-7)
     np.testing.assert_allclose(batch.prices, prices, atol=1e-7)
@@ -53,7 +53,7 @@ def test_a_budget_takes_an_equal_share_of_the_excess_from_each_agent(path):
 
 def test_quadratic_edge_costs_smooth_the_data(path):
     data, cost = normal(5, 7, 2), C.EdgeCost(F.SquaredDistance(np.zeros(2)))
-    batch = solved([jd.Problem(F.SquaredDistance(c), coupling=cost) for c in data], None)
+    batch = solved([jd.Problem(F.SquaredDistance(c), coupling=cost) for c in data])
     smoothing = np.eye(7) + oracles.laplacian(7, oracles.ring(7))
     np.testing.assert_allclose(batch.x, np.linalg.solve(smoothing, data), atol=1e-7)
 
@@ -64,7 +64,8 @@ def test_a_shared_variable_is_the_mean_of_its_holders_wishes(path):
         return jd.Problem.from_agents(list(own))
 
     wishes = normal(5, 6, 2)
-    batch = solved(list(map(posed, wishes)), jd.MultiplierDPM())
-    expected = wishes.copy()
-    expected[:, :-1, 1] = expected[:, 1:, 0] = (wishes[:, :-1, 1] + wishes[:, 1:, 0]) / 2
-    np.testing.assert_allclose(batch.x, expected, atol=1e-7)
+    batch = solved(list(map(posed, wishes)))
+    for i in range(5):
+        for holder in batch.x[i : i + 2]:
+            expected = (wishes[:, i, 1] + wishes[:, i + 1, 0]) / 2
+            np.testing.assert_allclose(holder[i + 1], expected, atol=1e-7)

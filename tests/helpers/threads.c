@@ -144,7 +144,9 @@ static void in_turns(unsigned *seed) {
   }
   for (;;) {
     int ready[MOST], count = 0;
-    for (int k = 0; k < threads; k++) if (all[k].state == READY) ready[count++] = k;
+    // A warp goes on for as long as it can, so that warps drift apart between the block's barriers.
+    for (int k = 0; k < threads; k++) if (all[k].state == READY && k / WARP == me / WARP) ready[count++] = k;
+    if (!count) for (int k = 0; k < threads; k++) if (all[k].state == READY) ready[count++] = k;
     if (!count) return;
     me = ready[rand_r(seed) % count];
     swapcontext(&scheduler, &all[me].context);

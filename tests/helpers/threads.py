@@ -14,8 +14,8 @@ import weakref
 from pathlib import Path
 from unittest import mock
 
-import jax
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 from jaxdpm._backend import call
 from jaxdpm._backend.cpu import machine
@@ -101,26 +101,18 @@ def emulated(seeds=(0, 1), change=lambda text: text, checked=True):
     launches = []
 
     def launch(text, blocks, threads, operands, results):
-        def on_host(*words):
-            given = [
-                np.asarray(w).ravel().view(x.dtype).reshape(x.shape)
-                for w, x in zip(words, operands, strict=True)
-            ]
+        def on_host(_, outputs, *inputs):
             launches.append(text)
+            given = list(map(np.asarray, inputs))
             first, *others = (run(text, blocks, threads, given, results, seed) for seed in seeds)
             for other in others:  # the last is scratch memory
                 same = (a.tobytes() == b.tobytes() for a, b in zip(first[:-1], other, strict=False))
                 assert all(same), "the results depend on the order of the threads"
-            return [x.reshape(-1).view(np.uint8) for x in first]
+            for output, x in zip(outputs, first, strict=True):
+                np.asarray(output)[...] = x
 
-        # As bytes, since a callback's thread may not be in x64 mode.
-        sizes = [jax.ShapeDtypeStruct((x.size * x.dtype.itemsize,), np.uint8) for x in results]
-        found = jax.pure_callback(
-            on_host, sizes, *(jax.numpy.ravel(x).view(np.uint8) for x in operands)
-        )
-        return [
-            x.view(like.dtype).reshape(like.shape) for x, like in zip(found, results, strict=True)
-        ]
+        # `pure_callback` copies large operands on XLA's own threads, and can wait there for ever.
+        return buffer_callback(on_host, list(results))(*operands)
 
     hosted._hosted.cache_clear()
     with (
