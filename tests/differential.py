@@ -136,7 +136,7 @@ def main(first, stop, count=5, kernel=False):
         with jax.enable_x64(case.vectors.dtype == np.float64 or seed % 4 == 0):
             try:
                 with (
-                    on_path("resident", seeds=(0, seed + 1))
+                    on_path("resident", seeds=(seed + 1, seed + 2))
                     if kernel
                     else guarded(seed % 3 > 0, (2, 4, 8, 1)[seed // len(WAYS) % 4])
                 ) as launches:

@@ -29,7 +29,9 @@ def _run(tool: str, *arguments: str | Path) -> str:
     wheels = importlib.util.find_spec("nvidia")
     folders = wheels.submodule_search_locations if wheels else None
     own = [path for folder in folders or () for path in Path(folder).glob(f"*/bin/{tool}")]
-    done = subprocess.run([shutil.which(tool) or own[0], *arguments], capture_output=True, text=True)
+    done = subprocess.run(
+        [shutil.which(tool) or own[0], *arguments], capture_output=True, text=True
+    )
     if done.returncode:
         raise SystemExit(f"{tool} refuses the kernel: {done.stderr}")
     return done.stdout + done.stderr

@@ -72,7 +72,9 @@ STEP = {
 }
 
 
-@pytest.mark.parametrize("shape", quick_only([(7, 3), (2, 2), (41, 2), (3, 37), (6, 6)], (7, 3)), ids=str)
+@pytest.mark.parametrize(
+    "shape", quick_only([(7, 3), (2, 2), (41, 2), (3, 37), (6, 6)], (7, 3)), ids=str
+)
 @pytest.mark.parametrize("name", STEP)
 def test_uneven_sizes_and_ends_give_the_answers_of_xla(name, shape):
     solve, arguments = solver(STEP[name]), jobs(shape)
@@ -104,7 +106,11 @@ def test_a_result_has_the_same_bits_whatever_shares_its_warp():
 
 @pytest.mark.parametrize(
     ("network", "n", "fits"),
-    [(jd.networks.cycle(20), 10, True), (jd.networks.star(20), 10, False), (jd.networks.cycle(300), 20, False)],
+    [
+        (jd.networks.cycle(20), 10, True),
+        (jd.networks.star(20), 10, False),
+        (jd.networks.cycle(300), 20, False),
+    ],
     ids=["cycle", "star", "large"],
 )
 def test_the_layout_follows_from_the_graph_and_the_size(network, n, fits, plans):

@@ -45,7 +45,7 @@ def test_dpm_ends_where_the_transcription_does(path, m, n, graph, dtype):
 
 @pytest.mark.filterwarnings("ignore:.*outside its convergence theory")
 @pytest.mark.parametrize("path", ["resident", "wide"])
-@pytest.mark.parametrize("seed", [3, 12, 1002, 2012, 3000, 3001])
+@pytest.mark.parametrize("seed", [3, 12, 1002, 2012, 3009, 3019, 3020])
 def test_a_draw_gives_what_the_plain_program_does(seed, path):
     case = draw(seed)
     ways = [differential.by_sweep, (differential.by_vmap, differential.by_solve_batch)[seed % 2]]

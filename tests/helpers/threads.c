@@ -1,8 +1,10 @@
 // Runs a kernel's blocks on the CPU, one after another, in place of a GPU's registers and barriers.
 // With seed 0 each thread is a real one. Otherwise they are coroutines, and each runs from one
 // barrier to the next in a shuffled order, so that a missing barrier changes the results.
+#undef _FORTIFY_SOURCE  // it forbids a jump to another stack
 #include <math.h>
 #include <pthread.h>
+#include <setjmp.h>
 #include <stdlib.h>
 #include <string.h>
 #include <ucontext.h>
@@ -18,10 +20,10 @@ static void (*kernel)(void **);
 static void **arguments;
 static int block, blocks, threads, shuffled, fault;
 static __thread int me;
-static struct { int state, first; unsigned mask; ucontext_t context; pthread_cond_t woken; } all[MOST];
+static struct { int state, began; unsigned mask; ucontext_t context; jmp_buf paused; pthread_cond_t woken; } all[MOST];
 static int words[WARP][2][MOST];
 static unsigned turns[MOST][WARP];
-static ucontext_t scheduler;
+static jmp_buf scheduler;  // a jump is many times quicker than swapcontext, which calls the system
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 
 int emulated_tid(void) { return me; }
@@ -48,14 +50,14 @@ static void wait_for(int first, unsigned mask) {
   int self = me, arrived = 1;
   pthread_mutex_lock(&lock);
   if (!is_party(self, first, mask) || (mask && first + 31 - __builtin_clz(mask) >= threads)) fault = WRONG_MASK;
-  all[self].state = WAITING, all[self].first = first, all[self].mask = mask;
-  for (int k = 0; k < threads; k++)
-    if (is_party(k, first, mask)) arrived &= all[k].state == WAITING && all[k].mask == mask;
+  all[self].state = WAITING, all[self].mask = mask;
+  for (int k = first; arrived && k < threads; k++)
+    if (is_party(k, first, mask)) arrived = all[k].state == WAITING && all[k].mask == mask;
   for (int k = 0; arrived && k < threads; k++) if (is_party(k, first, mask)) release(k);
   check_progress();
   while (!shuffled && all[self].state == WAITING) pthread_cond_wait(&all[self].woken, &lock);
   pthread_mutex_unlock(&lock);
-  if (shuffled) swapcontext(&all[self].context, &scheduler);
+  if (shuffled && !_setjmp(all[self].paused)) _longjmp(scheduler, 1);
 }
 
 void emulated_block_barrier(void) { wait_for(0, 0); }
@@ -119,6 +121,7 @@ static void run(void) {
   all[me].state = ENDED;
   check_progress();
   pthread_mutex_unlock(&lock);
+  if (shuffled) _longjmp(scheduler, 1);
 }
 
 static void *start(void *number) {
@@ -139,17 +142,21 @@ static void in_turns(unsigned *seed) {
   for (int k = 0; k < threads; k++) {
     getcontext(&all[k].context);
     all[k].context.uc_stack = (stack_t){.ss_sp = stacks + (size_t)k * STACK, .ss_size = STACK};
-    all[k].context.uc_link = &scheduler;
+    all[k].began = 0;
     makecontext(&all[k].context, run, 0);
   }
   for (;;) {
     int ready[MOST], count = 0;
     // A warp goes on for as long as it can, so that warps drift apart between the block's barriers.
-    for (int k = 0; k < threads; k++) if (all[k].state == READY && k / WARP == me / WARP) ready[count++] = k;
+    for (int k = me / WARP * WARP; k < threads && k / WARP == me / WARP; k++)
+      if (all[k].state == READY) ready[count++] = k;
     if (!count) for (int k = 0; k < threads; k++) if (all[k].state == READY) ready[count++] = k;
     if (!count) return;
     me = ready[rand_r(seed) % count];
-    swapcontext(&scheduler, &all[me].context);
+    if (_setjmp(scheduler)) continue;
+    if (all[me].began) _longjmp(all[me].paused, 1);
+    all[me].began = 1;
+    setcontext(&all[me].context);
   }
 }
 

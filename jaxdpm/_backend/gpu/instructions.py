@@ -107,10 +107,14 @@ class DeviceBuilder(Builder):
         distances = [2**k for k in range((width - 1).bit_length())]
         if width.bit_count() == 1:
             for distance in distances:
-                x = self.apply(op, x, self.shuffle(mask, x, constant(distance * stride, WORD), "bfly"))
+                x = self.apply(
+                    op, x, self.shuffle(mask, x, constant(distance * stride, WORD), "bfly")
+                )
             return x
         for distance in distances:
-            joined = self.apply(op, x, self.shuffle(mask, x, constant(distance * stride, WORD), "down"))
+            joined = self.apply(
+                op, x, self.shuffle(mask, x, constant(distance * stride, WORD), "down")
+            )
             # Of an odd number of partial results, the last has no partner.
             if -(-width // distance) % 2:
                 has_partner = self.apply("lt", THREAD, index((width - distance) * stride))

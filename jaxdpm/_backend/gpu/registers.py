@@ -121,7 +121,9 @@ class RegisterLoop:
             for threads, entries in by_threads.items():
                 with code.when(self._by_thread(threads, BOOL).text):
                     for carry, at in entries:
-                        self.kernel.memory.store(carry.result.place, indices[at], results[carry, at])
+                        self.kernel.memory.store(
+                            carry.result.place, indices[at], results[carry, at]
+                        )
 
     def _indices(self, entries: Sequence[At]) -> dict[At, Index]:
         """Hides this thread's indices from the compilers, by a shuffle from its own lane.

@@ -127,7 +127,9 @@ def _plans(unrolled: Unrolling) -> Iterator[Plan]:
 
     def slot(entry: Entry) -> int:
         splits = unrolled.splits(entry[0].param)
-        agents = (i[0] for i, split in zip(entry[1], splits, strict=True) if split is unrolled.agents)
+        agents = (
+            i[0] for i, split in zip(entry[1], splits, strict=True) if split is unrolled.agents
+        )
         return next(agents, unrolled.agents.slots) or 0
 
     def trip(entries: Sequence[Entry]) -> Trip:
