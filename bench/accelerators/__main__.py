@@ -159,7 +159,7 @@ def main() -> None:
         broken = report_bundles()
     elif options.target == "h100":
         broken = steps.report([row for row in steps.ROWS if matching([steps.case_of(row)])])
-        broken += gpu_kernels.report(matching(cases.KERNELS))
+        broken += gpu_kernels.report(matching([*cases.KERNELS, *cases.COUPLED_KERNELS]))
         broken += report("h100", matching(cases.EVERYWHERE))
     else:
         broken = report("v5e", matching([*cases.EVERYWHERE, Case("DPM", "median", "resident")]))

@@ -133,10 +133,10 @@ EVERYWHERE = [
     Case("MultiplierDPM", "median, torus", "4 chips"),
     Case("DPM", "two kinds", "4 chips", tol=0),
 ]
-KERNELS = [
-    *(Case(method, _PROBLEM_OF[method], "kernel") for method in methods()),
+KERNELS = [Case(method, _PROBLEM_OF[method], "kernel") for method in methods()]
+COUPLED_KERNELS = [
     Case("AdaptiveDPM", "budget", "kernel"),
-    Case("DPM", "edge costs", "kernel"),
+    Case("AdaptiveDPM", "edge costs", "kernel", tol=0),
     Case("DPM", "shared variables", "kernel"),
 ]
 RESIDENT = [

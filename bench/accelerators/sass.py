@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from jaxdpm._backend.gpu.threads import STEP
 
+SPILLS, SHARED = r"(LD|ST)L", r"(LD|ST)S"  # the instructions that touch those memories
 _IN_STEP, _ELSEWHERE = 2, 1  # the lines of source that the instructions are said to come from
 
 

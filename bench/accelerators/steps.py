@@ -11,7 +11,6 @@ from jaxdpm._backend.gpu.instructions import WARP
 from jaxdpm._backend.gpu.registers import COPIES
 
 CARD = "sm_90"
-_SPILLS, _SHARED = r"(LD|ST)L", r"(LD|ST)S"
 _HAND_WRITTEN_COPIES = 2  # of a step in its loop
 
 
@@ -54,7 +53,7 @@ def report(chosen: list[Row]) -> list[str]:
         codes = [sass.assembled(kernel.assembly, CARD) for kernel in kernels]
         in_warp = [round(kernel.jobs / kernel.blocks) for kernel in kernels]
         each = [len(code.step) / COPIES / n for code, n in zip(codes, in_warp, strict=True)]
-        spills, shared = (max(code.count(x) for code in codes) for x in (_SPILLS, _SHARED))
+        spills, shared = (max(code.count(x) for code in codes) for x in (sass.SPILLS, sass.SHARED))
         name = f"{row.method}, {row.problem}, {row.size[0]} x {row.size[1]}"
         figures = *(f"{count:.1f}" for count in each), _hand_written(row), row.limit or "-"
         print_row(name, in_warp[0], *figures, spills, shared)

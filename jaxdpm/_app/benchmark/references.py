@@ -32,7 +32,7 @@ def _one_run(anchors: Array, alpha: Array, steps: int) -> Array:
         return new, shrunk[0], jnp.maximum(shrunk[1], 1e-30), taken + 1
 
     one = jnp.ones_like(alpha)
-    first = jnp.full_like(anchors, START), THETA * one, one, jnp.int32(0)
+    first: tuple[Array, ...] = jnp.full_like(anchors, START), THETA * one, one, jnp.int32(0)
     return lax.while_loop(lambda state: state[-1] < steps, step, first)[0].mean(0)
 
 

@@ -16,7 +16,7 @@ from jaxdpm._backend.gpu.linalg import FACTORIZATIONS
 from jaxdpm._backend.translation import Target, frontend
 
 _MOST_BUFFERS = 500  # a kernel's arguments must fit in 4 kB
-# Groups of threads, each of which takes jobs in turn. At 20 agents an H100 runs about 8,000 at once.
+# Groups of threads, each of which takes jobs in turn. At 20 x 10 an H100 runs some 8,000 at once.
 _MOST_GROUPS = 1 << 15
 _MOST_SCRATCH = 1 << 30  # bytes, for all groups
 _COPIED = 1 << 13  # bytes of an input that the jobs share, up to which each group copies it

@@ -1,4 +1,4 @@
-"""Writes the instructions that only a GPU has: shuffles, votes, and its quick roots and quotients."""
+"""Writes the instructions that only a GPU has: shuffles, votes, and quick roots and quotients."""
 
 from typing import Any, NamedTuple
 
@@ -103,7 +103,7 @@ class DeviceBuilder(Builder):
         return self.apply(cast, Value(self.assign(call), WORD), dtype=x.dtype)
 
     def total(self, mask: str, op: str, x: Value, width: int, stride: int = 1) -> Value:
-        """Reduces x over `width` lanes that are `stride` apart, by a tree. All get the same bits."""
+        """Reduces x over `width` lanes that are `stride` apart, by a tree. All get equal bits."""
         distances = [2**k for k in range((width - 1).bit_length())]
         if width.bit_count() == 1:
             for distance in distances:

@@ -1,4 +1,4 @@
-"""Wraps the kernel's body in a module, with the lines by which a thread finds its job and memory."""
+"""Wraps the kernel's body in a module, with the lines that find a thread's job and memory."""
 
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -34,7 +34,7 @@ class Block(NamedTuple):
 
 
 def opening(code: DeviceBuilder, block: Block, memories: Memories, together: bool) -> str:
-    """Returns the first lines. If groups run `together`, lanes without a job stay with the others."""
+    """Returns the first lines. If groups run `together`, lanes without a job do not leave."""
     threads, in_run, run = block.threads, block.in_run, block.run
     tid, ctaid, nctaid = (
         code.call("i32", f"llvm.nvvm.read.ptx.sreg.{name}.x") for name in ("tid", "ctaid", "nctaid")

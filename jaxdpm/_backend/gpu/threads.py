@@ -174,7 +174,7 @@ class Function:
             move_on()
 
     def _jobs_together(self, region: Region) -> None:
-        """In each trip a group may begin a job, takes one block of steps, and may finish the job."""
+        """In each trip a group may begin a job, takes a block of steps, and may finish the job."""
         code, no = self.code, constant(False, BOOL)
         set_up, own, finish = _around(region, lambda inner: inner.resumable)
         blocks = _inner(own)

@@ -165,7 +165,7 @@ class Unrolling:
         """Returns the values of an array of indices or flags, unless they depend on data."""
         if not x.static or x.dtype not in (INDEX, BOOL):
             return None
-        numbers = []
+        numbers: list[int | None] = []
         for own in zip(*at, strict=True) if x.shape else [()] * self.threads:
             if None in own:
                 numbers.append(None)
