@@ -1,6 +1,7 @@
 """The GPU's kernel for each method and coupling, and what `ptxas` makes of it."""
 
 import os
+import re
 from typing import Any
 from unittest import mock
 
@@ -15,9 +16,11 @@ from jaxdpm._drivers.hosted import Native
 from jaxdpm._drivers.workers import gpu
 
 CARDS = ("sm_75", "sm_80", "sm_90")
-# Seconds of `ptxas`, which the driver repeats at a first call. A coupling may double them.
+# Seconds of `ptxas`, which the driver repeats at a first call.
 MOST_SECONDS = {"DPM": 10, "AdaptiveDPM": 60}
 _LANES = 4096
+# CUDA's own sine of a huge float32 takes one product in float64, so products are let pass.
+_FLOAT64 = re.compile(r"\b(add|sub|fma|div|sqrt)\.\S*f64")
 
 
 def _is_one_launch(function: Any, *arguments: Any) -> bool:
@@ -44,8 +47,8 @@ def _faults(case: Case) -> dict[str, bool]:
     operands = *jax.tree.leaves((jobs.common, jobs.own(np.zeros(_LANES, int)))), np.int32(0)
     return {
         "is not one launch": not _is_one_launch(native.run, *operands),
-        "is slow to assemble": seconds > MOST_SECONDS.get(case.method, np.inf) * (1 + is_coupled),
-        "holds float64": ".f64" in native.code.assembly,
+        "is slow to assemble": seconds > MOST_SECONDS.get(case.method, np.inf),
+        "holds float64": bool(_FLOAT64.search(native.code.assembly)),
     }
 
 

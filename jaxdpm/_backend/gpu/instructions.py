@@ -13,6 +13,9 @@ ALL = "-1"  # the mask of a whole warp
 # `module` defines these: a thread's number in its group, its lane, and its group's first lane.
 THREAD, LANE, FIRST_LANE = Value("%thread", INDEX), Value("%lane", WORD), Value("%first.lane", WORD)
 _LOCAL = "ptr addrspace(5)"  # to a thread's own part of the device's memory
+# Left to itself, `ptxas` unrolls outer and long loops too, and can then take a minute, not seconds.
+METADATA = '!0 = distinct !{!0, !1}\n!1 = !{!"llvm.loop.unroll.disable"}'
+_MOST_UNROLLED = 32  # trips of a loop that runs rarely: an agent's row, but not all agents' rows
 _COLLECTIVE = "convergent nounwind"  # LLVM must not move or copy such a call across a branch
 
 
@@ -42,8 +45,14 @@ class Variable(NamedTuple):
 class DeviceBuilder(Builder):
     """A `mask` has a bit for each lane of the warp that takes part."""
 
+    is_hot = False  # whether the code that is being written runs often
+
     def __init__(self, declarations: dict[str, None]) -> None:
         super().__init__(1, declarations, "__nv_")
+
+    def loop(self, length: int, vectorize: bool = True) -> Any:
+        """Where a CPU would not vectorize, `ptxas` must not unroll; see `METADATA`."""
+        return super().loop(length, vectorize and (self.is_hot or length <= _MOST_UNROLLED))
 
     def variable(self, dtype: Any, pinned: bool = False) -> Variable:
         return Variable(self, self.alloca(self.type(dtype, False)), dtype, pinned)

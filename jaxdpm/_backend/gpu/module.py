@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from jaxdpm._backend.builder import METADATA, table
-from jaxdpm._backend.gpu.instructions import WARP, DeviceBuilder
+from jaxdpm._backend.builder import table
+from jaxdpm._backend.gpu.instructions import METADATA, WARP, DeviceBuilder
 from jaxdpm._backend.gpu.layout import VECTOR, Memories
 from jaxdpm._backend.gpu.ptx import ENTRY
 

@@ -128,7 +128,7 @@ class Phases:
             for turn in range(turns):
                 take(index(turn))
         else:
-            with code.loop(turns) as counter:
+            with code.loop(turns, vectorize=False) as counter:
                 take(counter)
 
     def copy(self, source: Place, target: Place, size: int, hot: bool = False) -> None:
@@ -151,6 +151,7 @@ class Phases:
 
     def arrays(self, step: Step, hot: bool) -> None:
         x, code, kernel = step.nest.nodes[0], self.code, self.kernel(step, hot)
+        code.is_hot = hot
         if step.opaque and x.args[0].op != "undefined":
             self.copy(x.args[0].place, x.place, x.place.buffer.size, hot)
         with self.phase():
