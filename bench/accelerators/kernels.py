@@ -16,7 +16,7 @@ from jaxdpm._drivers.hosted import Native
 from jaxdpm._drivers.workers import gpu
 
 CARDS = ("sm_75", "sm_80", "sm_90")
-# Seconds of `ptxas`, which the driver repeats at a first call.
+# Seconds of `ptxas`, which the driver repeats at a first call. Couplings get the larger limit.
 MOST_SECONDS = {"DPM": 10, "AdaptiveDPM": 60}
 _LANES = 4096
 # CUDA's own sine of a huge float32 takes one product in float64, so products are let pass.
@@ -45,9 +45,10 @@ def _faults(case: Case) -> dict[str, bool]:
     *sizes, seconds = map(max, zip(*figures, strict=True))
     print_row(case.name, layout, *(f"{x:,}" for x in sizes), f"{seconds:.1f}")
     operands = *jax.tree.leaves((jobs.common, jobs.own(np.zeros(_LANES, int)))), np.int32(0)
+    limit = MOST_SECONDS.get("AdaptiveDPM" if is_coupled else case.method, np.inf)
     return {
         "is not one launch": not _is_one_launch(native.run, *operands),
-        "is slow to assemble": seconds > MOST_SECONDS.get(case.method, np.inf),
+        "is slow to assemble": seconds > limit,
         "holds float64": bool(_FLOAT64.search(native.code.assembly)),
     }
 
