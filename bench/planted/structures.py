@@ -91,6 +91,7 @@ STRUCTURES = {
     "pooled-lp": Structure("pooled", 1, 8, LP, equations=2, inequalities=5),
     "pooled-qp": Structure("pooled", 1, 8, QP, equations=3, inequalities=4),
     "pooled-lasso": Structure("pooled", 3, 10, ("LeastSquares", "L1")),
+    "pooled-separable": Structure("pooled", 3, 8, ("SquaredDistance", "L1", "Box")),
     "pooled-simplex": Structure("pooled", 1, 30, SPARSEMAX),
     "pooled-ball": Structure("pooled", 2, 5, ("Linear", "Ball", "Box"), explicit_tol=True),
     "pooled-sdp": Structure("pooled", 1, 16, ("Linear", "Semidefinite", "Affine"), equations=5),

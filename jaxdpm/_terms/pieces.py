@@ -31,6 +31,12 @@ class Piece(NamedTuple):
     def form(self) -> PieceForm:
         return self.outer.form
 
+    @property
+    def is_separable(self) -> bool:
+        """Returns whether it acts on each variable alone, so that its curvature is diagonal."""
+        is_simple = self.form in ("linear", "square") or self.outer.separable
+        return self.matrix is None and is_simple
+
     def linear(self, x: Array) -> Array:
         return x if self.matrix is None else self.matrix @ x
 

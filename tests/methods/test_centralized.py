@@ -93,6 +93,20 @@ def test_it_takes_no_channel():
         jd.solve(layers.in_halfspaces(*FIRST), POOLED, channel=jd.channels.Drop(0.1), key=0)
 
 
+def test_separable_terms_need_no_matrix():
+    points = np.random.default_rng(0).normal(size=(4, 300))
+
+    def solved(points):
+        problem = jd.Problem(f.SquaredDistance(points) + f.L1(0.1), s.Box(-0.5, 0.5))
+        return jd.solve(problem, POOLED).mean
+
+    mean = points.mean(0)
+    expected = np.clip(mean - mean.clip(-0.1, 0.1), -0.5, 0.5)
+    traced = jax.jit(solved).trace(points)
+    np.testing.assert_allclose(traced.lower().compile()(points), expected, atol=1e-8)
+    assert "300,300" not in str(traced.jaxpr)
+
+
 @pytest.mark.slow
 def test_beyond_a_dense_factorization():
     random, n = np.random.default_rng(0), 3000

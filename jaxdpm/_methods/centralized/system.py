@@ -3,6 +3,7 @@
 Its matrix is H + K'WK with W = r (I - P), as in `_optimality.kkt`, plus a proximal term. It is
 formed in the coordinates of a fixed metric, so that it does not square the condition number of the
 data. Where that would be too large, the metric is diagonal and the system is solved by MINRES.
+Where every piece is separable, the matrix itself is diagonal.
 """
 
 from collections.abc import Callable
@@ -25,13 +26,18 @@ from jaxdpm._optimality.whitening import Layout, Whitening, in_basis, is_small, 
 _CONSTANT = ("square", "quadratic")  # the forms of pieces whose Hessians never change
 
 
+def _is_separable(program: Program) -> bool:
+    return not program.any_piece(lambda piece: not piece.is_separable)
+
+
 def is_full(program: Program) -> bool:
     m, n = program.shape
-    return is_small(m, n) if program.is_consensus else is_small(1, m * n)
+    fits = is_small(m, n) if program.is_consensus else is_small(1, m * n)
+    return fits and not _is_separable(program)
 
 
 def pace_for(program: Program) -> const.Pace:
-    return const.DIRECT if is_full(program) else const.ITERATIVE
+    return const.DIRECT if is_full(program) or _is_separable(program) else const.ITERATIVE
 
 
 def _hessian(program: Program, x: Points, forms: tuple[str, ...]) -> Callable[[Array], Array]:
@@ -121,8 +127,9 @@ def factorized(
         unit = jnp.maximum(trees.length(b), jnp.finfo(b.dtype).tiny)
         return unit * minres(operator, b / unit, const.SOLVE_SHARE, 0.0, const.MOST_ITERATIONS).x
 
-    return Solver(
-        lambda g: scales * lax.custom_linear_solve(scaled, scales * g, by_minres, symmetric=True),
-        lambda g: trees.length(scales * g),
-        metric.basis * scales,
-    )
+    def solve(g: Array) -> Array:
+        if _is_separable(program):
+            return scales * (scales * g)
+        return scales * lax.custom_linear_solve(scaled, scales * g, by_minres, symmetric=True)
+
+    return Solver(solve, lambda g: trees.length(scales * g), metric.basis * scales)
