@@ -92,6 +92,7 @@ STRUCTURES = {
     "pooled-qp": Structure("pooled", 1, 8, QP, equations=3, inequalities=4),
     "pooled-lasso": Structure("pooled", 3, 10, ("LeastSquares", "L1")),
     "pooled-separable": Structure("pooled", 3, 8, ("SquaredDistance", "L1", "Box")),
+    "pooled-box": Structure("pooled", 2, 8, ("SquaredDistance", "Box")),
     "pooled-simplex": Structure("pooled", 1, 30, SPARSEMAX),
     "pooled-ball": Structure("pooled", 2, 5, ("Linear", "Ball", "Box"), explicit_tol=True),
     "pooled-sdp": Structure("pooled", 1, 16, ("Linear", "Semidefinite", "Affine"), equations=5),
@@ -137,6 +138,7 @@ STRUCTURES = {
     "shared-fit": Structure(
         "shared", 6, 3, ("LeastSquares", "L1", "Ball"), "complete", overlap=2, explicit_tol=True
     ),
+    "shared-separable": Structure("shared", 13, 10, ("SquaredDistance", "L1", "Box"), overlap=3),
     "shared-centralized": Structure(
         "shared", 3, 5, ("Quadratic", "Box", "Affine"), equations=2, overlap=1, centralized=True
     ),

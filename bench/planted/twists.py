@@ -122,7 +122,8 @@ def _fits(structure: Structure, twist: str) -> bool:
             return not structure.has("Semidefinite")
         case "huge-cost" | "masks":
             separable = structure.terms[0] in ("Linear", "Quadratic", "SquaredDistance")
-            return separable and structure.has("Box", "Simplex")
+            # A bound at 0 would lie on the kink of an L1 norm.
+            return separable and structure.has("Box", "Simplex") and not structure.has("L1")
         case "repeated-row":
             # Rows of agents that hold the same variables may repeat one another.
             agents = 1 if structure.coupled else structure.m

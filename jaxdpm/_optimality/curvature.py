@@ -59,6 +59,16 @@ def layout_of(program: Program) -> Layout:
     return "whole" if is_dense(program) or (is_round and is_cheap) else "diagonal"
 
 
+def has_separable_agents(program: Program) -> bool:
+    return not program.agents.any_piece(lambda piece: not piece.is_separable)
+
+
+def storage_of(program: Program) -> Layout:
+    """Returns how B is kept. A block holds only the diagonal of the ties, so it may be diagonal."""
+    layout = layout_of(program)
+    return "diagonal" if layout == "blocks" and has_separable_agents(program) else layout
+
+
 def curvature_diagonals(program: Program, x: Points, weights: Rows) -> tuple[Array, Array]:
     """Returns the diagonals of K'WK with the least squares in f, and of f's other Hessians."""
 

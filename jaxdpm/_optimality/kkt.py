@@ -37,6 +37,7 @@ from jaxdpm._optimality.curvature import (
     is_norm,
     layout_of,
     own_penalties,
+    storage_of,
 )
 from jaxdpm._optimality.program import Point, Program, Rows
 from jaxdpm._optimality.rounding import Residual, Sizes
@@ -140,7 +141,7 @@ class Linearization(NamedTuple):
         rounded = of_hessians + program.pooled(program.adjoint(whole, x, jnp.square))
         diagonal, units = of_rows + of_hessians, program.sharers * units
         finer = of_norms if self.layout == "whole" and program.any_piece(is_norm) else None
-        return whitening(curvature, self.layout, diagonal, rounded, units, finer)
+        return whitening(curvature, storage_of(program), diagonal, rounded, units, finer)
 
     def change(self, basis: Whitening, step: Step) -> Point:
         """Returns dx, dz and dy."""
@@ -229,7 +230,7 @@ def polish(
 
     (m, n), no = program.shape, jnp.asarray(False)
     shape = {"whole": (1, units.size, units.size), "blocks": (m, n, n), "diagonal": units.shape}
-    start = Root(first, r, Whitening(jnp.zeros(shape[layout_of(program)], units.dtype), no), no)
+    start = Root(first, r, Whitening(jnp.zeros(shape[storage_of(program)], units.dtype), no), no)
     return lax.while_loop(
         lambda carry: carry[-1], iterate, (start, trees.zeros(r), jnp.int32(0), ~no)
     )[0]

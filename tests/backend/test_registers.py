@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import jaxdpm as jd
-from jaxdpm._backend import BLOCKS, STEPS, Batch
+from jaxdpm._backend import BLOCKS, STEPS, Batch, cores
 from jaxdpm._backend.gpu import trips
 from jaxdpm._backend.gpu.compiler import compile_kernel
 from jaxdpm._jax.equations import opened
@@ -114,7 +114,8 @@ def test_a_result_has_the_same_bits_whatever_shares_its_warp():
     ids=["cycle", "star", "large"],
 )
 def test_the_layout_follows_from_the_graph_and_the_size(network, n, fits, plans):
-    anchors, alphas = oracles.anchors(network.size, n), np.array([0.02, 0.05])
+    """Each core stands for a device here, and a launch of one job keeps to shared memory."""
+    anchors, alphas = oracles.anchors(network.size, n), np.linspace(0.02, 0.05, 2 * cores())
     problem = jd.Problem(jd.functions.Distance(anchors), network=network)
     with emulated(seeds=(1,), checked=False):
         table = jd.sweep(problem, jd.DPM(), {"alpha": alphas}, x0=5.0, tol=0, max_steps=5)

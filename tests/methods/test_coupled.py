@@ -370,3 +370,18 @@ SIZES = [jd.Agent(F.SquaredDistance(np.ones(n))) for n in (1, 3)]
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_separable_agents_need_no_matrix():
+    """Two agents under an L1 edge cost each move toward their mean, by at most its weight."""
+    points = np.random.default_rng(0).normal(size=(2, 300))
+
+    def solved(points):
+        cost = jd.coupling.EdgeCost(jd.functions.L1(0.3))
+        own = jd.functions.SquaredDistance(points)
+        return jd.solve(jd.Problem(own, network=jd.networks.chain(2), coupling=cost)).x
+
+    expected = points + np.clip(points.mean(0) - points, -0.3, 0.3)
+    traced = jax.jit(solved).trace(points)
+    np.testing.assert_allclose(traced.lower().compile()(points), expected, atol=1e-6)
+    assert "300,300" not in str(traced.jaxpr)

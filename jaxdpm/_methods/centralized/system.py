@@ -19,7 +19,7 @@ from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Points, norm, signs
 from jaxdpm._numerics.cholesky import inverse_root
 from jaxdpm._numerics.minres import minres
-from jaxdpm._optimality.curvature import Prox, curvature_diagonals
+from jaxdpm._optimality.curvature import Prox, curvature_diagonals, has_separable_agents
 from jaxdpm._optimality.program import Program, Rows
 from jaxdpm._optimality.whitening import Layout, Whitening, in_basis, is_small, whitening
 
@@ -27,7 +27,7 @@ _CONSTANT = ("square", "quadratic")  # the forms of pieces whose Hessians never 
 
 
 def _is_separable(program: Program) -> bool:
-    return not program.any_piece(lambda piece: not piece.is_separable)
+    return has_separable_agents(program) and not program.ties
 
 
 def is_full(program: Program) -> bool:

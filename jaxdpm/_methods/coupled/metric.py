@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxdpm._methods.coupled.system import System, SystemRows, Variables
 from jaxdpm._numerics.arrays import Points
-from jaxdpm._optimality.curvature import curvature_diagonals
-from jaxdpm._optimality.whitening import whitening
+from jaxdpm._optimality.curvature import curvature_diagonals, has_separable_agents
+from jaxdpm._optimality.whitening import Layout, Whitening, whitening
 from jaxdpm._problem.coupling import charges, use
 from jaxdpm._terms.pieces import Piece
 
@@ -21,7 +21,7 @@ from jaxdpm._terms.pieces import Piece
 class LocalMetric(NamedTuple):
     """Holds a matrix B with B'HB = I."""
 
-    roots: Array  # (m, n, n): its part for x
+    roots: Whitening  # its part for x: a matrix for each agent, or a diagonal
     smooth: Any  # the Hessians of the smooth pieces, as H holds them
     # The next three are None without a budget.
     scales: Any  # 1 / √s
@@ -54,12 +54,13 @@ class LocalMetric(NamedTuple):
             return total + charges(budget.a, series * use(budget.a, d)) if budget else total
 
         diagonal = of_rows + of_hessians + of_links
-        roots = whitening(curvature, "blocks", diagonal, of_hessians, units).basis
+        layout: Layout = "diagonal" if has_separable_agents(own) and not budget else "blocks"
+        roots = whitening(curvature, layout, diagonal, of_hessians, units)
         return cls(roots, smooth.own, scales, series, spread)
 
     def unwhitened(self, system: System, y: Variables) -> Variables:
         """Returns By."""
-        x = jnp.einsum("ijk,ik->ij", self.roots, y.x)
+        x = self.roots.unwhitened(y.x)
         if not (budget := system.coupling.budget):
             return Variables(x, None)
         flows = self.scales * y.flows
@@ -73,4 +74,4 @@ class LocalMetric(NamedTuple):
             pull = system.total(self.scales**2 * flows)
             x -= charges(budget.a, self.series * pull)
             flows = self.scales * (flows - system.at_ends(self.spread * pull))
-        return Variables(jnp.einsum("ijk,ij->ik", self.roots, x), flows)
+        return Variables(self.roots.whitened(x), flows)
