@@ -147,7 +147,7 @@ def report_bundles() -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("target", choices=["h100", "v5e", "bundles"])
+    parser.add_argument("target", choices=["kernels", "h100", "v5e", "bundles"])
     parser.add_argument("only", nargs="?", default="", help="a pattern for the cases' names")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -157,10 +157,11 @@ def main() -> None:
 
     if options.target == "bundles":
         broken = report_bundles()
-    elif options.target == "h100":
+    elif options.target == "kernels":
         broken = steps.report([row for row in steps.ROWS if matching([steps.case_of(row)])])
         broken += gpu_kernels.report(matching([*cases.KERNELS, *cases.COUPLED_KERNELS]))
-        broken += report("h100", matching(cases.EVERYWHERE))
+    elif options.target == "h100":
+        broken = report("h100", matching(cases.EVERYWHERE))
     else:
         broken = report("v5e", matching([*cases.EVERYWHERE, Case("DPM", "median", "resident")]))
         broken += report("v6e", matching([Case("MultiplierDPM", "halfspaces", "resident", 0)]))
