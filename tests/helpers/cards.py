@@ -2,16 +2,12 @@
 
 import contextlib
 import os
-import weakref
 from unittest import mock
 
 import jax
 
-from jaxdpm._backend import call
 from jaxdpm._backend.gpu import compiler, probes, ptx
-from jaxdpm._drivers import hosted
-from jaxdpm._drivers.workers import gpu
-from tests.helpers.threads import emulated
+from tests.helpers.threads import emulated, launched_by
 
 
 def has_card():
@@ -33,16 +29,8 @@ def _on_card():
         launches.append(text)
         return launch(text, *rest)
 
-    hosted._hosted.cache_clear()
-    with (
-        mock.patch.dict(os.environ, JAXDPM_PATH="resident"),
-        mock.patch.object(ptx, "launch", noted),
-        mock.patch.object(call, "_programs", weakref.WeakKeyDictionary()),
-        mock.patch.object(compiler, "_FEW_JOBS", 0),
-        mock.patch.object(gpu, "_check", lambda *_: None),  # the test is the check
-    ):
+    with launched_by(noted, checked=False):  # the test is the check
         yield launches
-    hosted._hosted.cache_clear()
 
 
 @contextlib.contextmanager

@@ -92,6 +92,21 @@ def run(text, blocks, threads, operands, results, seed):
 
 
 @contextlib.contextmanager
+def launched_by(launch, checked):
+    """In this block kernels are chosen and compiled anew, and `launch` runs them."""
+    hosted._hosted.cache_clear()
+    with (
+        mock.patch.dict(os.environ, JAXDPM_PATH="resident"),
+        mock.patch.object(ptx, "launch", launch),
+        mock.patch.object(call, "_programs", weakref.WeakKeyDictionary()),
+        mock.patch.object(compiler, "_FEW_JOBS", 0),  # it would leave one large job to XLA
+        mock.patch.object(gpu, "_check", gpu._check if checked else lambda *_: None),
+    ):
+        yield
+    hosted._hosted.cache_clear()
+
+
+@contextlib.contextmanager
 def emulated(seeds=(0, 1), change=lambda text: text, checked=True):
     """In this block the CPU stands in for a GPU with JAXDPM_PATH=resident. It yields the launches.
 
@@ -114,16 +129,11 @@ def emulated(seeds=(0, 1), change=lambda text: text, checked=True):
         # `pure_callback` copies large operands on XLA's own threads, and can wait there for ever.
         return buffer_callback(on_host, list(results))(*operands)
 
-    hosted._hosted.cache_clear()
     with (
-        mock.patch.dict(os.environ, JAXDPM_PATH="resident"),
-        mock.patch.multiple(ptx, assembly=change, launch=launch),
-        mock.patch.multiple(call, _for_cpu=call._for_gpu, _programs=weakref.WeakKeyDictionary()),
-        mock.patch.object(compiler, "_FEW_JOBS", 0),  # it would leave one large job to XLA
+        launched_by(launch, checked),
+        mock.patch.object(ptx, "assembly", change),
+        mock.patch.object(call, "_for_cpu", call._for_gpu),
         mock.patch.object(paths, "KERNEL_PLATFORMS", ("cpu",)),
-        mock.patch.multiple(
-            gpu, check_launches=id, _check=gpu._check if checked else lambda *_: None
-        ),
+        mock.patch.object(gpu, "check_launches", id),
     ):
         yield launches
-    hosted._hosted.cache_clear()

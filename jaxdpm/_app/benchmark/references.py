@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdpm._backend.gpu.instructions import WARP
+
 START, THETA, Q1, Q2 = 5.0, 0.5, 0.2, 0.5  # as in the paper's Example 3
 CUDA_SOURCE = Path(__file__).parents[3] / "bench/dpm.cu"  # only a checkout has it
-_WARP = 32
 _OWN = 5  # agents in a thread, which takes the fewest instructions at 20 x 10
 
 
@@ -57,10 +58,10 @@ def by_cuda(anchors: Array, alphas: Array, steps: int) -> Array:
     from jaxdpm._backend.gpu import ptx  # noqa: PLC0415 (LLVM is slow to load)
 
     (agents, variables), runs = anchors.shape, len(alphas)
-    blocks = -(-runs // (_WARP // (agents // _OWN)))
+    blocks = -(-runs // (WARP // (agents // _OWN)))
     operands = anchors, alphas, jnp.array([runs, steps], np.int32)
     results = [jax.ShapeDtypeStruct((runs, agents, variables), np.float32)]
-    (x,) = ptx.launch(cuda_assembly(agents, variables, _OWN), blocks, _WARP, operands, results)
+    (x,) = ptx.launch(cuda_assembly(agents, variables, _OWN), blocks, WARP, operands, results)
     return jnp.mean(x, 1)
 
 

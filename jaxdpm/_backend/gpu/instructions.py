@@ -114,20 +114,17 @@ class DeviceBuilder(Builder):
     def total(self, mask: str, op: str, x: Value, width: int, stride: int = 1) -> Value:
         """Reduces x over `width` lanes that are `stride` apart, by a tree. All get equal bits."""
         distances = [2**k for k in range((width - 1).bit_length())]
-        if width.bit_count() == 1:
-            for distance in distances:
-                x = self.apply(
-                    op, x, self.shuffle(mask, x, constant(distance * stride, WORD), "bfly")
-                )
-            return x
+        is_butterfly = width.bit_count() == 1  # which leaves the total in every lane
         for distance in distances:
-            joined = self.apply(
-                op, x, self.shuffle(mask, x, constant(distance * stride, WORD), "down")
-            )
+            offset = constant(distance * stride, WORD)
+            partner = self.shuffle(mask, x, offset, "bfly" if is_butterfly else "down")
+            joined = self.apply(op, x, partner)
             # Of an odd number of partial results, the last has no partner.
             if -(-width // distance) % 2:
                 has_partner = self.apply("lt", THREAD, index((width - distance) * stride))
                 joined = self.apply("select", has_partner, joined, x)
             x = joined
+        if is_butterfly:
+            return x
         offset = self.apply("convert", self.apply("rem", THREAD, index(stride)), dtype=WORD)
         return self.shuffle(mask, x, self.apply("add", FIRST_LANE, offset))

@@ -63,7 +63,7 @@ class Phases:
         self.memory.pointers, self.memory.pinned = {}, set()
         self.parts: list[Phase | Loop] = []
         self.uses = collections.defaultdict[Buffer, float](float)
-        self._frequency, self.is_in_step = 1.0, False
+        self._frequency = 1.0
         self.thread_copy = self.code.variable(np.dtype(np.uint32), pinned=True)
 
     def start(self, buffer: Buffer) -> str:
@@ -95,10 +95,10 @@ class Phases:
     def _thread(self) -> Value:
         """Returns this thread's number.
 
-        Outside the steps it is read anew for each loop. Otherwise LLVM would compute the addresses
-        of all loops once, and they would take up registers while the steps run.
+        With the steps in registers it is read anew for each loop. Otherwise LLVM would compute the
+        addresses of all loops once, and they would take up registers while the steps run.
         """
-        if self.is_in_step or not self.memory.pinned:
+        if not self.memory.pinned:
             return THREAD
         return self.code.apply("convert", self.thread_copy.get(), dtype=INDEX)
 

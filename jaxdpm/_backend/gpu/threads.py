@@ -136,11 +136,8 @@ class Function:
             code.go_on(f"{name}.test")
             code.branch(self._flag(region), f"{name}.trip", f"{name}.done")
             code.label(f"{name}.trip")
-            was_in_step = self.phases.is_in_step
-            self.phases.is_in_step |= region.is_step
             self.steps(region.steps, is_hot(region))
             self._end_trip(region, loop)
-            self.phases.is_in_step = was_in_step
             code.write(f"br label %{name}.{'test' if loop.repeats else 'done'}")
         code.label(f"{name}.done")
         if region.is_step:
