@@ -12,7 +12,12 @@ def pytest_terminal_summary(terminalreporter):
 
 @pytest.fixture(params=["resident", "wide"])
 def path(request):
-    """Chooses the path. A test of the resident one fails unless it launches a kernel."""
-    with optimized(has_card()), on_path(request.param) as launches:
-        yield request.param
+    return request.param
+
+
+@pytest.fixture
+def launches(path):
+    """Runs the test on the path. On the resident one it fails unless it launches a kernel."""
+    with optimized(has_card()), on_path(path) as launches:
+        yield launches
         assert launches is None or launches, "no kernel was launched"

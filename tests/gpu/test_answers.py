@@ -26,7 +26,7 @@ ALPHAS = np.linspace(0.05, 0.45, 41)
         (70, 3, "chain", np.float32),
     ],
 )
-def test_dpm_ends_where_the_transcription_does(path, m, n, graph, dtype):
+def test_dpm_ends_where_the_transcription_does(launches, path, m, n, graph, dtype):
     anchors, network = oracles.anchors(m, n), getattr(jd.networks, graph)(m)
     problem = jd.Problem(jd.functions.Distance(anchors.astype(dtype)), network=network)
     method, options = jd.DPM(theta0=m / 10, sigma_min=0.3), {"x0": 5.0, "tol": 0, "max_steps": 150}
@@ -57,14 +57,14 @@ def test_a_draw_gives_what_the_plain_program_does(seed, path):
     ("structure", "precision", "mode"),
     [("consensus-lasso", "float32", "reverse"), ("budget-qp", "float64", "forward")],
 )
-def test_a_sample_of_the_planted_study_holds_nothing_wrong(path, structure, precision, mode):
+def test_a_sample_of_the_planted_study_holds_nothing_wrong(launches, structure, precision, mode):
     runs._program.cache_clear()
     results = list(study(12, [structure], seed=7, precisions=[precision], derivatives=mode))
     assert [result for result in results if result.wrong] == []
     assert sum(result.converged for result in results) >= 10
 
 
-def test_an_interrupted_sweep_resumes(path, tmp_path, monkeypatch):
+def test_an_interrupted_sweep_resumes(launches, path, tmp_path, monkeypatch):
     monkeypatch.setattr(gpu, "_MOST_JOBS", 8)
     monkeypatch.setattr(store, "save_result", lambda *_: None)  # it needs h5netcdf
     saved, save = [], store.Store.save_block
