@@ -5,7 +5,7 @@ import math
 from typing import Any, Literal, NamedTuple
 
 from jaxdpm._backend import ir
-from jaxdpm._backend.fusion import Fusion, Step
+from jaxdpm._backend.fusion import DENSE, Fusion, Step
 from jaxdpm._backend.ir import Node, Region, Shape
 from jaxdpm._backend.passes import is_in_place, overwritten
 
@@ -136,6 +136,9 @@ class Allocator:
             return results
         if x.op == "put":
             return []
+        if x.op in DENSE:
+            x.place = self._place(x)
+            return [x]
         inner, temporary = x.attr, []
         for carry in inner.carries:
             carry.param.place = carry.target = home = carry.result.place

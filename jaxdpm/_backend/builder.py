@@ -130,8 +130,9 @@ class Builder:
         self.known = outer
 
     @contextlib.contextmanager
-    def loop(self, length: int, vectorize: bool = True) -> Iterator[Value]:
+    def loop(self, length: int | Value, vectorize: bool = True) -> Iterator[Value]:
         """Opens a loop of at least one trip."""
+        end = length.text if isinstance(length, Value) else length
         before, head, i = self._block, self.name("loop"), self.name()
         self.write(f"br label %{head}")
         self.label(head)
@@ -140,7 +141,7 @@ class Builder:
             yield Value(i, INDEX)
         after = self.assign(f"add nuw nsw i64 {i}, 1")
         self.fill(line, f"{i} = phi i64 [0, %{before}], [{after}, %{self._block}]")
-        more = self.assign(f"icmp ne i64 {after}, {length}")
+        more = self.assign(f"icmp ne i64 {after}, {end}")
         self.write(f"br i1 {more}, label %{head}, label %{head}.end{'' if vectorize else _SCALAR}")
         self.label(f"{head}.end")
 

@@ -16,7 +16,8 @@ from typing import Any
 from jaxdpm._backend.ir import FIRST, Node, Region, Shape
 
 _GIVEN = frozenset({"input", "table", "job", "param", "result", "undefined"})  # no code makes them
-_OPAQUE = frozenset({"loop", "jobs", "put", "fortran"})  # each is a step of its own
+DENSE = frozenset({"product", "cholesky", "substitution"})  # see `cpu.algebra`
+_OPAQUE = DENSE | {"loop", "jobs", "put", "fortran"}  # each is a step of its own
 _FEW = 8  # entries, which are copied sooner than two buffers are swapped
 
 # An array in memory, and for each of its axes the reader's own that indexes it, or None.
@@ -47,7 +48,11 @@ class Step:
 
 def domain(x: Node) -> Shape:
     """Returns the indices that computing x runs over."""
-    return x.args[0].shape if x.op == "reduce" else x.args[1].shape if x.op == "put" else x.shape
+    if x.op in ("cholesky", "substitution"):  # sums within a triangle are about this long
+        return *x.shape, -(-x.shape[0] // (6 if x.op == "cholesky" else 2))
+    if x.op in ("reduce", "product"):
+        return x.args[0].shape
+    return x.args[1].shape if x.op == "put" else x.shape
 
 
 def statements(nest: Nest) -> int:

@@ -8,6 +8,7 @@
 | add, select, ... | from the entries of the operands there; `builder` has the list |
 | reduce | a sum, or the like, over some axes |
 | put | another array, with some entries replaced or added to |
+| product, cholesky, substitution | a matrix product, a factor L, or L^-1 B, for a CPU |
 | param, result | a loop's value inside it, and after it; a result of a LAPACK routine |
 
 A node is made once for each distinct operation, which eliminates common subexpressions. It goes in
@@ -260,7 +261,7 @@ def put(
 
 def undefined(shape: Shape, dtype: Any) -> Node:
     """Returns an array that nothing reads before it is written."""
-    return Node("undefined", (), shape, dtype, None, _current.get())
+    return Node("undefined", (), shape, dtype, None, _current.get().root)
 
 
 def fortran(routine: str, *arguments: Node) -> list[Node]:

@@ -102,8 +102,8 @@ def test_it_leaves_large_products_to_xla():
     def power(x):
         return natively(lambda: lax.fori_loop(0, 99, lambda _, y: y @ x, x), True)
 
-    assert is_native(power, np.eye(8))
-    assert not is_native(power, np.eye(500))
+    assert is_native(power, np.eye(500))
+    assert not is_native(power, np.eye(1024))
 
 
 def test_a_compiler_that_fails_steps_aside(monkeypatch):

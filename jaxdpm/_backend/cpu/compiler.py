@@ -10,7 +10,7 @@ import jax
 
 from jaxdpm._backend import Batch, DeclinedError, log, passes
 from jaxdpm._backend.allocation import Allocator, Arena
-from jaxdpm._backend.cpu import machine
+from jaxdpm._backend.cpu import algebra, machine
 from jaxdpm._backend.cpu.lanes import Module, write_program
 from jaxdpm._backend.fusion import Fusion
 from jaxdpm._backend.ir import Node
@@ -71,6 +71,8 @@ def compile_program(program: Any, batches: Sequence[Batch], cores: int, calls: f
     passes.find_resumable_loop(nodes)
     if (width := width_for(nodes, -(-jobs // cores))) > 1:
         passes.analyse_divergence(nodes)
+    algebra.isolate_products(nodes)
+    nodes = passes.eliminate_dead_code(whole)
     fusion = Fusion(passes.insert_copies(nodes), _CACHED // width**2)
     fusion.schedule(whole.region)
     buffers = len(program.invars) + len(program.outvars)

@@ -15,7 +15,8 @@ import numpy as np
 
 from jaxdpm._backend.allocation import POINTER, Buffer, Place
 from jaxdpm._backend.builder import METADATA, Builder, Value, table
-from jaxdpm._backend.fusion import Fusion, Step, entries, work
+from jaxdpm._backend.cpu.algebra import DenseKernel, width_of
+from jaxdpm._backend.fusion import DENSE, Fusion, Step, entries, work
 from jaxdpm._backend.ir import INDEX, Node, Region
 from jaxdpm._backend.kernels import Kernel, Memory
 
@@ -117,10 +118,10 @@ class Function:
             f"call void @{name}(ptr %arena, ptr %queue, i32 {mask})"
         )
 
-    def _kernel(self, write: Callable[[Memory], None], hot: bool, mask: str) -> None:
+    def _kernel(self, write: Callable[[Memory], None], hot: bool, mask: str, width: int) -> None:
         """Writes a function, whose parameters tell LLVM that its buffers do not overlap."""
         names: dict[Buffer, str] = {}
-        code = Builder(self.width, self.module.declarations)
+        code = Builder(width, self.module.declarations)
         write(Memory(code, lambda buffer: names.setdefault(buffer, f"%b{len(names)}")))
         parameters = ", ".join(["i32 %mask", *(f"ptr noalias {name}" for name in names.values())])
         arguments = ", ".join([f"i32 {mask}", *(f"ptr {self._start(buffer)}" for buffer in names)])
@@ -143,13 +144,13 @@ class Function:
                 with memory.code.loop(size // (self.width * ends[0].dtype.itemsize)) as i:
                     memory.store(ends[1], (i,), memory.load(ends[0], (i,)), flags)
 
-            self._kernel(write, self.module.hot < math.inf, "%mask")
+            self._kernel(write, self.module.hot < math.inf, "%mask", self.width)
 
     def steps(self, region: Region, mask: str) -> None:
         for step in region.steps:
             x = step.opaque
             with self.code.scope():
-                if x is None or x.op == "put":
+                if x is None or x.op == "put" or x.op in DENSE:
                     self._arrays(step, mask)
                 elif x.op == "fortran":
                     self._fortran(x, mask)
@@ -163,15 +164,16 @@ class Function:
                 mask = self.code.assign(f"xor i32 {mask}, {busy}")  # only the rest have results
 
     def _arrays(self, step: Step, mask: str) -> None:
-        if (put := step.opaque) and put.args[0].op != "undefined":
-            self._copy(put.args[0].place, put.place, put.place.buffer.size)
+        if (x := step.opaque) and x.op == "put" and x.args[0].op != "undefined":
+            self._copy(x.args[0].place, x.place, x.place.buffer.size)
+        kernel = DenseKernel if x and x.op in DENSE else Kernel
         hot = self.frequency * entries(step) >= self.module.hot
 
         def write(memory: Memory) -> None:
-            Kernel(memory, self.module.fusion, step, _UNROLLED if hot else (0, 0)).write()
+            kernel(memory, self.module.fusion, step, _UNROLLED if hot else (0, 0)).write()
 
-        if entries(step) > 1 or any(x.op == "output" for x in step.nest.nodes):
-            self._kernel(write, hot, mask)
+        if entries(step) > 1 or any(x.op in ("output", *DENSE) for x in step.nest.nodes):
+            self._kernel(write, hot, mask, width_of(step, self.width))
         else:
             write(self.memory)
 

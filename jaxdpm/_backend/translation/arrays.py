@@ -14,9 +14,7 @@ from jaxdpm._backend.translation import TARGET
 _MOST_CHOICES = 4  # an entry of a concatenation loads from every piece, so more are copied instead
 LONG_SUM = 128  # a longer running sum in float32 would round worse than XLA's tree does
 _SHORT_SUM = 16  # a product over so few terms keeps each sum in a register
-# From this many multiplications on, with at least so many rows and columns, the blocked and
-# threaded matrix product of XLA is several times faster than plain loops.
-_LARGE_PRODUCT, _LEAST_SIDE = 2**21, 32
+_LEAST_SIDE = 32  # rows and columns. With fewer, even a large product mostly waits for memory
 _LONGEST_SORT = 4096  # beyond it the n log² n comparisons of a sorting network lose
 
 
@@ -158,7 +156,8 @@ def dot(a: Node, b: Node, numbers: Any, shape: Shape) -> Node:
     ]
     rows, columns = (math.prod(x.shape[k] for k in f) for x, f in zip((a, b), free, strict=True))
     lengths = [a.shape[k] for k in summed[0]]
-    if rows * columns * math.prod(lengths) >= _LARGE_PRODUCT and min(rows, columns) >= _LEAST_SIDE:
+    is_large = rows * columns * math.prod(lengths) >= TARGET.get().large_product
+    if is_large and min(rows, columns) >= _LEAST_SIDE:
         size = f"{rows} x {math.prod(lengths)} x {columns}"
         raise DeclinedError(f"XLA is faster at a matrix product of {size}")
     # A long sum goes outside the last axis of the result, if that one is contiguous in memory.

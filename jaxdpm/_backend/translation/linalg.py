@@ -1,4 +1,4 @@
-"""Factorizes one matrix at a time, by the same routines of LAPACK that XLA calls."""
+"""Factorizes one matrix at a time, mostly by the same routines of LAPACK that XLA calls."""
 
 import functools
 import math
@@ -13,6 +13,9 @@ from jaxdpm._backend.translation import arrays, numbers
 
 _INT = np.dtype(np.int32)
 _BLOCK = 64  # columns of workspace, which is the most that LAPACK's blocked routines ask for
+# Up to this size `cpu.algebra` factorizes and substitutes. It works in all the lanes at once, and
+# starts no threads beside ours.
+_OWN = 128
 
 
 def _call(name: str, dtype: Any, *arguments: Any) -> list[Node]:
@@ -76,6 +79,10 @@ def _triangle(a: Node, lower: bool) -> Node:
 
 @for_each_matrix
 def cholesky(a: Node, **_: Any) -> list[Node]:
+    if (n := a.shape[0]) <= _OWN:
+        factor = ir.node("cholesky", [a], a.shape, a.dtype)
+        is_definite = ir.reduce("and", ir.view(factor, (n,), (0, 0)) > 0, [0])
+        return _unless(~is_definite, _triangle(factor, lower=True))
     out = _call("potrf", a.dtype, "L", a.shape[0], a, a.shape[0], 0)
     return _unless(apply("ne", out[-1], 0), out[2])
 
@@ -130,8 +137,28 @@ def qr(a: Node, *, full_matrices: bool, pivoting: bool, **_: Any) -> list[Node]:
     return [q, _triangle(ir.view(out[2], (width, n), (0, 1)), lower=False)]
 
 
+def _reversed(x: Node, axes: Sequence[int]) -> Node:
+    backward = {a: x.shape[a] - 1 - ir.iota(x.shape, a) for a in axes}
+    return ir.view(x, x.shape, [backward.get(a, a) for a in range(2)])
+
+
+def _substituted(a: Node, b: Node, lower: bool) -> Node:
+    """Returns A^-1 B. Read backward, an upper triangle is a lower one."""
+    if not lower:
+        return _reversed(_substituted(_reversed(a, (0, 1)), _reversed(b, [0]), True), [0])
+    return ir.node("substitution", [a, b], b.shape, b.dtype)
+
+
 @for_each_matrix
 def triangular_solve(a: Node, b: Node, **p: Any) -> list[Node]:
+    if a.shape[0] <= _OWN:
+        if p["unit_diagonal"]:
+            a = select(apply("eq", ir.iota(a.shape, 0), ir.iota(a.shape, 1)), 1, a)
+        turned = p["transpose_a"] == p["left_side"]  # XA = B is A'X' = B'
+        a, lower = _transposed(a) if turned else a, p["lower"] != turned
+        if p["left_side"]:
+            return [_substituted(a, b, lower)]
+        return [_transposed(_substituted(a, _transposed(b), lower))]
     form = "RL"[p["left_side"]], "UL"[p["lower"]], "NT"[p["transpose_a"]], "NU"[p["unit_diagonal"]]
     return [
         _call("trsm", a.dtype, *form, *b.shape, const(1, a.dtype), a, a.shape[0], b, b.shape[0])[9]
