@@ -1,6 +1,7 @@
 """Defines the primitive behind `natively`.
 
 It puts compiling off until lowering, when the platform, the devices and any batch axes are known.
+If it `skips`, its first operand says for each job whether to run it.
 """
 
 import functools
@@ -26,7 +27,7 @@ from jaxdpm._backend import (
     unless_declined,
     without_collection,
 )
-from jaxdpm._jax.equations import dependents, opened, put_at, variables
+from jaxdpm._jax.equations import dependents, put_at, variables
 from jaxdpm._jax.settings import own_settings
 
 T = TypeVar("T")
@@ -38,25 +39,28 @@ _programs: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDicti
 
 
 @without_collection()
-def bind(function: Callable[[], T]) -> T:
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+def bind(function: Callable[[], T], wanted: Any = None) -> T:
+    flags = () if wanted is None else (wanted,)
+    traced, shapes = jax.make_jaxpr(lambda *_: function(), return_shape=True)(*flags)
     if traced.effects or not any(isinstance(x, jax.core.Tracer) for x in traced.consts):
         if traced.effects:
             log.info("the plain program runs: it has a callback or another effect")
-        results = jax.core.eval_jaxpr(traced.jaxpr, traced.consts)
+        results = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *flags)
     else:
-        results = _call.bind(*traced.consts, program=opened(traced), batches=())
+        program = traced.jaxpr
+        program = program.replace(constvars=[], invars=[*program.invars, *program.constvars])
+        results = _call.bind(*flags, *traced.consts, program=program, batches=(), skips=bool(flags))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _for_cpu(program: Any, batches: tuple[Batch, ...]) -> Any:
+def _for_cpu(program: Any, batches: tuple[Batch, ...], skips: bool) -> Any:
     from jaxdpm._backend.cpu import compiler, runtime  # noqa: PLC0415 (LLVM is slow to load)
 
     runtime.library()  # if no code can be loaded, none need be compiled
-    return runtime.load(compiler.compile_program(program, batches, cores()))
+    return runtime.load(compiler.compile_program(program, batches, cores(), 1, skips))
 
 
-def _for_gpu(program: Any, batches: tuple[Batch, ...]) -> Any:
+def _for_gpu(program: Any, batches: tuple[Batch, ...], _: bool) -> Any:
     from jaxdpm._backend.gpu import compiler, probes  # noqa: PLC0415 (LLVM is slow to load)
 
     if (device := jax.local_devices()[0]).platform == "gpu":
@@ -64,10 +68,10 @@ def _for_gpu(program: Any, batches: tuple[Batch, ...]) -> Any:
     return compiler.compile_kernel(program, batches)
 
 
-def _native(compile_: Callable[..., Any], program: Any, batches: tuple[Batch, ...]) -> Any:
-    key, known = (compile_, batches, cores(), settings()), _programs.setdefault(program, {})
+def _native(compile_: Callable[..., Any], program: Any, *options: Any) -> Any:
+    key, known = (compile_, options, cores(), settings()), _programs.setdefault(program, {})
     if key not in known:
-        known[key] = unless_declined(lambda: compile_(program, batches))
+        known[key] = unless_declined(lambda: compile_(program, *options))
     return known[key]
 
 
@@ -91,13 +95,26 @@ def _in_turn(function: Callable[..., Any], batch: Batch, operands: Any) -> Any:
     return lax.scan(one, None, [operands[k] for k in places], batch.size)[1]
 
 
-def _plainly(*operands: Any, program: Any, batches: tuple[Batch, ...], each: Any = _at_once) -> Any:
+def _plainly(
+    *operands: Any, program: Any, batches: tuple[Batch, ...], skips: bool, each: Any = _at_once
+) -> Any:
     with own_settings():
         return _mapped(lambda own: jax.core.eval_jaxpr(program, (), *own), batches, each)(operands)
 
 
+def _filled(wanted: Any, results: Any) -> Any:
+    """A job that was skipped has left its results unwritten."""
+    flags = (lax.broadcast_in_dim(wanted, x.shape, range(wanted.ndim)) for x in results)
+    return [lax.select(flag, x, jnp.ones_like(x)) for flag, x in zip(flags, results, strict=True)]
+
+
 def _lower(
-    context: Any, *operands: Any, program: Any, batches: tuple[Batch, ...], on_gpu: bool = False
+    context: Any,
+    *operands: Any,
+    program: Any,
+    batches: tuple[Batch, ...],
+    skips: bool,
+    on_gpu: bool = False,
 ) -> Any:
     module, each = context.module_context, _at_once
 
@@ -109,29 +126,39 @@ def _lower(
             raise DeclinedError("it runs on a mesh of devices")
         # Under `vmap` every job on a CPU would take every branch, and wait for the slowest.
         each = _at_once if on_gpu else _in_turn
-        if not (native := _native(_for_gpu if on_gpu else _for_cpu, program, batches)):
+        if not (native := _native(_for_gpu if on_gpu else _for_cpu, program, batches, skips)):
             return None
         module.add_keepalive(native)
-        return mlir.lower_fun(lambda *operands: native(*operands))(context, *operands)
+
+        def run(*operands: Any) -> Any:
+            return _filled(operands[0], native(*operands)) if skips else native(*operands)
+
+        return mlir.lower_fun(run)(context, *operands)
 
     is_wanted = not on_gpu or chosen_path() == "resident"
     if is_wanted and (results := unless_declined(as_call)) is not None:
         return results
-    plain = functools.partial(_plainly, program=program, batches=batches, each=each)
+    plain = functools.partial(_plainly, program=program, batches=batches, skips=skips, each=each)
     return mlir.lower_fun(plain)(context, *operands)
 
 
-def _shapes(*_: Any, program: Any, batches: tuple[Batch, ...]) -> Any:
+def _shapes(*_: Any, program: Any, batches: tuple[Batch, ...], skips: bool) -> Any:
     lead = tuple(batch.size for batch in batches)
     return [v.aval.update(shape=lead + v.aval.shape) if lead else v.aval for v in program.outvars]
 
 
-def _batched(operands: Any, axes: Any, *, program: Any, batches: tuple[Batch, ...]) -> Any:
+def _batched(
+    operands: Any, axes: Any, *, program: Any, batches: tuple[Batch, ...], skips: bool
+) -> Any:
     pairs = list(zip(operands, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    batch = Batch(size, tuple(axis is not None for axis in axes))
+    mapped = [axis is not None for axis in axes]
     operands = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
-    results = _call.bind(*operands, program=program, batches=(batch, *batches))
+    if skips:  # the first job always runs, since the results that all share are read from it
+        is_first = lax.broadcasted_iota(int, (size, *(b.size for b in batches)), 0) == 0
+        operands[0], mapped[0] = is_first | jnp.broadcast_to(operands[0], is_first.shape), True
+    batch = Batch(size, tuple(mapped))
+    results = _call.bind(*operands, program=program, batches=(batch, *batches), skips=skips)
     # What the jobs share, such as the network, stays one copy for the next call.
     varying = dependents(program.eqns, compress(program.invars, batch.mapped))
     shared = [size and varying.isdisjoint(variables([v])) for v in program.outvars]
@@ -145,12 +172,13 @@ def _pruned(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     if not any(used):
         return [False] * len(equation.invars), None
     p = equation.params
-    program, needed = partial_eval.dce_jaxpr(p["program"], used)
+    kept = [p["skips"] and k == 0 for k in range(len(equation.invars))]
+    program, needed = partial_eval.dce_jaxpr(p["program"], used, kept)
     batches = tuple(Batch(b.size, tuple(compress(b.mapped, needed))) for b in p["batches"])
     return needed, equation.replace(
         invars=list(compress(equation.invars, needed)),
         outvars=list(compress(equation.outvars, used)),
-        params={"program": program, "batches": batches},
+        params=p | {"program": program, "batches": batches},
     )
 
 

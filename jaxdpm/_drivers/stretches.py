@@ -24,7 +24,7 @@ _STRETCH_SECONDS = 0.25  # longer than a sweep's calls, since each measures the 
 
 def _open(problem: Problem, request: Request) -> Any:
     loop = (pipeline := Pipeline.of(problem, request)).loop
-    return pipeline, loop.begin(), loop.method.conditions(loop.setup)
+    return pipeline, pipeline.begin(), loop.method.conditions(loop.setup)
 
 
 def _go_on(pipeline: Pipeline, run: Run, until: Array) -> tuple[Run, Solution]:

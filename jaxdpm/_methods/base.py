@@ -14,7 +14,9 @@ from jaxdpm._methods.round import Memory, Round
 from jaxdpm._numerics.arrays import Count, Flag, Points, is_concrete, is_traced
 from jaxdpm._numerics.inputs import is_scipy_sparse
 from jaxdpm._numerics.parameters import Parameters
+from jaxdpm._optimality.derivative import Guess
 from jaxdpm._optimality.implicit import Rule
+from jaxdpm._optimality.program import Point
 from jaxdpm._problem.agents import Scope
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
@@ -189,6 +191,21 @@ class Method(Parameters):
     def reduced_problem(self, problem: Problem) -> tuple[Any, Problem] | None:
         """Returns a subspace that no step leaves, and the problem in its coordinates, if known."""
         return None
+
+    def may_guess(self, problem: Problem) -> bool:
+        """Returns whether it has a `guess` for problems of this kind and shape."""
+        return False
+
+    def guess(self, setup: Setup, earlier: Any, tol: Array | None) -> Guess:
+        """Tries for the answer without a step, from an `earlier` state if there is one.
+
+        The set-up may be unmeasured.
+        """
+        raise NotImplementedError
+
+    def with_point(self, state: Any, point: Point) -> Any:
+        """Returns the state with a guess's point in it, from which `resume` can go on."""
+        raise NotImplementedError
 
     def for_test(self, setup: Setup) -> Setup:
         """Returns the set-up with what the stopping test needs of the problem alone.

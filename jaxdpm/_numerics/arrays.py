@@ -259,7 +259,12 @@ def branch(wanted: Array, work: Callable[[], T], otherwise: T) -> T:
     def selected() -> T:
         return without_branches(lambda flag: jax.lax.cond(flag, work, lambda: otherwise), wanted)
 
-    return jax.lax.cond(_in_any_lane(wanted), selected, lambda: otherwise)
+    return for_any_lane(wanted, selected, otherwise)
+
+
+def for_any_lane(wanted: Array, work: Callable[[], T], otherwise: T) -> T:
+    """Returns `work()` in all the lanes of a batch, if any of them wants it."""
+    return jax.lax.cond(_in_any_lane(wanted), work, lambda: otherwise)
 
 
 def column(values: Array) -> Array:

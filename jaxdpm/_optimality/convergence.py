@@ -196,19 +196,22 @@ def _has_its_prices(program: Program, candidate: Candidate, found: Examined, sha
     return jnp.all(jnp.abs(prices - right) <= allowed)
 
 
+def is_near_root(
+    program: Program, candidate: Candidate, root: Root, tolerance: Tolerance, x: Points
+) -> Flag:
+    """Returns whether the root is a solution, and the points x are near it."""
+    found = examine(program, candidate, root, tolerance)
+    errors = jnp.abs(x - found.point.x) + found.doubt.x
+    passes = found.is_sound & tolerance.admits(errors, found.allowed.errors)
+    if "budget" in program.ties:
+        passes &= _has_its_prices(program, candidate, found, tolerance.share)
+    return passes
+
+
 def has_converged(setup: Setup, candidate: Candidate, tolerance: Tolerance, x: Points) -> Flag:
     """Returns whether the points x are near a solution."""
     program = candidate.program(setup.guarded())
     lengths = rough_lengths(program, candidate.point, candidate.units)
     reach = _STRAYS * (tolerance.guess(program.mean(x)) + tolerance.share * lengths)
     root = polish(program, candidate, reach)
-
-    def is_near() -> Flag:
-        found = examine(program, candidate, root, tolerance)
-        errors = jnp.abs(x - found.point.x) + found.doubt.x
-        passes = found.is_sound & tolerance.admits(errors, found.allowed.errors)
-        if "budget" in program.ties:
-            passes &= _has_its_prices(program, candidate, found, tolerance.share)
-        return passes
-
-    return only_if(root.is_found, is_near)
+    return only_if(root.is_found, lambda: is_near_root(program, candidate, root, tolerance, x))

@@ -5,24 +5,33 @@ right rows bind. It is NaN if there is no such root, or if the run did not conve
 leaves the root in doubt.
 """
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._backend import is_enabled
 from jaxdpm._backend.native import natively
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import Flag, Points, only_if, select
+from jaxdpm._numerics.arrays import Flag, Points, epsilon, only_if, select
 from jaxdpm._optimality import implicit, kkt
 from jaxdpm._optimality.convergence import examine
+from jaxdpm._optimality.curvature import Prox
+from jaxdpm._optimality.direct import Elimination, Factorization
 from jaxdpm._optimality.kkt import Candidate, Root, Step
 from jaxdpm._optimality.program import Point, Program, Rows
+from jaxdpm._optimality.rounding import Residual
 from jaxdpm._optimality.tolerance import Tolerance
+from jaxdpm._optimality.whitening import Whitening
 from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.pieces import Piece
 
 _SHARE = 1e-4  # of its size, which the root of an unconverged run must be known to
+# A direct solve is refined once. It fails if that changes it by more than eps to this power.
+_CORRECTED = 1 / 4
 
 
 def _bends(piece: Piece) -> bool:
@@ -46,7 +55,9 @@ def _trusted_root(setup: Setup, candidate: Candidate, in_doubt: Flag) -> Root:
     return root._replace(point=point, is_found=is_found)
 
 
-def differentiable(limit: int, program: Program, root: Root, x: Points) -> Point:
+def differentiable(
+    limit: int, program: Program, root: Root, x: Points, solver: Any = implicit.by_minres
+) -> Point:
     """Returns the root as a function of the data in `program`, and of the points x at the root."""
     (_, z, y), basis = root.point, root.basis
     at_root = lax.stop_gradient(program.image(x))
@@ -66,14 +77,13 @@ def differentiable(limit: int, program: Program, root: Root, x: Points) -> Point
         return Step(basis.whitened(stationarity), gaps)
 
     zero = Step(jnp.zeros_like(program.pooled(x)), trees.zeros(z))
-    step = implicit.as_root(limit, residual, zero)
+    step = implicit.as_root(limit, residual, zero, solver)
     if program.any_piece(lambda piece: piece.form == "square" and piece.matrix is not None):
         # These are normal equations, whose right side A'db squares the condition number. One step
         # of refinement, with the residual A'(A dx - db), restores the digits (Björck, 1987).
         first = step
-        step = trees.add(
-            first, implicit.as_root(limit, lambda s: residual(trees.add(first, s)), zero)
-        )
+        rest = implicit.as_root(limit, lambda s: residual(trees.add(first, s)), zero, solver)
+        step = trees.add(first, rest)
     return moved(step)[0]
 
 
@@ -94,7 +104,7 @@ class KKTRule(implicit.Rule):
             candidate = self.candidate(answer.setup)
             return candidate, _trusted_root(answer.setup, candidate, self.is_in_doubt(answer))
 
-        return natively(search, is_enabled())
+        return natively(search, is_enabled(), answer.is_used)
 
     def points_and_prices(
         self, limit: int, live: Setup, answer: implicit.Answer
@@ -102,3 +112,48 @@ class KKTRule(implicit.Rule):
         candidate, root = self.root(answer)
         point = differentiable(limit, candidate.program(live), root, root.point.x)
         return (point.x, point.y.ties.get("budget")), root.is_found
+
+
+class Guess(NamedTuple):
+    """Holds a root that was found by `direct` solves."""
+
+    passed: Flag  # the stopping test
+    point: Point
+    r: Rows
+    units: Array
+
+
+def _directly(
+    program: Program, root: Root, operator: Callable[[Step], Step], b: Step, _: int
+) -> Step:
+    """Factorizing again is quicker than storing a factor for each instance, and reading it back."""
+    (x, z, y), scales, roots = root.point, root.basis.basis, root.r.map(jnp.sqrt)
+    elimination = Elimination.of(program, x.dtype)
+    binding = Prox.at(program, z + y / root.r, root.r).binding
+    binds, r = (elimination.packed(rows)[1] for rows in (binding, root.r))
+    factor = elimination.factor(binds, r)
+    factorization = Factorization(elimination, factor, binds, r, jnp.asarray(False))
+
+    def solved(b: Step) -> Step:
+        dx, _, dy = factorization.change(Residual(b.x / scales, b.rows / roots))
+        return Step(dx / scales, dy / roots - b.rows)
+
+    first = solved(b)
+    correction = solved(trees.add(b, operator(first), -1))
+    is_right = trees.largest(correction) <= epsilon(x) ** _CORRECTED * trees.largest(first)
+    # A lane that the loss leaves out has b = 0, so it sends no NaN to shared data.
+    failed = jnp.where(trees.largest(b) == 0, jnp.zeros((), x.dtype), jnp.nan)
+    return jax.tree.map(lambda v: jnp.where(is_right, v, failed), trees.add(first, correction))
+
+
+class GuessRule(implicit.Rule):
+    guess: Guess
+
+    def points_and_prices(
+        self, limit: int, live: Setup, answer: implicit.Answer
+    ) -> tuple[Any, Array]:
+        passed, point, r, units = self.guess
+        root = Root(point, r, Whitening(lax.rsqrt(units), jnp.asarray(False)), passed)
+        solver = partial(_directly, Program.of(answer.setup), root)
+        point = differentiable(limit, Program.of(live), root, point.x, solver)
+        return (point.x, point.y.ties.get("budget")), passed

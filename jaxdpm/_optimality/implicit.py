@@ -39,6 +39,8 @@ class Answer(NamedTuple):
     rule: Any
     # Of a run whose Newton's steps were taken elsewhere: whether `subgradients` are a root's.
     at_root: Array | None = None
+    # Where a guess was tried, whether the solution is this answer. The other one means nothing.
+    is_used: Array | None = None
 
     @property
     def in_doubt(self) -> Array:
@@ -46,7 +48,7 @@ class Answer(NamedTuple):
         return (self.status > Status.INCONSISTENT.value) & ~has_failed(self.status)
 
 
-def _linear_solve(operator: Callable[[Any], Any], b: Any, limit: int) -> Any:
+def by_minres(operator: Callable[[Any], Any], b: Any, limit: int) -> Any:
     accuracy = epsilon(jax.tree.leaves(b)[0]) ** _SOLVE_DIGITS
     solved = least_squares(operator, b, accuracy, limit)
     # A lane that the loss leaves out has b = 0, so it sends no NaN to shared data.
@@ -62,11 +64,11 @@ def _coupled(vector: Any) -> Any:
     return jax.tree.map(lambda part: part + zero, vector)
 
 
-def as_root(limit: int, residual: Callable[[Any], Any], point: Any) -> Any:
+def as_root(limit: int, residual: Callable[[Any], Any], point: Any, solver: Any = by_minres) -> Any:
     """Returns `point`, differentiated as a root of `residual`."""
 
     def solve(operator: Callable[[Any], Any], b: Any) -> Any:
-        return natively(lambda: _linear_solve(operator, b, limit), is_enabled())
+        return natively(lambda: solver(operator, b, limit), is_enabled())
 
     def tangent_solve(operator: Callable[[Any], Any], b: Any) -> Any:
         return _coupled(lax.custom_linear_solve(operator, _coupled(b), solve, symmetric=True))

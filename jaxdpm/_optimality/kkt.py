@@ -39,6 +39,7 @@ from jaxdpm._optimality.curvature import (
     own_penalties,
     storage_of,
 )
+from jaxdpm._optimality.direct import Factorization
 from jaxdpm._optimality.program import Point, Program, Rows
 from jaxdpm._optimality.rounding import Residual, Sizes
 from jaxdpm._optimality.tolerance import rough_lengths
@@ -55,6 +56,9 @@ _PROGRESS = 0.9  # a step that leaves more than this share of the residual has m
 _MOST_ITERATIONS = (
     3000  # of MINRES, which takes ten with a whole B, and else about as many as a run
 )
+
+
+Inverse = Whitening | Factorization  # what it takes to solve with J, by MINRES or directly
 
 
 class Candidate(NamedTuple):
@@ -150,8 +154,10 @@ class Linearization(NamedTuple):
         dz = self.prox.slope(du)
         return Point(dx, dz, self.r * (du - dz))
 
-    def solve(self, basis: Whitening, right: Residual, accuracy: Any, ignored: float = 0.0) -> Any:
+    def solve(self, basis: Inverse, right: Residual, accuracy: Any, ignored: float = 0.0) -> Any:
         """Returns the change that would make the residual `right`, and how its solve ended."""
+        if isinstance(basis, Factorization):
+            return basis.solve(self.prox.binding, right)
 
         def jacobian(step: Step) -> Step:
             dx, _, dy = self.change(basis, step)
@@ -175,14 +181,14 @@ class Linearization(NamedTuple):
 class Root(NamedTuple):
     point: Point
     r: Rows
-    basis: Whitening
+    basis: Any  # an `Inverse`
     is_found: Flag
 
 
-def _right_side(here: Linearization, basis: Whitening, noise: Residual) -> Residual:
+def _right_side(here: Linearization, basis: Inverse, noise: Residual) -> Residual:
     """Leaves out the entries that are mere rounding, since a huge one would drown the others."""
     right = jax.tree.map(lambda v, most: jnp.where(jnp.abs(v) <= most, 0, v), here.residual, noise)
-    if here.layout != "blocks":
+    if here.layout != "blocks" or isinstance(basis, Factorization):
         return right
     # The gaps around a cycle of ties add up to 0. Without some of them the system would have no
     # solution, and MINRES would stray along the null space. So those that drown nothing stay in.
@@ -193,12 +199,17 @@ def _right_side(here: Linearization, basis: Whitening, noise: Residual) -> Resid
 
 
 def polish(
-    program: Program, candidate: Candidate, reach: Array | float = jnp.inf, refines: bool = False
+    program: Program,
+    candidate: Candidate,
+    reach: Array | float = jnp.inf,
+    refines: bool = False,
+    given: Factorization | None = None,
 ) -> Root:
     """Looks for a solution by Newton's method. It gives up once x has moved beyond `reach`.
 
     The limits on the residual are upper bounds on its rounding, and often far too high. So a search
-    that `refines` takes one more step from the root.
+    that `refines` takes one more step from the root. With a `given` factorization it stays on
+    the rows that bind there.
     """
     first, units = candidate.point, candidate.units
     lengths = rough_lengths(program, first, units)
@@ -209,28 +220,29 @@ def polish(
     def iterate(carry: Any) -> Any:
         (point, _, basis, _), fitted, steps, _ = carry
         here = Linearization.at(program, point, r)
-        is_stale = (steps == 0) | (trees.largest(here.prox.binding - fitted) > _TURNED)
-        is_stale |= jnp.any(jnp.abs(point.x - first.x) > _MOVED * lengths)
-        basis = changed_if(is_stale, lambda _: here.whitening(units), basis)
+        if given is None:
+            is_stale = (steps == 0) | (trees.largest(here.prox.binding - fitted) > _TURNED)
+            is_stale |= jnp.any(jnp.abs(point.x - first.x) > _MOVED * lengths)
+            basis = changed_if(is_stale, lambda _: here.whitening(units), basis)
+            fitted = select(is_stale, here.prox.binding, fitted)
         sizes = here.sizes(floor)
         limits = sizes.limits(program, units, here.accuracy)
         excess = trees.largest(jax.tree.map(jnp.divide, here.residual, limits))
         is_root = excess <= 1
-        right = trees.scaled(~is_root, _right_side(here, basis, sizes.noise(program)))
+        right = trees.scaled(~is_root, _right_side(here, given or basis, sizes.noise(program)))
         if refines:
             right = select(is_root, here.residual, right)
         accuracy = jnp.fmax(here.accuracy, _MARGIN / jnp.fmax(excess, 1))
-        change, solved = here.solve(basis, right, accuracy, _PROGRESS / 2)
+        change, solved = here.solve(given or basis, right, accuracy, _PROGRESS / 2)
         moves = ~is_root | (refines & solved.is_done)
         point = select(moves, trees.add(here.point, change, -1), point)
         goes_on = ~is_root & (solved.left <= _PROGRESS) & (steps < _NEWTON_STEPS)
         goes_on &= jnp.all(jnp.abs(point.x - first.x) <= reach)
-        fitted = select(is_stale, here.prox.binding, fitted)
         return Root(point, r, basis, is_root), fitted, steps + 1, goes_on
 
     (m, n), no = program.shape, jnp.asarray(False)
     shape = {"whole": (1, units.size, units.size), "blocks": (m, n, n), "diagonal": units.shape}
-    start = Root(first, r, Whitening(jnp.zeros(shape[storage_of(program)], units.dtype), no), no)
-    return lax.while_loop(
-        lambda carry: carry[-1], iterate, (start, trees.zeros(r), jnp.int32(0), ~no)
-    )[0]
+    basis = None if given else Whitening(jnp.zeros(shape[storage_of(program)], units.dtype), no)
+    start = Root(first, r, basis, no), trees.zeros(r), jnp.int32(0), ~no
+    root: Root = lax.while_loop(lambda carry: carry[-1], iterate, start)[0]
+    return root._replace(basis=given or root.basis)

@@ -31,7 +31,7 @@ from jaxdpm._problem.names import Names
 from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.algebra import Function, is_set
 from jaxdpm._terms.pieces import Piece
-from jaxdpm.sets._simple import Box
+from jaxdpm.sets._simple import Box, Equations
 
 Change = Callable[[Array], Array]  # of each entry of K; it must keep 0 and 1 as they are
 
@@ -111,8 +111,7 @@ def _ties(setup: Setup) -> dict[str, Piece]:
         ties["budget"] = Piece(Box(budget.lower, budget.upper), matrix)
     if coupling.places is not None:
         matrix = _differences(coupling.places, coupling.used.astype(start.dtype), m * n)
-        zeros = jnp.zeros(len(matrix), start.dtype)
-        ties["shared"] = Piece(Box(zeros, zeros), matrix)
+        ties["shared"] = Piece(Equations.at(jnp.zeros(len(matrix), start.dtype)), matrix)
     if coupling.cost is not None:
         places = jnp.stack(network.ends(jnp.arange(m * n, dtype=jnp.int32).reshape(m, n)))
         matrix = _differences(places, jnp.repeat(linked(network), n), m * n)

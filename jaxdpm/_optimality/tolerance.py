@@ -98,6 +98,12 @@ class Tolerance(NamedTuple):
         spread = jnp.zeros_like(centre) if setup.coupling else setup.spreads()[None]
         return cls(tol, relative, jnp.sqrt(units), centre, spread, setup.length)
 
+    @classmethod
+    def around(cls, x: Array, units: Array, tol: Array | None, relative: float) -> "Tolerance":
+        """Returns the strictest of them, for an x that was found without measuring the data."""
+        length = jnp.sqrt(jnp.full((), jnp.finfo(x.dtype).tiny, x.dtype))
+        return cls(tol, relative, jnp.sqrt(units), x, jnp.zeros_like(x), length)
+
     @property
     def share(self) -> float:
         return max(self.relative, _LEAST_SHARE * epsilon(self.roots))

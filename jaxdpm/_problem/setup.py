@@ -49,12 +49,27 @@ class Setup(eqx.Module):
     reference: Any = None  # a solution that a stopping test measures from; see `Method.for_test`
 
     @classmethod
-    def of(cls, problem: Problem, factorizes: bool = True) -> "Setup":
-        """Unless it `factorizes`, quadratic terms have no prox, and give a rougher start."""
+    def unmeasured(cls, problem: Problem, factorizes: bool = True) -> "Setup":
+        """Returns it with a start of 0 and scales of 1. An empty set goes unnoticed."""
         m, n, dtype = problem.m, problem.n, problem.dtype
         assert n is not None
         agents, network = Agents.of(problem.kinds(), n, factorizes), problem.network.prepare()
-        start, empty = agents.own_points(jnp.zeros((m, n), dtype))
+        start, one = jnp.zeros((m, n), dtype), jnp.ones((), dtype)
+        connected = network.lambda_2 > 4 * epsilon(start) * network.lambda_max / float(m) ** 2
+        sound = connected & jnp.all(jnp.isfinite(network.weights) & (network.weights >= 0))
+        invalid = has_faults(problem.kinds(), n) | ~sound
+        if coupling := problem.coupling:
+            invalid |= coupling.is_invalid(network, n)
+            coupling = coupling.prepare(network, n)
+        invalid = refused_on_tpu(invalid) if dtype.itemsize == 8 else invalid
+        return cls(agents, network, start, one, one, invalid, jnp.asarray(False), None, coupling)
+
+    @classmethod
+    def of(cls, problem: Problem, factorizes: bool = True) -> "Setup":
+        """Unless it `factorizes`, quadratic terms have no prox, and give a rougher start."""
+        setup = cls.unmeasured(problem, factorizes)
+        agents = setup.agents
+        start, empty = agents.own_points(setup.start)
         if agents.any_term(lambda term: term.bounded_slope) and not problem.coupling:
             start = without_outliers(agents, start)
         if agents.any_term(lambda term: term.is_barrier):
@@ -69,20 +84,14 @@ class Setup(eqx.Module):
         length = jnp.where(length > 0, length, 1)
 
         # Any fixed directions do, as long as they differ between agents and coordinates.
-        away = jax.vmap(probe)(start, jnp.arange(m, dtype=dtype))
+        away = jax.vmap(probe)(start, jnp.arange(len(start), dtype=start.dtype))
         gradients = agents.subgradients(centre + length * divide(away, norm(away)[:, None]))
         steepest = jnp.max(jnp.abs(gradients))  # a huge cost's square may overflow
         step = divide(length, steepest * jnp.mean(norm(divide(gradients, steepest))))
         step = jnp.where(jnp.isfinite(step) & (step > 0), step, 1)
-
-        connected = network.lambda_2 > 4 * epsilon(start) * network.lambda_max / float(m) ** 2
-        sound = connected & jnp.all(jnp.isfinite(network.weights) & (network.weights >= 0))
-        invalid = has_faults(problem.kinds(), n) | ~sound
-        if coupling := problem.coupling:
-            invalid |= coupling.is_invalid(network, n)
-            coupling = coupling.prepare(network, n)
-        invalid = refused_on_tpu(invalid) if dtype.itemsize == 8 else invalid
-        return cls(agents, network, start, length, step, invalid, jnp.any(empty), inside, coupling)
+        return dataclasses.replace(
+            setup, start=start, length=length, step=step, is_empty=jnp.any(empty), inside=inside
+        )
 
     def guarded(self) -> "Setup":
         """Returns it with the terms as a stopping test differentiates them."""

@@ -16,12 +16,15 @@ from jaxdpm._backend.native import natively
 from jaxdpm._jax.settings import own_settings
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.coupled.methods import for_coupling
-from jaxdpm._numerics.arrays import branch, is_float, select
+from jaxdpm._network.graphs import Network
+from jaxdpm._numerics.arrays import Count, Flag, Points, branch, for_any_lane, is_float, select
 from jaxdpm._optimality import implicit
+from jaxdpm._optimality.derivative import GuessRule
 from jaxdpm._optimality.implicit import Answer
 from jaxdpm._problem.agents import Agents
+from jaxdpm._problem.coupling import Coupling
 from jaxdpm._problem.problem import Problem
-from jaxdpm._solver import histories, statuses
+from jaxdpm._solver import guesses, histories, statuses
 from jaxdpm._solver.metrics import View
 from jaxdpm._solver.pipeline import Pipeline, postsolve, presolve
 from jaxdpm._solver.request import Request
@@ -30,7 +33,8 @@ from jaxdpm._termination.status import RUNNING, Status, has_failed
 from jaxdpm._termination.stopping import Gate
 
 Conditions = dict[str, Any]  # those of the method's theory, and whether each is met
-_SUMMARY = ("x", "mean", "objective", "disagreement", "violation", "error", "conflict", "prices")
+_POINTS = ("x", "mean", "prices")
+_METRICS = ("objective", "disagreement", "violation", "error", "conflict")
 
 
 class Implicit(eqx.Module):
@@ -55,15 +59,29 @@ class Implicit(eqx.Module):
         whole, wanted = lax.stop_gradient((problem, request))
         # Presolve stays outside native code, since XLA multiplies wide matrices faster.
         span, fixed, there = presolve(whole, wanted)
-        solution, answer, conditions = natively(lambda: _run(fixed, there), request.native)
+        is_guessed = span is None and guesses.are_tried(fixed, there)
+        is_used = None
+        if is_guessed:
+            guess, summary = natively(lambda: guesses.measured(fixed, there), request.native)
+            is_used = ~guess.passed
+        # As a program of its own, this costs nothing in a batch whose guesses all pass.
+        run = functools.partial(_run, fixed, there, is_guessed)
+        solution, answer, conditions = natively(run, request.native, is_used)
         solution = postsolve(span, solution, wanted.reference)
         method = for_coupling(request.method) if problem.coupling else request.method
         answer = answer._replace(
-            summary={name: getattr(solution, name) for name in _SUMMARY},
+            summary={name: getattr(solution, name) for name in _POINTS},
             rule=method.derivative_rule(solution.state.method),
+            is_used=is_used,
         )
-        summary = _differentiable(self, problem, request.reference, answer, span)
-        return dataclasses.replace(solution, **summary), conditions
+        solution = dataclasses.replace(solution, **_points(self, problem, answer, span))
+        if is_guessed:
+            answer = guesses.as_answer(fixed, guess, {name: summary[name] for name in _POINTS})
+            summary |= _points(self, problem, answer, None)
+            solution = guesses.in_place_of(solution, guess, summary, answer.setup, there)
+        values = {name: getattr(solution, name) for name in _METRICS}
+        values = _metrics((solution.x, problem, request.reference), values, solution.status)
+        return dataclasses.replace(solution, **values), conditions
 
 
 @jax.custom_jvp
@@ -90,41 +108,58 @@ def _warn_of_zeros(primals: Any, tangents: Any) -> Any:
     return method, moves
 
 
-def _run(problem: Problem, request: Request) -> tuple[Solution, Answer, Conditions]:
+def _run(
+    problem: Problem, request: Request, was_guessed: bool
+) -> tuple[Solution, Answer, Conditions]:
     """Returns also what a derivative needs beside the solution. Without one, that is dead code."""
     pipeline = Pipeline.of(problem, request)
-    loop, setup, solution = pipeline.loop, pipeline.loop.setup, pipeline.solve()
+    loop, setup = pipeline.loop, pipeline.loop.setup
+    solution = pipeline.solve(loop.begin() if was_guessed else None)
     state, step = solution.state, loop.method.penalty_step()
     weights = None if step is None else state.memory.t / step
     answer = Answer({}, setup, loop.subgradients(state), weights, solution.status, None)
     return solution, answer, loop.method.conditions(setup)
 
 
+def _shielded(failed: Flag, tangents: Any) -> Any:
+    """A failed lane must not send NaN into data that it shares with other lanes."""
+    return jax.tree.map(lambda t: jnp.where(failed, 0, t) if is_float(t) else t, tangents)
+
+
+def _on_a_mesh() -> bool:
+    """JAX cannot move the batch axis of a residual that leaves automatic axes for explicit ones."""
+    return not jax.sharding.get_abstract_mesh().empty
+
+
+def _prepared(problem: Problem, network: Network) -> tuple[Agents, Network, Coupling | None]:
+    assert problem.n is not None
+    coupling = problem.coupling and problem.coupling.prepare(network, problem.n)
+    return Agents.of(problem.kinds(), problem.n), network.prepare(), coupling
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(
-    adjoint: Implicit, problem: Problem, reference: Any, answer: Answer, span: Any
-) -> Any:
+def _points(adjoint: Implicit, problem: Problem, answer: Answer, span: Any) -> Any:
     """A rule of its own keeps a run that is not differentiated from tracing any of this."""
     return answer.summary
 
 
-@_differentiable.defjvp
+@_points.defjvp
 @own_settings()
-def _differentiate(adjoint: Implicit, primals: Any, tangents: Any) -> Any:
-    answer, span = primals[2:]
+def _differentiate_points(adjoint: Implicit, primals: Any, tangents: Any) -> Any:
+    problem, answer, span = primals
     failed = has_failed(answer.status)
+    if answer.is_used is not None:
+        failed |= ~answer.is_used
+    answer = answer if span is None else span.lifted_answer(answer)
 
-    def summary(problem: Problem, reference: Any) -> Any:
-        assert problem.n is not None
-        agents, fixed = Agents.of(problem.kinds(), problem.n), answer.setup
+    def points(problem: Problem) -> Any:
         # lambda_max only scales the equations, so it is held fixed.
-        network = eqx.tree_at(lambda n: n.lambda_max, problem.network, fixed.network.lambda_max)
-        coupling = problem.coupling and problem.coupling.prepare(network, problem.n)
+        held = answer.setup.network.lambda_max
+        network = eqx.tree_at(lambda n: n.lambda_max, problem.network, held)
+        agents, network, coupling = _prepared(problem, network)
+        coupling = coupling and coupling.with_cost(Agents.checked)
         live = dataclasses.replace(
-            fixed,
-            agents=agents.checked(),
-            network=network.prepare(),
-            coupling=coupling and coupling.with_cost(Agents.checked),
+            answer.setup, agents=agents.checked(), network=network, coupling=coupling
         )
         roots, trusted = answer.rule.points_and_prices(adjoint.max_iterations, live, answer)
 
@@ -134,16 +169,44 @@ def _differentiate(adjoint: Implicit, primals: Any, tangents: Any) -> Any:
             return value + (root - lax.stop_gradient(root))
 
         x, prices = jax.tree.map(moving, (answer.summary["x"], answer.summary["prices"]), roots)
-        view = View(x, agents, live.network, reference, coupling)
-        return view.summary(answer.status == Status.INCONSISTENT.value) | {"prices": prices}
+        return {"x": x, "mean": jnp.mean(x, 0), "prices": prices}
 
-    # A failed lane must not send NaN into data that it shares with other lanes.
-    shielded = jax.tree.map(lambda t: jnp.where(failed, 0, t) if is_float(t) else t, tangents[:2])
-    answer = answer if span is None else span.lifted_answer(answer)
-    if not jax.sharding.get_abstract_mesh().empty:
-        # JAX cannot move the batch axis of a residual that leaves automatic axes for explicit ones.
-        summary = jax.checkpoint(summary)
-    return _differentiable(adjoint, *primals), jax.jvp(summary, primals[:2], shielded)[1]
+    def after_failed_guesses(problem: Problem) -> Any:
+        """It keeps no residuals, since a branch that is not taken would fill them with zeros."""
+        work = functools.partial(jax.checkpoint(points), problem)
+        return for_any_lane(answer.is_used, work, answer.summary)
+
+    function = jax.checkpoint(points) if _on_a_mesh() else points
+    if answer.is_used is not None and not isinstance(answer.rule, GuessRule):
+        function = after_failed_guesses
+    moves = jax.jvp(function, (problem,), _shielded(failed, tangents[:1]))[1]
+    return _points(adjoint, *primals), moves
+
+
+@jax.custom_jvp
+def _metrics(inputs: tuple[Points, Problem, Any], values: Any, status: Count) -> Any:
+    """Returns the `values`, as functions of x, the problem and the reference.
+
+    JAX keeps all the inputs of a rule if any output is read. These have a rule apart from the
+    points', so that a caller who reads only those does not pay for a projection.
+    """
+    return values
+
+
+@_metrics.defjvp
+@own_settings()
+def _differentiate_metrics(primals: Any, tangents: Any) -> Any:
+    inputs, _, status = primals
+
+    def values(x: Points, problem: Problem, reference: Any) -> Any:
+        agents, network, coupling = _prepared(problem, problem.network)
+        view = View(x, agents, network, reference, coupling)
+        summary = view.summary(status == Status.INCONSISTENT.value)
+        return {name: summary[name] for name in _METRICS}
+
+    function = jax.checkpoint(values) if _on_a_mesh() else values
+    moves = tangents[0][0], *_shielded(has_failed(status), tangents[0][1:])
+    return _metrics(*primals), jax.jvp(function, inputs, moves)[1]
 
 
 class Unrolled(eqx.Module):

@@ -13,7 +13,7 @@ from jaxdpm._backend import BLOCKS
 from jaxdpm._numerics.arrays import Count, Flag
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
-from jaxdpm._solver import lockstep, warm
+from jaxdpm._solver import guesses, lockstep, warm
 from jaxdpm._solver.loop import Loop, Run
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Solution
@@ -49,7 +49,7 @@ def postsolve(span: Any, solution: Solution, reference: Any) -> Solution:
 
 
 class Pipeline(eqx.Module):
-    """A solve is `of`, then `run` from `loop.begin()`, and then `finish`."""
+    """A solve is `of`, then `run` from `begin()`, and then `finish`."""
 
     loop: Loop
     problem: Problem  # as the loop sees it
@@ -72,6 +72,15 @@ class Pipeline(eqx.Module):
         there = there if is_warm else warm.resumed(problem, setup, there)
         return cls(Loop.of(setup, there, exact), problem, span, request.reference)
 
+    def begin(self) -> Run:
+        """Returns a run that has already ended, if the method's guess passes."""
+        run, request = self.loop.begin(), self.loop.request
+        if not guesses.are_tried(self.problem, request):
+            return run
+        guess = guesses.attempt(self.problem, self.loop.setup, request)
+        status = jnp.where(guess.passed, Status.CONVERGED.value, run.status)
+        return run._replace(state=guesses.accepted(run.state, guess, request), status=status)
+
     def run(self, first: Run, until: Count | None = None) -> Run:
         """Runs to the end, or to the end of the block that reaches step `until`."""
 
@@ -91,8 +100,8 @@ class Pipeline(eqx.Module):
         solution = warm.fingerprinted(self.loop.finish(run), self.problem, self.loop.request.state)
         return postsolve(self.span, solution, self.reference)
 
-    def solve(self) -> Solution:
-        run = self.run(self.loop.begin())
+    def solve(self, first: Run | None = None) -> Solution:
+        run = self.run(self.begin() if first is None else first)
         # Only Ctrl-C ends the loop while the run is still going.
         status = jnp.where(run.status == RUNNING, Status.MAX_STEPS.value, run.status)
         return self.finish(run._replace(status=status))

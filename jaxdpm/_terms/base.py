@@ -66,6 +66,8 @@ class Term(eqx.Module):
     # Of a term that is the outer part of a `Piece`:
     form: ClassVar[PieceForm] = "prox"
     typical_curvature: ClassVar[Any] = None  # of a loss whose rows have natural units
+    piecewise: ClassVar[bool] = False  # separable, and made of linear and quadratic parts
+    is_equation: ClassVar[bool] = False  # a box whose two bounds are one array
     strictly_convex: ClassVar[bool] = False  # a set whose boundary holds no line segment
     couples_coordinates: ClassVar[bool] = (
         False  # its prox rounds every entry at the size of the largest

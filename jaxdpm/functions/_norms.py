@@ -43,6 +43,7 @@ class L1(Weighted):
     weights: Numbers = weights("n")
 
     separable: ClassVar[bool] = True
+    piecewise: ClassVar[bool] = True
     joins_separable: ClassVar[bool] = True
 
     @property

@@ -10,7 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdpm._jax.lapack import unstacked
-from jaxdpm._numerics.arrays import Faults, Numbers, Scalar, Vector, divide, positive_part
+from jaxdpm._numerics.arrays import (
+    Faults,
+    Numbers,
+    Scalar,
+    Vector,
+    changed_if,
+    divide,
+    positive_part,
+)
 from jaxdpm._numerics.sparse import Sparse, is_wide
 from jaxdpm._terms.algebra import Function
 from jaxdpm._terms.base import Term, data, weighted, weights
@@ -40,6 +48,12 @@ def _semidefinite_as_stored(q: Array, xp: Any) -> Array:
     uncoupled = xp.all((sizes[:, :, None] > 0) | (q == 0), (1, 2))  # where the diagonal is 0
     bound = _STORED * xp.sqrt(xp.sum(scaled**2, (1, 2)))
     return uncoupled & (_eigenvalues(scaled, xp)[:, 0] >= -bound)
+
+
+def _is_indefinite(q: Array, xp: Any) -> Array:
+    values = _eigenvalues(q, xp)
+    is_negative = values[:, 0] < -_ROUNDINGS * xp.finfo(q.dtype).eps * xp.abs(values[:, -1])
+    return is_negative & ~_semidefinite_as_stored(q, xp)
 
 
 def _steepest_descent(downhill: Array, curvature: Callable[[Array], Array]) -> Array:
@@ -108,10 +122,14 @@ class Quadratic(_WithCosts):
         yield from super().faults(xp)
         q = xp.where(xp.isfinite(self.q), self.q, 0)
         q = q / 2 + xp.swapaxes(q, -1, -2) / 2
-        values = _eigenvalues(q, xp)
-        bad = values[:, 0] < -_ROUNDINGS * xp.finfo(q.dtype).eps * xp.abs(values[:, -1])
-        bad &= ~_semidefinite_as_stored(q, xp)
-        least, largest = values[np.argmax(bad), [0, -1]] if xp is np else (0, 0)
+        if xp is np:
+            bad = _is_indefinite(q, np)
+            least, largest = np.linalg.eigvalsh(q[np.argmax(bad)])[[0, -1]] if bad.any() else (0, 0)
+        else:  # a factorization is far cheaper than eigenvalues, and clears most matrices
+            q, least, largest = lax.stop_gradient(q), 0, 0
+            factors = jax.vmap(lambda one: unstacked(jnp.linalg.cholesky, one))(q)
+            in_doubt = jnp.isnan(factors[:, -1, -1])
+            bad = changed_if(jnp.any(in_doubt), lambda _: _is_indefinite(q, jnp), in_doubt)
         yield (
             bad,
             f"q has a negative eigenvalue, {least:.3g} beside a largest of {largest:.3g}, so it is "

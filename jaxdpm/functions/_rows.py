@@ -110,6 +110,7 @@ class HingeRows(_Margins):
     """This is the sum of max(0, 1 - y u)."""
 
     unweighted_curvature: ClassVar[Any] = 0.1  # about that of the logistic loss
+    piecewise: ClassVar[bool] = True
 
     def losses(self, u: Array) -> Array:
         return jnp.where(self.y == 0, 0, positive_part(1 - self.y * u))
@@ -125,6 +126,7 @@ class HuberRows(_Rows):
     delta: Numbers = data("")
 
     unweighted_curvature: ClassVar[Any] = 0.5
+    piecewise: ClassVar[bool] = True
 
     def losses(self, u: Array) -> Array:
         outer = self.delta * (jnp.abs(u) - 0.5 * self.delta)
@@ -142,6 +144,7 @@ class SquareRows(_Rows):
     """This is the sum of u^2 / 2."""
 
     unweighted_curvature: ClassVar[Any] = 1.0
+    piecewise: ClassVar[bool] = True
 
     def losses(self, u: Array) -> Array:
         return 0.5 * u * u
@@ -157,6 +160,8 @@ class PinballRows(_Rows):
     """This is the sum of max(-level u, (1 - level) u)."""
 
     level: Numbers = data("")
+
+    piecewise: ClassVar[bool] = True
 
     def losses(self, u: Array) -> Array:
         return positive_part(u) - self.level * u

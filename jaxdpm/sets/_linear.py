@@ -21,7 +21,7 @@ from jaxdpm._numerics.sparse import Sparse, squared_norm, zero_rows
 from jaxdpm._terms.algebra import Set
 from jaxdpm._terms.base import Prox, Term, data
 from jaxdpm._terms.pieces import Piece
-from jaxdpm.sets._simple import Box
+from jaxdpm.sets._simple import Box, Equations
 
 
 class _Rows(Set):
@@ -66,7 +66,7 @@ class _Rows(Set):
 
     def pieces(self, n: int) -> tuple[Piece, ...]:
         a, b = (self.a, self.b) if self.b.ndim else (self.a[None], self.b[None])
-        return (Piece(Box(b if self.equality else jnp.full_like(b, -jnp.inf), b), a),)
+        return (Piece(Equations.at(b) if self.equality else Box(jnp.full_like(b, -jnp.inf), b), a),)
 
     def prepare(self) -> Term:
         return type(self)(*self.unit_rows())

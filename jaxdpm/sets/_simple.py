@@ -29,6 +29,7 @@ class Box(Set):
     upper: Numbers = data("n", unbounded=True, default=float("inf"))
 
     separable: ClassVar[bool] = True
+    piecewise: ClassVar[bool] = True
 
     def faults(self, xp: Any) -> Faults:
         yield from super().faults(xp)
@@ -43,6 +44,16 @@ class Box(Set):
     def recession(self, d: Array, slack: float) -> Array:
         blocked = ((d < 0) & (self.lower > -jnp.inf)) | ((d > 0) & (self.upper < jnp.inf))
         return jnp.where(jnp.any(blocked), jnp.inf, 0)
+
+
+class Equations(Box):
+    """This is the outer part of rows that always bind."""
+
+    is_equation: ClassVar[bool] = True
+
+    @classmethod
+    def at(cls, values: Array) -> "Equations":
+        return cls(values, values)
 
 
 class L1Ball(NormBall):
@@ -101,4 +112,4 @@ class Simplex(Set):
     def pieces(self, n: int) -> tuple[Piece, ...]:
         """Returns the set as rows, which need no sort and can each have a penalty."""
         zeros, total = jnp.zeros(n, self.total.dtype), self.total[None]
-        return Piece(Box(zeros, zeros + jnp.inf)), Piece(Box(total, total), (zeros + 1)[None])
+        return Piece(Box(zeros, zeros + jnp.inf)), Piece(Equations.at(total), (zeros + 1)[None])

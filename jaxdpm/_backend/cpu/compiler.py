@@ -59,8 +59,13 @@ def _decline_one_large_job(nodes: list[Node]) -> None:
             raise DeclinedError(f"XLA's threads gather faster from {size / 1e6:,.0f} MB")
 
 
-def compile_program(program: Any, batches: Sequence[Batch], cores: int, calls: float = 1) -> Code:
-    """`cores` may run it. `calls` is about how often it will be called."""
+def compile_program(
+    program: Any, batches: Sequence[Batch], cores: int, calls: float = 1, skips: bool = False
+) -> Code:
+    """`cores` may run it. `calls` is about how often it will be called.
+
+    If it `skips`, its first input has a flag for each job, and only those that are set run.
+    """
     began, sizes = time.perf_counter(), tuple(batch.size for batch in batches)
     if not (jobs := math.prod(sizes)):
         raise DeclinedError("the batch is empty")
@@ -78,7 +83,7 @@ def compile_program(program: Any, batches: Sequence[Batch], cores: int, calls: f
     buffers = len(program.invars) + len(program.outvars)
     arena = Arena(buffers)
     hot = math.inf if jax.config.read("jax_disable_most_optimizations") else _HOT / calls
-    module = Module(fusion, width, hot, arena.fresh(4))
+    module = Module(fusion, width, hot, arena.fresh(4), skips)
     Allocator(fusion, arena, width, jobs).assign(whole.region)
     write_program(module, whole.region, buffers, arena.size)
     texts, translated = [module.text(part) for part in (False, True)], time.perf_counter()

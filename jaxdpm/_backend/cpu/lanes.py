@@ -31,7 +31,8 @@ _CONTROL = "ptr noalias %arena, ptr %queue, i32 %mask"
 class Module:
     """Holds LLVM IR in two parts. The one that is optimized has the code that runs `hot` times."""
 
-    def __init__(self, fusion: Fusion, width: int, hot: float, busy: Buffer) -> None:
+    def __init__(self, fusion: Fusion, width: int, hot: float, busy: Buffer, skips: bool) -> None:
+        self.skips = skips  # whether the first input says which jobs to run
         self.fusion, self.width, self.hot, self.busy = fusion, width, hot, busy
         self.refill_trips = 0.0  # so many trips of the resumable loop cost as much as a refill
         self.declarations: dict[str, None] = {}
@@ -291,7 +292,8 @@ class Function:
             code.loop(self.width) as lane,
             code.when(code.assign(f"xor i1 {self._has(resumed, lane)}, true")),
         ):
-            number = code.assign(code.call("i64", "jaxdpm_claim", "ptr %queue"))
+            flags = self._start(Buffer("indirect", 0)) if self.module.skips else "null"
+            number = code.assign(code.call("i64", "jaxdpm_claim", "ptr %queue", f"ptr {flags}"))
             with code.when(code.assign(f"icmp sge i64 {number}, 0")):
                 if job:
                     own = Place(job.buffer, (1,), INDEX, False)

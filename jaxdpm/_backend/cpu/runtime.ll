@@ -41,8 +41,9 @@ define private ptr @api(ptr %api, i64 %number, i64 %size, i64 %a, i64 %b, i64 %c
   ret ptr %error
 }
 
-; The next job's number, or -1. The host may lower the count at any time.
-define i64 @jaxdpm_claim(ptr %queue) {
+; The next job's number, or -1. The host may lower the count at any time. If there are `flags`,
+; it passes over the jobs whose flags are 0.
+define i64 @jaxdpm_claim(ptr %queue, ptr %flags) {
 entry:
   %count.at = getelementptr %Queue, ptr %queue, i64 0, i32 1
   br label %try
@@ -55,7 +56,15 @@ take:
   %after = add i64 %job, 1
   %swap = cmpxchg ptr %queue, i64 %job, i64 %after monotonic monotonic
   %won = extractvalue { i64, i1 } %swap, 1
-  br i1 %won, label %done, label %try
+  br i1 %won, label %taken, label %try
+taken:
+  %takes.all = icmp eq ptr %flags, null
+  br i1 %takes.all, label %done, label %look
+look:
+  %flag.at = getelementptr i8, ptr %flags, i64 %job
+  %flag = load i8, ptr %flag.at
+  %wanted = icmp ne i8 %flag, 0
+  br i1 %wanted, label %done, label %try
 done:
   ret i64 %job
 none:

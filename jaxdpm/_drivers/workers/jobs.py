@@ -64,13 +64,14 @@ class Common(eqx.Module):
 
     def task(self) -> Task:
         def start(own: Arguments) -> Held:
-            loop = Pipeline.of(*eqx.combine(self.arguments, own), self.setup).loop
+            pipeline = Pipeline.of(*eqx.combine(self.arguments, own), self.setup)
+            loop = pipeline.loop
             setup: Any = None if loop.setup is self.setup else loop.setup
             if setup and not jax.tree.leaves(own[0].network):  # lanes then share its tables
                 setup = dataclasses.replace(setup, network=None)
             if loop.request.state is not None:
                 own = own[0], dataclasses.replace(own[1], state=loop.request.state)
-            return Held(own, setup, begin(loop))
+            return Held(own, setup, begin(pipeline))
 
         return Task(
             start,
@@ -100,7 +101,7 @@ def prepare(problem: Problem, request: Request | None = None) -> Setup:
 
 
 # Compiled only as parts of other programs, which then need not trace them again.
-begin, finish = jax.jit(Loop.begin), jax.jit(Pipeline.finish)
+begin, finish = jax.jit(Pipeline.begin), jax.jit(Pipeline.finish)
 
 
 class Jobs(NamedTuple):

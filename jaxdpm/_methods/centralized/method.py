@@ -2,12 +2,13 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.centralized import constants as const
-from jaxdpm._methods.centralized import step, system
+from jaxdpm._methods.centralized import active_set, step, system
 from jaxdpm._methods.centralized.penalties import Penalties
 from jaxdpm._methods.centralized.step import PooledState, Search
 from jaxdpm._methods.round import Round
@@ -17,7 +18,7 @@ from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Count, Flag, Points, changed_if
 from jaxdpm._optimality.certificates import Infeasibility, is_unbounded
 from jaxdpm._optimality.convergence import has_converged
-from jaxdpm._optimality.derivative import KKTRule
+from jaxdpm._optimality.derivative import Guess, KKTRule
 from jaxdpm._optimality.kkt import Candidate
 from jaxdpm._optimality.program import Point, Program
 from jaxdpm._optimality.tolerance import Tolerance
@@ -117,6 +118,23 @@ class Centralized(Method):
     ) -> PooledState:
         """Keeps the point and the multipliers."""
         return self.init(state.x, setup)._replace(y=state.y)
+
+    def may_guess(self, problem: Problem) -> bool:
+        found: list[bool] = []
+
+        def look(problem: Problem) -> None:
+            program = Program.of(Setup.unmeasured(problem, factorizes=False))
+            found.append(active_set.suits(program, problem.dtype))
+
+        jax.eval_shape(look, problem)
+        return found[0]
+
+    def guess(self, setup: Setup, earlier: PooledState | None, tol: Array | None) -> Guess:
+        point = None if earlier is None else _candidate(earlier).point
+        return active_set.guess(setup, point, tol, self.relative_tol)
+
+    def with_point(self, state: PooledState, point: Point) -> PooledState:
+        return state._replace(**point._asdict())
 
     def step(self, state: PooledState, agents: Round) -> PooledState:
         setup = agents.by_pieces(state.discounts)
