@@ -20,6 +20,7 @@ Count: TypeAlias = Int[Array, ""]
 
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 _GAP = 1e3  # see `ordinary`
 
 # Anything array-like on the way in; a JAX array once it is inside a solve.
@@ -71,6 +72,23 @@ def any_fault(faults: Faults) -> Array:
 
 # For a short function that a solve calls dozens of times. The program is the same as without it.
 traced_once: Any = functools.partial(jax.jit, inline=True)
+
+
+def traced_by_shapes(function: F) -> F:
+    """Works as `traced_once`, for any arguments. Those that are not arrays must be hashable."""
+
+    @functools.partial(traced_once, static_argnums=(0, 1))
+    def traced(structure: Any, fixed: tuple[Any, ...], arrays: list[Any]) -> Any:
+        leaves = [y if x is None else x for x, y in zip(arrays, fixed, strict=True)]
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [x if hasattr(x, "dtype") else None for x in leaves]
+        return traced(structure, tuple(None if hasattr(x, "dtype") else x for x in leaves), arrays)
+
+    return call  # type: ignore[return-value]
 
 
 def epsilon(x: Array) -> float:

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._numerics.arrays import Points, divide, epsilon, scatter
+from jaxdpm._numerics.arrays import Points, divide, epsilon, scatter, traced_by_shapes
+from jaxdpm._numerics.sparse import Sparse
 from jaxdpm._optimality.program import Point, Program, Rows
 from jaxdpm._optimality.whitening import Layout, is_small
 from jaxdpm._terms.algebra import is_set
@@ -41,7 +42,7 @@ def is_dense(program: Program) -> bool:
     m, n = program.shape
 
     def is_large(piece: Piece) -> bool:
-        tall = isinstance(piece.matrix, Array) and len(piece.matrix) >= n
+        tall = not isinstance(piece.matrix, Sparse | None) and len(piece.matrix) >= n
         return tall or piece.form == "quadratic"
 
     def mixes(piece: Piece) -> bool:
@@ -69,6 +70,7 @@ def storage_of(program: Program) -> Layout:
     return "diagonal" if layout == "blocks" and has_separable_agents(program) else layout
 
 
+@traced_by_shapes
 def curvature_diagonals(program: Program, x: Points, weights: Rows) -> tuple[Array, Array]:
     """Returns the diagonals of K'WK with the least squares in f, and of f's other Hessians."""
 
@@ -113,6 +115,7 @@ class Prox(NamedTuple):
         return jnp.add(*curvature_diagonals(program, x, self.curvature)) / program.sharers
 
 
+@traced_by_shapes
 def own_penalties(program: Program, point: Point, r: Rows, units: Array, lengths: Array) -> Rows:
     """Returns penalties in place of a run's r, so that no test or derivative depends on those.
 

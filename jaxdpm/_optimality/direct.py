@@ -125,7 +125,7 @@ class Elimination(NamedTuple):
             return packing.packed(program.linear(x.reshape(shape)), dtype)
 
         equations, others = images(jnp.eye(n, dtype=dtype))  # E' and A'
-        # Adding E'ρE makes H definite, and changes only the last block of T, by ρ.
+        # Adding E' diag(rho) E makes H definite, and changes only T's last block, by diag(rho).
         rho = divide(1.0, (1 / filled(jnp.diagonal(hessian))) @ equations**2)
         definite = hessian + (equations * rho) @ equations.T
         first = _inverse(definite)
@@ -158,7 +158,7 @@ class Elimination(NamedTuple):
         return both[: self.units.size].reshape(self.units.shape), both[self.units.size :]
 
     def factor(self, binding: Array, r: Array) -> Array:
-        """Returns that of M + diag(1 / g''), with the identity's rows for those that do not bind."""
+        """Returns that of M + diag(1 / g''), with the identity's rows where none binds."""
         binds = binding > 0
         diagonal = divide(1 - binding, r * binding) + epsilon(r) ** _SHIFT * self.compliances
         matrix = jnp.where(binds[:, None] & binds, self.schur, 0)

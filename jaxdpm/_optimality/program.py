@@ -23,7 +23,7 @@ import numpy as np
 from jax import Array
 
 from jaxdpm._network.graphs import linked
-from jaxdpm._numerics.arrays import Points, Vector, divide
+from jaxdpm._numerics.arrays import Points, Vector, divide, traced_by_shapes
 from jaxdpm._numerics.sparse import Sparse
 from jaxdpm._numerics.trees import Elementwise
 from jaxdpm._problem.agents import Agents
@@ -185,18 +185,22 @@ class Program(NamedTuple):
 
         return self.map(if_split, points, *rows)
 
+    @traced_by_shapes
     def image(self, x: Points) -> Rows:
         """Returns Kx - b."""
         return self.map_split(Piece.at, [x])
 
+    @traced_by_shapes
     def linear(self, x: Array, change: Change | None = None) -> Rows:
         """Returns Kx."""
         return self.map_split(lambda piece, x: piece.mapped(change).linear(x), [x])
 
+    @traced_by_shapes
     def row_sizes(self, x: Points) -> Rows:
         """Returns |K| |x| + |b|, the sizes of the terms in `image`."""
         return self.map_split(lambda piece, x: piece.absolute().at(jnp.abs(x)), [x])
 
+    @traced_by_shapes
     def adjoint(self, rows: Rows, like: Array, change: Change | None = None) -> Points:
         """Returns each agent's part of K'y. The pieces of f count too, if they have values."""
 
@@ -218,6 +222,7 @@ class Program(NamedTuple):
         """Returns |K|' |y|, the sizes of the terms in `adjoint`."""
         return self.adjoint(abs(rows), like, jnp.abs)
 
+    @traced_by_shapes
     def gradient(self, x: Points, forms: tuple[str, ...] | None = None) -> Points:
         """Returns that of f, or of its pieces with these `forms`."""
 
@@ -227,18 +232,22 @@ class Program(NamedTuple):
 
         return self.adjoint(self.map(slopes, [x]), x)
 
+    @traced_by_shapes
     def prox(self, u: Rows, r: Rows) -> Rows:
         """Returns the z that minimizes g(z) + Σ r (z - u)² / 2."""
         return self.map_split(Piece.prox, [], u, r)
 
+    @traced_by_shapes
     def tied(self, rows: Rows) -> Rows:
         """Averages over the rows that must share a penalty. One value then stands for them all."""
         return self.map_split(lambda piece, y: jnp.atleast_1d(piece.tied(y)), [], rows)
 
+    @traced_by_shapes
     def of_sets(self, rows: Rows) -> Rows:
         """Returns the rows with zeros for those of functions."""
         return self.map_split(lambda piece, y: y if is_set(piece) else jnp.zeros_like(y), [], rows)
 
+    @traced_by_shapes
     def row_curvatures(self, diagonal: Array) -> Rows:
         """Returns 1 / Σ_j (K_ij² / D_j): the curvature that a row meets, for a Hessian diag(D)."""
         compliances = self.tied(self.linear(1 / diagonal, jnp.square))

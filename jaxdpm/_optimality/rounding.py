@@ -13,7 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon, root_mean_square, scatter
+from jaxdpm._numerics.arrays import (
+    Flag,
+    Points,
+    divide,
+    epsilon,
+    root_mean_square,
+    scatter,
+    traced_by_shapes,
+)
 from jaxdpm._optimality.program import Point, Program, Rows
 from jaxdpm._optimality.whitening import is_small
 from jaxdpm._terms.algebra import is_bound, is_set
@@ -100,6 +108,7 @@ def _prox_sizes(piece: Piece, z: Array, y: Array, r: Array, binds: Array) -> Arr
     return sizes + piece.tied(sizes) / ROOT_ROUNDINGS
 
 
+@traced_by_shapes
 def sizes(program: Program, point: Point, r: Rows, binding: Rows, floor: Array | float) -> Sizes:
     """Each variable counts as `floor` larger than it is."""
     x, z, y = point
@@ -134,6 +143,7 @@ def sizes(program: Program, point: Point, r: Rows, binding: Rows, floor: Array |
     return Sizes(forces, costs + hessians, hessians, unseen, carried, rows)
 
 
+@traced_by_shapes
 def least_sides(program: Program, like: Array) -> Array:
     """Returns about the least right side other than 0 that each variable meets, or infinity."""
 

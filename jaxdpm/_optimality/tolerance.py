@@ -23,7 +23,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon, norm, ordinary, root_mean_square
+from jaxdpm._numerics.arrays import (
+    Flag,
+    Points,
+    divide,
+    epsilon,
+    norm,
+    ordinary,
+    root_mean_square,
+    traced_by_shapes,
+)
 from jaxdpm._optimality.program import Point, Program
 from jaxdpm._problem.setup import Setup
 
@@ -45,6 +54,7 @@ def _typical(sizes: Array, roots: Array) -> Array:
     return 2 * root_mean_square(roots * sizes) / roots
 
 
+@traced_by_shapes
 def rough_lengths(program: Program, point: Point, units: Array) -> Array:
     """Returns a length for each variable, which stays positive at a solution of 0."""
     roots = jnp.sqrt(units)

@@ -1,6 +1,7 @@
 """Holds all the agents' private data, ready for steps: one vmap for each kind of agent."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdpm._jax.shapes import Shapes
 from jaxdpm._numerics.arrays import any_fault, is_concrete
 from jaxdpm._numerics.sparse import Sparse, dense
 from jaxdpm._terms.algebra import Function, Set
@@ -130,6 +132,18 @@ class _Group(eqx.Module):
         return jax.vmap(function, (own, *axes), axis_size=self.size)(self.own, *rows, *kept)
 
 
+@functools.lru_cache(8)  # a trace asks some hundred times, about two or three sets of agents
+def _shapes_of_pieces(groups: Shapes) -> list[Piece]:
+    found: list[Piece] = []
+
+    def look(own: _Own, n: int) -> None:
+        found.extend(Shapes.of(own.pieces(n)).tree())
+
+    for group in groups.tree():
+        jax.eval_shape(lambda g: g.map(functools.partial(look, n=g.n), []), group)
+    return found
+
+
 def has_faults(kinds: Sequence[Kind], n: int) -> Array:
     found = jnp.asarray(False)
     for kind in kinds:
@@ -243,14 +257,7 @@ class Agents(eqx.Module):
 
     def any_piece(self, flag: Callable[[Piece], bool]) -> bool:
         """`flag` may look at a piece's kind and shapes, but not at its numbers."""
-        found: list[bool] = []
-
-        def look(pieces: list[Piece]) -> tuple[None, None]:
-            found.extend(map(flag, pieces))
-            return None, None
-
-        jax.eval_shape(lambda agents: agents.each(look, []), self)
-        return any(found)
+        return any(map(flag, _shapes_of_pieces(Shapes.of(self.groups))))
 
     def values(self, x: Array) -> Array:
         return self._map(_Own.value, x)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._methods.base import Method
-from jaxdpm._methods.centralized import constants as const
 from jaxdpm._methods.centralized import active_set, step, system
+from jaxdpm._methods.centralized import constants as const
 from jaxdpm._methods.centralized.penalties import Penalties
 from jaxdpm._methods.centralized.step import PooledState, Search
 from jaxdpm._methods.round import Round

@@ -22,7 +22,7 @@ from jaxdpm._methods.centralized.line_search import step_length
 from jaxdpm._methods.centralized.penalties import Outer, Penalties
 from jaxdpm._methods.splitting.smooth import EDGE
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon, select
+from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon, select, traced_by_shapes
 from jaxdpm._optimality.certificates import Infeasibility, infeasibility
 from jaxdpm._optimality.curvature import Prox
 from jaxdpm._optimality.discounts import next_discounts
@@ -211,6 +211,7 @@ def _after_outer(
     return new if state.discounts is None else _with_higher_costs(program, new)
 
 
+@traced_by_shapes
 def advanced(program: Program, fixed: Program, state: PooledState) -> PooledState:
     """`fixed` is the program without a derivative.
 
