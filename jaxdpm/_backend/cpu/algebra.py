@@ -226,7 +226,7 @@ class DenseKernel(Kernel):
     def _cholesky(self, x: Node) -> None:
         """Finds L row by row, from L[i, j] L[j, j] = A[i, j] - Σ L[i, k] L[j, k] over k < j.
 
-        It reads and writes only the lower triangle. Zeros at the start of A's rows stay zeros, so
+        It uses only A's lower triangle. Zeros at the start of A's rows stay zeros, so
         it skips those that all the lanes have (Jennings, 1966).
         """
         code, memory, n = self.code, self.memory, x.shape[0]
@@ -269,6 +269,9 @@ class DenseKernel(Kernel):
                     memory.store(x.place, at, zero)
 
         def row_of_tiles(rows: list[Value], before: Value) -> None:
+            with code.loop(code.apply("sub", index(n), rows[0])) as j:
+                for i in rows:
+                    memory.store(x.place, (i, self._plus(rows[0], j)), constant(0, x.dtype))
             memory.store(skipped, (), _ZERO)
             if len(rows) == _ROWS:
                 if short := n % _ROWS:

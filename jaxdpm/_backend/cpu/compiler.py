@@ -22,7 +22,7 @@ _HOT = 20_000
 # Entries of an array that a core's second cache holds several times over. Lanes keep the arithmetic
 # busier, so with them an array must fit in the first.
 _CACHED = 2**14
-_CACHE = 2**19  # bytes that the lanes' loop values may take; a core's second cache holds so many
+_CACHE = 2**20  # bytes that a loop's value may take in all lanes: about a core's second cache
 _STREAMED = 2**22  # bytes of an array, beyond which one core mostly waits for memory
 
 

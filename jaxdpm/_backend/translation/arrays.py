@@ -150,6 +150,8 @@ def total(x: Node, axes: Sequence[int]) -> Node:
 def dot(a: Node, b: Node, numbers: Any, shape: Shape) -> Node:
     """Sums a product of two views, whose axes are in the order that the loops should take."""
     summed, batch = numbers
+    # A concatenation would choose between its pieces in every trip of the innermost loop.
+    a, b = (ir.stored(x) if x.op == "select" else x for x in (a, b))
     free = [
         [k for k in range(len(x.shape)) if k not in (*s, *t)]
         for x, s, t in zip((a, b), summed, batch, strict=True)

@@ -82,7 +82,7 @@ def cholesky(a: Node, **_: Any) -> list[Node]:
     if (n := a.shape[0]) <= _OWN:
         factor = ir.node("cholesky", [a], a.shape, a.dtype)
         is_definite = ir.reduce("and", ir.view(factor, (n,), (0, 0)) > 0, [0])
-        return _unless(~is_definite, _triangle(factor, lower=True))
+        return _unless(~is_definite, factor)
     out = _call("potrf", a.dtype, "L", a.shape[0], a, a.shape[0], 0)
     return _unless(apply("ne", out[-1], 0), out[2])
 
