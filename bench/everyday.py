@@ -71,7 +71,7 @@ def sweeps() -> None:
 
 def batches() -> None:
     rows = []
-    for job in (layers.medians, layers.least_squares, layers.portfolios, layers.controls):
+    for job in (layers.medians, layers.least_squares):
         try:
             contests = job()
         except ImportError as error:

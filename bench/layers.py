@@ -29,7 +29,6 @@ def _contests(
     problem: Callable[..., jd.Problem],
     method: Any = None,
     tol: float | None = None,
-    weights: Any = 1.0,
 ) -> list[Contest]:
     """The answers, and the gradient of a sum of them by `data[0]`. A peer takes a whole batch."""
     answers, gradients = map(np.array, zip(*map(truth, *(x[:_CHECKED] for x in data)), strict=True))
@@ -40,7 +39,7 @@ def _contests(
         )
     forward = {by: partial(jax.jit(f), *on_device) for by, f in functions.items()}
     backward = {
-        by: partial(jax.jit(jax.grad(lambda *batch, f=f: (weights * f(*batch)).sum())), *on_device)
+        by: partial(jax.jit(jax.grad(lambda *batch, f=f: f(*batch).sum())), *on_device)
         for by, f in functions.items()
     }
     if method:
@@ -124,66 +123,3 @@ def least_squares() -> list[Contest]:
         in_halfspaces,
         jd.AdaptiveDPM(),
     )
-
-
-def _program(
-    name: str,
-    inputs: np.ndarray,
-    q: np.ndarray,
-    a: np.ndarray,
-    box: np.ndarray,
-    sides: Any,
-) -> list[Contest]:
-    """Minimizes x . Qx / 2 + c . x with Ax = b in a box, for an affine (c, b) = `sides(input)`."""
-    import cvxpy as cp
-    import qpax
-
-    n, finite = len(q), np.isfinite(box.ravel())
-    g, h = np.r_[-np.eye(n), np.eye(n)][finite], np.r_[-box[0], box[1]][finite]
-    z, given = cp.Variable(n), cp.Parameter(inputs.shape[1])
-    # The layer drops the rows if all their bounds are exactly 0.
-    (c, b), inside = sides(given), g @ z <= h + 1e-30
-    model = cp.Problem(cp.Minimize(cp.quad_form(z, q) / 2 + c @ z), [a @ z == b, inside])
-
-    def truth(one: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        given.value = one
-        model.solve("CLARABEL", tol_gap_abs=1e-13, tol_gap_rel=1e-13)
-        binds = inside.dual_value > h - g @ z.value
-        rows = np.r_[a, g[binds]]
-        inverse = np.linalg.inv(np.block([[q, rows.T], [rows, np.zeros((len(rows),) * 2)]]))[:n]
-
-        def answer(one: Any) -> Any:
-            c, b = sides(one)
-            return inverse @ jnp.concatenate([-c, b, h[binds]])
-
-        return answer(one), jax.grad(lambda one: jnp.cos(np.arange(n)) @ answer(one))(one)
-
-    def theirs(one: jax.Array) -> jax.Array:
-        c, b = sides(one)
-        return qpax.solve_qp_primal(q, c, a, b, g, h, solver_tol=1e-7, target_kappa=1e-7)
-
-    def ours(one: Any) -> jd.Problem:
-        c, b = sides(one)
-        return jd.Problem(jd.functions.Quadratic(q, c), jd.sets.Affine(a, b) & jd.sets.Box(*box))
-
-    peers = {"qpax": jax.vmap(theirs), "Moreau": _by_moreau(model, given, z, 1e-9)}
-    return _contests(name, (inputs,), truth, peers, ours, weights=np.cos(np.arange(n)))
-
-
-def portfolios() -> list[Contest]:
-    """Long only, in 50 assets whose risk has 5 factors. The expected returns vary."""
-    random, n = np.random.default_rng(0), 50
-    factors = random.normal(size=(n, 5))
-    risk = factors @ factors.T + np.diag(random.uniform(1, 5, n))
-    box, returns = np.outer([0, np.inf], np.ones(n)), 0.3 * random.normal(size=(COUNT, n))
-    return _program("portfolio", returns, risk, np.ones((1, n)), box, lambda r: (-r, np.ones(1)))
-
-
-def controls() -> list[Contest]:
-    """A point mass in the plane with bounded force: 4 states and 2 inputs over 10 steps."""
-    moves, pushes = (np.kron(x, np.eye(2)) for x in ([[1, 0.2], [0, 1]], [[0.02], [0.2]]))
-    a = np.c_[np.eye(40) - np.kron(np.eye(10, k=-1), moves), -np.kron(np.eye(10), pushes)]
-    q, first = np.diag(np.repeat([1, 0.1], [40, 20])), np.eye(40, 4) @ moves
-    box = np.outer([-1, 1], np.repeat([np.inf, 1], [40, 20]))
-    states = np.random.default_rng(0).normal(size=(COUNT, 4))
-    return _program("MPC", states, q, a, box, lambda state: (np.zeros(60), first @ state))

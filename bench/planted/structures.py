@@ -91,6 +91,8 @@ STRUCTURES = {
     "pooled-lp": Structure("pooled", 1, 8, LP, equations=2, inequalities=5),
     "pooled-qp": Structure("pooled", 1, 8, QP, equations=3, inequalities=4),
     "pooled-lasso": Structure("pooled", 3, 10, ("LeastSquares", "L1")),
+    "pooled-kinks": Structure("pooled", 1, 10, ("LeastSquares", "L1", "Box")),
+    "pooled-portfolio": Structure("pooled", 1, 20, ("Quadratic", "Box", "Affine"), equations=1),
     "pooled-separable": Structure("pooled", 3, 8, ("SquaredDistance", "L1", "Box")),
     "pooled-box": Structure("pooled", 2, 8, ("SquaredDistance", "Box")),
     "pooled-simplex": Structure("pooled", 1, 30, SPARSEMAX),

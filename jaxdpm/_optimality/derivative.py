@@ -16,11 +16,11 @@ from jax import Array, lax
 from jaxdpm._backend import is_enabled
 from jaxdpm._backend.native import natively
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import Flag, Points, epsilon, only_if, select
+from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon, only_if, select
 from jaxdpm._optimality import implicit, kkt
 from jaxdpm._optimality.convergence import examine
 from jaxdpm._optimality.curvature import Prox
-from jaxdpm._optimality.direct import Elimination, Factorization
+from jaxdpm._optimality.direct import Elimination, Factor, Factorization
 from jaxdpm._optimality.kkt import Candidate, Root, Step
 from jaxdpm._optimality.program import Point, Program, Rows
 from jaxdpm._optimality.rounding import Residual
@@ -131,19 +131,22 @@ def _directly(
     elimination = Elimination.of(program, x.dtype)
     binding = Prox.at(program, z + y / root.r, root.r).binding
     binds, r = (elimination.packed(rows)[1] for rows in (binding, root.r))
-    factor = elimination.factor(binds, r)
-    factorization = Factorization(elimination, factor, binds, r, jnp.asarray(False))
+    factorization = Factorization(elimination, Factor.of(elimination, binds, r))
 
     def solved(b: Step) -> Step:
         dx, _, dy = factorization.change(Residual(b.x / scales, b.rows / roots))
         return Step(dx / scales, dy / roots - b.rows)
 
+    unit = trees.largest(b)  # the correction to a tiny right side would underflow
+    b = trees.scaled(divide(1.0, unit), b)
     first = solved(b)
     correction = solved(trees.add(b, operator(first), -1))
-    is_right = trees.largest(correction) <= epsilon(x) ** _CORRECTED * trees.largest(first)
+    is_right = trees.largest(correction) <= epsilon(x) ** _CORRECTED * trees.largest([first, b])
     # A lane that the loss leaves out has b = 0, so it sends no NaN to shared data.
-    failed = jnp.where(trees.largest(b) == 0, jnp.zeros((), x.dtype), jnp.nan)
-    return jax.tree.map(lambda v: jnp.where(is_right, v, failed), trees.add(first, correction))
+    failed = jnp.where(unit == 0, unit, jnp.nan)
+    return jax.tree.map(
+        lambda v: jnp.where(is_right, unit * v, failed), trees.add(first, correction)
+    )
 
 
 class GuessRule(implicit.Rule):

@@ -8,7 +8,7 @@ Eliminating x and the equations' multipliers λ leaves a system in the multiplie
 T, C and M depend on the matrices alone, so a batch that shares those computes them once. What is
 left for each instance is to factorize the rows of M that bind. This is the range-space method
 (Nocedal and Wright, 2006, section 16.2). It needs H to be definite on the null space of E, and
-the rows that bind to be independent. `Factorization.at` checks both.
+the rows that bind to be independent. Both are checked.
 """
 
 from typing import Any, NamedTuple
@@ -21,8 +21,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxdpm._jax.lapack import unstacked
 from jaxdpm._numerics import trees
-from jaxdpm._numerics.arrays import Flag, divide, epsilon, scatter
-from jaxdpm._numerics.minres import LeastSquares
+from jaxdpm._numerics.arrays import Flag, changed_if, divide, epsilon, scatter
 from jaxdpm._optimality.program import Point, Program, Rows
 from jaxdpm._optimality.rounding import Residual
 from jaxdpm._optimality.whitening import filled
@@ -39,12 +38,18 @@ def _cholesky(matrix: Array) -> Array:
     return unstacked(lambda: lax.linalg.cholesky(matrix, symmetrize_input=False))
 
 
+def inverse_factor(matrix: Array) -> Array:
+    """Returns L^-1, for the Cholesky factor L."""
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return solve_triangular(_cholesky(matrix), eye, lower=True) if len(matrix) else eye
+
+
 def _inverse(matrix: Array) -> Array:
-    """Returns that of a definite matrix, and otherwise NaN."""
-    if not len(matrix):
-        return matrix
-    root = solve_triangular(_cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
-    return root.T @ root
+    """Returns that of a definite matrix, or NaN if it is too ill-conditioned."""
+    root = inverse_factor(matrix)
+    # Once the diagonal is scaled to 1, this is at least the inverse of the least eigenvalue.
+    condition = jnp.sum(root**2 @ jnp.diagonal(matrix))
+    return jnp.where(condition < epsilon(root) ** (_LEFT - 1), root.T @ root, jnp.nan)
 
 
 def _hessian(program: Program, x: Array) -> Array:
@@ -157,65 +162,75 @@ class Elimination(NamedTuple):
     def split(self, both: Array) -> tuple[Array, Array]:
         return both[: self.units.size].reshape(self.units.shape), both[self.units.size :]
 
-    def factor(self, binding: Array, r: Array) -> Array:
-        """Returns that of M + diag(1 / g''), with the identity's rows where none binds."""
-        binds = binding > 0
-        diagonal = divide(1 - binding, r * binding) + epsilon(r) ** _SHIFT * self.compliances
-        matrix = jnp.where(binds[:, None] & binds, self.schur, 0)
-        matrix += jnp.where(jnp.eye(len(r), dtype=bool), jnp.where(binds, diagonal, 1), 0)
-        return _cholesky(matrix) if len(r) else matrix
 
+class Factor(NamedTuple):
+    """Holds the Cholesky factor of M + diag(1 / g''), in the rows of A that bind."""
 
-def multipliers(factor: Array, binding: Array, right: Array) -> Array:
-    """Solves with an `Elimination.factor`. The result is 0 in the rows that do not bind."""
-    if not len(right):
-        return right
-    half = solve_triangular(factor, jnp.where(binding > 0, right, 0), lower=True)
-    return solve_triangular(factor, half, lower=True, trans=1)
+    lower: Array  # it has the identity's rows for the others
+    binding: Array  # the diagonal of I - P
+    inverse_curvatures: Array  # 1 / g'', which is 0 at a kink
+
+    @classmethod
+    def of(cls, elimination: Elimination, binding: Array, r: Array) -> "Factor":
+        binds, own = binding > 0, divide(1 - binding, r * binding)
+        diagonal = jnp.where(binds, own + epsilon(r) ** _SHIFT * elimination.compliances, 1)
+        matrix = jnp.where(binds[:, None] & binds, elimination.schur, 0)
+        matrix += jnp.where(jnp.eye(len(r), dtype=bool), diagonal, 0)
+        return cls(_cholesky(matrix) if len(r) else matrix, binding, own)
+
+    def multipliers(self, right: Array) -> Array:
+        """Solves with it. The result is 0 in the rows that do not bind."""
+        if not len(right):
+            return right
+        half = solve_triangular(self.lower, jnp.where(self.binding > 0, right, 0), lower=True)
+        return solve_triangular(self.lower, half, lower=True, trans=1)
 
 
 class Factorization(NamedTuple):
     """Solves with the Jacobian, for as long as the same rows bind."""
 
     elimination: Elimination
-    factor: Array
-    binding: Array  # the diagonal of I - P in the rows of A
-    r: Array  # the penalties that it is for
-    is_unresolved: Flag
+    factor: Factor
 
-    @classmethod
-    def at(
-        cls, elimination: Elimination, factor: Array, binding: Array, r: Array
-    ) -> "Factorization":
-        """Tries it on a right side with no pattern, in which any singular direction would show."""
-        found = cls(elimination, factor, binding, r, jnp.asarray(False))
+    def fits(self, binding: Rows) -> Flag:
+        old, new = self.factor.binding, self.elimination.packed(binding)[1]
+        return jnp.all(((new > 0) == (old > 0)) & ((new == 1) == (old == 1)))
+
+    def refitted(self, binding: Rows, r: Rows) -> "Factorization":
+        """Factorizes again, if other rows bind."""
+        system, packed = self.elimination, self.elimination.packed
+
+        def anew(_: Factor) -> Factor:
+            return Factor.of(system, packed(binding)[1], packed(r)[1])
+
+        return self._replace(factor=changed_if(~self.fits(binding), anew, self.factor))
+
+    @property
+    def is_unresolved(self) -> Flag:
+        """Small pivots show most singular systems, and a right side with no pattern the rest."""
+        elimination, factor = self
         program, units = elimination.program, elimination.units
-        like = elimination.packing.unpacked(*elimination.packed(program.linear(units)))
-        roots = jnp.sqrt(units), (0 * like + program.row_curvatures(units)).map(jnp.sqrt)
+        curvatures = trees.zeros(program.linear(units)) + program.row_curvatures(units)
+        roots = jnp.sqrt(units), curvatures.map(jnp.sqrt)
         probe, shaped = ravel_pytree(roots)
         probe = shaped(scatter(probe))
         right = Residual(probe[0] * roots[0], probe[1] / roots[1])
-        dx, dz, dy = found.change(right)
+        dx, dz, dy = self.change(right)
         bent = (elimination.hessian @ dx.ravel()).reshape(dx.shape)
         stationarity = bent + program.pooled(program.adjoint(dy, dx)) - right.stationarity
         left = stationarity / roots[0], roots[1] * (program.linear(dx) - dz - right.gaps)
-        return found._replace(is_unresolved=~(trees.largest(left) <= epsilon(r) ** _LEFT))
+        pivots, eps = jnp.diagonal(factor.lower) ** 2 / elimination.compliances, epsilon(units)
+        is_clear = jnp.all((factor.binding == 0) | (pivots > eps ** (1 - _LEFT)))
+        return ~(is_clear & (trees.largest(left) <= eps**_LEFT))
 
     def change(self, right: Residual) -> Point:
         """Returns the dx, dz and dy with H dx + K'dy and K dx - dz equal to the right side."""
-        system, binding = self.elimination, self.binding
+        system, factor = self
         of_equations, gaps = system.packed(right.gaps)
         both, image = system.without_rows(right.stationarity, of_equations)
-        dy = multipliers(self.factor, binding, image - gaps)
+        dy = factor.multipliers(image - gaps)
         dx, of_equations = system.split(both - system.columns @ dy)
         free = system.packed(system.program.linear(dx))[1] - gaps
-        dz = jnp.where(binding > 0, divide(1 - binding, self.r * binding) * dy, free)
+        dz = jnp.where(factor.binding > 0, factor.inverse_curvatures * dy, free)
         unpacked = system.packing.unpacked
         return Point(dx, unpacked(jnp.zeros_like(of_equations), dz), unpacked(of_equations, dy))
-
-    def solve(self, binding: Rows, right: Residual) -> tuple[Point, LeastSquares]:
-        """Works as `Linearization.solve`. The change is NaN if other rows bind than it is for."""
-        now, zero = self.elimination.packed(binding)[1], jnp.zeros((), self.r.dtype)
-        fits = jnp.all(((now > 0) == (self.binding > 0)) & ((now == 1) == (self.binding == 1)))
-        change = trees.scaled(jnp.where(fits, zero + 1, jnp.nan), self.change(right))
-        return change, LeastSquares(None, zero, fits, zero)

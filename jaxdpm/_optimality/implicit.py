@@ -64,6 +64,17 @@ def _coupled(vector: Any) -> Any:
     return jax.tree.map(lambda part: part + zero, vector)
 
 
+def _mapped_as(data: list[Any], point: Any) -> Any:
+    """Returns the point, which `vmap` now maps wherever it maps any of the data.
+
+    JAX needs that of a rule's value, or a second derivative in nested batches has the wrong shape.
+    """
+    never = jnp.asarray(False)
+    for array in data:
+        never |= jnp.any(jnp.asarray(array)[None][:0] != 0)
+    return jax.tree.map(lambda x: jnp.where(never, 0, x), point)
+
+
 def as_root(limit: int, residual: Callable[[Any], Any], point: Any, solver: Any = by_minres) -> Any:
     """Returns `point`, differentiated as a root of `residual`."""
 
@@ -73,7 +84,15 @@ def as_root(limit: int, residual: Callable[[Any], Any], point: Any, solver: Any 
     def tangent_solve(operator: Callable[[Any], Any], b: Any) -> Any:
         return _coupled(lax.custom_linear_solve(operator, _coupled(b), solve, symmetric=True))
 
-    return lax.custom_root(residual, point, lambda _, z: z, tangent_solve)
+    traced, shapes = jax.make_jaxpr(residual, return_shape=True)(point)
+
+    def replayed(z: Any) -> Any:
+        values = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(z))
+        return jax.tree.unflatten(jax.tree.structure(shapes), values)
+
+    return lax.custom_root(
+        replayed, _mapped_as(traced.consts, point), lambda _, z: z, tangent_solve
+    )
 
 
 @jax.custom_jvp

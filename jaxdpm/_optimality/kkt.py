@@ -29,7 +29,7 @@ from jax import Array, lax
 
 from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Flag, changed_if, epsilon, select
-from jaxdpm._numerics.minres import least_squares
+from jaxdpm._numerics.minres import LeastSquares, least_squares
 from jaxdpm._optimality import rounding
 from jaxdpm._optimality.curvature import (
     Prox,
@@ -157,7 +157,8 @@ class Linearization(NamedTuple):
     def solve(self, basis: Inverse, right: Residual, accuracy: Any, ignored: float = 0.0) -> Any:
         """Returns the change that would make the residual `right`, and how its solve ended."""
         if isinstance(basis, Factorization):
-            return basis.solve(self.prox.binding, right)
+            zero = jnp.zeros((), self.point.x.dtype)  # its `is_unresolved` answers for all solves
+            return basis.change(right), LeastSquares(None, zero, jnp.asarray(True), zero)
 
         def jacobian(step: Step) -> Step:
             dx, _, dy = self.change(basis, step)
@@ -208,8 +209,8 @@ def polish(
     """Looks for a solution by Newton's method. It gives up once x has moved beyond `reach`.
 
     The limits on the residual are upper bounds on its rounding, and often far too high. So a search
-    that `refines` takes one more step from the root. With a `given` factorization it stays on
-    the rows that bind there.
+    that `refines` takes one more step from the root. With a `given` factorization it solves
+    directly.
     """
     first, units = candidate.point, candidate.units
     lengths = rough_lengths(program, first, units)
@@ -218,31 +219,34 @@ def polish(
     floor = jnp.minimum(lengths, _SIDE / epsilon(units) * rounding.least_sides(program, units))
 
     def iterate(carry: Any) -> Any:
-        (point, _, basis, _), fitted, steps, _ = carry
+        (point, _, kept, _), fitted, steps, _ = carry
         here = Linearization.at(program, point, r)
         if given is None:
             is_stale = (steps == 0) | (trees.largest(here.prox.binding - fitted) > _TURNED)
             is_stale |= jnp.any(jnp.abs(point.x - first.x) > _MOVED * lengths)
-            basis = changed_if(is_stale, lambda _: here.whitening(units), basis)
+            basis = kept = changed_if(is_stale, lambda _: here.whitening(units), kept)
             fitted = select(is_stale, here.prox.binding, fitted)
+        else:
+            basis = given._replace(factor=kept).refitted(here.prox.binding, r)
+            kept = basis.factor
         sizes = here.sizes(floor)
         limits = sizes.limits(program, units, here.accuracy)
         excess = trees.largest(jax.tree.map(jnp.divide, here.residual, limits))
         is_root = excess <= 1
-        right = trees.scaled(~is_root, _right_side(here, given or basis, sizes.noise(program)))
+        right = trees.scaled(~is_root, _right_side(here, basis, sizes.noise(program)))
         if refines:
             right = select(is_root, here.residual, right)
         accuracy = jnp.fmax(here.accuracy, _MARGIN / jnp.fmax(excess, 1))
-        change, solved = here.solve(given or basis, right, accuracy, _PROGRESS / 2)
+        change, solved = here.solve(basis, right, accuracy, _PROGRESS / 2)
         moves = ~is_root | (refines & solved.is_done)
         point = select(moves, trees.add(here.point, change, -1), point)
         goes_on = ~is_root & (solved.left <= _PROGRESS) & (steps < _NEWTON_STEPS)
         goes_on &= jnp.all(jnp.abs(point.x - first.x) <= reach)
-        return Root(point, r, basis, is_root), fitted, steps + 1, goes_on
+        return Root(point, r, kept, is_root), fitted, steps + 1, goes_on
 
     (m, n), no = program.shape, jnp.asarray(False)
     shape = {"whole": (1, units.size, units.size), "blocks": (m, n, n), "diagonal": units.shape}
-    basis = None if given else Whitening(jnp.zeros(shape[storage_of(program)], units.dtype), no)
-    start = Root(first, r, basis, no), trees.zeros(r), jnp.int32(0), ~no
+    blank = Whitening(jnp.zeros(shape[storage_of(program)], units.dtype), no)
+    start = Root(first, r, given.factor if given else blank, no), trees.zeros(r), jnp.int32(0), ~no
     root: Root = lax.while_loop(lambda carry: carry[-1], iterate, start)[0]
-    return root._replace(basis=given or root.basis)
+    return root._replace(basis=given._replace(factor=root.basis)) if given else root

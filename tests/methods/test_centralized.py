@@ -67,9 +67,10 @@ def test_units_do_not_matter(dtype, digits):
 
 
 def test_a_warm_start_on_new_data():
-    cold = jd.solve(layers.in_halfspaces(*FIRST), POOLED)
+    steps = {"history": ["objective"], "max_steps": 99}  # a history rules out the guess
+    cold = jd.solve(layers.in_halfspaces(*FIRST), POOLED, **steps)
     moved = FIRST[0] * 1.001, *FIRST[1:]
-    warm = jd.solve(layers.in_halfspaces(*moved), POOLED, state=cold.state)
+    warm = jd.solve(layers.in_halfspaces(*moved), POOLED, state=cold.state, **steps)
     check(warm, layers.exact_fit(*moved)[0], steps=2 * cold.steps - 1)
 
 

@@ -179,8 +179,8 @@ class DenseKernel(Kernel):
                         [self._factor(x, 1 - packed, {**where, down: i}) for i in rows],
                         [memory.load(by_vector, (k, index(j))) for j in range(vectors)],
                     )
-                for where, total in sums.totals().items():
-                    memory.store(by_vector._replace(buffer=tile), (*map(index, where),), total)
+                for pair, total in sums.totals().items():
+                    memory.store(by_vector._replace(buffer=tile), tuple(map(index, pair)), total)
                 with code.loop(height, False) as i, code.loop(columns) as j:
                     place = {**at, down: self._plus(top, i), across: self._plus(left, j)}
                     old = memory.load(x.place, self._result_at(x, place))

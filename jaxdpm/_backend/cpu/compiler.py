@@ -23,6 +23,9 @@ _HOT = 20_000
 # busier, so with them an array must fit in the first.
 _CACHED = 2**14
 _CACHE = 2**20  # bytes that a loop's value may take in all lanes: about a core's second cache
+# Where jobs are skipped, most lanes may stay empty. From matrices of 16 x 16 on, vectors along the
+# rows are nearly as fast as full lanes.
+_CACHE_IF_SKIPPING = 2**14
 _STREAMED = 2**22  # bytes of an array, beyond which one core mostly waits for memory
 
 
@@ -39,7 +42,7 @@ class Code(NamedTuple):
     results: tuple[tuple[tuple[int, ...], str], ...]  # their shapes and types
 
 
-def width_for(nodes: list[Node], jobs: int) -> int:
+def width_for(nodes: list[Node], jobs: int, skips: bool) -> int:
     """Returns the lanes of a vector, if there are jobs for them and they stay in the cache."""
     sizes = {4: 0, 8: 0}
     for x in nodes:
@@ -48,7 +51,8 @@ def width_for(nodes: list[Node], jobs: int) -> int:
     width = machine.vector_bytes() // max(sizes, key=sizes.__getitem__)
     own = [x for x in nodes if x.op == "param" and x.region.kind == "loop" and len(x.shape) > 1]
     largest = max((math.prod(x.shape) * x.dtype.itemsize for x in own), default=0)
-    return width if 2 * jobs >= width and jobs > 1 and width * largest <= _CACHE else 1
+    most = _CACHE_IF_SKIPPING if skips else _CACHE
+    return width if 2 * jobs >= width and jobs > 1 and width * largest <= most else 1
 
 
 def _decline_one_large_job(nodes: list[Node]) -> None:
@@ -74,7 +78,7 @@ def compile_program(
     if jobs < cores:
         _decline_one_large_job(nodes)
     passes.find_resumable_loop(nodes)
-    if (width := width_for(nodes, -(-jobs // cores))) > 1:
+    if (width := width_for(nodes, -(-jobs // cores), skips)) > 1:
         passes.analyse_divergence(nodes)
     algebra.isolate_products(nodes)
     nodes = passes.eliminate_dead_code(whole)

@@ -50,7 +50,7 @@ class DeviceBuilder(Builder):
     def __init__(self, declarations: dict[str, None]) -> None:
         super().__init__(1, declarations, "__nv_")
 
-    def loop(self, length: int, vectorize: bool = True) -> Any:
+    def loop(self, length: Any, vectorize: bool = True) -> Any:
         """Where a CPU would not vectorize, `ptxas` must not unroll; see `METADATA`."""
         return super().loop(length, vectorize and (self.is_hot or length <= _MOST_UNROLLED))
 
