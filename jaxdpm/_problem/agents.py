@@ -134,10 +134,12 @@ class _Group(eqx.Module):
 
 @functools.lru_cache(8)  # a trace asks some hundred times, about two or three sets of agents
 def _shapes_of_pieces(groups: Shapes) -> list[Piece]:
+    """Returns the pieces with ones for their numbers."""
     found: list[Piece] = []
 
     def look(own: _Own, n: int) -> None:
-        found.extend(Shapes.of(own.pieces(n)).tree())
+        shapes = Shapes.of(own.pieces(n)).tree()
+        found.extend(jax.tree.map(lambda x: np.broadcast_to(x.dtype.type(1), x.shape), shapes))
 
     for group in groups.tree():
         jax.eval_shape(lambda g: g.map(functools.partial(look, n=g.n), []), group)

@@ -10,7 +10,7 @@ import scipy.linalg
 from jax import lax
 
 from jaxdpm._backend.cpu import algebra
-from tests.backend.test_primitives import JOBS, in_lanes
+from tests.helpers.lanes import JOBS, in_lanes
 
 WIDTHS = [(1, np.float64), (4, np.float64), (16, np.float32)]
 PRODUCTS = {
@@ -42,13 +42,10 @@ def test_products(width, dtype):
     def products(xp, factors):
         return [xp.einsum(name, *factors[2 * k : 2 * k + 2]) for k, name in enumerate(cases)]
 
-    with mock.patch.object(algebra.DenseKernel, "_other_axes", autospec=True) as seen:
-        seen.side_effect = OTHER_AXES
+    kernel = algebra.DenseKernel
+    with mock.patch.object(kernel, "write", autospec=True, side_effect=kernel.write) as seen:
         compared(lambda *x: products(jnp, x), lambda *x: products(np, x), factors, width)
     assert seen.call_count == len(cases)  # each was tiled
-
-
-OTHER_AXES = algebra.DenseKernel._other_axes
 
 
 @pytest.mark.parametrize(("width", "dtype"), WIDTHS)

@@ -12,18 +12,16 @@ from jax import lax
 from jax.scipy import linalg
 from scipy import special
 
-from jaxdpm._backend import BLOCKS, Batch
+from jaxdpm._backend import BLOCKS
 from jaxdpm._backend.builder import LIBRARY_FUNCTIONS
-from jaxdpm._backend.cpu import compiler, runtime
 from jaxdpm._backend.gpu.compiler import compile_kernel
 from jaxdpm._backend.translation.primitives import RULES
-from jaxdpm._jax.equations import executed, opened
+from jaxdpm._jax.equations import executed
 from jaxdpm._jax.precision import refused_on_tpu
-from tests.helpers.guards import guarded, optimized
+from tests.helpers.lanes import JOBS, in_lanes, traced_batch
 from tests.helpers.marks import quick_only
 from tests.helpers.threads import emulated
 
-JOBS = 19  # more than the widest vector, and a multiple of none
 SPECIAL = np.array([np.nan, np.inf, -np.inf, 0.0, -0.0, 1.0, -1.0, 0.5, 2.5, 1e30, -1e30])
 MODES = ("clip", "drop")
 
@@ -266,20 +264,6 @@ CASES = {
     ],
     "steps": steps,
 }
-
-
-def traced_batch(function, arguments):
-    traced = jax.make_jaxpr(function)(*(x[0] for x in arguments))
-    batch = Batch(JOBS, (False,) * len(traced.consts) + (True,) * len(arguments))
-    return opened(traced), [batch], (*traced.consts, *arguments)
-
-
-def in_lanes(function, arguments, width, optimize):
-    traced, batches, operands = traced_batch(function, arguments)
-    with guarded(width % 3 != 2, width), optimized(optimize):
-        program = runtime.load(compiler.compile_program(traced, batches, 2, 1e9))
-    assert program.code.width == width
-    return jax.jit(lambda *operands: program(*operands))(*operands)
 
 
 def in_threads(function, arguments):
