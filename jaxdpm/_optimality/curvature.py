@@ -30,11 +30,23 @@ _SOFT = 0.01
 _TRUSTED = 10  # the run's own gap in a row must be this many times smaller than y / r
 # Beyond these numbers of variables, a matrix for all of them costs more than the run did.
 _WHOLE_IF_COUPLED, _WHOLE_IF_UNMIXED = 128, 64
+_FEW_ROWS = 0.25  # for each variable
 
 
 def is_norm(piece: Piece) -> bool:
     """Returns whether it is a function whose prox mixes the rows, as that of a norm does."""
     return piece.form == "prox" and not (piece.outer.separable or is_set(piece))
+
+
+def are_few(rows: int, variables: int) -> bool:
+    """Returns whether the rows add little rank to a diagonal that is too long for a matrix."""
+    return variables > _WHOLE_IF_UNMIXED and rows < _FEW_ROWS * variables
+
+
+def has_few_rows(program: Program) -> bool:
+    m, n = program.shape
+    rows = program.agents.rows_of_matrices() + sum(len(p.matrix) for p in program.ties.values())
+    return are_few(rows, m * n // program.sharers)
 
 
 def is_dense(program: Program) -> bool:
@@ -46,7 +58,7 @@ def is_dense(program: Program) -> bool:
         return tall or piece.form == "quadratic"
 
     def mixes(piece: Piece) -> bool:
-        return piece.matrix is not None or piece.form == "smooth"
+        return (piece.matrix is not None and not has_few_rows(program)) or piece.form == "smooth"
 
     return program.any_piece(lambda piece: is_large(piece) or (is_small(m, n) and mixes(piece)))
 

@@ -5,6 +5,7 @@ number. It is only applied to the columns of a basis, which is then improved.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -58,6 +59,47 @@ class Whitening(NamedTuple):
     def unwhitened(self, move: Array) -> Array:
         """Returns Bv."""
         return self._times("gij,gj->gi", move)
+
+
+class LowRank(NamedTuple):
+    """Works as `Whitening`, for matrices D + R'R with a diagonal D and few rows R.
+
+    With the singular values s and right singular vectors V of R / √D, B = (I + V (1/t - 1) V') / √D
+    for t = √(1 + s²). Vectors have a row for each matrix, or all share one matrix.
+    """
+
+    scales: Array  # 1 / √D
+    vectors: Array  # V', of shape (matrices, rows, n)
+    stretches: Array  # t
+
+    @classmethod
+    def of(cls, diagonal: Array, rows: Array) -> "LowRank":
+        scales, svd = lax.rsqrt(diagonal), partial(jnp.linalg.svd, full_matrices=False)
+        _, values, vectors = jax.vmap(partial(unstacked, svd))(rows * scales[:, None])
+        return cls(scales, vectors, jnp.hypot(1, values))
+
+    def _stretched(self, v: Array, factors: Array) -> Array:
+        parts = (factors - 1) * jnp.einsum("...kn,...n->...k", self.vectors, v)
+        return v + jnp.einsum("...kn,...k->...n", self.vectors, parts)
+
+    def whitened(self, gradient: Array) -> Array:
+        return self._stretched(self.scales * gradient, 1 / self.stretches)
+
+    def unwhitened(self, move: Array) -> Array:
+        return self.scales * self._stretched(move, 1 / self.stretches)
+
+    def root(self, x: Array) -> Array:
+        """Returns B^-1 x."""
+        return self._stretched(x / self.scales, self.stretches)
+
+    def times(self, x: Array) -> Array:
+        return self._stretched(self.root(x), self.stretches) / self.scales
+
+    def reach(self) -> Array:
+        """Returns the lengths of B's rows."""
+        along = self.vectors**2
+        across = jnp.maximum(1 - jnp.sum(along, 1), epsilon(along))
+        return self.scales * jnp.sqrt(across + jnp.sum(along / self.stretches[..., None] ** 2, 1))
 
 
 def in_basis(operator: Callable[[Array], Array], like: Array, basis: Array) -> Array:

@@ -133,16 +133,17 @@ class _Group(eqx.Module):
 
 
 @functools.lru_cache(8)  # a trace asks some hundred times, about two or three sets of agents
-def _shapes_of_pieces(groups: Shapes) -> list[Piece]:
-    """Returns the pieces with ones for their numbers."""
-    found: list[Piece] = []
+def _shapes_of_pieces(groups: Shapes) -> list[tuple[Piece, int]]:
+    """Returns the pieces with ones for their numbers, and how many agents have each."""
+    found: list[tuple[Piece, int]] = []
 
-    def look(own: _Own, n: int) -> None:
-        shapes = Shapes.of(own.pieces(n)).tree()
-        found.extend(jax.tree.map(lambda x: np.broadcast_to(x.dtype.type(1), x.shape), shapes))
+    def look(group: _Group, own: _Own) -> None:
+        shapes = Shapes.of(own.pieces(group.n)).tree()
+        pieces = jax.tree.map(lambda x: np.broadcast_to(x.dtype.type(1), x.shape), shapes)
+        found.extend((piece, group.size) for piece in pieces)
 
     for group in groups.tree():
-        jax.eval_shape(lambda g: g.map(functools.partial(look, n=g.n), []), group)
+        jax.eval_shape(lambda g: g.map(functools.partial(look, g), []), group)
     return found
 
 
@@ -259,7 +260,12 @@ class Agents(eqx.Module):
 
     def any_piece(self, flag: Callable[[Piece], bool]) -> bool:
         """`flag` may look at a piece's kind and shapes, but not at its numbers."""
-        return any(map(flag, _shapes_of_pieces(Shapes.of(self.groups))))
+        return any(flag(piece) for piece, _ in _shapes_of_pieces(Shapes.of(self.groups)))
+
+    def rows_of_matrices(self) -> int:
+        """Returns how many all the pieces have together."""
+        pairs = _shapes_of_pieces(Shapes.of(self.groups))
+        return sum(size * len(piece.matrix) for piece, size in pairs if piece.matrix is not None)
 
     def values(self, x: Array) -> Array:
         return self._map(_Own.value, x)

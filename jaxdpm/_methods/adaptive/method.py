@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxdpm._methods.adaptive import optimality
 from jaxdpm._methods.adaptive import splits as each_split
 from jaxdpm._methods.adaptive.conflict import no_conflict
-from jaxdpm._methods.adaptive.metric import Dense, Diagonal
+from jaxdpm._methods.adaptive.metric import Dense, kind_for
 from jaxdpm._methods.adaptive.refit import refitted, warmed
 from jaxdpm._methods.adaptive.splits import Splits, shortened
 from jaxdpm._methods.adaptive.state import AdaptiveState, Interval
@@ -23,7 +23,6 @@ from jaxdpm._methods.splitting.equilibration import equilibrate
 from jaxdpm._network.graphs import Network
 from jaxdpm._numerics.arrays import Count, Flag, Numbers, Points, select
 from jaxdpm._numerics.parameters import parameter
-from jaxdpm._optimality.curvature import is_dense
 from jaxdpm._optimality.implicit import Rule
 from jaxdpm._optimality.program import Program
 from jaxdpm._problem.agents import Scope
@@ -70,7 +69,8 @@ class AdaptiveDPM(FixedGraphMethod):
 
     def init(self, x: Points, setup: Setup) -> AdaptiveState:
         fixed, damping = lax.stop_gradient(setup), self.damping(setup.network)
-        dense = is_dense(Program.of(fixed))
+        kind = kind_for(Program.of(fixed))
+        dense = kind is Dense
         scaling = equilibrate(fixed, dense)
 
         def opened(piece: Piece, penalty: Any, x: Array) -> Any:
@@ -90,7 +90,7 @@ class AdaptiveDPM(FixedGraphMethod):
             x,
             jnp.zeros_like(x),
             setup.agents.each_piece(start, [x], splits),
-            (Dense if dense else Diagonal).fit(fixed.agents, splits, own, None, damping),
+            kind.fit(fixed.agents, splits, own, None, damping),
             scaling.units[0],
             Interval.at(jnp.int32(0), _PERIOD / damping, x, scaling.scale_at(x)),
             jnp.int32(0),

@@ -9,13 +9,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdpm._methods.adaptive.splits import Splits, curvature
-from jaxdpm._numerics.arrays import norm
+from jaxdpm._numerics.arrays import epsilon, norm
 from jaxdpm._numerics.cholesky import inverse_root
 from jaxdpm._numerics.sparse import Sparse, dense, largest_eigenvalue
-from jaxdpm._optimality.whitening import by_eigenvectors, filled
+from jaxdpm._optimality.curvature import is_dense
+from jaxdpm._optimality.program import Program
+from jaxdpm._optimality.whitening import LowRank, by_eigenvectors, filled, is_small
 from jaxdpm._problem.agents import Agents
 from jaxdpm._terms.pieces import Piece
 
@@ -92,6 +95,55 @@ class Dense(eqx.Module):
         return norm(self.basis)
 
 
+class FewRows(eqx.Module):
+    """This is `Dense` where C is a diagonal plus few rows. It costs n times their number."""
+
+    common: LowRank  # of C
+    own: LowRank  # of each C_i + M
+
+    @classmethod
+    def fit(
+        cls, agents: Agents, splits: Any, x: Array, objective: Array | None, damping: Array
+    ) -> "FewRows":
+        m, n = x.shape
+
+        def per_agent(pieces: list[Piece], x: Array, agent: Array, splits: Splits) -> Any:
+            diagonal, rows = jnp.zeros_like(x), [jnp.zeros((0, n), x.dtype)]
+            for piece, split in zip(pieces, splits, strict=True):
+                if (weights := curvature(piece, split, x, objective)[0]) is None:
+                    continue
+                if piece.matrix is None:
+                    diagonal += weights
+                else:
+                    rows.append(jnp.sqrt(weights)[:, None] * dense(piece.matrix))
+            return diagonal, (whole := jnp.concatenate(rows), jnp.full(len(whole), agent))
+
+        own, kinds = agents.each(per_agent, [x, jnp.arange(m, dtype=jnp.int32)], splits)
+        rows = jnp.concatenate([rows.reshape(-1, n) for rows, _ in kinds])
+        is_own = jnp.concatenate([owners.ravel() for _, owners in kinds]) == np.arange(m)[:, None]
+        # The variables that only rows bend get a diagonal too, a little above the rows' rounding.
+        whole = filled(jnp.mean(own, 0) + jnp.sum(rows**2, 0) / m)
+        diagonal = jnp.maximum(jnp.mean(own, 0), epsilon(x) ** 0.75 * whole)
+        weighted = jnp.sqrt(is_own + 1 / (m * damping))[:, :, None] * rows
+        common = LowRank.of(diagonal[None], rows[None] / m**0.5)
+        return cls(common, LowRank.of(own + diagonal / damping, weighted))
+
+    def times(self, x: Array) -> Array:
+        return self.common.times(x).reshape(x.shape)
+
+    def length(self, x: Array) -> Array:
+        return norm(self.common.root(x), None)
+
+    def solve(self, agents: Agents, right: Array) -> Array:
+        return self.own.unwhitened(self.own.whitened(right))
+
+    def whitened(self, gradient: Array) -> Array:
+        return self.common.whitened(gradient).reshape(gradient.shape)
+
+    def reach(self) -> Array:
+        return self.common.reach()[0]
+
+
 def _short_rows(pieces: list[Piece]) -> list[Piece]:
     return [p for p in pieces if isinstance(p.matrix, Array) and p.form != "linear"]
 
@@ -165,4 +217,14 @@ class Diagonal(eqx.Module):
         return lax.rsqrt(self.diagonal)
 
 
-Metric = Dense | Diagonal
+Metric = Dense | FewRows | Diagonal
+
+
+def kind_for(program: Program) -> type[Metric]:
+    if is_dense(program):
+        return Dense
+    if not (program.agents.rows_of_matrices() and is_small(*program.shape)):
+        return Diagonal
+    has_diagonal = program.any_piece(lambda piece: piece.matrix is None and piece.form != "linear")
+    is_sharded = any(group.route for group in program.agents.groups)  # it would gather the rows
+    return FewRows if has_diagonal and not is_sharded else Dense

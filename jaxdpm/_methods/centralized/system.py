@@ -19,7 +19,7 @@ from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Points, norm, signs
 from jaxdpm._numerics.cholesky import inverse_root
 from jaxdpm._numerics.minres import minres
-from jaxdpm._optimality.curvature import Prox, curvature_diagonals, has_separable_agents
+from jaxdpm._optimality.curvature import Prox, curvature_diagonals, has_few_rows, has_separable_agents
 from jaxdpm._optimality.program import Program, Rows
 from jaxdpm._optimality.whitening import Layout, Whitening, in_basis, is_small, whitening
 
@@ -33,7 +33,8 @@ def _is_separable(program: Program) -> bool:
 def is_full(program: Program) -> bool:
     m, n = program.shape
     fits = is_small(m, n) if program.is_consensus else is_small(1, m * n)
-    return fits and not _is_separable(program)
+    has_hessian = program.any_piece(lambda piece: piece.form in ("quadratic", "smooth"))
+    return fits and not _is_separable(program) and (has_hessian or not has_few_rows(program))
 
 
 def pace_for(program: Program) -> const.Pace:

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._methods.coupled.system import System, SystemRows, Variables
-from jaxdpm._numerics.arrays import Points
-from jaxdpm._optimality.curvature import curvature_diagonals, has_separable_agents
-from jaxdpm._optimality.whitening import Layout, Whitening, whitening
+from jaxdpm._numerics.arrays import Points, epsilon
+from jaxdpm._optimality.curvature import are_few, curvature_diagonals, has_separable_agents
+from jaxdpm._optimality.whitening import Layout, LowRank, Whitening, whitening
 from jaxdpm._problem.coupling import charges, use
 from jaxdpm._terms.pieces import Piece
 
@@ -21,7 +21,7 @@ from jaxdpm._terms.pieces import Piece
 class LocalMetric(NamedTuple):
     """Holds a matrix B with B'HB = I."""
 
-    roots: Whitening  # its part for x: a matrix for each agent, or a diagonal
+    roots: Whitening | LowRank  # its part for x
     smooth: Any  # the Hessians of the smooth pieces, as H holds them
     # The next three are None without a budget.
     scales: Any  # 1 / √s
@@ -41,6 +41,12 @@ class LocalMetric(NamedTuple):
             root = jnp.sqrt(1 + r.budget * system.total(1 / r.links.flows))
             series = r.budget / root**2
             spread = r.budget / (root * (root + 1))
+            if has_separable_agents(own) and are_few(len(budget.lower), x.shape[1]):
+                rest, rows = of_rows + of_links, jnp.sqrt(series)[:, :, None] * budget.a
+                # A variable that only the budget bends gets a diagonal too, to damp its rounding.
+                least = epsilon(x) ** 0.5 * (units + charges(budget.a**2, series))
+                low_rank = LowRank.of(jnp.where(rest > 0, rest, least), rows)
+                return cls(low_rank, smooth.own, scales, series, spread)
             of_rows += charges(budget.a**2, series)
 
         def pull(piece: Piece, r: Any, hessian: Any, x: Array, d: Array) -> Any:
