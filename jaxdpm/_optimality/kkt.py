@@ -43,7 +43,7 @@ from jaxdpm._optimality.direct import Factorization
 from jaxdpm._optimality.program import Point, Program, Rows
 from jaxdpm._optimality.rounding import Residual, Sizes
 from jaxdpm._optimality.tolerance import rough_lengths
-from jaxdpm._optimality.whitening import Layout, Whitening, whitening
+from jaxdpm._optimality.whitening import Layout, Whitening, is_small, whitening
 from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.pieces import Piece
 
@@ -175,8 +175,11 @@ class Linearization(NamedTuple):
     @property
     def accuracy(self) -> float:
         """Returns the least share of its right side that a Newton step leaves."""
-        # With a whole B each digit costs two iterations, and otherwise dozens.
-        return epsilon(self.point.x) ** 0.65 if self.layout == "whole" else 1e-4
+        # With a whole B each digit costs two iterations, and otherwise dozens. But on a diagonal
+        # plus few rows, MINRES gains all the digits after about twice as many iterations as rows.
+        is_low_rank = self.layout == "diagonal" and is_small(*self.program.shape)
+        is_cheap = self.layout == "whole" or (is_low_rank and self.program.agents.rows_of_matrices())
+        return epsilon(self.point.x) ** 0.65 if is_cheap else 1e-4
 
 
 class Root(NamedTuple):
@@ -195,8 +198,8 @@ def _right_side(here: Linearization, basis: Inverse, noise: Residual) -> Residua
     # solution, and MINRES would stray along the null space. So those that drown nothing stay in.
     roots, gaps = here.r.map(jnp.sqrt), here.residual.gaps
     largest = trees.largest([roots * right.gaps, basis.whitened(right.stationarity)])
-    is_small = (roots * abs(gaps)).map(lambda size: size <= largest)
-    return right._replace(gaps=is_small.map(jnp.where, gaps, right.gaps))
+    is_minor = (roots * abs(gaps)).map(lambda size: size <= largest)
+    return right._replace(gaps=is_minor.map(jnp.where, gaps, right.gaps))
 
 
 def polish(

@@ -1,0 +1,83 @@
+"""Times `Centralized` on one sparse, badly scaled LP or QP, beside HiGHS and Clarabel.
+
+Four agents hold 1.2 n inequalities with about 14 entries each. The entries span five powers of ten,
+and the costs three. A QP also has a diagonal Hessian. A step is set beside one product of n x n
+matrices and one Cholesky factorization in SciPy.
+"""
+
+import sys
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+import jaxdpm as jd
+from bench import measure
+
+SIZES, MOST_STEPS = (50, 150, 300, 500, 700), 1000
+F, S = jd.functions, jd.sets
+
+
+def drawn(n: int, is_curved: bool) -> tuple[np.ndarray, ...]:
+    """Returns the diagonal of Q, c, A and b, for x >= 0 with Ax <= b."""
+    random, k = np.random.default_rng(0), 6 * n // 5
+    a = (random.random((k, n)) < 14 / n) * 10 ** random.uniform(-2, 3, (k, n))
+    b, c = a @ random.random(n) + 1, -(10 ** random.uniform(0, 3, n))
+    return is_curved * 10 ** random.uniform(-1, 2, n), c, a, b
+
+
+def posed(q: np.ndarray, c: np.ndarray, a: np.ndarray, b: np.ndarray) -> jd.Problem:
+    cost = F.Quadratic(np.diag(q / 4), c / 4) if q.any() else F.Linear(c / 4)
+    shares = jd.split_rows(4, scipy.sparse.csr_array(a), b)
+    return jd.Problem.from_agents([jd.Agent(cost, S.Polyhedron(*x) & S.Box(0)) for x in shares])
+
+
+def by_peers(q: np.ndarray, c: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[list[float], Any]:
+    """Returns the seconds that each reports, which leave out CVXPY's, and Clarabel's minimum."""
+    import cvxpy as cp
+
+    x, times = cp.Variable(len(c), nonneg=True), []
+    cost = c @ x + (q @ x**2 / 2 if q.any() else 0)
+    for solver in ("HIGHS", "CLARABEL"):
+        model = cp.Problem(cp.Minimize(cost), [scipy.sparse.csr_array(a) @ x <= b])
+        model.solve(solver)
+        times.append(model.solver_stats.solve_time)
+    return times, model.value
+
+
+def row(n: int, is_curved: bool) -> list[Any]:
+    data = drawn(n, is_curved)
+    problem, definite = jax.device_put(posed(*data)), np.eye(n) + 1
+
+    def solve(steps: int) -> jd.Solution:
+        return jd.solve(problem, jd.Centralized(), max_steps=steps)
+
+    first, _ = measure.timed(lambda: solve(0))
+    none, some = measure.in_turns([lambda: solve(0), lambda: solve(40)], repeats=3)[:, 1]
+    whole, solution = measure.timed(lambda: solve(MOST_STEPS))
+    steps = int(solution.steps)
+    algebra = measure.in_turns([lambda: (definite @ definite, scipy.linalg.cholesky(definite))])
+    times, best = by_peers(*data)
+    step = (some - none) / min(steps, 40)
+    return [
+        f"{'QP' if is_curved else 'LP'} {n}",
+        first - none,
+        1e3 * step,
+        step / algebra[0, 1],
+        f"{steps}, {jd.Status(int(solution.status)).name}",
+        f"{abs(float(solution.objective) / best - 1):.0e}",
+        *(1e3 * time for time in (whole, *times)),
+    ]
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    print(measure.hardware())
+    sizes = list(map(int, sys.argv[1:])) or SIZES
+    header = ["Problem", "Compiling, s", "A step, ms", "Times SciPy's", "Steps", "Cost's error"]
+    rows = [row(n, is_curved) for is_curved in (False, True) for n in sizes]
+    measure.print_table([*header, "Whole, ms", "HiGHS", "Clarabel"], rows)
