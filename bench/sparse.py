@@ -7,6 +7,7 @@ matrices and one Cholesky factorization in SciPy.
 
 import sys
 import warnings
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,7 +18,9 @@ import scipy.sparse
 import jaxdpm as jd
 from bench import measure
 
-SIZES, MOST_STEPS = (50, 150, 300, 500, 700), 1000
+SIZES, MOST_STEPS = (50, 150, 300, 500, 700), 1500
+_TOL = 1e-5  # the solutions' entries are about 1
+_TIMED = 20  # steps, without the stopping test
 F, S = jd.functions, jd.sets
 
 
@@ -50,27 +53,36 @@ def by_peers(q: np.ndarray, c: np.ndarray, a: np.ndarray, b: np.ndarray) -> tupl
 
 def row(n: int, is_curved: bool) -> list[Any]:
     data = drawn(n, is_curved)
-    problem, definite = jax.device_put(posed(*data)), np.eye(n) + 1
+    problem, definite = jax.device_put(posed(*data)), np.asfortranarray(np.eye(n) + 1)
 
-    def solve(steps: int) -> jd.Solution:
-        return jd.solve(problem, jd.Centralized(), max_steps=steps)
+    def solve(steps: int, tol: float) -> jd.Solution:
+        """A `tol` that is not known when it compiles lets one program run with the test off."""
+        return solver(problem, steps, tol)
 
-    first, _ = measure.timed(lambda: solve(0))
-    none, some = measure.in_turns([lambda: solve(0), lambda: solve(40)], repeats=3)[:, 1]
-    whole, solution = measure.timed(lambda: solve(MOST_STEPS))
+    def algebra() -> Any:
+        return scipy.linalg.blas.dgemm(1, definite, definite), scipy.linalg.cholesky(definite)
+
+    solver = jax.jit(lambda p, steps, tol: jd.solve(p, jd.Centralized(), max_steps=steps, tol=tol))
+    first, _ = measure.timed(partial(solve, 0, 0.0))
+    runs = [partial(solve, 0, 0.0), partial(solve, _TIMED, 0.0), algebra, algebra]
+    none, some, _, theirs = measure.in_turns(runs, repeats=5)[
+        :, 0
+    ]  # SciPy's second finds it cached
+    whole, solution = measure.timed(partial(solve, MOST_STEPS, _TOL))
     steps = int(solution.steps)
-    algebra = measure.in_turns([lambda: (definite @ definite, scipy.linalg.cholesky(definite))])
     times, best = by_peers(*data)
-    step = (some - none) / min(steps, 40)
-    return [
+    step = (some - none) / _TIMED
+    cells = [
         f"{'QP' if is_curved else 'LP'} {n}",
         first - none,
         1e3 * step,
-        step / algebra[0, 1],
+        step / theirs,
         f"{steps}, {jd.Status(int(solution.status)).name}",
         f"{abs(float(solution.objective) / best - 1):.0e}",
         *(1e3 * time for time in (whole, *times)),
     ]
+    print(*cells, file=sys.stderr, flush=True)
+    return cells
 
 
 if __name__ == "__main__":

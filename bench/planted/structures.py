@@ -100,8 +100,12 @@ STRUCTURES = {
     "pooled-sdp": Structure("pooled", 1, 16, ("Linear", "Semidefinite", "Affine"), equations=5),
     "pooled-median": Structure("pooled", 6, 4, ("Distance",)),
     "pooled-large": Structure("pooled", 1, 200, QP, equations=20, inequalities=40),
-    "pooled-wide": Structure("pooled", 1, 80, ("SquaredDistance", *QP[1:]), equations=5, inequalities=6),
-    "consensus-wide": Structure("consensus", 3, 80, ("SquaredDistance", *QP[1:]), "chain", equations=1, inequalities=2),
+    "pooled-wide": Structure(
+        "pooled", 1, 80, ("SquaredDistance", *QP[1:]), equations=5, inequalities=6
+    ),
+    "consensus-wide": Structure(
+        "consensus", 3, 80, ("SquaredDistance", *QP[1:]), "chain", equations=1, inequalities=2
+    ),
     "consensus-pair": Structure("consensus", 2, 2, ("SquaredDistance", "Box"), "chain"),
     "consensus-lp": Structure("consensus", 3, 8, LP, "complete", equations=1, inequalities=2),
     "consensus-qp": Structure(
@@ -134,7 +138,9 @@ STRUCTURES = {
     "budget-large": Structure(
         "budget", 20, 10, DISPATCH, "exponential", equations=4, inequalities=6
     ),
-    "budget-wide": Structure("budget", 2, 70, ("SquaredDistance", "Box", "Budget"), "chain", equations=1, inequalities=2),
+    "budget-wide": Structure(
+        "budget", 2, 70, ("SquaredDistance", "Box", "Budget"), "chain", equations=1, inequalities=2
+    ),
     "budget-centralized": Structure(
         "budget", 4, 3, DISPATCH, "cycle", equations=2, inequalities=3, centralized=True
     ),

@@ -280,7 +280,9 @@ def _free_nodes(region: Region) -> set[Node]:
     return {x for x in seen if x.region is not region} | {carry.init for carry in region.carries}
 
 
-def loop(region: Region, body: Callable[..., Sequence[Node]], *inits: Node) -> list[Node]:
+def loop(
+    region: Region, body: Callable[..., Sequence[Node]], *inits: Node, is_bounded: bool = False
+) -> list[Node]:
     """Replaces the values by `body(*values)` for as long as the first, a flag, is set."""
     outer, region.carries = _current.get(), list(map(Carry, inits))
     with inside(region):
@@ -290,9 +292,11 @@ def loop(region: Region, body: Callable[..., Sequence[Node]], *inits: Node) -> l
         for carry, new in zip(region.carries, body(*params), strict=True):
             carry.next = broadcast(new, carry.init.shape)
     free = _free_nodes(region)
-    # It moves out of the jobs if they all share it, but out of no loop that may not run.
-    shared = outer.kind == "jobs" and all(x.region is outer.root for x in free)
-    whole = Node("loop", list(free), (), BOOL, region, outer.root if shared else outer)
+    # It moves out of the jobs if they all share it. It moves out of a loop, which may not run at
+    # all, only if it is sure to end.
+    moves = is_bounded or outer.kind == "jobs"
+    home = max([outer.floor, *(x.region for x in free)], key=lambda region: region.depth)
+    whole = Node("loop", list(free), (), BOOL, region, home if moves else outer)
     for c in region.carries:
         c.result = Node("result", (whole,), c.init.shape, c.init.dtype, c, whole.region)
     kept = [0 in c.init.shape or c.next is c.param for c in region.carries]
@@ -307,7 +311,8 @@ def repeat(length: int, body: Callable[..., Sequence[Node]], *inits: Node) -> li
     def trip(_: Node, i: Node, *values: Node) -> list[Node]:
         return [i + 1 < length, i + 1, *body(i, *values)]
 
-    return loop(Region("loop", length), trip, const(True, BOOL), const(0, INDEX), *inits)[2:]
+    first = const(True, BOOL), const(0, INDEX), *inits
+    return loop(Region("loop", length), trip, *first, is_bounded=True)[2:]
 
 
 @functools.cache

@@ -1,5 +1,7 @@
 """Factorizes definite matrices, of which there may be one for each agent or lane."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -13,14 +15,29 @@ _ELIMINATED, _HALVED = 32, 128
 _PIVOT_ROUNDINGS = 16  # a pivot under so many is raised to that
 
 
+class InverseRoot(NamedTuple):
+    """Applies a B with B'HB = I. Rounding cannot make a pivot negative."""
+
+    matrix: Array  # B, or for a large one its inverse's transpose, which costs a third as much
+
+    @classmethod
+    def of(cls, matrix: Array) -> "InverseRoot":
+        n, least = len(matrix), _PIVOT_ROUNDINGS * epsilon(matrix) * jnp.abs(jnp.diagonal(matrix))
+        matrix += n**0.5 / 4 * jnp.diag(least)  # so that its own rounding leaves it definite
+        if n <= _HALVED:
+            return cls(_by_halves(matrix, least))
+        return cls(unstacked(jnp.linalg.cholesky, matrix + n**0.5 * jnp.diag(least)))
+
+    def times(self, v: Array, transposed: bool = False) -> Array:
+        if len(v) <= _HALVED:
+            return (self.matrix.T if transposed else self.matrix) @ v
+        return unstacked(lambda: solve_triangular(self.matrix, v, int(not transposed), lower=True))
+
+
 def inverse_root(matrix: Array) -> Array:
-    """Returns B with B'HB = I. Rounding cannot make a pivot negative."""
-    n, least = len(matrix), _PIVOT_ROUNDINGS * epsilon(matrix) * jnp.abs(jnp.diagonal(matrix))
-    matrix += n**0.5 / 4 * jnp.diag(least)  # so that its own rounding leaves it definite
-    if n <= _HALVED:
-        return _by_halves(matrix, least)
-    factor = unstacked(jnp.linalg.cholesky, matrix + n**0.5 * jnp.diag(least))
-    return unstacked(lambda: solve_triangular(factor, jnp.eye(n, dtype=matrix.dtype), lower=True)).T
+    """Returns the B of `InverseRoot`."""
+    root, eye = InverseRoot.of(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+    return root.matrix if len(matrix) <= _HALVED else root.times(eye, transposed=True).T
 
 
 def _by_halves(matrix: Array, least: Array) -> Array:

@@ -38,6 +38,11 @@ def is_norm(piece: Piece) -> bool:
     return piece.form == "prox" and not (piece.outer.separable or is_set(piece))
 
 
+def bends(piece: Piece) -> bool:
+    """Returns whether its part of the Jacobian can change with x, other than at a kink."""
+    return piece.form == "smooth" or (piece.form == "prox" and not piece.outer.separable)
+
+
 def are_few(rows: int, variables: int) -> bool:
     """Returns whether the rows add little rank to a diagonal that is too long for a matrix."""
     return variables > _WHOLE_IF_UNMIXED and rows < _FEW_ROWS * variables

@@ -19,7 +19,7 @@ from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Flag, Points, divide, epsilon, only_if, select
 from jaxdpm._optimality import implicit, kkt
 from jaxdpm._optimality.convergence import examine
-from jaxdpm._optimality.curvature import Prox
+from jaxdpm._optimality.curvature import Prox, bends
 from jaxdpm._optimality.direct import Elimination, Factor, Factorization
 from jaxdpm._optimality.kkt import Candidate, Root, Step
 from jaxdpm._optimality.program import Point, Program, Rows
@@ -27,21 +27,15 @@ from jaxdpm._optimality.rounding import Residual
 from jaxdpm._optimality.tolerance import Tolerance
 from jaxdpm._optimality.whitening import Whitening
 from jaxdpm._problem.setup import Setup
-from jaxdpm._terms.pieces import Piece
 
 _SHARE = 1e-4  # of its size, which the root of an unconverged run must be known to
 # A direct solve is refined once. It fails if that changes it by more than eps to this power.
 _CORRECTED = 1 / 4
 
 
-def _bends(piece: Piece) -> bool:
-    """Returns whether its part of the Jacobian can change with x, other than at a kink."""
-    return piece.form == "smooth" or (piece.form == "prox" and not piece.outer.separable)
-
-
 def _trusted_root(setup: Setup, candidate: Candidate, in_doubt: Flag) -> Root:
     program = candidate.program(setup.guarded())
-    root = kkt.polish(program, candidate, refines=program.any_piece(_bends))
+    root = kkt.polish(program, candidate, refines=program.any_piece(bends))
 
     def is_lost() -> Flag:
         tolerance = Tolerance.of(setup, candidate.units, None, _SHARE)

@@ -178,7 +178,9 @@ class Linearization(NamedTuple):
         # With a whole B each digit costs two iterations, and otherwise dozens. But on a diagonal
         # plus few rows, MINRES gains all the digits after about twice as many iterations as rows.
         is_low_rank = self.layout == "diagonal" and is_small(*self.program.shape)
-        is_cheap = self.layout == "whole" or (is_low_rank and self.program.agents.rows_of_matrices())
+        is_cheap = self.layout == "whole" or (
+            is_low_rank and self.program.agents.rows_of_matrices()
+        )
         return epsilon(self.point.x) ** 0.65 if is_cheap else 1e-4
 
 

@@ -5,10 +5,12 @@ import gc
 import logging
 import mmap
 import os
+import re
 import subprocess
 import sys
 import threading
 import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -98,12 +100,25 @@ def test_it_declines_what_it_does_not_know_and_says_why(unchanged, reason, said)
     np.testing.assert_allclose(table["mean"], [a.mean(0)] * 2, atol=1e-6)
 
 
-def test_it_leaves_large_products_to_xla():
-    def power(x):
-        return natively(lambda: lax.fori_loop(0, 99, lambda _, y: y @ x, x), True)
+@pytest.mark.parametrize("name", ["ik,kj->ij", "ki,jk->ji", "mik,mjk->mij", "kim,mkj->ij"])
+def test_one_job_leaves_large_products_to_blas(name):
+    sizes, random = {"i": 130, "j": 127, "k": 135, "m": 2}, np.random.default_rng(0)
+    a, b = (random.normal(size=[sizes[x] for x in axes]) for axes in re.split("[,-]", name)[:2])
+    code = compiler.compile_program(jax.make_jaxpr(partial(jnp.einsum, name))(a, b).jaxpr, [], 2)
+    assert code.routines == ("dgemm",)
+    program = runtime.load(code)
+    (found,) = jax.jit(lambda a, b: program(a, b))(a, b)
+    np.testing.assert_allclose(found, np.einsum(name, a, b), atol=1e-12)
 
-    assert is_native(power, np.eye(500))
-    assert not is_native(power, np.eye(1024))
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_large_symmetric_product_takes_half(axis):
+    a = np.random.default_rng(0).normal(size=(140, 131))
+    traced = jax.make_jaxpr(lambda a: jnp.tensordot(a, a, (axis, axis)))(a)
+    program = runtime.load(compiler.compile_program(traced.jaxpr, [], 2))
+    assert program.code.routines == ("dsyrk",)
+    (found,) = jax.jit(lambda a: program(a))(a)
+    np.testing.assert_allclose(found, np.tensordot(a, a, (axis, axis)), atol=1e-12)
 
 
 def test_a_compiler_that_fails_steps_aside(monkeypatch):

@@ -27,6 +27,7 @@ _CACHE = 2**20  # bytes that a loop's value may take in all lanes: about a core'
 # rows are nearly as fast as full lanes.
 _CACHE_IF_SKIPPING = 2**14
 _STREAMED = 2**22  # bytes of an array, beyond which one core mostly waits for memory
+_LONG_ROW = 128  # entries; gathering whole rows of this length is as quick as copying
 
 
 class Code(NamedTuple):
@@ -58,8 +59,12 @@ def width_for(nodes: list[Node], jobs: int, skips: bool) -> int:
 def _decline_one_large_job(nodes: list[Node]) -> None:
     """Here it would have one thread, where XLA spreads a gather over the cores."""
     for x in nodes:
-        gathers = x.op == "view" and any(i.shape and not i.static for i in x.args[1:])
-        if gathers and (size := math.prod(x.args[0].shape) * x.dtype.itemsize) >= _STREAMED:
+        if x.op != "view" or not any(i.shape and not i.static for i in x.args[1:]):
+            continue
+        whole = x.args[0]
+        kept = [length for length, a in zip(whole.shape, x.attr, strict=True) if a is not None]
+        size = math.prod(whole.shape) * whole.dtype.itemsize
+        if size >= _STREAMED and max(kept, default=0) < _LONG_ROW:
             raise DeclinedError(f"XLA's threads gather faster from {size / 1e6:,.0f} MB")
 
 
@@ -73,7 +78,8 @@ def compile_program(
     began, sizes = time.perf_counter(), tuple(batch.size for batch in batches)
     if not (jobs := math.prod(sizes)):
         raise DeclinedError("the batch is empty")
-    whole = frontend.translate(program, batches, Target({}))
+    target = Target({}, large_products="blas" if jobs < cores else "own")
+    whole = frontend.translate(program, batches, target)
     nodes = passes.eliminate_dead_code(whole)
     if jobs < cores:
         _decline_one_large_job(nodes)

@@ -55,9 +55,8 @@ def compile_module(text: str, optimize: bool, vectorize: bool = False) -> bytes:
 
 def fortran_address(routine: str) -> int:
     """SciPy exports its BLAS and LAPACK for this use, and XLA calls the same."""
-    module = importlib.import_module(
-        f"scipy.linalg.cython_{'blas' if 'trsm' in routine else 'lapack'}"
-    )
+    library = "blas" if routine[1:] in ("gemm", "syrk", "trsm") else "lapack"
+    module = importlib.import_module(f"scipy.linalg.cython_{library}")
     capsule, python = module.__pyx_capi__[routine], ctypes.pythonapi
     name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", python))
     get = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)

@@ -22,7 +22,6 @@ _MOST_SCRATCH = 1 << 30  # bytes, for all groups
 _COPIED = 1 << 13  # bytes of an input that the jobs share, up to which each group copies it
 # With fewer jobs than a card has multiprocessors, XLA gives an array this large far more threads.
 _FEW_JOBS, _LARGE = 64, 1 << 16
-_LARGE_PRODUCT = 1 << 21  # multiplications; the kernel has only plain loops for them
 
 
 class Kernel(NamedTuple):
@@ -49,7 +48,7 @@ def compile_kernel(program: Any, batches: Sequence[Batch], groups: int | None = 
         raise DeclinedError("the batch is empty")
     if (buffers := inputs + len(program.outvars)) > _MOST_BUFFERS:
         raise DeclinedError(f"a kernel cannot take {buffers} arrays")
-    target = Target(FACTORIZATIONS, _COPIED, sums_in_float64=False, large_product=_LARGE_PRODUCT)
+    target = Target(FACTORIZATIONS, _COPIED, sums_in_float64=False, large_products="plain")
     whole = frontend.translate(program, batches, target)
     nodes = passes.eliminate_dead_code(whole)
     largest = max((math.prod(x.shape) for x in nodes if x.op == "param"), default=0)

@@ -14,7 +14,6 @@ from jaxdpm._backend.translation import TARGET
 _MOST_CHOICES = 4  # an entry of a concatenation loads from every piece, so more are copied instead
 LONG_SUM = 128  # a longer running sum in float32 would round worse than XLA's tree does
 _SHORT_SUM = 16  # a product over so few terms keeps each sum in a register
-_LEAST_SIDE = 32  # rows and columns. With fewer, even a large product mostly waits for memory
 _LONGEST_SORT = 4096  # beyond it the n log² n comparisons of a sorting network lose
 
 
@@ -147,21 +146,18 @@ def total(x: Node, axes: Sequence[int]) -> Node:
     return ir.reduce("add", x, axes)
 
 
+def free_axes(factors: Sequence[Node], numbers: Any) -> list[list[int]]:
+    """Returns for each factor of a product the axes that it alone has."""
+    each = zip(factors, *numbers, strict=True)
+    return [[k for k in range(len(x.shape)) if k not in (*s, *t)] for x, s, t in each]
+
+
 def dot(a: Node, b: Node, numbers: Any, shape: Shape) -> Node:
     """Sums a product of two views, whose axes are in the order that the loops should take."""
     summed, batch = numbers
     # A concatenation would choose between its pieces in every trip of the innermost loop.
     a, b = (ir.stored(x) if x.op == "select" else x for x in (a, b))
-    free = [
-        [k for k in range(len(x.shape)) if k not in (*s, *t)]
-        for x, s, t in zip((a, b), summed, batch, strict=True)
-    ]
-    rows, columns = (math.prod(x.shape[k] for k in f) for x, f in zip((a, b), free, strict=True))
-    lengths = [a.shape[k] for k in summed[0]]
-    is_large = rows * columns * math.prod(lengths) >= TARGET.get().large_product
-    if is_large and min(rows, columns) >= _LEAST_SIDE:
-        size = f"{rows} x {math.prod(lengths)} x {columns}"
-        raise DeclinedError(f"XLA is faster at a matrix product of {size}")
+    free, lengths = free_axes((a, b), numbers), [a.shape[k] for k in summed[0]]
     # A long sum goes outside the last axis of the result, if that one is contiguous in memory.
     x, own = (b, free[1]) if free[1] else (a, free[0])
     cut = len(shape) - (math.prod(lengths) > _SHORT_SUM and len(x.shape) - 1 in own)

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from jaxdpm._backend import DeclinedError, ir
-from jaxdpm._backend.ir import Node, apply, const, select
-from jaxdpm._backend.translation import arrays, numbers
+from jaxdpm._backend.ir import Node, Shape, apply, const, select
+from jaxdpm._backend.translation import TARGET, arrays, numbers
 
 _INT = np.dtype(np.int32)
 _BLOCK = 64  # columns of workspace, which is the most that LAPACK's blocked routines ask for
 # Up to this size `cpu.algebra` factorizes and substitutes. It works in all the lanes at once, and
 # starts no threads beside ours.
 _OWN = 128
+# From this many multiplications on, with at least so many rows and columns, a product gains from
+# the threads of BLAS or XLA.
+_LARGE_PRODUCT, _LEAST_SIDE = 2**21, 32
 
 
 def _call(name: str, dtype: Any, *arguments: Any) -> list[Node]:
@@ -64,13 +67,51 @@ def for_each_matrix(function: Callable[..., Sequence[Node]]) -> Callable[..., li
             pairs = zip(results, own, strict=True)
             return [ir.put(whole, [i, *range(len(x.shape))], x) for whole, x in pairs]
 
-        if not rank:
-            return list(function(*stacks, **options))
+        if count == 1:
+            own = function(*(arrays.reshape(x, x.shape[rank:]) for x in stacks), **options)
+            return [arrays.reshape(x, (*[1] * rank, *x.shape)) for x in own]
         empty = [ir.undefined((count, *x.shape[rank:]), x.dtype) for x in like]
         pairs = zip(ir.repeat(count, one, *empty), like, strict=True)
         return [arrays.reshape(x, y.shape) for x, y in pairs]
 
     return rule
+
+
+def product(a: Node, b: Node, dimensions: Any, shape: Shape) -> Node:
+    (summed, batch), free = dimensions, arrays.free_axes((a, b), dimensions)
+
+    def size(x: Node, axes: Sequence[int]) -> int:
+        return math.prod(x.shape[k] for k in axes)
+
+    m, n, k, count = size(a, free[0]), size(b, free[1]), size(a, summed[0]), size(a, batch[0])
+    is_large = m * n * k >= _LARGE_PRODUCT and min(m, n) >= _LEAST_SIDE and count > 0
+    if is_large and TARGET.get().large_products == "plain":
+        raise DeclinedError(f"XLA is faster at a matrix product of {m} x {k} x {n}")
+    if not (is_large and TARGET.get().large_products == "blas" and a.dtype.kind == "f"):
+        return arrays.dot(a, b, dimensions, shape)
+    # Each factor keeps its last axis last, so that copying it reads memory in order.
+    stacks, ends_summed = [], []
+    for x, own, inner, shared in zip((a, b), free, summed, batch, strict=True):
+        ends_summed.append(len(x.shape) - 1 in inner)
+        groups = (shared, own, inner) if ends_summed[-1] else (shared, inner, own)
+        ordered = arrays.transpose(x, [axis for group in groups for axis in group])
+        stacks.append(arrays.reshape(ordered, tuple(size(x, group) for group in groups)))
+
+    @for_each_matrix
+    def multiplied(a: Node, b: Node) -> list[Node]:
+        """BLAS reads by columns, so it finds (AB)' = B'A'."""
+        forms = "NT"[ends_summed[1]], "TN"[ends_summed[0]]
+        one, zero = const(1, a.dtype), const(0, a.dtype)
+        factors = _transposed(b), b.shape[1], _transposed(a), a.shape[1]
+        if a is b and forms[0] != forms[1]:  # a symmetric product takes half the work
+            half = _call("syrk", a.dtype, "L", forms[0], n, k, one, *factors[:2], zero, (n, n), n)[
+                8
+            ]
+            return [select(ir.iota((n, n), 0) >= ir.iota((n, n), 1), half, _transposed(half))]
+        out = _call("gemm", a.dtype, *forms, n, m, k, one, *factors, zero, (n, m), n)
+        return [_transposed(out[11])]
+
+    return arrays.reshape(multiplied([const(0, a.dtype, (count, m, n))], *stacks)[0], shape)
 
 
 def _triangle(a: Node, lower: bool) -> Node:

@@ -84,7 +84,7 @@ def _scatter(op: str | None, like: Like, x: Node, starts: Node, values: Node, **
 
 def _dot(like: Like, *factors: Node, dimension_numbers: Any, **_: Any) -> Node:
     a, b = (convert(x, like[0].dtype) for x in factors)
-    return arrays.dot(a, b, dimension_numbers, like[0].shape)
+    return linalg.product(a, b, dimension_numbers, like[0].shape)
 
 
 def _top_k(like: Like, x: Node, *, axis: int, **_: Any) -> list[Node]:

@@ -22,7 +22,7 @@ from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Flag, changed_if
 from jaxdpm._optimality import kkt
 from jaxdpm._optimality.convergence import is_near_root
-from jaxdpm._optimality.curvature import Prox, is_dense
+from jaxdpm._optimality.curvature import Prox
 from jaxdpm._optimality.derivative import Guess
 from jaxdpm._optimality.direct import Elimination, Factor, Factorization, Packing, inverse_factor
 from jaxdpm._optimality.program import Point, Program
@@ -51,8 +51,7 @@ def suits(program: Program, dtype: Any) -> bool:
         return piece.form == "smooth" or (piece.form == "prox" and not piece.outer.piecewise)
 
     is_curved = program.any_piece(lambda piece: piece.form in ("square", "quadratic"))
-    has_matrix = system.is_full(program) or (program.is_consensus and is_dense(program))
-    if not (is_curved and has_matrix) or program.any_piece(is_other):
+    if not (is_curved and system.is_full(program)) or program.any_piece(is_other):
         return False
     packing, (m, n) = Packing.of(program, dtype), program.shape
     variables = m * n // program.sharers

@@ -17,9 +17,16 @@ from jaxdpm._methods.centralized import constants as const
 from jaxdpm._methods.splitting.equilibration import Scaling
 from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Points, norm, signs
-from jaxdpm._numerics.cholesky import inverse_root
+from jaxdpm._numerics.cholesky import InverseRoot
 from jaxdpm._numerics.minres import minres
-from jaxdpm._optimality.curvature import Prox, curvature_diagonals, has_few_rows, has_separable_agents
+from jaxdpm._optimality.curvature import (
+    Prox,
+    bends,
+    curvature_diagonals,
+    has_few_rows,
+    has_separable_agents,
+    is_dense,
+)
 from jaxdpm._optimality.program import Program, Rows
 from jaxdpm._optimality.whitening import Layout, Whitening, in_basis, is_small, whitening
 
@@ -34,6 +41,7 @@ def is_full(program: Program) -> bool:
     m, n = program.shape
     fits = is_small(m, n) if program.is_consensus else is_small(1, m * n)
     has_hessian = program.any_piece(lambda piece: piece.form in ("quadratic", "smooth"))
+    fits |= program.is_consensus and is_dense(program)
     return fits and not _is_separable(program) and (has_hessian or not has_few_rows(program))
 
 
@@ -78,11 +86,31 @@ class Solver(NamedTuple):
     reach: Array  # how far each variable can go in a move of length 1 under M
 
 
-def _row_lengths(left: Array, right: Array) -> Array:
+def _row_lengths(left: Array, right: InverseRoot) -> Array:
     """Returns those of the product. For a large one, an estimate costs far less."""
-    if len(right) <= 2 * const.PROBES:
-        return norm(left @ right)
-    return norm(left @ (right @ signs(right[:, : const.PROBES], 0))) / const.PROBES**0.5
+    if len(left) <= 2 * const.PROBES:
+        return norm(left @ right.matrix)
+    return norm(left @ right.times(signs(left[:, : const.PROBES], 0))) / const.PROBES**0.5
+
+
+def _weighted_rows(program: Program, basis: Array, weights: Rows, like: Array) -> Array:
+    """Returns (KB)'W(KB) for a diagonal W, as one product. KB is the same in every step."""
+
+    def images(column: Array) -> Rows:
+        return program.map_split(
+            lambda p, d: None if p.matrix is None else p.linear(d), [column.reshape(like.shape)]
+        )
+
+    of_rows = program.map_split(lambda p, w: None if p.matrix is None else w, [], weights)
+    of_bounds = program.map_split(lambda p, w: w if p.matrix is None else None, [], weights)
+    rows = [x.reshape(-1, len(basis)) for x in jax.tree.leaves(jax.vmap(images, 1, -1)(basis))]
+    w = [x.ravel() for x in jax.tree.leaves(of_rows)]
+    if jax.tree.leaves(of_bounds):  # all the agents' bounds on one variable are one row
+        rows, w = [*rows, basis], [*w, program.pooled(program.adjoint(of_bounds, like)).ravel()]
+    if not rows:
+        return jnp.zeros_like(basis)
+    whole = jnp.concatenate([jnp.sqrt(own)[:, None] * x for own, x in zip(w, rows, strict=True)])
+    return lax.dot_general(whole, whole, (((0,), (0,)), ((), ())))
 
 
 def factorized(
@@ -108,13 +136,15 @@ def factorized(
         return objective * hessian(d) + program.pooled(pulls)
 
     if is_full(program):
-        matrix = in_basis(curvature, like, metric.basis)[0] + weight * jnp.eye(
-            like.size, dtype=x.dtype
-        )
-        root = inverse_root(matrix if constant is None else matrix + objective * constant)
+        if program.any_piece(bends):
+            matrix = in_basis(curvature, like, metric.basis)[0]
+        else:
+            matrix = _weighted_rows(program, metric.basis[0], r * prox.binding, like)
+        matrix += weight * jnp.eye(like.size, dtype=x.dtype)
+        root = InverseRoot.of(matrix if constant is None else matrix + objective * constant)
         return Solver(
-            lambda g: (root @ (g.ravel() @ root)).reshape(g.shape),
-            lambda g: trees.length(g.ravel() @ root),
+            lambda g: root.times(root.times(g.ravel(), transposed=True)).reshape(g.shape),
+            lambda g: trees.length(root.times(g.ravel(), transposed=True)),
             _row_lengths(metric.basis[0], root).reshape(like.shape),
         )
     of_rows, of_hessians = curvature_diagonals(program, x, r * prox.binding)
