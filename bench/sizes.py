@@ -120,7 +120,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--terms", nargs="+", default=list(TERMS), choices=TERMS)
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=METHODS)
-    parser.add_argument("--sizes", nargs="+", type=int, default=[2, 30, 120, 500, 2000])
+    parser.add_argument("--sizes", nargs="+", type=int, default=[2, 60, 500, 2000])
     arguments = parser.parse_args()
     sizes, rows = sorted(arguments.sizes), []
     for name, method in itertools.product(arguments.terms, arguments.methods):

@@ -167,7 +167,8 @@ class Kernel:
             self.memory.store(x.place, (job, *at), self.entry(x.args[0], at), valid)
         elif x.op == "reduce":
             term, total, at = self._term(x, at), self._sums[x], _without(at, x.attr[1])
-            add = functools.partial(self.code.apply, x.attr[0], flags="reassoc ")  # in any order
+            # Any order lets LLVM vectorize. In lanes it would only join the rows into one chain.
+            add = functools.partial(self.code.apply, x.attr[0], flags="reassoc " * (not x.varying))
             if isinstance(total, dict):
                 total[at] = add(total[at], term) if at in total else term
             else:

@@ -45,6 +45,17 @@ def analyse_divergence(nodes: list[Node]) -> None:
         nodes = uniform if len(uniform) < len(nodes) else []
 
 
+def recompute_shifts(nodes: list[Node]) -> None:
+    """Does not store v - a beside v, where the lanes share a. Both might not fit in the cache."""
+    last = {arg: x for x in nodes for arg in x.args}
+    for x in nodes:
+        own = [arg for arg in x.args if arg.varying]
+        if x.op in ("add", "sub") and len(own) == 1 and len(x.shape) > 1 and x.region.is_step:
+            # LLVM could fuse a product with one copy of the sum, and so round the two differently.
+            (v,) = own
+            x.inline |= not v.inline and v.op != "mul" and v.shape == x.shape and last[v] is not x
+
+
 def overwritten(x: Node) -> list[tuple[Node, Node]]:
     """Yields each operand that x changes in place, with the node that holds it afterwards."""
     if x.op == "loop":

@@ -86,6 +86,7 @@ def compile_program(
     passes.find_resumable_loop(nodes)
     if (width := width_for(nodes, -(-jobs // cores), skips)) > 1:
         passes.analyse_divergence(nodes)
+        passes.recompute_shifts(nodes)
     algebra.isolate_products(nodes)
     nodes = passes.eliminate_dead_code(whole)
     fusion = Fusion(passes.insert_copies(nodes), _CACHED // width**2)

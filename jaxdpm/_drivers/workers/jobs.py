@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -122,7 +123,8 @@ class Jobs(NamedTuple):
     @property
     def capacity(self) -> int:
         """Returns how many jobs a call may take."""
-        each = tree_bytes((self.output, self.avals.tree()[1]))
+        own = self.avals.leaves[len(self.avals.leaves) - self.own_leaves :]
+        each = tree_bytes(self.output) + sum(math.prod(x[0]) * x[1].itemsize for x in own)
         return int(np.clip(_CHUNK_BYTES // each, 1, MOST_JOBS))
 
     @property
