@@ -124,6 +124,8 @@ def main() -> None:
     arguments = parser.parse_args()
     sizes, rows = sorted(arguments.sizes), []
     for name, method in itertools.product(arguments.terms, arguments.methods):
+        if (name, method) == ("EdgeCost", "DPM"):  # which it refuses
+            continue
         results = [measured(name, method, n) for n in sizes]
         cells = [f"{time:,.2f} ({memory:,.2f})" for time, memory in results]
         rows.append([name, method, *cells, "; ".join(faults(TERMS[name][0], sizes, results))])

@@ -3,13 +3,17 @@
 import itertools
 from unittest import mock
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
 from jax import lax
 
+from jaxdpm._backend import Batch, passes
 from jaxdpm._backend.cpu import algebra
+from jaxdpm._backend.native import natively
+from jaxdpm._backend.translation import Target, frontend
 from tests.helpers.lanes import JOBS, in_lanes
 
 WIDTHS = [(1, np.float64), (4, np.float64), (16, np.float32)]
@@ -92,3 +96,23 @@ def test_substitutions(width, dtype):
         [a, b],
         width,
     )
+
+
+def test_a_factorization_that_the_jobs_share_is_made_once():
+    def job(matrix, v):
+        return lax.fori_loop(0, 3, lambda _, v: jnp.linalg.eigh(matrix[None])[1][0] @ v, v)
+
+    program = jax.make_jaxpr(job)(np.eye(5), np.ones(5)).jaxpr
+    whole = frontend.translate(program, [Batch(9, (False, True))], Target({}))
+    calls = [x for x in passes.eliminate_dead_code(whole) if x.op == "fortran"]
+    assert [x.region.kind for x in calls] == ["once"]
+
+
+def test_only_the_jobs_that_are_wanted_run():
+    def job(x, wanted):
+        return natively(lambda: 2 * x, True, wanted)
+
+    x, run = np.arange(3.0, 3 + JOBS), jax.jit(jax.vmap(job))
+    # The first job runs whenever any does.
+    np.testing.assert_array_equal(run(x, x % 5 == 0), np.where((x % 5 == 0) | (x == 3), 2 * x, 1))
+    np.testing.assert_array_equal(run(x, x < 0), np.ones(JOBS))
