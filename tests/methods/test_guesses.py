@@ -121,6 +121,14 @@ def test_a_guessed_state_starts_the_next_run():
 
 
 @pytest.mark.slow
+def test_a_state_that_does_not_fit_is_refused():
+    other = jd.Problem(f.Quadratic(np.eye(3)), s.Halfspace(np.ones(3), 1.0))
+    for method in (POOLED, jd.DPM()):
+        with pytest.raises(ValueError, match="state comes from another"):
+            twice_bounded(CENTRE, 1.0, LIMITS[0], state=jd.solve(other, method).state)
+
+
+@pytest.mark.slow
 def test_no_guess_passes_without_a_step_or_a_test():
     each = jax.vmap(
         lambda tol, steps: twice_bounded(CENTRE, 1.0, LIMITS[0], tol=tol, max_steps=steps)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdpm._jax.shapes import Shapes
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.centralized import active_set, step, system
 from jaxdpm._methods.centralized import constants as const
@@ -129,8 +130,11 @@ class Centralized(Method):
         jax.eval_shape(look, problem)
         return found[0]
 
-    def guess(self, setup: Setup, earlier: PooledState | None, tol: Array | None) -> Guess:
-        point = None if earlier is None else _candidate(earlier).point
+    def guess(self, setup: Setup, earlier: Any, tol: Array | None) -> Guess:
+        # A state that does not fit is refused when the loop begins.
+        rows = Shapes.of(Program.of(setup).image(setup.start)).strong()
+        fits = isinstance(earlier, PooledState) and Shapes.of(earlier.z).strong() == rows
+        point = _candidate(earlier).point if fits else None
         return active_set.guess(setup, point, tol, self.relative_tol)
 
     def with_point(self, state: PooledState, point: Point) -> PooledState:
