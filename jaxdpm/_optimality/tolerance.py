@@ -162,7 +162,9 @@ class Tolerance(NamedTuple):
         compliance = divide(1.0, near.curvature)
         moves = near.forces * compliance
         moves *= (near.forces > _KNOWN * eps * near.terms) & (is_known | (moves > _KNOWN * doubt))
-        levels = near.terms * compliance, (near.terms - near.forces) * compliance
+        # A centre that lies far beyond a bound is among the terms too, as half of the forces.
+        unforced = jnp.maximum(near.terms - 1.5 * near.forces, 0)
+        levels = near.terms * compliance, unforced * compliance
         lengths = jnp.stack([own, is_known * jnp.abs(x), *levels])
         typical, whole, level, bent = ordinary(lengths * roots)[:, None, None] / roots
         pull, slack = (_middling(lengths * roots) / roots for lengths in (moves, near.slack))

@@ -43,6 +43,7 @@ def test_nothing_is_wrong_and_nearly_all_converge(structure, precision, mode):
         (("consensus-pair", "float32", "far-bounds+masks", 15000051), "none", False),
         (("consensus-lasso", "float32", "offset+ill-conditioned", 16000361), "none", False),
         (("consensus-psd", "float64", "units+huge-objective", 16000011), "reverse", True),
+        (("consensus-wide", "float32", "offset+huge-cost", 26000128), "none", False),
         (("shared-qp", "float32", "offset+units", 19000020), "none", True),
         (("shared-fit", "float32", "offset", 12000056), "forward", True),
         (("shared-fit", "float64", "none", 0), "none", True),
