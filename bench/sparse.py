@@ -18,7 +18,7 @@ import scipy.sparse
 import jaxdpm as jd
 from bench import measure
 
-SIZES, MOST_STEPS = (50, 150, 300, 500, 700), 1500
+SIZES, MOST_STEPS = (50, 150, 300, 700), 1500
 _TOL = 1e-5  # the solutions' entries are about 1
 _TIMED = 20  # steps, without the stopping test
 F, S = jd.functions, jd.sets
@@ -55,21 +55,24 @@ def row(n: int, is_curved: bool) -> list[Any]:
     data = drawn(n, is_curved)
     problem, definite = jax.device_put(posed(*data)), np.asfortranarray(np.eye(n) + 1)
 
-    def solve(steps: int, tol: float) -> jd.Solution:
-        """A `tol` that is not known when it compiles lets one program run with the test off."""
-        return solver(problem, steps, tol)
+    @jax.jit
+    def solver(problem: jd.Problem, steps: int, tol: float) -> tuple[jax.Array, ...]:
+        """A traced `tol` lets one program run with the test off.
+
+        It leaves out `violation`, whose projection takes longer from the start than 20 steps do.
+        """
+        solution = jd.solve(problem, jd.Centralized(), max_steps=steps, tol=tol)
+        return solution.steps, solution.status, solution.objective
 
     def algebra() -> Any:
         return scipy.linalg.blas.dgemm(1, definite, definite), scipy.linalg.cholesky(definite)
 
-    solver = jax.jit(lambda p, steps, tol: jd.solve(p, jd.Centralized(), max_steps=steps, tol=tol))
+    solve = partial(solver, problem)
     first, _ = measure.timed(partial(solve, 0, 0.0))
     runs = [partial(solve, 0, 0.0), partial(solve, _TIMED, 0.0), algebra, algebra]
-    none, some, _, theirs = measure.in_turns(runs, repeats=5)[
-        :, 0
-    ]  # SciPy's second finds it cached
-    whole, solution = measure.timed(partial(solve, MOST_STEPS, _TOL))
-    steps = int(solution.steps)
+    # SciPy's second run finds its data in the cache.
+    none, some, _, theirs = measure.in_turns(runs, repeats=7)[:, 0]
+    whole, (steps, status, objective) = measure.timed(partial(solve, MOST_STEPS, _TOL))
     times, best = by_peers(*data)
     step = (some - none) / _TIMED
     cells = [
@@ -77,8 +80,8 @@ def row(n: int, is_curved: bool) -> list[Any]:
         first - none,
         1e3 * step,
         step / theirs,
-        f"{steps}, {jd.Status(int(solution.status)).name}",
-        f"{abs(float(solution.objective) / best - 1):.0e}",
+        f"{steps}, {jd.Status(int(status)).name}",
+        f"{abs(float(objective) / best - 1):.0e}",
         *(1e3 * time for time in (whole, *times)),
     ]
     print(*cells, file=sys.stderr, flush=True)

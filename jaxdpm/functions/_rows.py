@@ -70,6 +70,15 @@ class _Margins(_Rows):
         return jnp.sum(positive_part(-self.y * d))
 
 
+@jax.custom_jvp
+def _softplus(x: Array) -> Array:
+    """JAX's own rule takes two exponentials and a logarithm for the slope, and this takes one."""
+    return jax.nn.softplus(x)
+
+
+_softplus.defjvps(lambda dx, _, x: jax.nn.sigmoid(x) * dx)
+
+
 class LogisticRows(_Margins):
     """This is the sum of log(1 + exp(-y u))."""
 
@@ -77,7 +86,7 @@ class LogisticRows(_Margins):
     may_be_unbounded: ClassVar[bool] = True
 
     def losses(self, u: Array) -> Array:
-        return jnp.where(self.y == 0, 0, jax.nn.softplus(-self.y * u))
+        return jnp.where(self.y == 0, 0, _softplus(-self.y * u))
 
     def unweighted_recession(self, d: Array) -> Array:
         """A row whose margin grows falls for ever, though by less and less."""
