@@ -59,10 +59,10 @@ def row(n: int, is_curved: bool) -> list[Any]:
     def solver(problem: jd.Problem, steps: int, tol: float) -> tuple[jax.Array, ...]:
         """A traced `tol` lets one program run with the test off.
 
-        It leaves out `violation`, whose projection takes longer from the start than 20 steps do.
+        It leaves out the metrics, whose projection can take longer than 20 steps do.
         """
         solution = jd.solve(problem, jd.Centralized(), max_steps=steps, tol=tol)
-        return solution.steps, solution.status, solution.objective
+        return solution.steps, solution.status, solution.mean
 
     def algebra() -> Any:
         return scipy.linalg.blas.dgemm(1, definite, definite), scipy.linalg.cholesky(definite)
@@ -72,8 +72,9 @@ def row(n: int, is_curved: bool) -> list[Any]:
     runs = [partial(solve, 0, 0.0), partial(solve, _TIMED, 0.0), algebra, algebra]
     # SciPy's second run finds its data in the cache.
     none, some, _, theirs = measure.in_turns(runs, repeats=7)[:, 0]
-    whole, (steps, status, objective) = measure.timed(partial(solve, MOST_STEPS, _TOL))
+    whole, (steps, status, x) = measure.timed(partial(solve, MOST_STEPS, _TOL))
     times, best = by_peers(*data)
+    objective = data[0] @ x**2 / 2 + data[1] @ x
     step = (some - none) / _TIMED
     cells = [
         f"{'QP' if is_curved else 'LP'} {n}",
