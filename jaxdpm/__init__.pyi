@@ -8,6 +8,9 @@ from . import functions as functions
 from . import networks as networks
 from . import plot as plot
 from . import sets as sets
+from ._cvxpy import CvxpyLayer as CvxpyLayer
+from ._cvxpy import CvxpySolver as CvxpySolver
+from ._cvxpy import from_cvxpy as from_cvxpy
 from ._drivers.batch import solve_batch as solve_batch
 from ._drivers.sweeps.ranking import best_settings as best_settings
 from ._drivers.sweeps.settings import Settings as Settings

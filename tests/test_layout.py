@@ -19,7 +19,7 @@ ROOMS = [
     {"_optimality"},
     {"_methods"},
     {"_solver"},
-    {"_drivers"},
+    {"_drivers", "_cvxpy"},
     {"_plots", "examples", "extend", "plot"},
     {"", "_app", "__main__"},
 ]

@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._numerics.arrays import divide, epsilon, select
 
 _MAX_TRIALS = 200
+# So many halvings leave 0.04 of a bracket of 150, and from there Newton's steps reach rounding.
+_HALVINGS, _NEWTON_STEPS = 12, 5
 
 
 class _Search(NamedTuple):
@@ -70,3 +73,28 @@ def find_root(
 
     root = lax.custom_root(g, start, search, lambda slope, y: y * divide(1.0, slope(one)))
     return jnp.where(needed, root, start)
+
+
+def falling_root(g: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Solves g = 0 in each entry, where g falls through 0 between the ends. Its work is fixed.
+
+    g must act on each entry alone, and its slope must change little over a length of 0.1.
+    Without a root the result is one of the ends.
+    """
+    low, high = lax.stop_gradient((low, high))
+    ones = jnp.ones_like(low)
+
+    def search(g: Callable[[Array], Array], _: Array) -> Array:
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            return select(g(middle) > 0, (middle, ends[1]), (ends[0], middle))
+
+        left, right = lax.fori_loop(0, _HALVINGS, halve, (low, high))
+
+        def newton(_: Array, t: Array) -> Array:
+            value, slope = jax.jvp(g, (t,), (ones,))
+            return jnp.clip(t - divide(value, slope), left, right)
+
+        return lax.fori_loop(0, _NEWTON_STEPS, newton, (left + right) / 2)
+
+    return lax.custom_root(g, low, search, lambda slope, y: y * divide(1.0, slope(ones)))

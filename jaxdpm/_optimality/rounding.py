@@ -18,7 +18,6 @@ from jaxdpm._numerics.arrays import (
     Points,
     divide,
     epsilon,
-    root_mean_square,
     scatter,
     traced_by_shapes,
 )
@@ -104,7 +103,7 @@ def _prox_sizes(piece: Piece, z: Array, y: Array, r: Array, binds: Array) -> Arr
     if is_set(piece) and (centre := piece.outer.anchor()) is not None:
         sizes += (y != 0) * jnp.abs(centre)
     if piece.outer.couples_coordinates:
-        return sizes + root_mean_square(sizes) * len(sizes) ** 0.5
+        return sizes + piece.outer.coupled_length(sizes)
     return sizes + piece.tied(sizes) / ROOT_ROUNDINGS
 
 

@@ -163,6 +163,11 @@ def _by_kind(coupling: Any) -> dict[type, Any]:
     return kinds
 
 
+def shared_names(coupling: Any) -> Names | None:
+    shared = _by_kind(coupling).get(Shared)
+    return shared and shared.names  # type: ignore[no-any-return]
+
+
 class Coupling(eqx.Module):
     """Holds a problem's couplings as arrays. Each of them may be absent."""
 
@@ -259,6 +264,7 @@ class GivenCoupling(NamedTuple):
         cost = given[EdgeCost].function if EdgeCost in given else None
         cost = cost and cost.map_parts(lambda term: term.flattened(structure).for_all_agents())
         as_list = listed is not None and (is_ragged or bool(listed.holders))
+        as_list |= names is not None and names.are_arrays
         return cls(given.get(Budget), cost, names, as_list)
 
     def sizes(self) -> list[tuple[str, int, str]]:

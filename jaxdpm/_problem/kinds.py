@@ -58,14 +58,15 @@ class Agent(eqx.Module):
     variables: Any = eqx.field(static=True, default=None, converter=_as_names)
 
 
-def own_names(agents: list[Agent], n: int | None) -> Names:
+def own_names(agents: list[Agent], n: int | None, shared: Names | None) -> Names:
     """Returns the variables of agents that need not agree, from their names or their data."""
     rows = []
     for i, agent in enumerate(agents):
         claims = _check_one_agent(i, _flattened(agent, None))
         if agent.variables is not None:
             claims.append(("n", len(agent.variables), f"the list of names of agent {i}"))
-        if (size := agreed_length("n", claims) or n) is None:
+        listed = len(shared.rows[i]) if shared and i < len(shared.rows) else None
+        if (size := agreed_length("n", claims) or n or listed) is None:
             raise ValueError(f"the number of variables of agent {i} is unknown: name them")
         rows.append(agent.variables or (None,) * size)
     return Names.of(rows)

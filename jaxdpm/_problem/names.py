@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ class Names:
     """Each agent has a row, as long as its variable. None is an entry that has no name."""
 
     rows: tuple[tuple[Any, ...], ...]
+
+    are_arrays: ClassVar[bool] = False  # whether a name stands for several entries
 
     @classmethod
     def of(cls, rows: Any) -> "Names":

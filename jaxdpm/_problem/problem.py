@@ -13,7 +13,7 @@ from jaxdpm._jax.settings import own_settings
 from jaxdpm._network.graphs import Cycle, Network
 from jaxdpm._numerics.arrays import cast_floats, is_concrete
 from jaxdpm._problem.agents import Agents, Kind
-from jaxdpm._problem.coupling import Coupling, GivenCoupling
+from jaxdpm._problem.coupling import Coupling, GivenCoupling, shared_names
 from jaxdpm._problem.kinds import Agent, own_names, precision_of, stack_kinds, terms_of, widened
 from jaxdpm._problem.names import Names
 from jaxdpm._terms.algebra import Function, Set
@@ -160,7 +160,7 @@ class Problem(eqx.Module):
         if any(agent.variables is not None for agent in agents) or (coupling and not structure):
             if structure:
                 raise ValueError("agents that name their variables take no `like`")
-            names = own_names(agents, n)
+            names = own_names(agents, n, shared_names(coupling))
             n, sizes = names.width, list(map(len, names.rows))
             agents = [widened(agent, size, n) for agent, size in zip(agents, sizes, strict=True)]
         stacks, members, n = stack_kinds(agents, n, structure)

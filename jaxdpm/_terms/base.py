@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdpm._numerics.arrays import Faults, Scalar, Vector, cast
+from jaxdpm._numerics.arrays import Faults, Scalar, Vector, cast, polar
 from jaxdpm._numerics.inputs import as_matrix, as_numbers
 from jaxdpm._numerics.sparse import Sparse, entries
 from jaxdpm._terms.pieces import Piece, PieceForm
@@ -242,6 +242,10 @@ class Term(eqx.Module):
     def tied(self, values: Array) -> Array:
         """Returns a value for each entry, or their mean if the prox takes one step for all."""
         return values if self.separable or self.form == "smooth" else jnp.mean(values)
+
+    def coupled_length(self, values: Array) -> Array:
+        """Returns the norm of the entries whose rounding reaches each one, if it couples them."""
+        return polar(values)[0]
 
     def costs(self) -> Vector:
         """Returns the c of the function's linear part c . x."""

@@ -4,6 +4,7 @@ from jaxdpm.functions._custom import Custom, Smooth
 from jaxdpm.functions._distance import Distance, SquaredDistance
 from jaxdpm.functions._logarithms import Entropy, LogDet
 from jaxdpm.functions._losses import Hinge, Huber, Logistic, Poisson, Quantile
+from jaxdpm.functions._maxima import Max, Positive
 from jaxdpm.functions._norms import L1, NormPower
 from jaxdpm.functions._nuclear import NuclearNorm
 from jaxdpm.functions._quadratic import LeastSquares, Linear, Quadratic
@@ -19,9 +20,11 @@ __all__ = [
     "Linear",
     "LogDet",
     "Logistic",
+    "Max",
     "NormPower",
     "NuclearNorm",
     "Poisson",
+    "Positive",
     "Quadratic",
     "Quantile",
     "Smooth",

@@ -1,5 +1,6 @@
 """Private sets X_i. Each field is shared, or per agent with one more leading axis."""
 
+from jaxdpm.sets._cones import ExponentialCone, PowerCone
 from jaxdpm.sets._custom import Custom
 from jaxdpm.sets._linear import Affine, Halfspace, Hyperplane, Polyhedron
 from jaxdpm.sets._round import Ball, SecondOrderCone
@@ -11,10 +12,12 @@ __all__ = [
     "Ball",
     "Box",
     "Custom",
+    "ExponentialCone",
     "Halfspace",
     "Hyperplane",
     "L1Ball",
     "Polyhedron",
+    "PowerCone",
     "SecondOrderCone",
     "Semidefinite",
     "Simplex",

@@ -1,0 +1,132 @@
+"""Defines the terms that only a translated model needs. Most stand for many atoms at once."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdpm._numerics.arrays import Numbers, Scalar, Vector
+from jaxdpm._terms.algebra import Function, Set
+from jaxdpm._terms.base import data
+from jaxdpm._terms.groups import InGroups
+from jaxdpm.functions import Distance, Entropy, Linear, Max, NormPower, NuclearNorm, SquaredDistance
+from jaxdpm.functions._distance import Weighted
+from jaxdpm.sets import PowerCone, SecondOrderCone, Semidefinite
+
+
+class Constant(Linear):
+    """c . x + level, so that a solution has the model's own objective."""
+
+    level: Numbers = data("")
+
+    scales_with: ClassVar[tuple[str, ...]] = ("c", "level")
+
+    def value(self, x: Vector) -> Scalar:
+        return super().value(x) + self.level
+
+
+class Squares(SquaredDistance):
+    """Σ weight_j (x_j - center_j)² / 2"""
+
+    weight: Numbers = data("n", default=1.0)
+
+    isotropic: ClassVar[bool] = False
+    anisotropic: ClassVar[bool] = True
+    separable: ClassVar[bool] = True
+
+    def value(self, x: Vector) -> Scalar:
+        return 0.5 * jnp.sum(self.weight * (x - self.center) ** 2)
+
+    def prox(self, v: Vector, t: Scalar) -> Vector:
+        return self.absorb(v, t)[0]
+
+    def lipschitz(self, x: Vector) -> Scalar:
+        return jnp.max(self.weight)
+
+    def recession(self, d: Array, slack: float) -> Array:
+        return jnp.where(jnp.any((self.weight > 0) & (d != 0)), jnp.inf, 0)
+
+
+class Entropies(Entropy):
+    """Σ weight_j x_j log x_j"""
+
+    weight: Numbers = data("n", default=1.0)
+
+    def value(self, x: Vector) -> Scalar:
+        return jnp.sum(self.weight * x * jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny)))
+
+
+class ShapedNuclearNorm(NuclearNorm):
+    """It reads its rows as a matrix of this shape, which need not be square."""
+
+    shape: tuple[int, int] = eqx.field(static=True, kw_only=True)
+
+    def of_rows(self, rows: int) -> Self:
+        return dataclasses.replace(self, _blocks=((0, *self.shape),))
+
+
+def of_one_group(kind: str, weight: Any, like: Any) -> Function:
+    """Returns the function of one vector `like` this."""
+    if kind == "norm":
+        return Distance(0 * like, weight)
+    return Max(weight) if kind == "max" else NormPower(math.inf, 1, weight)
+
+
+class GroupFunctions(InGroups, Weighted):
+    """It adds up one function of each group. All the entries of a group have the same weight."""
+
+    weight: Numbers = data("n")
+    size: int = eqx.field(static=True)
+    kind: str = eqx.field(static=True)
+
+    @property
+    def may_be_unbounded(self) -> bool:  # type: ignore[override]
+        return self.kind == "max"
+
+    def _one(self, weight: Array, like: Array) -> Function:
+        return of_one_group(self.kind, weight, like).pieces(self.size)[0].outer  # type: ignore[no-any-return]
+
+    def value(self, x: Vector) -> Scalar:
+        def one(x: Array, weight: Array) -> Array:
+            return self._one(weight[0], jnp.zeros_like(x)).value(x)
+
+        return jnp.sum(jax.vmap(one)(self.by_group(x), self.by_group(self.weight)))
+
+    def prox(self, v: Vector, t: Array) -> Vector:
+        def one(v: Array, t: Array, weight: Array) -> Array:
+            return self._one(weight[0], jnp.zeros_like(v)).prox(v, t[0])
+
+        groups = map(self.by_group, (v, jnp.broadcast_to(t, v.shape), self.weight))
+        return jax.vmap(one)(*groups).ravel()
+
+    def recession(self, d: Array, slack: float) -> Array:
+        return self.value(d)
+
+
+class SecondOrderCones(InGroups, Set):
+    size: int = eqx.field(static=True)
+
+    def project(self, v: Vector) -> Vector:
+        return jax.vmap(SecondOrderCone().project)(self.by_group(v)).ravel()
+
+
+class SemidefiniteCones(InGroups, Set):
+    size: int = eqx.field(static=True)
+
+    couples_coordinates: ClassVar[bool] = True
+
+    def project(self, v: Vector) -> Vector:
+        return jax.vmap(Semidefinite().of_rows(self.size).project)(self.by_group(v)).ravel()
+
+
+class PowerCones(PowerCone):
+    """Each triple has its own alpha, in all three entries."""
+
+    alpha: Numbers = data("n")
+
+    def exponents(self) -> Array:
+        return self.by_group(self.alpha)[:, 0]
