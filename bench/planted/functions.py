@@ -212,6 +212,61 @@ class L1(Function):
         return [room[self.sparse], (self.signs * x)[~self.sparse]]
 
 
+class Positive(L1):
+    """f_i(x) = Σ_j w_ij max(x_j, 0), which is Σ_j w_ij (|x_j| + x_j) / 2."""
+
+    def place(self, point: Point) -> Fields:
+        return {"weights": 2 * super().place(point)["weights"]}
+
+    def gradient(self, data: Fields, x: np.ndarray) -> np.ndarray:
+        return self.add_vectors(data["weights"]) * (self.signs + 1) / 2
+
+    def margins(
+        self, data: Fields, x: np.ndarray, multipliers: np.ndarray, force: np.ndarray
+    ) -> list[np.ndarray]:
+        return super().margins({"weights": data["weights"] / 2}, x, multipliers, force)
+
+
+class Max(Function):
+    """f_i(x) = w_i max_j x_j, for agents that agree.
+
+    The rows that bind tie the largest entries to the first of them. Their multipliers are their
+    shares of Σ w_i, and the first has what is left.
+    """
+
+    moving = ("weight",)
+
+    def __init__(self, draw: Draw) -> None:
+        super().__init__(draw)
+        count = self.size if draw.has("zero-x") else self.random.integers(1, 4)
+        self.tops = self.random.permutation(self.size)[:count]
+        self.multipliers = draw.clear(count - 1)
+        self.rows = np.eye(self.size)[self.tops[1:]] - np.eye(self.size)[self.tops[0]]
+
+    def shaped(self, x: np.ndarray) -> np.ndarray:
+        return np.where(np.isin(np.arange(self.size), self.tops), x.max() + self.draw.clear(()), x)
+
+    def place(self, point: Point) -> Fields:
+        shares = self.draw.clear(len(self.holds))
+        return {"weight": shares / shares.sum() * (self.multipliers.sum() + self.draw.clear(()))}
+
+    def factors(self, scales: Scales) -> Fields:
+        return {"weight": scales.cost / scales.variables[0]}
+
+    def gradient(self, data: Fields, x: np.ndarray) -> np.ndarray:
+        return data["weight"].sum() * np.eye(self.size)[self.tops[0]]
+
+    def binding(self, data: Fields, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.rows @ x, self.rows
+
+    def margins(
+        self, data: Fields, x: np.ndarray, multipliers: np.ndarray, force: np.ndarray
+    ) -> list[np.ndarray]:
+        shares = np.append(multipliers, data["weight"].sum() - multipliers.sum())
+        return [shares, x[self.tops[0]] - np.delete(x, self.tops)]
+
+
 FUNCTIONS = {
-    kind.__name__: kind for kind in (Linear, Quadratic, LeastSquares, SquaredDistance, Distance, L1)
+    kind.__name__: kind
+    for kind in (Linear, Quadratic, LeastSquares, SquaredDistance, Distance, L1, Positive, Max)
 }

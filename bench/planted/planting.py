@@ -2,20 +2,22 @@
 
 import numpy as np
 
+from bench.planted.cones import CONES
 from bench.planted.functions import FUNCTIONS
 from bench.planted.kkt import State, System
 from bench.planted.rows import ROWS
 from bench.planted.sets import SETS
+from bench.planted.structures import KINKS
 from bench.planted.terms import Data, Point, Term
 from bench.planted.twists import Draw
 
-TERMS = FUNCTIONS | ROWS | SETS
+TERMS = FUNCTIONS | ROWS | SETS | CONES
 
 
 def _held_count(draw: Draw, room: int) -> int:
     """Chooses how many variables are held, of the `room` that the rows that bind leave."""
     structure = draw.structure
-    if draw.has("at-rest") or not structure.has("Box", "Simplex", "L1") or room <= 0:
+    if draw.has("at-rest") or not structure.has("Box", "Simplex", *KINKS) or room <= 0:
         return 0
     if structure.vertex:
         return room
@@ -35,6 +37,8 @@ def _values(draw: Draw, terms: dict[str, Term], zeros: np.ndarray) -> np.ndarray
         x *= draw.random.choice([-1, 1], len(x))
     if draw.has("offset"):
         x += draw.magnitude("offset")
+    for term in terms.values():
+        x = term.shaped(x)
     return np.where(zeros, 0, x)
 
 
@@ -46,9 +50,9 @@ def _point(draw: Draw, terms: dict[str, Term]) -> Point:
     held = np.isin(np.arange(size), places)
 
     sparse = np.zeros(size, bool)
-    if "L1" in terms and draw.has("zero-x", "at-rest"):
+    if draw.structure.has(*KINKS) and draw.has("zero-x", "at-rest"):
         sparse[:] = True
-    elif "L1" in terms:
+    elif draw.structure.has(*KINKS):
         sparse = held & (random.random(size) < (0.5 if "Box" in terms else 1))
     side = (held & ~sparse) * random.choice([-1] if "Simplex" in terms else [-1, 1], size)
 

@@ -44,8 +44,38 @@ def _term(kind: Any, fields: Fields) -> Any:
     return kind(**{name: value[0] if len(value) == 1 else value for name, value in fields.items()})
 
 
+def _from_cvxpy(structure: Structure, data: Data) -> jd.Problem:
+    import cvxpy as cp
+
+    x, models, values = cp.Variable(structure.n, name="x"), [], {}
+
+    def given(i: int, term: str, field: str, **attributes: bool) -> cp.Parameter:
+        parameter = cp.Parameter(data[term][field].shape[1:], **attributes)
+        values[parameter] = data[term][field][i]
+        return parameter
+
+    for i in range(structure.m):
+        own = functools.partial(given, i)
+        constraints = [x >= own("Box", "lower"), x <= own("Box", "upper")]
+        if structure.has("Quadratic"):
+            cost = cp.quad_form(x, own("Quadratic", "q", PSD=True)) / 2 + own("Quadratic", "c") @ x
+            constraints.append(own("Affine", "a") @ x == own("Affine", "b"))
+            constraints.append(own("Polyhedron", "a") @ x <= own("Polyhedron", "b"))
+        else:  # w |x - c|² is not DPP, and |ax - b|² with a = √w and b = √w c is
+            a, b = cp.Parameter(), cp.Parameter(structure.n)
+            values[a] = data["SquaredDistance"]["weight"][i] ** 0.5
+            values[b] = values[a] * data["SquaredDistance"]["center"][i]
+            cost = cp.sum_squares(a * x - b) / 2 + own("Positive", "weights", nonneg=True) @ cp.pos(
+                x
+            )
+        models.append(cp.Problem(cp.Minimize(cost), constraints))
+    return jd.from_cvxpy(models, network=_network(structure), values=values)
+
+
 def problem(structure: Structure, data: Data) -> jd.Problem:
     """Builds the problem from data that may be traced."""
+    if structure.in_cvxpy:
+        return _from_cvxpy(structure, data)
     functions, sets = (
         [
             _term(getattr(module, name), data[name])

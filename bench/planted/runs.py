@@ -32,7 +32,8 @@ def _solve(structure: Structure, data: Data, tol: Any, moving: Data) -> tuple[An
     problem = posing.problem(structure, data)
     solution = jd.solve(problem, posing.method(structure), **posing.options(structure, tol))
     prices = solution.prices if structure.form == "budget" else jnp.zeros(0)
-    return (solution.x, prices), Output(solution.x, prices, solution.status, solution.steps)
+    x = solution.x["x"] if structure.in_cvxpy else solution.x
+    return (x, prices), Output(x, prices, solution.status, solution.steps)
 
 
 @functools.lru_cache(maxsize=2)  # both modes of the structure at hand, and no more memory

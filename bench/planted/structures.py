@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+KINKS = ("L1", "Positive")  # they hold entries at 0
+TRIPLES = ("ExponentialCone", "PowerCone")
+
 
 @dataclass(frozen=True)
 class Structure:
@@ -23,6 +26,7 @@ class Structure:
         centralized: whether a coupled form runs with `Centralized`, as the pooled one does.
         explicit_tol: whether `solve` is given a `tol`.
         channel: `Drop` or `Sleep`, which then loses three messages or turns in ten.
+        in_cvxpy: whether the agents are written in CVXPY, with parameters for all their data.
     """
 
     form: str
@@ -37,6 +41,7 @@ class Structure:
     centralized: bool = False
     explicit_tol: bool = False
     channel: str | None = None
+    in_cvxpy: bool = False
 
     def has(self, *terms: str) -> bool:
         """Says whether any of these terms takes part."""
@@ -74,12 +79,13 @@ class Structure:
     @property
     def vertex(self) -> bool:
         """Whether it is a linear program, whose solution must be a vertex to be unique."""
-        return self.flat and not self.has("Ball", "Semidefinite")
+        return self.flat and not self.has("Ball", "Semidefinite", *TRIPLES)
 
     @property
     def isotropic(self) -> bool:
         """Whether a term needs all the variables in one unit."""
-        return self.has("Distance", "SquaredDistance", "Ball", "Simplex", "Semidefinite")
+        round_ = ("Distance", "SquaredDistance", "Ball", "Semidefinite", *TRIPLES)
+        return self.has("Simplex", "Max", *round_)
 
 
 LP = ("Linear", "Box", "Affine", "Polyhedron")
@@ -98,6 +104,13 @@ STRUCTURES = {
     "pooled-simplex": Structure("pooled", 1, 30, SPARSEMAX),
     "pooled-ball": Structure("pooled", 2, 5, ("Linear", "Ball", "Box"), explicit_tol=True),
     "pooled-sdp": Structure("pooled", 1, 16, ("Linear", "Semidefinite", "Affine"), equations=5),
+    "pooled-exponential": Structure(
+        "pooled", 1, 9, ("Linear", "ExponentialCone", "Affine"), equations=4
+    ),
+    "pooled-power": Structure("pooled", 1, 9, ("Quadratic", "PowerCone", "Box")),
+    "pooled-max": Structure("pooled", 2, 6, ("Quadratic", "Max", "Box")),
+    "pooled-positive": Structure("pooled", 1, 10, ("LeastSquares", "Positive", "Box")),
+    "pooled-cvxpy": Structure("pooled", 1, 8, QP, equations=3, inequalities=4, in_cvxpy=True),
     "pooled-median": Structure("pooled", 6, 4, ("Distance",)),
     "pooled-large": Structure("pooled", 1, 200, QP, equations=20, inequalities=40),
     "pooled-wide": Structure(
@@ -116,6 +129,16 @@ STRUCTURES = {
     "consensus-simplex": Structure("consensus", 4, 12, SPARSEMAX, "cycle", common=("Simplex",)),
     "consensus-psd": Structure(
         "consensus", 4, 9, ("SquaredDistance", "Semidefinite"), "chain", common=("Semidefinite",)
+    ),
+    "consensus-exponential": Structure(
+        "consensus", 3, 6, ("Quadratic", "ExponentialCone"), "chain", common=TRIPLES
+    ),
+    "consensus-power": Structure(
+        "consensus", 3, 6, ("SquaredDistance", "PowerCone"), "cycle", common=TRIPLES
+    ),
+    "consensus-max": Structure("consensus", 3, 6, ("LeastSquares", "Max"), "chain"),
+    "consensus-cvxpy": Structure(
+        "consensus", 3, 6, ("SquaredDistance", "Positive", "Box"), "chain", in_cvxpy=True
     ),
     "consensus-tol": Structure(
         "consensus", 3, 6, ("Quadratic", "Box", "Affine"), "chain", equations=1, explicit_tol=True

@@ -66,6 +66,10 @@ class Term:
         self.holds = structure.holds[:1] if common else structure.holds
         self.multipliers = np.zeros(0)
 
+    def shaped(self, x: np.ndarray) -> np.ndarray:
+        """Returns the drawn solution, changed so that the rows that it has chosen do bind."""
+        return x
+
     def place(self, point: Point) -> Fields:
         """Draws data that agree with the point."""
         raise NotImplementedError

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bench.planted.structures import Structure
+from bench.planted.structures import KINKS, TRIPLES, Structure
 
 TWISTS = {
     "none": "nothing is special",
@@ -107,23 +107,23 @@ class Draw:
 def _fits(structure: Structure, twist: str) -> bool:
     """Says whether the twist means something here, and leaves a unique and smooth solution."""
     # At 0, these terms hold every variable, so that any other row would be redundant.
-    crowded = structure.has("L1", "Semidefinite") and structure.has("Affine", "Ball")
+    crowded = structure.has("Semidefinite", *KINKS, *TRIPLES) and structure.has("Affine", "Ball")
     match twist:
         case "zero-x":
             return not structure.has("Simplex") and not crowded
         case "at-rest":
-            kinked = structure.has("Simplex", "Semidefinite", "Distance")
-            return structure.quadratic and not kinked
+            kinked = structure.has("Simplex", "Semidefinite", "Distance", "Max", *TRIPLES)
+            return structure.quadratic and not kinked and not structure.has("Positive")
         case "zero-multipliers":
             return structure.equations > 0 or structure.has("Simplex")
         case "far-bounds":
             return structure.inequalities > 0 or structure.has("Box", "Ball")
         case "offset":
-            return not structure.has("Semidefinite")
+            return not structure.has("Semidefinite", *TRIPLES)
         case "huge-cost" | "masks":
             separable = structure.terms[0] in ("Linear", "Quadratic", "SquaredDistance")
             # A bound at 0 would lie on the kink of an L1 norm.
-            return separable and structure.has("Box", "Simplex") and not structure.has("L1")
+            return separable and structure.has("Box", "Simplex") and not structure.has(*KINKS)
         case "repeated-row":
             # Rows of agents that hold the same variables may repeat one another.
             agents = 1 if structure.coupled else structure.m

@@ -29,6 +29,7 @@ from jaxdpm._numerics.arrays import (
     select,
     signs,
 )
+from jaxdpm._optimality.curvature import has_faces
 from jaxdpm._optimality.discounts import are_exact
 from jaxdpm._optimality.kkt import Candidate, Linearization, Root, polish
 from jaxdpm._optimality.program import Point, Program
@@ -44,6 +45,7 @@ _VISIBLE = 10  # times the residual that counts as zero; a smaller cost is below
 _PRICES = 3  # times the change in a price that would move its row as far as the points may err
 _OWN_PRICE = 10  # and this many times more than that, as a share of the price itself
 _UNEXPLAINED = 1.5  # times the samples' total length, which rounding alone seldom leaves unsolved
+_NEARBY = 0.1  # of the variables' sizes; a search that goes farther is following rounding
 _STRAYS = 30  # times the guess of the allowed error; after such a move the run cannot pass
 
 
@@ -132,8 +134,12 @@ def _surroundings(
     off_zero = program.map_split(is_off_zero, [jnp.zeros_like(x)], z, binding)
     near = program.adjoint_sizes(program.map_split(nearness, [], z, binding, sizes.rows), x)
     counts = True if candidate.discounts is None else candidate.discounts == 1  # no huge cost does
+    forces = counts * program.mean(sizes.forces)
+    if has_faces(program):  # a face that touches another set leaves y in doubt by about √eps
+        scaled = forces * lax.rsqrt(candidate.units)
+        forces *= scaled > epsilon(x) ** 0.5 * jnp.max(scaled)
     return Surroundings(
-        counts * program.mean(sizes.forces),
+        forces,
         counts * sizes.total(program) / program.sharers,
         here.prox.smooth_diagonal(program, x),
         divide(1.0, program.mean(near)),
@@ -215,3 +221,19 @@ def has_converged(setup: Setup, candidate: Candidate, tolerance: Tolerance, x: P
     reach = _STRAYS * (tolerance.guess(program.mean(x)) + tolerance.share * lengths)
     root = polish(program, candidate, reach)
     return only_if(root.is_found, lambda: is_near_root(program, candidate, root, tolerance, x))
+
+
+def solution_nearby(setup: Setup, candidate: Candidate, tolerance: Tolerance) -> tuple[Flag, Point]:
+    """Returns whether the search ends at a solution, and that point or else the candidate's.
+
+    Where the solutions fill a face of a cone, the search slides along it, however near the run is.
+    A run that holds all the data can simply end there, as OSQP does after polishing.
+    """
+    program = candidate.program(setup.guarded())
+    lengths = rough_lengths(program, candidate.point, candidate.units)
+    root = polish(program, candidate, _NEARBY * lengths)
+    there = candidate._replace(point=root.point)
+    passes = only_if(
+        root.is_found, lambda: is_near_root(program, there, root, tolerance, root.point.x)
+    )
+    return passes, select(passes, root.point, candidate.point)

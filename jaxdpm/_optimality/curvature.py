@@ -43,6 +43,11 @@ def bends(piece: Piece) -> bool:
     return piece.form == "smooth" or (piece.form == "prox" and not piece.outer.separable)
 
 
+def has_faces(program: Program) -> bool:
+    """Returns whether a term is curved in some directions and flat in others, as a cone is."""
+    return program.any_piece(lambda piece: piece.outer.couples_coordinates)
+
+
 def are_few(rows: int, variables: int) -> bool:
     """Returns whether the rows add little rank to a diagonal that is too long for a matrix."""
     return variables > _WHOLE_IF_UNMIXED and rows < _FEW_ROWS * variables

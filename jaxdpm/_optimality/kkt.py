@@ -34,6 +34,7 @@ from jaxdpm._optimality import rounding
 from jaxdpm._optimality.curvature import (
     Prox,
     curvature_diagonals,
+    has_faces,
     is_norm,
     layout_of,
     own_penalties,
@@ -53,6 +54,8 @@ _SIDE = 1e-3  # of a right side, the most that one rounding error is taken to be
 _MARGIN = 0.03  # of its limit, which a step aims to leave of the residual
 _NEWTON_STEPS = 12  # near a solution it takes one or two, and one for each kink that it crosses
 _PROGRESS = 0.9  # a step that leaves more than this share of the residual has met a contradiction
+_ON_FACES = 1e-3  # of the residual, which a step leaves where the solutions may fill a face
+_FLATTEST = 1e-5  # with the margins of `whitening`, at most 0.3% of a penalty passes for flat
 _MOST_ITERATIONS = (
     3000  # of MINRES, which takes ten with a whole B, and else about as many as a run
 )
@@ -112,7 +115,8 @@ class Linearization(NamedTuple):
         bent = self.hessian(jnp.broadcast_to(dx, self.program.shape))
         return self.program.pooled(bent + self.program.adjoint(dy, dx))
 
-    def whitening(self, units: Array) -> Whitening:
+    def whitening(self, units: Array, excess: Array | float = 1.0) -> Whitening:
+        """The residual is `excess` times what counts as zero."""
         program, x, weights = self.program, self.point.x, self.r * self.prox.binding
         of_rows, of_hessians = curvature_diagonals(program, x, weights)
         no_rows = jax.tree.map(lambda _: None, weights)
@@ -138,8 +142,12 @@ class Linearization(NamedTuple):
             return program.pooled(program.adjoint(w * (du - self.prox.slope(du)), dx))
 
         def if_whole(piece: Piece, r: Array, binds: Array) -> Array | None:
-            """I - P is rounded like a Hessian that is given whole, unless P is diagonal."""
-            return None if piece.outer.separable else r * (binds > 0)
+            """I - P is rounded like a Hessian that is given whole, unless P is diagonal.
+
+            On a face of a cone, what the residual leaves in y shows as curvature too.
+            """
+            roundings = rounding.ROOT_ROUNDINGS * excess if piece.outer.couples_coordinates else 1
+            return None if piece.outer.separable else roundings * r * (binds > 0)
 
         whole = program.map_split(if_whole, [], self.r, self.prox.binding)
         rounded = of_hessians + program.pooled(program.adjoint(whole, x, jnp.square))
@@ -222,26 +230,33 @@ def polish(
     r = own_penalties(program, first, candidate.penalties, units, lengths)
     # The rounding of the other variables must not hide a whole right side.
     floor = jnp.minimum(lengths, _SIDE / epsilon(units) * rounding.least_sides(program, units))
+    # Along a cone's face the curvature is only the error in y, so an exact step would slide far.
+    # B takes such curvature for none, and a rough solve then leaves those directions alone.
+    refits = has_faces(program)
 
     def iterate(carry: Any) -> Any:
         (point, _, kept, _), fitted, steps, _ = carry
         here = Linearization.at(program, point, r)
+        sizes = here.sizes(floor)
+        limits = sizes.limits(program, units, here.accuracy)
+        excess = trees.largest(jax.tree.map(jnp.divide, here.residual, limits))
         if given is None:
             is_stale = (steps == 0) | (trees.largest(here.prox.binding - fitted) > _TURNED)
             is_stale |= jnp.any(jnp.abs(point.x - first.x) > _MOVED * lengths)
-            basis = kept = changed_if(is_stale, lambda _: here.whitening(units), kept)
+            is_stale |= refits
+            level = jnp.clip(excess, 1, _FLATTEST / epsilon(units))
+            basis = kept = changed_if(is_stale, lambda _: here.whitening(units, level), kept)
             fitted = select(is_stale, here.prox.binding, fitted)
         else:
             basis = given._replace(factor=kept).refitted(here.prox.binding, r)
             kept = basis.factor
-        sizes = here.sizes(floor)
-        limits = sizes.limits(program, units, here.accuracy)
-        excess = trees.largest(jax.tree.map(jnp.divide, here.residual, limits))
         is_root = excess <= 1
         right = trees.scaled(~is_root, _right_side(here, basis, sizes.noise(program)))
         if refines:
             right = select(is_root, here.residual, right)
         accuracy = jnp.fmax(here.accuracy, _MARGIN / jnp.fmax(excess, 1))
+        if refits:
+            accuracy = jnp.where(is_root, accuracy, jnp.maximum(accuracy, _ON_FACES))
         change, solved = here.solve(basis, right, accuracy, _PROGRESS / 2)
         moves = ~is_root | (refines & solved.is_done)
         point = select(moves, trees.add(here.point, change, -1), point)

@@ -120,13 +120,13 @@ class Loop(Stepper):
 
     def end_block(self, run: Run, before: Points, gate: Gate) -> Run:
         """Ends a block that began at the points `before`, and opens the next."""
-        termination, status = statuses.after_block(
+        termination, status, state = statuses.after_block(
             self, run.state, run.termination, run.status, before, gate
         )
         goes_on = run.status == RUNNING
         if not self.method.adapts_after_ending:
             goes_on &= (status == RUNNING) | (status == Status.MAX_STEPS.value)
-        state = self.adapted(run.state, gate, goes_on)
+        state = self.adapted(state, gate, goes_on)
         return Run(state, run.history, termination, status, self._block_end(state))
 
     def finish(self, run: Run) -> Solution:

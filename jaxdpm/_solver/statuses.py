@@ -1,11 +1,12 @@
 """Sets a run's status: at its start, after a block of steps, and at its end."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 
 from jaxdpm._jax.shapes import Shapes
-from jaxdpm._numerics.arrays import Count, Flag, Points, any_fault
+from jaxdpm._numerics.arrays import Count, Flag, Points, any_fault, select
 from jaxdpm._problem.setup import Setup
 from jaxdpm._problem.start import has_left_domains
 from jaxdpm._solver.request import Request
@@ -59,8 +60,11 @@ def after_block(
     status: Count,
     before: Points,
     gate: Gate,
-) -> tuple[TerminationState | None, Count]:
-    """Returns the status after a block from `before`. Without `termination` no test runs."""
+) -> tuple[TerminationState | None, Count, State]:
+    """Returns the status after a block from `before`. Without `termination` no test runs.
+
+    A run that converges may end at the solution that its test has found, so the state returns too.
+    """
     inner_solver_failed = ~state.memory.solved
     # A lane that has ended stays until it is refilled, and must not ask for more tests.
     last = (~stepper.may_step(state) | inner_solver_failed) & (status == RUNNING)
@@ -81,14 +85,19 @@ def after_block(
             stepper.request.tol,
             lambda: stepper.subgradients(state),
             state.memory.warm if stepper.signature.part == "all" else None,
+            may_move=not stepper.exact,
         )
         termination, tested = stepper.method.check_termination(end, termination, gate)
         holds |= {name: x | holds.get(name, False) for name, x in tested.items()}
+        if termination.moved is not None:
+            method = select(status == RUNNING, termination.moved, state.method)
+            state = dataclasses.replace(state, method=method)
+            termination = termination._replace(moved=None)
     holds[Status.DIVERGED] = stopping.overflowing(state.x)
     new = jnp.int32(RUNNING)
     for name in filter(holds.__contains__, _PRECEDENCE):
         new = jnp.where(holds[name], name.value, new)
-    return termination, jnp.where(status == RUNNING, new, status)
+    return termination, jnp.where(status == RUNNING, new, status), state
 
 
 def final_status(stepper: Stepper, state: State, status: Count) -> Count:

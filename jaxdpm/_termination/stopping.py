@@ -90,6 +90,7 @@ class BlockEnd(NamedTuple):
     tol: Scalar | None
     subgradients: Callable[[], Points]  # of each f_i plus the indicator of X_i
     warm: Any  # starts for the inner solvers of a prox of all terms, or None
+    may_move: bool = False  # whether the run may end elsewhere than at its last iterate
 
     @property
     def is_tested(self) -> Flag:
@@ -103,6 +104,7 @@ class TerminationState(NamedTuple):
     window: Iterate  # where the current window of steps opened
     first: Count  # the step at which this call began
     next_test: Count  # the first step at which the test may run again
+    moved: Any = None  # just after a test that `may_move` the run: the method's new state
 
     @classmethod
     def at(cls, start: Iterate) -> "TerminationState":

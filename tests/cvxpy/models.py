@@ -73,7 +73,9 @@ def directions(parameters, seed=1):
 def slope_by_clarabel(problem, x, values, changes, step=1e-3, **options):
     """Takes central differences."""
     ends = [
-        by_clarabel(problem, x, [v + side * d for v, d in zip(values, changes, strict=True)], **options)
+        by_clarabel(
+            problem, x, [v + side * d for v, d in zip(values, changes, strict=True)], **options
+        )
         for side in (step, -step)
     ]
     return (ends[0] - ends[1]) / (2 * step)
@@ -160,7 +162,9 @@ def group_lasso(random):
 @model
 def isotonic_regression(random):
     x = variable(10)
-    return least(cp.sum_squares(x - given(np.arange(10) / 3 + random.normal(size=10))), cp.diff(x) >= 0)
+    return least(
+        cp.sum_squares(x - given(np.arange(10) / 3 + random.normal(size=10))), cp.diff(x) >= 0
+    )
 
 
 @model
@@ -215,7 +219,9 @@ def capped_sparsemax(random):
 @model
 def markowitz(random):
     x, risk = variable(8), given(covariance(random, 8), PSD=True)
-    return most(given(random.normal(size=8) / 2) @ x - cp.quad_form(x, risk), cp.sum(x) == 1, x >= 0)
+    return most(
+        given(random.normal(size=8) / 2) @ x - cp.quad_form(x, risk), cp.sum(x) == 1, x >= 0
+    )
 
 
 @model
@@ -292,7 +298,9 @@ def cobb_douglas(random):
 def transport(random):
     x, supply = variable(3, 4, nonneg=True), given(random.uniform(2, 3, 3))
     cost = cp.sum(cp.multiply(given(random.uniform(1, 5, (3, 4))), x))
-    return least(cost, cp.sum(x, axis=1) <= supply, cp.sum(x, axis=0) == given(random.uniform(1, 2, 4)))
+    return least(
+        cost, cp.sum(x, axis=1) <= supply, cp.sum(x, axis=0) == given(random.uniform(1, 2, 4))
+    )
 
 
 @model
@@ -307,7 +315,9 @@ def nearest_distribution(random):
 @model
 def facility_location(random):
     x, sites = variable(2), given(random.normal(size=(7, 2)))
-    return least(sum(w * cp.norm(x - site) for w, site in zip(1 + random.random(7), sites, strict=True)))
+    return least(
+        sum(w * cp.norm(x - site) for w, site in zip(1 + random.random(7), sites, strict=True))
+    )
 
 
 @model
@@ -326,7 +336,9 @@ def nearest_correlation(random):
 @model
 def graphical_lasso(random):
     x, sample = variable(4, 4, symmetric=True), given(covariance(random, 4), PSD=True)
-    return least(-cp.log_det(x) + cp.trace(sample @ x) + given(0.1, nonneg=True) * cp.sum(cp.abs(x)))
+    return least(
+        -cp.log_det(x) + cp.trace(sample @ x) + given(0.1, nonneg=True) * cp.sum(cp.abs(x))
+    )
 
 
 @model

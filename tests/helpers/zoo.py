@@ -82,6 +82,12 @@ FUNCTIONS = {
         lambda a, b, w: f.LeastSquares(a, b, weights=w),
         lambda x, a, b, w: w @ cp.square(a @ x - b) / 2,
     ),
+    "Max": ((0.9,), f.Max, lambda x, w: w * cp.max(x)),
+    "Positive": (
+        (W[:N], 0.6),
+        lambda w, c: f.Positive(c, weights=w),
+        lambda x, w, c: c * w @ cp.pos(x),
+    ),
 }
 
 POWERS = {f"d={d},b={b}": _power(d, b) for d in (1, 1.5, 2, 3, np.inf) for b in (1, 1.5, 2, 3)}
@@ -109,6 +115,16 @@ SETS = {
         (0.05,),
         lambda low: s.Custom(lambda v: jnp.maximum(v, low)),
         lambda x, low: [x >= low],
+    ),
+    "ExponentialCone.of": (
+        (A[3:], A[3:] @ INSIDE - [0.2, 0.5, 0.9]),
+        s.ExponentialCone().of,
+        lambda x, a, b: [cp.ExpCone(*(a @ x - b))],
+    ),
+    "PowerCone.of": (
+        (A[:3], A[:3] @ INSIDE - [0.4, 0.3, 0.2], 0.3),
+        lambda a, b, alpha: s.PowerCone(alpha).of(a, b),
+        lambda x, a, b, alpha: [cp.PowCone3D(*(a @ x - b), alpha)],
     ),
 }
 

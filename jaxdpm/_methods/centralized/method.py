@@ -18,7 +18,8 @@ from jaxdpm._methods.splitting.equilibration import equilibrate
 from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Count, Flag, Points, changed_if
 from jaxdpm._optimality.certificates import Infeasibility, is_unbounded
-from jaxdpm._optimality.convergence import has_converged
+from jaxdpm._optimality.convergence import has_converged, solution_nearby
+from jaxdpm._optimality.curvature import has_faces
 from jaxdpm._optimality.derivative import Guess, KKTRule
 from jaxdpm._optimality.kkt import Candidate
 from jaxdpm._optimality.program import Point, Program
@@ -161,15 +162,22 @@ class Centralized(Method):
         due = own.is_at_rest | stalled | end.is_last | (end.now.steps >= earlier.next_test)
         wanted = on & due & own.objective
 
-        def test(_: Any) -> tuple[Flag, Flag]:
-            setup = end.setup
+        setup, candidate = end.setup, _candidate(own)
+        moves = end.may_move and has_faces(Program.of(setup))
+
+        def test(_: Any) -> tuple[Flag, Flag, Point | None]:
             tolerance = Tolerance.of(setup, own.units, tol, self.relative_tol)
             has_ray = is_unbounded(Program.of(setup), own.x, [end.before, setup.start], own.units)
-            return has_ray, has_converged(setup, _candidate(own), tolerance, own.x)
+            if moves:
+                return has_ray, *solution_nearby(setup, candidate, tolerance)
+            return has_ray, has_converged(setup, candidate, tolerance, own.x), None
 
-        unbounded, converged = (
-            changed_if(wanted, test, (no, no)) if gate.admits(wanted) else (no, no)
+        found = no, no, candidate.point if moves else None
+        unbounded, converged, point = (
+            changed_if(wanted, test, found) if gate.admits(wanted) else found
         )
+        if point is not None:
+            earlier = earlier._replace(moved=self.with_point(own, point))
         return earlier.after(wanted, end.now.steps), {
             Status.STALLED: stalled,
             Status.CONVERGED: converged,
