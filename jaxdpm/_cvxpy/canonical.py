@@ -91,6 +91,10 @@ class Interface(ConicSolver):
         return Solution(status, value, {inverse_data[self.VAR_ID]: solution["x"]}, duals, about)
 
 
+class _WithTensors(Interface):
+    REQUIRES_PARAM_TENSORS = True  # even for a model without parameters
+
+
 def has_arguments(node: Any) -> bool:
     return isinstance(node, Atom | cp.Constraint)
 
@@ -149,7 +153,7 @@ def conic_form(
     varying = [e for e in expressions if e.variables() or e.parameters()]
     probe = cp.NonNeg(cp.hstack([_flat(e) for e in (*parameters, *varying)]))
     whole = cp.Problem(model.objective, [*model.constraints, probe])
-    data, chain, _ = whole.get_problem_data(Interface(), enforce_dpp=True, **options)
+    data, chain, _ = whole.get_problem_data(_WithTensors(), enforce_dpp=True, **options)
     program, cones = data["param_prob"], Cones.of(data["dims"])
     number = chain.compose_constr_id_map().get(probe.id, probe.id)
     sizes = [constraint.size for constraint in program.constraints]
