@@ -85,7 +85,11 @@ def _kinks(atoms: list[Kept], values: Values) -> Iterator[Function]:
         yield weighted(weights.mixed(picking(columns, argument.n, abs(factors)).T))
     if others:
         argument, weights = _joined(others)
-        yield argument.composed(weighted(weights), values)
+        if is_even and (centres := centre(argument, values)) is not None:
+            in_order = weights.mixed(picking(argument.selection()[0], argument.n).T)
+            yield terms.DistanceL1(centres, in_order.offset(values))
+        else:
+            yield argument.composed(weighted(weights), values)
 
 
 def _losses(atoms: list[Kept], values: Values) -> Iterator[Function]:

@@ -13,7 +13,17 @@ from jaxdpm._numerics.arrays import Numbers, Scalar, Vector
 from jaxdpm._terms.algebra import Function, Set
 from jaxdpm._terms.base import data
 from jaxdpm._terms.groups import InGroups
-from jaxdpm.functions import Distance, Entropy, Linear, Max, NormPower, NuclearNorm, SquaredDistance
+from jaxdpm._terms.pieces import Piece
+from jaxdpm.functions import (
+    L1,
+    Distance,
+    Entropy,
+    Linear,
+    Max,
+    NormPower,
+    NuclearNorm,
+    SquaredDistance,
+)
 from jaxdpm.functions._distance import Weighted
 from jaxdpm.sets import PowerCone, SecondOrderCone, Semidefinite
 
@@ -49,6 +59,31 @@ class Squares(SquaredDistance):
 
     def recession(self, d: Array, slack: float) -> Array:
         return jnp.where(jnp.any((self.weight > 0) & (d != 0)), jnp.inf, 0)
+
+
+class DistanceL1(Weighted):
+    """Σ weight_j |x_j - center_j|"""
+
+    center: Numbers = data("n")
+    weight: Numbers = data("n")
+
+    separable: ClassVar[bool] = True
+    anisotropic: ClassVar[bool] = True
+
+    def _at_origin(self) -> Function:
+        return L1(jnp.ones((), self.weight.dtype), weights=self.weight)
+
+    def value(self, x: Vector) -> Scalar:
+        return self._at_origin().value(x - self.center)
+
+    def prox(self, v: Vector, t: Scalar) -> Vector:
+        return self.center + self._at_origin().prox(v - self.center, t)
+
+    def anchor(self) -> Array:
+        return self.center
+
+    def pieces(self, n: int) -> tuple[Piece, ...]:
+        return (Piece(self._at_origin(), None, self.center),)
 
 
 class Entropies(Entropy):

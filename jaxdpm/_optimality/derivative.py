@@ -29,8 +29,9 @@ from jaxdpm._optimality.whitening import Whitening
 from jaxdpm._problem.setup import Setup
 
 _SHARE = 1e-4  # of its size, which the root of an unconverged run must be known to
-# A direct solve is refined once. It fails if that changes it by more than eps to this power.
-_CORRECTED = 1 / 4
+# A direct solve is refined until that changes it by under eps to this power, which nearly always
+# takes one pass. Its small entries have the same error as its large ones.
+_CORRECTED, _MOST_PASSES = 0.45, 12
 
 
 def _trusted_root(setup: Setup, candidate: Candidate, in_doubt: Flag) -> Root:
@@ -133,14 +134,18 @@ def _directly(
 
     unit = trees.largest(b)  # the correction to a tiny right side would underflow
     b = trees.scaled(divide(1.0, unit), b)
-    first = solved(b)
-    correction = solved(trees.add(b, operator(first), -1))
-    is_right = trees.largest(correction) <= epsilon(x) ** _CORRECTED * trees.largest([first, b])
+
+    def refined(carry: tuple[Step, Flag, Array]) -> tuple[Step, Flag, Array]:
+        step, _, passes = carry
+        correction = solved(trees.add(b, operator(step), -1))
+        is_right = trees.largest(correction) <= epsilon(x) ** _CORRECTED * trees.largest([step, b])
+        return trees.add(step, correction), is_right, passes + 1
+
+    first = solved(b), jnp.asarray(False), jnp.int32(0)
+    step, is_right, _ = lax.while_loop(lambda c: ~c[1] & (c[2] < _MOST_PASSES), refined, first)
     # A lane that the loss leaves out has b = 0, so it sends no NaN to shared data.
     failed = jnp.where(unit == 0, unit, jnp.nan)
-    return jax.tree.map(
-        lambda v: jnp.where(is_right, unit * v, failed), trees.add(first, correction)
-    )
+    return jax.tree.map(lambda v: jnp.where(is_right, unit * v, failed), step)
 
 
 class GuessRule(implicit.Rule):

@@ -32,6 +32,9 @@ from jaxdpm._terms.pieces import Piece
 _LEFT = 1 / 3
 # M's diagonal is raised by eps to this power, so that dependent rows give a large y and not NaN.
 _SHIFT = 0.85
+# A diagonal entry of an inverse, times the matrix's own, may be eps to minus this power: 2e6, or 600
+# in float32. Beyond that the derivative by a bound loses its digits.
+_INFLATED = 0.4
 
 
 def _cholesky(matrix: Array) -> Array:
@@ -47,9 +50,8 @@ def inverse_factor(matrix: Array) -> Array:
 def _inverse(matrix: Array) -> Array:
     """Returns that of a definite matrix, or NaN if it is too ill-conditioned."""
     root = inverse_factor(matrix)
-    # Once the diagonal is scaled to 1, this is at least the inverse of the least eigenvalue.
-    condition = jnp.sum(root**2 @ jnp.diagonal(matrix))
-    return jnp.where(condition < epsilon(root) ** (_LEFT - 1), root.T @ root, jnp.nan)
+    inflation = jnp.max(jnp.sum(root**2, 0) * jnp.diagonal(matrix), initial=0)
+    return jnp.where(inflation < epsilon(root) ** -_INFLATED, root.T @ root, jnp.nan)
 
 
 def _hessian(program: Program, x: Array) -> Array:

@@ -8,6 +8,8 @@ from bench.planted import plant, run, study
 @pytest.mark.parametrize(
     ("structure", "precision", "mode"),
     [
+        pytest.param("pooled-exponential", "float32", "reverse", marks=pytest.mark.slow),
+        pytest.param("consensus-power", "float64", "forward", marks=pytest.mark.slow),
         ("pooled-qp", "float32", "forward"),
         ("consensus-lasso", "float64", "reverse"),
         ("budget-qp", "float32", "reverse"),
@@ -44,6 +46,11 @@ def test_nothing_is_wrong_and_nearly_all_converge(structure, precision, mode):
         (("consensus-lasso", "float32", "offset+ill-conditioned", 16000361), "none", False),
         (("consensus-psd", "float64", "units+huge-objective", 16000011), "reverse", True),
         (("consensus-wide", "float32", "offset+huge-cost", 26000128), "none", False),
+        (
+            ("pooled-positive", "float32", "huge-objective+nearly-singular", 28000039),
+            "reverse",
+            True,
+        ),
         (("shared-qp", "float32", "offset+units", 19000020), "none", True),
         (("shared-fit", "float32", "offset", 12000056), "forward", True),
         (("shared-fit", "float64", "none", 0), "none", True),

@@ -89,7 +89,7 @@ class Solver(NamedTuple):
 def _row_lengths(left: Array, right: InverseRoot) -> Array:
     """Returns those of the product. For a large one, an estimate costs far less."""
     if len(left) <= 2 * const.PROBES:
-        return norm(left @ right.matrix)
+        return norm(right.times(left.T, transposed=True), 0)
     return norm(left @ right.times(signs(left[:, : const.PROBES], 0))) / const.PROBES**0.5
 
 
