@@ -114,8 +114,10 @@ class Splitter:
             return self._stand_in(_ENTRYWISE[type(node)], first)
         if _is_square(node):
             return self._stand_in("square", first)
-        if isinstance(node, cp.entr):
-            return -self._stand_in("entropy", first)
+        if isinstance(node, cp.entr | cp.log) and not isinstance(node, cp.log1p):
+            return -self._stand_in("entropy" if isinstance(node, cp.entr) else "log", first)
+        if isinstance(node, cp.log1p):
+            return -self._stand_in("log", 1 + first)
         if isinstance(node, cp.HuberAtom) and _is_fixed(node.M) and node.M.value > 0:
             return self._stand_in("huber", first, detail=float(node.M.value))
         if isinstance(node, cp.norm1):

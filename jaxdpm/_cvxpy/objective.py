@@ -101,6 +101,8 @@ def _losses(atoms: list[Kept], values: Values) -> Iterator[Function]:
     elif kind == "entropy":
         entropy = f.Entropy(w[0]) if weights.is_uniform else terms.Entropies(w)
         yield entropy if _is_identity(argument) else argument.composed(entropy, values)
+    elif kind == "log":
+        yield argument.composed(terms.NegativeLogs(w), values)
     elif argument.has_offset:
         rows = (
             LogisticRows(-ones, weights=w)
@@ -141,7 +143,7 @@ def _of_matrices(atoms: list[Kept], values: Values) -> Iterator[Function]:
 _MAKERS = {
     "square": _squares,
     **dict.fromkeys(("abs", "positive"), _kinks),
-    **dict.fromkeys(("huber", "entropy", "logistic", "exp"), _losses),
+    **dict.fromkeys(("huber", "entropy", "log", "logistic", "exp"), _losses),
     **dict.fromkeys(("norm", "norm_inf", "max"), _of_groups),
     **dict.fromkeys(("nuclear", "log_det"), _of_matrices),
 }

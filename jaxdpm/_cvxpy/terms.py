@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._numerics.arrays import Numbers, Scalar, Vector
+from jaxdpm._numerics.arrays import Numbers, Scalar, Vector, divide, safe_sqrt
 from jaxdpm._terms.algebra import Function, Set
 from jaxdpm._terms.base import data
 from jaxdpm._terms.groups import InGroups
@@ -93,6 +93,31 @@ class Entropies(Entropy):
 
     def value(self, x: Vector) -> Scalar:
         return jnp.sum(self.weight * x * jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny)))
+
+
+class NegativeLogs(Weighted):
+    """-Σ weight_j log x_j. Outside its domain it is infinite, with a gradient of 0."""
+
+    weight: Numbers = data("n")
+
+    separable: ClassVar[bool] = True
+    may_be_unbounded: ClassVar[bool] = True
+    is_barrier: ClassVar[bool] = True
+
+    def value(self, x: Vector) -> Scalar:
+        total = -jnp.sum(self.weight * jnp.log(jnp.where(x > 0, x, 1)))
+        return total + jnp.where(jnp.all((x > 0) | (self.weight == 0)), 0, jnp.inf)
+
+    def prox(self, v: Vector, t: Scalar) -> Vector:
+        """It is the positive root of z (z - v) = t weight, in a form that does not cancel."""
+        product = t * self.weight
+        larger = (jnp.where(v > 0, v, -v) + safe_sqrt(v**2 + 4 * product)) / 2
+        return jnp.where(v > 0, larger, divide(product, larger))
+
+    def recession(self, d: Array, slack: float) -> Array:
+        """It falls for ever as an entry grows, though by less and less."""
+        grows = jnp.any((d > 0) & (self.weight > 0))
+        return jnp.where(jnp.any(d < 0), jnp.inf, -jnp.finfo(d.dtype).tiny * grows)
 
 
 class ShapedNuclearNorm(NuclearNorm):

@@ -31,6 +31,7 @@ from jaxdpm._numerics.arrays import (
 )
 from jaxdpm._optimality.curvature import has_faces
 from jaxdpm._optimality.discounts import are_exact
+from jaxdpm._optimality.horizon import far_out_on_cones
 from jaxdpm._optimality.kkt import Candidate, Linearization, Root, polish
 from jaxdpm._optimality.program import Point, Program
 from jaxdpm._optimality.rounding import ROOT_ROUNDINGS, Residual, Sizes, least_sides
@@ -80,7 +81,9 @@ def _corrected(here: Linearization, root: Root, candidate: Candidate) -> tuple[P
     limits = sizes._replace(costs=costs).limits(program, units, here.accuracy)
     costs = program.pooled(costs)
     is_hidden = (costs > 0) & (costs < _VISIBLE * limits.stationarity)
-    hidden = Residual(is_hidden * jnp.sqrt(units) * signs(units, 0), trees.zeros(here.point.z))
+    far_out = far_out_on_cones(here, sizes)
+    is_probed = is_hidden | far_out.variables
+    hidden = Residual(is_probed * jnp.sqrt(units) * signs(units, 0), trees.zeros(here.point.z))
 
     def solve(count: Array, carry: Any) -> Any:
         point, doubt, is_sound, unexplained, is_unsolved = carry
@@ -104,7 +107,7 @@ def _corrected(here: Linearization, root: Root, candidate: Candidate) -> tuple[P
         unexplained += jnp.where(is_first, of_residual, is_sample * solved.size * -_UNEXPLAINED)
         return point, select(is_sample, larger, doubt), is_sound, unexplained, is_unsolved
 
-    count = 1 + _SAMPLES + jnp.any(is_hidden).astype(jnp.int32)
+    count = 1 + _SAMPLES + jnp.any(is_probed).astype(jnp.int32)
     first: Any = here.point, trees.zeros(here.point._replace(x=units)), ~root.basis.is_unresolved
     first += (jnp.zeros((), units.dtype), jnp.asarray(False))
     last = lax.fori_loop(jnp.int32(0), count, solve, first)
@@ -112,6 +115,7 @@ def _corrected(here: Linearization, root: Root, candidate: Candidate) -> tuple[P
     # In an LP one row too many may bind, and nearly agree with the others far from the true vertex.
     is_lp = not program.any_piece(lambda piece: piece.form != "linear" and not is_bound(piece))
     is_sound &= ~(is_unsolved | is_lp) | (unexplained <= 0)
+    is_sound &= ~far_out.has_lost_data
     return point, doubt, is_sound & (~jnp.any(is_hidden) | _holds_firmly(here, doubt))
 
 

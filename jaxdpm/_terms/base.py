@@ -247,6 +247,10 @@ class Term(eqx.Module):
         """Returns the norm of the entries whose rounding reaches each one, if it couples them."""
         return polar(values)[0]
 
+    def full_normals(self, z: Array) -> Array | bool:
+        """Returns the rows in which a set's normal at z is known not to be 0, however small."""
+        return False
+
     def costs(self) -> Vector:
         """Returns the c of the function's linear part c . x."""
         raise NotImplementedError

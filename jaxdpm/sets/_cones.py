@@ -71,6 +71,9 @@ class ExponentialCone(_Cone):
         under = (y > 0) & (z > 0) & (x <= y * (_log(z) - _log(y) + slack))
         return under | ((y == 0) & (x <= 0) & (z >= 0))
 
+    def full_normals(self, z: Array) -> Array:
+        return jnp.outer(self.by_group(z)[:, 1] > 0, jnp.array([True, False, True])).ravel()
+
     def nearest(self, x: Array, y: Array, z: Array) -> Array:
         """The point is a d(t) + b n(t), for a ray d of the boundary, its normal n and a, b > 0.
 
@@ -121,6 +124,9 @@ class PowerCone(_Cone):
         log_mean = self.exponents() * _log(x) + (1 - self.exponents()) * _log(y)
         under = (x > 0) & (y > 0) & (_log(jnp.abs(z)) <= log_mean + slack)
         return under | ((x >= 0) & (y >= 0) & (z == 0))
+
+    def full_normals(self, z: Array) -> Array:
+        return jnp.repeat(self.by_group(z)[:, 2] != 0, self.size)
 
     def nearest(self, x: Array, y: Array, z: Array) -> Array:
         """If the projection keeps r of |z| and drops q = |z| - r, its first entry p solves
