@@ -26,6 +26,7 @@ docs: $(VENV)/.has-docs
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.everyday
 	$(BIN)/python -m bench.programs
+	$(BIN)/python -m bench.models
 	$(BIN)/python -m bench.speed
 	$(BIN)/python -m bench.waiting
 

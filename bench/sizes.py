@@ -46,6 +46,8 @@ TERMS: dict[str, tuple[float, Callable[[Draws], Any]]] = {
     "Distance": (1, lambda d: F.Distance(d.points[::-1])),
     "Linear": (1, lambda d: F.Linear(d.points[::-1])),
     "L1": (1, lambda d: F.L1(0.3)),
+    "Positive": (1, lambda d: F.Positive(0.3)),
+    "Max": (1.2, lambda d: F.Max(0.3)),
     "NormPower": (1, lambda d: F.NormPower(3, 1.5)),
     "Entropy": (1, lambda d: F.Entropy()),
     "Smooth": (1, lambda d: F.Smooth(lambda x: jnp.sum(x**4))),
@@ -71,6 +73,8 @@ TERMS: dict[str, tuple[float, Callable[[Draws], Any]]] = {
     "L1Ball": (1.2, lambda d: S.L1Ball(radius=1.0)),  # a sorting network takes n log² n
     "Simplex": (1.2, lambda d: S.Simplex()),
     "SecondOrderCone": (1, lambda d: S.SecondOrderCone()),
+    "ExponentialCone": (1, lambda d: S.ExponentialCone()),
+    "PowerCone": (1, lambda d: S.PowerCone(0.3)),
     "Semidefinite": (1.5, lambda d: S.Semidefinite()),
     "sets.Custom": (1, lambda d: S.Custom(lambda v: jnp.maximum(v, 0))),
     "Budget": (1, lambda d: C.Budget(d.rows[:, :2], upper=np.full(2, -1.0))),
@@ -81,6 +85,7 @@ _OF_MATRICES = ("NuclearNorm", "LogDet", "Semidefinite")  # their sizes are roun
 
 
 def posed(name: str, n: int) -> jd.Problem:
+    n += -n % 3 * (name in ("ExponentialCone", "PowerCone"))  # they take triples
     shape = (round(n**0.5),) * 2 if name in _OF_MATRICES else (n,)
     draws, like = Draws(np.prod(shape)), np.zeros(shape) if name in _OF_MATRICES else None
     part, objective = TERMS[name][1](draws), F.SquaredDistance(draws.points.reshape(M, *shape))

@@ -29,12 +29,16 @@ settings.load_profile("seeded")
 THINNED = {
     "test_a_batch_of_gradients_holds_no_stack": 2,
     "test_answers_and_gradients_over_the_zoo": 2,
+    "test_batches_of_gradients_in_float32": 3,
+    "test_cvxpys_own_cases": 2,
     "test_deeper_stacks_agree_with_closed_forms": 2,
     "test_every_function": 3,
     "test_every_function_and_every_set": 2,
     "test_every_function_over_every_set": 2,
+    "test_every_model": 3,
     "test_every_set": 2,
     "test_every_term_in_agents_of_two_sizes": 3,
+    "test_odd_models": 2,
     "test_solve_and_its_gradient_lower_for_accelerators_in_float32": 2,
 }
 

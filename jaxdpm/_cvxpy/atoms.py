@@ -77,6 +77,7 @@ class Splitter:
 
     def __init__(self) -> None:
         self.kept: list[Kept] = []
+        self.implied: list[cp.Constraint] = []
         self._alone: Counter[str] = Counter()
 
     def _has_room(self, kind: str) -> bool:
@@ -94,7 +95,7 @@ class Splitter:
         if not (has_arguments(node) and node.variables()) or node.is_affine():
             return node
         if is_linear_in_arguments(node):
-            return node.copy(list(map(self.objective, node.args)))  # type: ignore[no-any-return]
+            return node.copy(list(map(self.objective, node.args)))
         if isinstance(node, cp.norm1) and node.args[0].is_nonneg() and not node.args[0].is_affine():
             return self.objective(cp.sum(node.args[0], axis=node.axis, keepdims=node.keepdims))
         if _is_square(node) and _is_euclidean(norm := node.args[0]):
@@ -108,16 +109,18 @@ class Splitter:
 
     def _entrywise(self, node: Any, first: cp.Expression) -> cp.Expression | None:
         def summed(entries: cp.Expression) -> cp.Expression:
-            return cp.sum(entries, axis=node.axis, keepdims=node.keepdims)  # type: ignore[no-any-return]
+            return cp.sum(entries, axis=node.axis, keepdims=node.keepdims)
 
         if type(node) in _ENTRYWISE:
             return self._stand_in(_ENTRYWISE[type(node)], first)
         if _is_square(node):
             return self._stand_in("square", first)
-        if isinstance(node, cp.entr | cp.log) and not isinstance(node, cp.log1p):
-            return -self._stand_in("entropy" if isinstance(node, cp.entr) else "log", first)
-        if isinstance(node, cp.log1p):
-            return -self._stand_in("log", 1 + first)
+        if isinstance(node, cp.entr):
+            # Only a bound lets the solver scale down the huge cost of a masked logit.
+            self.implied += [first >= 0] * isinstance(first, cp.Variable)
+            return -self._stand_in("entropy", first)
+        if isinstance(node, cp.log):
+            return -self._stand_in("log", 1 + first if isinstance(node, cp.log1p) else first)
         if isinstance(node, cp.HuberAtom) and _is_fixed(node.M) and node.M.value > 0:
             return self._stand_in("huber", first, detail=float(node.M.value))
         if isinstance(node, cp.norm1):

@@ -30,7 +30,7 @@ class Block(NamedTuple):
 def bounds_among(conic: Conic) -> np.ndarray:
     """Returns the rows that bound one variable. Dividing by a factor could cross equal bounds."""
     rows = conic.cones.zero + np.arange(conic.cones.nonnegative)
-    return rows[np.abs(conic.rows[rows].selection()[1]) == 1]  # type: ignore[no-any-return]
+    return rows[np.abs(conic.rows[rows].selection()[1]) == 1]
 
 
 def _box(bounds: AffineMap, values: Values) -> Set:
@@ -50,7 +50,7 @@ def _box(bounds: AffineMap, values: Values) -> Set:
 
 def _linear(rows: AffineMap, values: Values, one: Any, several: Any) -> Set:
     a, b = rows.matrix(values), -rows.offset(values)
-    return one(a[0], b[0]) if len(rows) == 1 and not isinstance(a, Sparse) else several(a, b)  # type: ignore[no-any-return]
+    return one(a[0], b[0]) if len(rows) == 1 and not isinstance(a, Sparse) else several(a, b)
 
 
 def _starts(first: int, counts: Sequence[int], sizes: Sequence[int]) -> dict[int, np.ndarray]:
@@ -62,6 +62,7 @@ def _starts(first: int, counts: Sequence[int], sizes: Sequence[int]) -> dict[int
 def _cones(conic: Conic, dtype: Any) -> Iterator[tuple[Set, Any]]:
     cones, count = conic.cones, len(conic.rows)
     first = cones.zero + cones.nonnegative
+    cone: Set
     for size, starts in _starts(first, cones.second_order, cones.second_order).items():
         rows = starts[:, None] + np.roll(np.arange(size), -1)  # ours have the height last
         cone = terms.SecondOrderCones(size) if len(starts) > 1 else s.SecondOrderCone()
@@ -105,7 +106,7 @@ def _ball(atom: Kept, values: Values) -> Set:
     kind = s.L1Ball if atom.kind == "l1_ball" else s.Ball
     if (centres := centre(atom.argument, values)) is not None:
         return kind(centres, radius)
-    return atom.argument.composed(kind(radius=radius), values)  # type: ignore[no-any-return]
+    return atom.argument.composed(kind(radius=radius), values)
 
 
 def constraint_of(conic: Conic, balls: list[Kept], values: Values) -> Set | None:

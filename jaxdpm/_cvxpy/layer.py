@@ -171,7 +171,7 @@ class CvxpyLayer:
                 f"NaN. The first is {worst.name}. {worst.advice}",
                 stacklevel=2,
             )
-        return answers  # type: ignore[no-any-return]
+        return answers
 
     def solve(self, *values: Any, **options: Any) -> Solution:
         """Returns the whole `Solution`, whose `mean` has all the model's variables by name.
@@ -180,7 +180,7 @@ class CvxpyLayer:
         `tol` or `state`.
         """
         checks.check_distinct_names(self._variables)
-        return self._solve(self._checked(values), self._options | options)  # type: ignore[no-any-return]
+        return self._solve(self._checked(values), self._options | options)
 
     def _checked(self, values: Sequence[Any]) -> Values:
         if len(values) != len(self._parameters):
@@ -262,7 +262,7 @@ def _batched(parameters: Sequence[cp.Parameter], one: Callable[..., Any]) -> Cal
         if len(set(sizes.values())) > 1:
             raise ValueError(f"the parameters' batches differ in size: {sizes}")
 
-        def instance(arrays: list[Array], state: Any) -> Any:
+        def instance(arrays: Sequence[Array], state: Any) -> Any:
             return one(values._replace(arrays=arrays), options | {"state": state})
 
         axes = [0 if array.ndim > p.ndim else None for p, array in pairs]

@@ -77,7 +77,7 @@ class AffineMap:
     @classmethod
     def constant(cls, a: Any, b: Any, width: int = 1) -> "AffineMap":
         both = sp.hstack([sp.coo_array(a), sp.coo_array(np.reshape(b, (-1, 1)))], "coo")
-        entries = Entries(*both.coords, np.full(both.nnz, width - 1), both.data.astype(float))
+        entries = Entries(both.row, both.col, np.full(both.nnz, width - 1), both.data.astype(float))
         return cls.of(entries, a.shape, width)
 
     @classmethod
@@ -86,7 +86,8 @@ class AffineMap:
 
     def entries(self) -> Entries:
         found = self.tensor.tocoo()
-        return Entries(found.row, *np.divmod(found.col, self.width), found.data)
+        columns, places = np.divmod(found.col, self.width)
+        return Entries(found.row, columns, places, found.data)
 
     def __len__(self) -> int:
         return int(self.tensor.shape[0])
@@ -105,7 +106,8 @@ class AffineMap:
             (self.tensor.data, columns, self.tensor.indptr), (len(self), len(used))
         )
         result = (sp.csr_array(mixing) @ narrow).tocoo()
-        entries = Entries(result.row, *np.divmod(used[result.col], self.width), result.data)
+        columns, places = np.divmod(used[result.col], self.width)
+        entries = Entries(result.row, columns, places, result.data)
         return self.of(entries, (result.shape[0], self.n), self.width)
 
     def with_columns(self, new: np.ndarray, n: int) -> "AffineMap":

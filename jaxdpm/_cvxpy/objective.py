@@ -46,7 +46,7 @@ def _squared_distance(centres: Any, weights: AffineMap, values: Values) -> Funct
 
 
 def _squares(atoms: list[Kept], values: Values) -> Iterator[Function]:
-    single, others, taken = [], [], {-1}
+    single, others, taken = list[Kept](), list[Kept](), {-1}
     for atom in atoms:
         columns = atom.argument.selection()[0].tolist()
         is_single = len(set(columns) - taken) == len(columns)
@@ -97,7 +97,7 @@ def _losses(atoms: list[Kept], values: Values) -> Iterator[Function]:
     kind, w, ones = atoms[0].kind, weights.offset(values), np.ones(len(argument), values.dtype)
     if kind == "huber":  # CVXPY's is twice ours
         a, b = argument.matrix(values), argument.offset(values)
-        yield f.Huber(a, -b, atoms[0].detail, weights=2 * w)
+        yield f.Huber(a=a, b=-b, delta=atoms[0].detail, weights=2 * w)
     elif kind == "entropy":
         entropy = f.Entropy(w[0]) if weights.is_uniform else terms.Entropies(w)
         yield entropy if _is_identity(argument) else argument.composed(entropy, values)
@@ -105,22 +105,22 @@ def _losses(atoms: list[Kept], values: Values) -> Iterator[Function]:
         yield argument.composed(terms.NegativeLogs(w), values)
     elif argument.has_offset:
         rows = (
-            LogisticRows(-ones, weights=w)
+            LogisticRows(y=-ones, weights=w)
             if kind == "logistic"
-            else PoissonRows(0 * ones, weights=w)
+            else PoissonRows(y=0 * ones, weights=w)
         )
         yield argument.composed(rows, values)
     elif kind == "logistic":
-        yield f.Logistic(argument.matrix(values), -ones, weights=w)
+        yield f.Logistic(a=argument.matrix(values), y=-ones, weights=w)
     else:
-        yield f.Poisson(argument.matrix(values), 0 * ones, weights=w)
+        yield f.Poisson(a=argument.matrix(values), y=0 * ones, weights=w)
 
 
 def _of_groups(atoms: list[Kept], values: Values) -> Iterator[Function]:
     (argument, weights), kind, size = _joined(atoms), atoms[0].kind, atoms[0].detail
     if len(weights) > 1:
         repeated = weights[np.repeat(np.arange(len(weights)), size)].offset(values)
-        yield argument.composed(terms.GroupFunctions(repeated, size, kind), values)
+        yield argument.composed(terms.GroupFunctions(size, kind, repeated), values)
         return
     weight = weights.offset(values)[0]
     if kind == "norm" and (centres := centre(argument, values)) is not None:
@@ -201,4 +201,4 @@ def objective_of(conic: Conic, kept: list[Kept], values: Values) -> Function | N
         functions.append(terms.Constant(0.0 if c is None else c, d))
     elif c is not None:
         functions.append(f.Linear(c))
-    return _total(functions)  # type: ignore[no-any-return]
+    return _total(functions)

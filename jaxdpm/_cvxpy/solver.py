@@ -70,7 +70,7 @@ def _multipliers(agent: Agent, n: int, state: Any, is_infeasible: Any) -> tuple[
         rows = program.image(state.x)
         return x[0], select(is_infeasible, r * (rows - program.prox(rows, r)), y)
 
-    return natively(search, is_enabled())  # type: ignore[no-any-return]
+    return natively(search, is_enabled())
 
 
 def _duals(conic: Conic, blocks: list[Block], y: Any) -> np.ndarray:

@@ -136,19 +136,26 @@ def of_one_group(kind: str, weight: Any, like: Any) -> Function:
     return Max(weight) if kind == "max" else NormPower(math.inf, 1, weight)
 
 
-class GroupFunctions(InGroups, Weighted):
+class _Sized(InGroups):
+    length: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.length
+
+
+class GroupFunctions(_Sized, Weighted):
     """It adds up one function of each group. All the entries of a group have the same weight."""
 
-    weight: Numbers = data("n")
-    size: int = eqx.field(static=True)
     kind: str = eqx.field(static=True)
+    weight: Numbers = data("n")
 
     @property
     def may_be_unbounded(self) -> bool:  # type: ignore[override]
         return self.kind == "max"
 
     def _one(self, weight: Array, like: Array) -> Function:
-        return of_one_group(self.kind, weight, like).pieces(self.size)[0].outer  # type: ignore[no-any-return]
+        return of_one_group(self.kind, weight, like).pieces(self.size)[0].outer
 
     def value(self, x: Vector) -> Scalar:
         def one(x: Array, weight: Array) -> Array:
@@ -167,16 +174,12 @@ class GroupFunctions(InGroups, Weighted):
         return self.value(d)
 
 
-class SecondOrderCones(InGroups, Set):
-    size: int = eqx.field(static=True)
-
+class SecondOrderCones(_Sized, Set):
     def project(self, v: Vector) -> Vector:
         return jax.vmap(SecondOrderCone().project)(self.by_group(v)).ravel()
 
 
-class SemidefiniteCones(InGroups, Set):
-    size: int = eqx.field(static=True)
-
+class SemidefiniteCones(_Sized, Set):
     couples_coordinates: ClassVar[bool] = True
 
     def project(self, v: Vector) -> Vector:

@@ -36,6 +36,7 @@ class Translation:
         cost = splitter.objective(-cost if isinstance(model.objective, cp.Maximize) else cost)
         constraints = map(without_cumulative_sums, model.constraints)
         rest = [part for constraint in constraints for part in splitter.constraint(constraint)]
+        rest += splitter.implied
         wanted = [part for atom in splitter.kept for part in atom[1:4] if part is not None]
         wanted += map(without_cumulative_sums, outputs)
         conic, maps = conic_form(cp.Problem(cp.Minimize(cost), rest), parameters, wanted, **options)

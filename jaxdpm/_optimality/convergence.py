@@ -46,7 +46,6 @@ _VISIBLE = 10  # times the residual that counts as zero; a smaller cost is below
 _PRICES = 3  # times the change in a price that would move its row as far as the points may err
 _OWN_PRICE = 10  # and this many times more than that, as a share of the price itself
 _UNEXPLAINED = 1.5  # times the samples' total length, which rounding alone seldom leaves unsolved
-_NEARBY = 0.1  # of the variables' sizes; a search that goes farther is following rounding
 _STRAYS = 30  # times the guess of the allowed error; after such a move the run cannot pass
 
 
@@ -173,6 +172,23 @@ def _meets_every_row(here: Linearization, sizes: Sizes, found: Examined) -> Flag
     return trees.largest(program.map_split(is_unmet, [x], z, room)) == 0
 
 
+def _is_entropy(piece: Piece) -> bool:
+    return piece.outer.steep and piece.outer.separable
+
+
+def _negligible(program: Program, point: Point) -> Array:
+    """Returns a rounding error of an entropy's largest entry, for each of its variables.
+
+    Its least entries are known exactly however small they are, but no step can give them digits.
+    """
+
+    def nearness(piece: Piece, z: Array) -> Array | None:
+        return jnp.zeros_like(z) + divide(1.0, jnp.max(jnp.abs(z))) if _is_entropy(piece) else None
+
+    near = program.adjoint_sizes(program.map_split(nearness, [], point.z), point.x)
+    return divide(epsilon(near), program.mean(near))
+
+
 def examine(program: Program, candidate: Candidate, root: Root, tolerance: Tolerance) -> Examined:
     here = Linearization.at(program, root.point, root.r)
     sizes, roots, eps = here.sizes(0.0), tolerance.roots, epsilon(root.point.x)
@@ -190,7 +206,10 @@ def examine(program: Program, candidate: Candidate, root: Root, tolerance: Toler
     near = _surroundings(here, sizes, candidate, moved / roots)
     curvature = jnp.where(near.curvature > 0, near.curvature, candidate.units)
     is_sound &= are_exact(program, here.point.z)
-    found = Examined(point, doubt, tolerance.allowed(x, unsure, near), curvature, is_sound)
+    allowed = tolerance.allowed(x, unsure, near)
+    if program.any_piece(_is_entropy):
+        allowed = allowed._replace(errors=jnp.maximum(allowed.errors, _negligible(program, point)))
+    found = Examined(point, doubt, allowed, curvature, is_sound)
     return found._replace(is_sound=found.is_sound & _meets_every_row(here, sizes, found))
 
 
@@ -231,11 +250,12 @@ def solution_nearby(setup: Setup, candidate: Candidate, tolerance: Tolerance) ->
     """Returns whether the search ends at a solution, and that point or else the candidate's.
 
     Where the solutions fill a face of a cone, the search slides along it, however near the run is.
-    A run that holds all the data can simply end there, as OSQP does after polishing.
+    A run that holds all the data can simply end there, as OSQP does after polishing. A search that
+    goes farther than the variables' sizes is following rounding.
     """
     program = candidate.program(setup.guarded())
     lengths = rough_lengths(program, candidate.point, candidate.units)
-    root = polish(program, candidate, _NEARBY * lengths)
+    root = polish(program, candidate, lengths)
     there = candidate._replace(point=root.point)
     passes = only_if(
         root.is_found, lambda: is_near_root(program, there, root, tolerance, root.point.x)

@@ -32,8 +32,8 @@ from jaxdpm._terms.pieces import Piece
 _LEFT = 1 / 3
 # M's diagonal is raised by eps to this power, so that dependent rows give a large y and not NaN.
 _SHIFT = 0.85
-# A diagonal entry of an inverse, times the matrix's own, may be eps to minus this power: 2e6, or 600
-# in float32. Beyond that the derivative by a bound loses its digits.
+# A diagonal entry of an inverse, times the matrix's own, may be eps to minus this power: 2e6,
+# or 600 in float32. Beyond that the derivative by a bound loses its digits.
 _INFLATED = 0.4
 
 

@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,9 +12,12 @@ from jaxdpm._terms.base import Term
 class InGroups(Term):
     """One term stands for all the groups, so a hundred of them compile as quickly as one."""
 
-    size: eqx.AbstractVar[int]  # the variables in a group
-
     pads_variables: ClassVar[bool] = False
+
+    @property
+    def size(self) -> int:
+        """Returns the number of variables in a group."""
+        raise NotImplementedError
 
     def with_dimension(self, n: int, dtype: Any) -> Self:
         if n % self.size:

@@ -25,8 +25,11 @@ def _log(x: Array) -> Array:
 class _Cone(InGroups, Set):
     """Its methods take the vectors x, y and z, with an entry for each triple."""
 
-    size: ClassVar[int] = 3
     couples_coordinates: ClassVar[bool] = True
+
+    @property
+    def size(self) -> int:
+        return 3
 
     def holds(self, x: Array, y: Array, z: Array, slack: float = 0.0) -> Array:
         """Returns whether a triple is in the cone, if its z may be off by this share."""

@@ -83,10 +83,8 @@ def test_atoms_that_are_terms_add_no_variables():
         if Translation.of(problem, problem.parameters(), problem.variables()).n
         > sum(v.size for v in problem.variables())
     }
-    assert lifted == {
-        *("softmax_regression", "power_norm_fit", "kelly_bets", "risk_parity", "water_filling"),
-        *("cobb_douglas", "nearest_distribution", "robust_linear_program", "largest_eigenvalue"),
-    }
+    with_cones = {"softmax_regression", "power_norm_fit", "cobb_douglas", "nearest_distribution"}
+    assert lifted == with_cones | {"robust_linear_program", "largest_eigenvalue"}
 
 
 def _odd_models():
@@ -165,6 +163,37 @@ def test_a_face_of_solutions_is_no_reason_to_stall():
     expected = [models.by_clarabel(problem, x, [one])[0, 3] for one in batch]
     np.testing.assert_allclose(solution.objective, expected, atol=1e-7)
     assert np.linalg.eigvalsh(solution.mean["x"]).min() > -1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_softmax_of_wide_and_masked_logits(dtype):
+    problem, parameters, x = models.built("softmax")
+    logits = (
+        np.random.default_rng(0).normal(size=(4, 16, 5)) * np.array([10, 30, 1, 1])[:, None, None]
+    )
+    logits[2:, :, :2] = [[[-1e4]], [[-1e9]]]
+    logits, layer = logits.reshape(-1, 5).astype(dtype), jd.CvxpyLayer(problem, parameters, [x])
+    change = np.cos(np.arange(logits.size), dtype=dtype).reshape(logits.shape)
+    found = jax.jvp(lambda logits: layer(logits)[0], [logits], [change])
+    expected = jax.jvp(jax.nn.softmax, [logits], [change])
+    np.testing.assert_allclose(found, expected, atol=1e-6 if dtype is np.float64 else 2e-4)
+
+
+def _without_a_solution():
+    x, y, c = variable(), cp.Variable(), cp.Parameter(nonneg=True)
+    yield "log", models.most(c * y, y <= cp.log(x))
+    yield "sqrt", models.most(c * cp.sqrt(x))
+    yield "log_sum_exp", least(c * cp.log_sum_exp(cp.hstack([x, 0])))
+    yield "semidefinite", least(c * y, cp.bmat([[x, 1], [1, y]]) >> 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", dict(_without_a_solution()))
+def test_a_run_that_follows_a_cone_for_ever_has_not_converged(name):
+    problem = dict(_without_a_solution())[name]
+    layer = jd.CvxpyLayer(problem, problem.parameters(), [])
+    assert not layer.solve(np.geomspace(1e-3, 1e3, 24), max_steps=3000).converged.any()
 
 
 @pytest.fixture(scope="module")

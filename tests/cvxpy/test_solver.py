@@ -11,6 +11,7 @@ import jaxdpm as jd
 # These three assert that a solver takes a variable's bounds apart from the other constraints,
 # which is optional. Their models are solved below.
 OF_BOUNDS = ("lp_bound_attr", "qp_bound_attr", "socp_bounds_attr")
+LEFT_OUT = (*OF_BOUNDS, "lp_7")  # the last runs only beside another solver's package
 CASES = [
     getattr(group, name)
     for group in (
@@ -24,19 +25,20 @@ CASES = [
         shipped.StandardTestInfeasibleProblems,
     )
     for name in vars(group)
-    if name.startswith("test_") and not name.startswith("test_mi_") and name[5:] not in OF_BOUNDS
+    if name.startswith("test_") and not name.startswith("test_mi_") and name[5:] not in LEFT_OUT
 ]
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*SCIPY backend")
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__[5:])
 def test_cvxpys_own_cases(case):
     case(jd.CvxpySolver())
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", OF_BOUNDS)
-def test_cvxpys_own_models_with_bounds(name):
+@pytest.mark.parametrize("name", LEFT_OUT)
+def test_the_models_of_the_cases_that_are_left_out(name):
     case = getattr(shipped, name)()
     case.solve(jd.CvxpySolver())
     case.verify_objective(4)

@@ -44,6 +44,11 @@ class _PooledRule(KKTRule):
         return _candidate(self.state)
 
 
+def _ends_at_root(program: Program) -> bool:
+    """Steps drift along a cone's face, and seldom resolve the tiny entries of a softmax."""
+    return has_faces(program) or program.any_piece(lambda piece: piece.outer.steep)
+
+
 def _common_start(x: Points, setup: Setup) -> Points:
     mean = jnp.mean(x, 0, keepdims=True)
     if setup.agents.has_domain:
@@ -163,7 +168,7 @@ class Centralized(Method):
         wanted = on & due & own.objective
 
         setup, candidate = end.setup, _candidate(own)
-        moves = end.may_move and has_faces(Program.of(setup))
+        moves = end.may_move and _ends_at_root(Program.of(setup))
 
         def test(_: Any) -> tuple[Flag, Flag, Point | None]:
             tolerance = Tolerance.of(setup, own.units, tol, self.relative_tol)
