@@ -49,10 +49,13 @@ def by_clarabel(problem, x, values, **options):
     before = [parameter.value for parameter in problem.parameters()]
     for parameter, value in zip(problem.parameters(), values, strict=True):
         parameter.value = np.asarray(value, float)
-    tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
+    names = "tol_gap_abs", "tol_gap_rel", "tol_feas"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # it may get only near so tight a tolerance
-        problem.solve(cp.CLARABEL, warm_start=False, **tight, **options)
+        try:
+            problem.solve(cp.CLARABEL, warm_start=False, **dict.fromkeys(names, 1e-12), **options)
+        except cp.SolverError:
+            problem.solve(cp.CLARABEL, warm_start=False, **dict.fromkeys(names, 1e-10), **options)
     assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
     for parameter, value in zip(problem.parameters(), before, strict=True):
         parameter.value = value

@@ -37,8 +37,17 @@ def test_cvxpys_own_cases(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", LEFT_OUT)
-def test_the_models_of_the_cases_that_are_left_out(name):
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_cvxpys_ill_posed_program_gets_its_least_value():
+    case = shipped.lp_7()
+    case.solve(jd.CvxpySolver())
+    case.verify_objective(8)
+    case.check_primal_feasibility(8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OF_BOUNDS)
+def test_cvxpys_own_models_with_bounds(name):
     case = getattr(shipped, name)()
     case.solve(jd.CvxpySolver())
     case.verify_objective(4)

@@ -29,6 +29,14 @@ def twin(name, x, own):
             return own["weight"] * cp.norm(x - own["center"])
         case "L1":
             return own["weights"] @ cp.abs(x)
+        case "Positive":
+            return own["weights"] @ cp.pos(x)
+        case "Max":
+            return own["weight"] * cp.max(x)
+        case "ExponentialCone":
+            return [cp.ExpCone(x[::3], x[1::3], x[2::3])]
+        case "PowerCone":
+            return [cp.PowCone3D(x[::3], x[1::3], x[2::3], float(own["alpha"]))]
         case "Box":
             below, above = np.isfinite(own["lower"]), np.isfinite(own["upper"])
             rules = [x[below] >= own["lower"][below], x[above] <= own["upper"][above]]
