@@ -10,6 +10,8 @@ NEED_CODE = ("Smooth", "Custom", "from_networkx", "schedule", "varying")
 
 
 def _is_method(name: str) -> bool:
+    if "Cvxpy" in name:  # loading it would import CVXPY, which is slow and may be missing
+        return False
     return name[0].isupper() and issubclass(getattr(jd, name), Method)
 
 

@@ -264,7 +264,8 @@ def test_cvxpy_is_optional_and_the_error_names_the_extra():
     program = """
 import sys
 import jaxdpm as jd
-jd.solve, jd.sweep
+from jaxdpm._app import names
+jd.solve, jd.sweep, names.methods()
 assert "cvxpy" not in sys.modules
 sys.modules["cvxpy"] = None
 from jaxdpm import *
