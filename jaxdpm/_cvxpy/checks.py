@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxdpm._cvxpy.canonical import has_arguments
 from jaxdpm._cvxpy.maps import Values
+from jaxdpm._methods.base import Method
+from jaxdpm._methods.centralized.method import Centralized
 from jaxdpm._numerics.arrays import cast
 from jaxdpm._numerics.inputs import as_numbers
 from jaxdpm._problem.kinds import precision_of
@@ -63,6 +65,13 @@ def check_model(model: Any, what: str, gp: bool = False) -> None:
         f"{what} is not DPP in {_names(culprit.parameters())}, at {culprit!s:.200}. "
         "Compute that part in JAX, and give it a parameter of its own"
     )
+
+
+def checked_method(method: Any) -> Method:
+    """One model has no agents to keep apart, so its default is the pooled solver."""
+    if not isinstance(method, Method | None):
+        raise ValueError(f"method must be one of jaxdpm's, such as Centralized(), not {method!r}")
+    return method or Centralized()
 
 
 def check_distinct_names(variables: Sequence[cp.Variable]) -> None:

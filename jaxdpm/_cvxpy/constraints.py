@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
 
 from jaxdpm import sets as s
 from jaxdpm._cvxpy import terms
@@ -93,7 +92,7 @@ def blocks_of(conic: Conic, values: Values) -> Iterator[Block]:
         mixing = picking(others, len(rows), -1)
         yield Block(_linear(rows.mixed(mixing), values, s.Halfspace, s.Polyhedron), mixing)
     for cone, mixing in _cones(conic, values.dtype):
-        yield Block(rows.mixed(mixing).composed(cone, values), sp.csr_array(mixing))
+        yield Block(rows.mixed(mixing).composed(cone, values), mixing)
     if len(bounds):
         yield Block(_box(rows[bounds], values), None)
 
@@ -109,10 +108,14 @@ def _ball(atom: Kept, values: Values) -> Set:
     return atom.argument.composed(kind(radius=radius), values)
 
 
+def intersection(sets: Sequence[Set]) -> Set | None:
+    return functools.reduce(operator.and_, sets) if sets else None
+
+
 def constraint_of(conic: Conic, balls: list[Kept], values: Values) -> Set | None:
     sets = [block.set for block in blocks_of(conic, values)]
     sets += [_ball(atom, values) for atom in balls]
-    return functools.reduce(operator.and_, sets) if sets else None
+    return intersection(sets)
 
 
 def is_plainly_empty(constraint: Set | None, n: int) -> Any:

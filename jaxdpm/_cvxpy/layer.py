@@ -20,7 +20,6 @@ from jaxdpm._cvxpy.maps import AffineMap, Values
 from jaxdpm._cvxpy.translation import Translation
 from jaxdpm._jax.settings import own_settings
 from jaxdpm._methods.base import Method
-from jaxdpm._methods.centralized.method import Centralized
 from jaxdpm._numerics.arrays import is_concrete
 from jaxdpm._problem.coupling import Budget
 from jaxdpm._problem.problem import Problem
@@ -136,11 +135,7 @@ class CvxpyLayer:
     ) -> None:
         checks.check_model(model, "the model", gp)
         _checked_leaves(model, parameters, variables)
-        if not isinstance(method, Method | None):
-            raise ValueError(
-                f"method must be one of jaxdpm's, such as Centralized(), not {method!r}"
-            )
-        self._method, self._options = method or Centralized(), _known_options(solver_args)
+        self._method, self._options = checks.checked_method(method), _known_options(solver_args)
         self._parameters, self._wanted = list(parameters), [variable.id for variable in variables]
         self._variables, self._is_geometric = model.variables(), gp
         self._sign = -1 if isinstance(model.objective, cp.Maximize) else 1

@@ -1,7 +1,6 @@
 """Defines a solver for CVXPY, which takes its conic form as it is."""
 
 import functools
-import operator
 import time
 from typing import Any
 
@@ -13,7 +12,8 @@ import numpy as np
 from jaxdpm._backend import is_enabled
 from jaxdpm._backend.native import natively
 from jaxdpm._cvxpy.canonical import Conic, Interface
-from jaxdpm._cvxpy.constraints import Block, blocks_of, bounds_among, is_plainly_empty
+from jaxdpm._cvxpy.checks import checked_method
+from jaxdpm._cvxpy.constraints import Block, blocks_of, bounds_among, intersection, is_plainly_empty
 from jaxdpm._cvxpy.maps import Values
 from jaxdpm._cvxpy.objective import objective_of
 from jaxdpm._jax.settings import own_settings
@@ -123,12 +123,8 @@ class CvxpySolver(Interface):
     """
 
     def __init__(self, method: Method | None = None) -> None:
-        if not isinstance(method, Method | None):
-            raise ValueError(
-                f"method must be one of jaxdpm's, such as Centralized(), not {method!r}"
-            )
         super().__init__()
-        self._method = method or Centralized()
+        self._method = checked_method(method)
 
     def solve_via_data(  # type: ignore[override]
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
@@ -154,7 +150,7 @@ class CvxpySolver(Interface):
     def _solved(self, conic: Conic, options: dict[str, Any]) -> tuple[Status, Solution, Any, Any]:
         """Returns the status, the method's own solution, x, and the duals or None."""
         blocks, n = list(blocks_of(conic, _VALUES)), conic.rows.n
-        sets = functools.reduce(operator.and_, [block.set for block in blocks]) if blocks else None
+        sets = intersection([block.set for block in blocks])
         agent = Agent(objective_of(conic, [], _VALUES), sets)
         solution, is_empty = _run(agent, n, self._method, options)
         status, x, pooled = Status(int(solution.status)), np.array(solution.mean), solution
@@ -167,11 +163,11 @@ class CvxpySolver(Interface):
         if status not in (Status.CONVERGED, Status.INFEASIBLE) or pooled.status != status:
             return status, solution, x, None
         state = pooled.state.method
-        y = state.y
-        if jnp.any(state.units > 0):  # a guess leaves none, and its multipliers are exact already
-            root, y = _multipliers(agent, n, state, status == Status.INFEASIBLE)
-            x = np.array(root) if pooled is solution else x
+        if not jnp.any(state.units > 0):  # a guess leaves none, and its multipliers are exact
+            return status, solution, x, _duals(conic, blocks, state.y)
+        root, y = _multipliers(agent, n, state, status == Status.INFEASIBLE)
+        x = np.array(root) if pooled is solution else x
         duals = _duals(conic, blocks, y)
-        if status == Status.CONVERGED and state.discounts is not None and jnp.any(state.units > 0):
+        if status == Status.CONVERGED and state.discounts is not None:
             _at_full_costs(conic, duals, state.discounts)
         return status, solution, x, duals
