@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from jaxdpm._cvxpy.canonical import constant_value, has_arguments, is_linear_in_arguments
+from jaxdpm._cvxpy.canonical import constant_value, has_arguments, is_fixed, is_linear_in_arguments
 from jaxdpm._numerics.sparse import MANY_COLUMNS
 
 _MOST_ALONE = 2  # atoms of a kind that needs a term for each; every term takes time to compile
@@ -33,16 +33,12 @@ def is_affine(expression: cp.Expression) -> bool:
     return bool(cp.Zero(expression).is_dcp(dpp=True))
 
 
-def _is_fixed(expression: cp.Expression) -> bool:
-    return not (expression.variables() or expression.parameters())
-
-
 def _is_euclidean(node: Any) -> bool:
     return isinstance(node, cp.Pnorm) and node.p == 2
 
 
 def _is_square(node: Any) -> bool:
-    return isinstance(node, cp.Power) and _is_fixed(node.p) and node.p.value == 2
+    return isinstance(node, cp.Power) and is_fixed(node.p) and node.p.value == 2
 
 
 def _by_groups(node: Any) -> cp.Expression | None:
@@ -121,11 +117,11 @@ class Splitter:
             return -self._stand_in("entropy", first)
         if isinstance(node, cp.log):
             return -self._stand_in("log", 1 + first if isinstance(node, cp.log1p) else first)
-        if isinstance(node, cp.HuberAtom) and _is_fixed(node.M) and node.M.value > 0:
+        if isinstance(node, cp.HuberAtom) and is_fixed(node.M) and node.M.value > 0:
             return self._stand_in("huber", first, detail=float(node.M.value))
         if isinstance(node, cp.norm1):
             return summed(self._stand_in("abs", first))
-        if isinstance(node, cp.quad_over_lin) and _is_fixed(node.args[1]):
+        if isinstance(node, cp.quad_over_lin) and is_fixed(node.args[1]):
             return summed(self._stand_in("square", first)) / node.args[1]
         if isinstance(node, cp.maximum | cp.minimum) and len(node.args) == 2:
             # max(a, b) = b + max(a - b, 0), and min(a, b) = b - max(b - a, 0).
@@ -192,9 +188,9 @@ class Splitter:
         argument = atom.args[0]
         if _is_euclidean(atom) or isinstance(atom, cp.norm1):
             kind = "ball" if _is_euclidean(atom) else "l1_ball"
-        elif isinstance(atom, cp.quad_over_lin) and _is_fixed(atom.args[1]):
+        elif isinstance(atom, cp.quad_over_lin) and is_fixed(atom.args[1]):
             kind, bound = "squared_ball", bound * atom.args[1]
-        elif isinstance(atom, cp.QuadForm) and _is_fixed(atom.args[1]):
+        elif isinstance(atom, cp.QuadForm) and is_fixed(atom.args[1]):
             values, vectors = np.linalg.eigh(constant_value(atom.args[1]))
             root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
             kind, argument = "squared_ball", root @ cp.vec(argument, order="C")

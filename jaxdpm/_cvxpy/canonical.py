@@ -113,6 +113,10 @@ def in_logarithms(model: cp.Problem) -> tuple[cp.Problem, dict[int, Any]]:
     return convex, {old: leaves[new] for old, (new,) in pairs if new in leaves}
 
 
+def is_fixed(expression: cp.Expression) -> bool:
+    return not (expression.variables() or expression.parameters())
+
+
 def constant_value(expression: cp.Expression) -> np.ndarray:
     value: Any = expression.value
     return np.asarray(value.toarray() if sp.issparse(value) else value)
@@ -150,7 +154,7 @@ def conic_form(
     They are put to CVXPY as one more constraint, whose rows are then taken out again. The
     parameters go with them, which shows where CVXPY has put each of their entries.
     """
-    varying = [e for e in expressions if e.variables() or e.parameters()]
+    varying = [e for e in expressions if not is_fixed(e)]
     probe = cp.NonNeg(cp.hstack([_flat(e) for e in (*parameters, *varying)]))
     whole = cp.Problem(model.objective, [*model.constraints, probe])
     data, chain, _ = whole.get_problem_data(_WithTensors(), enforce_dpp=True, **options)
@@ -180,7 +184,7 @@ def conic_form(
     )
     maps, start = [], start + width - 1
     for expression in expressions:
-        if expression.variables() or expression.parameters():
+        if not is_fixed(expression):
             maps.append(rows[start : start + expression.size])
             start += expression.size
         else:

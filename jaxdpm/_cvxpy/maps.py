@@ -95,9 +95,6 @@ class AffineMap:
     def __getitem__(self, rows: Any) -> "AffineMap":
         return dataclasses.replace(self, tensor=self.tensor[rows])
 
-    def __neg__(self) -> "AffineMap":
-        return dataclasses.replace(self, tensor=-self.tensor)
-
     def mixed(self, mixing: Any) -> "AffineMap":
         """Returns E (Ax + b), for a sparse matrix E."""
         # SciPy's product takes memory for each column, so those that are empty are left out.
