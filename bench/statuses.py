@@ -167,7 +167,10 @@ def study(
                 start, tol = x0, instance.scale * 10 ** -random.uniform(1, digits)
                 plain = (adaptive or family in RAW) and random.random() < 0.5  # no option given
                 if plain:
-                    start, tol = setup.start, float(default_tol(setup, method.relative_tol))
+                    start, tol = (
+                        setup.start,
+                        float(default_tol(setup, method.relative_tol, setup.start)),
+                    )
                 steps = 3_000 if family in RAW else 200_000 if careful else 10_000
                 options = {
                     "tol": tol,

@@ -11,6 +11,7 @@ ROOMS = [
     {"_version", "_jax"},
     {"_numerics"},
     {"_backend"},
+    {"_processes"},
     {"_terms"},
     {"_network"},
     {"_problem"},

@@ -8,7 +8,7 @@ import jaxdpm as jd
 from jaxdpm._app.output import new_figure
 from jaxdpm._drivers.sweeps import ranking
 from jaxdpm._drivers.sweeps.dataset import histories
-from jaxdpm._solver.recording import COUNTS
+from jaxdpm._solver.records.recording import COUNTS
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdpm._numerics.arrays import is_concrete
+from jaxdpm._numerics.arrays import is_under_jit
 
 _ALIGNMENT = 64  # bytes; XLA reads an argument that is aligned so in place, without a copy
 
@@ -22,7 +22,6 @@ def _new_flag() -> np.ndarray:
 
 
 _flag, _NEVER = _new_flag(), _new_flag()
-_probe = jax.jit(lambda: 0)  # gives a tracer exactly when it is called under another `jit`
 
 
 def _on_interrupt(*arguments: Any) -> None:
@@ -50,4 +49,4 @@ def flag() -> np.ndarray | None:
     watch()
     if jax.default_backend() != "cpu":
         return None
-    return _flag if jax.device_count() == 1 and is_concrete(_probe()) else _NEVER
+    return _flag if jax.device_count() == 1 and not is_under_jit() else _NEVER

@@ -18,7 +18,7 @@ from jaxdpm._network.channel import Channel
 from jaxdpm._numerics.arrays import Numbers, cast, is_concrete
 from jaxdpm._problem.padding import padded_alike, shapes_of
 from jaxdpm._problem.problem import Problem, frozen
-from jaxdpm._solver.recording import History
+from jaxdpm._solver.records.recording import History
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS, is_raw_key, key_data, make_request
 from jaxdpm._solver.solution import Solution, State, in_structure
 from jaxdpm._solver.solve import or_default

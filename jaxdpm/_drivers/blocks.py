@@ -11,18 +11,12 @@ from jax.experimental import multihost_utils
 from jaxdpm._drivers.sweeps.recognition import AMONG_HOSTS, is_alike, portable
 from jaxdpm._drivers.sweeps.store import Store
 from jaxdpm._drivers.workers.execute import Executor
-
-
-def wait_for_all() -> None:
-    """Waits for as long as it takes. A first collective on CPUs would give up after 30 s."""
-    if jax.distributed.is_initialized() and hasattr(multihost_utils, "live_devices"):
-        with multihost_utils.live_devices(jax.devices()):
-            pass
+from jaxdpm._processes.wire import wait_for
 
 
 def refuse_unlike(description: dict[str, Any]) -> None:
     """Raises in every process, unless all describe the first one's sweep to within rounding."""
-    wait_for_all()
+    wait_for()
     text = np.frombuffer(json.dumps(portable(description, for_hosts=True)).encode(), np.uint8)
     length = int(multihost_utils.broadcast_one_to_all(np.int32(len(text))))
     first = np.asarray(multihost_utils.broadcast_one_to_all(np.resize(text, length)), np.uint8)
@@ -54,7 +48,7 @@ def run_all(
     total = executor.jobs.total
     size = store.block_size if store else block_size(total)
     if jax.process_count() > 1:
-        wait_for_all()
+        wait_for()
         size = int(multihost_utils.broadcast_one_to_all(np.int32(size)))
     blocks = [range(start, min(start + size, total)) for start in range(0, total, size)]
     missing = np.array([len(block) for block in blocks])
@@ -96,7 +90,7 @@ def _run_across_hosts(
         shares = [part[host::hosts] for host in range(hosts)]
         executor.run(shares[me], lambda numbers: None)
         padded = np.resize(shares[me], -(-len(todo) // (exchanges * hosts)))  # one compilation
-        wait_for_all()
+        wait_for()
         gathered = multihost_utils.process_allgather(
             jax.tree.map(lambda x, rows=padded: x[rows], executor.results)
         )

@@ -14,9 +14,9 @@ from jaxdpm._methods.base import Method
 from jaxdpm._problem.problem import Problem
 from jaxdpm._solver.loop import Run
 from jaxdpm._solver.pipeline import Pipeline
-from jaxdpm._solver.request import Request, make_request, ready
+from jaxdpm._solver.request import Request, check_history_fits, make_request, ready
 from jaxdpm._solver.solution import Solution
-from jaxdpm._solver.solve import check_history_fits, warn_of_unmet
+from jaxdpm._solver.solve import warn_of_unmet
 from jaxdpm._termination.status import RUNNING
 
 _STRETCH_SECONDS = 0.25  # longer than a sweep's calls, since each measures the answer too

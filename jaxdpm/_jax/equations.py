@@ -1,6 +1,7 @@
 """Walks and evaluates a traced program."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import PurePath
 from typing import Any
 
 from jax.extend.core import Literal, jaxprs_in_params
@@ -12,6 +13,7 @@ FACTORIZATIONS = frozenset(
     """cholesky eig eigh geqrf hessenberg householder_product lu qr schur svd triangular_solve
     tridiagonal""".split()  # noqa: SIM905
 )
+PLACED = "jaxdpm_placed"  # the primitive that says which processes own an array
 SOLVES = frozenset({"custom_root", "custom_linear_solve"})
 # Where no derivative is taken, these only call the program in this parameter.
 CALLS = {
@@ -52,6 +54,18 @@ def callee(equation: Any, operands: Values) -> tuple[Any, ...] | None:
     return p["jaxprs"].solve, *operands[start : start + lengths.solve], *operands[sum(lengths) :]
 
 
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """Returns how many operands of a `scan` are not sliced, and how many of those it carries."""
+    body = equation.params["jaxpr"]
+    # What goes in and comes out by slices has one more axis than the body sees.
+    sides = (equation.invars, body.in_avals), (equation.outvars, body.out_avals)
+    whole, carried = (
+        sum(variable.aval.shape == aval.shape for variable, aval in zip(*side, strict=True))
+        for side in sides
+    )
+    return whole, carried
+
+
 def executed(equations: Sequence[Any]) -> Iterator[Any]:
     for equation in equations:
         yield equation
@@ -61,6 +75,17 @@ def executed(equations: Sequence[Any]) -> Iterator[Any]:
             programs = jaxprs_in_params(equation.params)
         for program in programs:
             yield from executed(program.eqns)
+
+
+def callers(equation: Any) -> list[str]:
+    """Returns where it was traced, innermost first, without JAX's own frames."""
+    source = getattr(equation, "source_info", None)
+    frames = getattr(getattr(source, "traceback", None), "frames", ())
+    return [
+        f"{frame.function_name} ({frame.file_name}:{frame.line_num})"
+        for frame in frames
+        if "jax" not in PurePath(frame.file_name).parts[-5:]
+    ]
 
 
 def bind(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:

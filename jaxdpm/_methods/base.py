@@ -82,6 +82,7 @@ class Method(Parameters):
     adapts_after_ending: ClassVar[bool] = True  # False if the derivative needs the tested state
     takes_prox_of_terms: ClassVar[bool] = True  # False spares the set-up its factorizations
     takes_empty_sets: ClassVar[bool] = False  # True if it ends as INFEASIBLE on an agent's own
+    pools_data: ClassVar[bool] = False  # True if it cannot run on agents in several processes
     needs: ClassVar[str | None] = None  # any traffic that is not between neighbours
 
     def __init_subclass__(cls, **options: Any) -> None:

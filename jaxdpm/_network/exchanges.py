@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from jaxdpm._network.channel import Channel, Messages
-from jaxdpm._network.graphs import Mixing, Network, Varying, linked, metropolis
+from jaxdpm._network.graphs import Mixing, Network, TakesTurns, linked, metropolis
 from jaxdpm._numerics.arrays import Flag, Points, T, column, select
 
 GENERATOR = "threefry2x32"  # whatever JAX's default, so that a seed always gives the same run
@@ -108,7 +108,7 @@ class Exchanges:
                 "use PushPull, or `agents.push` or `pull_push` in a method of your own"
             )
         self.count(rounds=1)
-        if isinstance(network, Varying):
+        if isinstance(network, TakesTurns):
             return jnp.asarray(network.turns)[number % len(network.turns)]
         return network.weights
 
@@ -120,7 +120,9 @@ class Exchanges:
 
     def _count_numbers(self, each: Any, weights: Array) -> None:
         """A message that is lost was still sent."""
-        always = self.awake is None and self._when is None and not isinstance(self.network, Varying)
+        always = (
+            self.awake is None and self._when is None and not isinstance(self.network, TakesTurns)
+        )
         if isinstance(each, int) and always:
             self.count(numbers=each)
         else:
@@ -192,12 +194,12 @@ class Exchanges:
 
         While `remember` holds, a neighbour that is not heard counts with its last message.
         """
-        same = None if isinstance(self.network, Varying) else self.network
+        same = None if isinstance(self.network, TakesTurns) else self.network
         return self._laplacian(self._rows(x), self._begin_round(), same, remember).reshape(x.shape)
 
     def _mixed(self, x: Array, weights: Array, compressed: bool = False) -> Array:
         rows, mixing = self._rows(x), self._links.mixing
-        if isinstance(self.network, Varying) or mixing is None:
+        if isinstance(self.network, TakesTurns) or mixing is None:
             shares, same, scale = metropolis(self.network, weights), None, 1.0
         else:
             shares, same, scale = mixing.network.weights, mixing.network, mixing.scale
@@ -230,7 +232,7 @@ class Exchanges:
         at_ends = jnp.concatenate([heard[-1], heard[0], rows[:1]])
         arrived = jnp.concatenate([delivered & (not directed), delivered, np.zeros((1, 1), bool)])
         slots = network.edge_slots()
-        values = jnp.where(arrived[slots], at_ends[slots], rows[:, None])
+        values = jnp.where(arrived[slots], network.at_agents(at_ends[slots]), rows[:, None])
         return values.reshape(*slots.shape, *x.shape[1:]), arrived[slots][..., 0]
 
     def _pushed(self, rows: Array, weights: Array) -> Array:
@@ -293,7 +295,7 @@ class Exchanges:
         Returns what each end heard, and (edges, 1) flags for the edges that delivered.
         """
         heard, delivered = self._send(values, [0, 1], self._begin_round())
-        return jnp.stack([heard[1], heard[0]]), delivered
+        return self.network.at_ends(jnp.stack([heard[1], heard[0]])), delivered
 
     @property
     def has_channels(self) -> bool:

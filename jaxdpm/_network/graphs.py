@@ -25,6 +25,7 @@ class _HasEdges:
 
     edges: Numbers
     weights: Numbers
+    homes: Any = None  # see `homes.Homes`
 
 
 class Network(eqx.Module, _HasEdges):
@@ -43,6 +44,14 @@ class Network(eqx.Module, _HasEdges):
     def prepare(self) -> "Network":
         """Returns the network as steps use it."""
         return self
+
+    def at_agents(self, values: Array) -> Array:
+        """Returns the values, each row now with its agent. That matters only between processes."""
+        return values
+
+    def at_ends(self, values: Array) -> Array:
+        """Works as `at_agents`, for (2, edges, ...) values at the tails and at the heads."""
+        return values
 
     def ends(self, x: Array) -> tuple[Array, Array]:
         """Returns the rows of `x` at each edge's tail and at its head."""
@@ -168,10 +177,14 @@ class Graph(Network):
         return _TabledGraph(*same, others, slot_weights, form=self.form)
 
 
-class Varying(Graph):
-    """This is the union of the graphs that take turns."""
+class TakesTurns:
+    """Marks a network that is the union of graphs which take turns."""
 
     turns: Numbers  # (period, edges): the weights in each round, 0 where an edge is absent
+
+
+class Varying(Graph, TakesTurns):
+    turns: Numbers
 
     def prepare(self) -> Network:
         return self
@@ -250,7 +263,7 @@ def mixing_spectrum(network: Network) -> tuple[Array, Array]:
     shares = network.weights if network.form == "mixing" else metropolis(network)
     ratios, links = divide(shares, network.weights), linked(network) > 0
     gap = network.lambda_2 * jnp.min(jnp.where(links, ratios, jnp.inf))
-    if isinstance(network, Varying):  # no agent keeps less than it gives to one neighbour
+    if isinstance(network, TakesTurns):  # no agent keeps less than it gives to one neighbour
         most = jnp.max(network.collect(*[linked(network)] * 2))
         return gap / len(network.turns), 2 * most / (1 + most)
     discs = 2 * jnp.max(network.collect(shares, shares))  # Gershgorin's

@@ -42,6 +42,13 @@ def is_traced(tree: Any) -> bool:
     return not is_concrete(tree)
 
 
+_probe = jax.jit(lambda: 0)  # gives a tracer exactly when it is called under another `jit`
+
+
+def is_under_jit() -> bool:
+    return is_traced(_probe())
+
+
 def is_float(leaf: Any) -> bool:
     return isinstance(leaf, float) or (
         hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)

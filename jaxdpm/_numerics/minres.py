@@ -30,6 +30,7 @@ class Krylov(NamedTuple):
     beta: Array
     rotation: tuple[Array, Array]
     carried: tuple[Array, Array]  # the next column's entries after earlier rotations
+    product: Any  # the operator times the newest vector of the basis, if that is taken `ahead`
 
 
 def _over(vector: Any, length: Array) -> Any:
@@ -42,21 +43,29 @@ def minres(
     tolerance: Array | float,
     null_level: Array | float,
     max_iterations: int,
-    radius: Array | float = jnp.inf,
+    radius: Array | float | None = None,
+    ahead: bool = False,
 ) -> Krylov:
     """Minimizes |operator(x) - b| until it is under `tolerance`, or |x| is over `radius`.
 
-    Eigenvalues under `null_level` count as zero.
+    Eigenvalues under `null_level` count as zero. If it works `ahead`, it applies the operator to a
+    vector before dividing by that one's length. The sums for both can then pass between processes
+    together, at the price of one more product in all.
     """
 
+    def product(vector: Any, length: Array) -> Any:
+        return _over(operator(vector), length) if ahead else None
+
     def unfinished(k: Krylov) -> Array:
-        within = (k.iterations < max_iterations) & (trees.norm(k.x) <= radius)
+        within = k.iterations < max_iterations
+        if radius is not None:
+            within &= trees.norm(k.x) <= radius
         return (k.residual > tolerance) & ~k.singular & within
 
     def iterate(k: Krylov) -> Krylov:
         (old, v), (older_w, old_w) = k.basis, k.directions
         (cos, sin), (above, far_above) = k.rotation, k.carried
-        p = trees.add(operator(v), old, -k.beta)
+        p = trees.add(k.product if ahead else operator(v), old, -k.beta)
         alpha = trees.dot(v, p)
         p = trees.add(p, v, -alpha)
         beta = trees.norm(p)
@@ -77,6 +86,7 @@ def minres(
             beta,
             (new_cos, new_sin),
             (-cos * beta, sin * beta),
+            product(p, beta),
         )
 
     size, zeros = trees.norm(b), jax.tree.map(jnp.zeros_like, b)
@@ -91,6 +101,7 @@ def minres(
         zero,
         (zero - 1, zero),
         (zero, zero),
+        product(b, size),
     )
     return lax.while_loop(unfinished, iterate, first)
 
@@ -108,6 +119,7 @@ def least_squares(
     accuracy: Array | float,
     limit: int,
     ignored: float = 0.0,
+    ahead: bool = False,
 ) -> LeastSquares:
     """Solves Jx = b for a symmetric J of norm about 1, which may be singular.
 
@@ -129,7 +141,8 @@ def least_squares(
         is_projection = stage == 1
         right = changed_if(is_projection, operator, right)
         tolerance = jnp.where(is_projection, fine * left, goal)
-        end = minres(operator, right, tolerance, jnp.where(stage == 0, coarse, fine / 4), limit)
+        null_level = jnp.where(stage == 0, coarse, fine / 4)
+        end = minres(operator, right, tolerance, null_level, limit, ahead=ahead)
         x = select(is_projection, x, trees.add(x, end.x))
         residual = trees.add(b, operator(x), -1)
         left = trees.norm(residual)

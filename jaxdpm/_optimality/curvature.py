@@ -76,7 +76,8 @@ def is_dense(program: Program) -> bool:
 def layout_of(program: Program) -> Layout:
     m, n = program.shape
     if not program.is_consensus:
-        return "whole" if m * n <= _WHOLE_IF_COUPLED else "blocks"
+        is_pooled = m * n <= _WHOLE_IF_COUPLED and not program.agents.are_private
+        return "whole" if is_pooled else "blocks"
     is_round = program.any_piece(lambda piece: piece.form == "prox" and not piece.outer.separable)
     is_cheap = n <= _WHOLE_IF_UNMIXED and is_small(m, n)
     return "whole" if is_dense(program) or (is_round and is_cheap) else "diagonal"

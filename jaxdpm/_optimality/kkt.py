@@ -174,7 +174,8 @@ class Linearization(NamedTuple):
             return Step(basis.whitened(self._gradient_change(dx, dy)), gaps)
 
         b = Step(basis.whitened(right.stationarity), self.r.map(jnp.sqrt) * right.gaps)
-        solved = least_squares(jacobian, b, accuracy, _MOST_ITERATIONS, ignored)
+        ahead = self.program.agents.are_private
+        solved = least_squares(jacobian, b, accuracy, _MOST_ITERATIONS, ignored, ahead)
         return self.change(basis, solved.x), solved
 
     def sizes(self, floor: Array | float) -> Sizes:

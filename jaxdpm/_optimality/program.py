@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdpm._network.graphs import linked
+from jaxdpm._network.graphs import Network, linked
 from jaxdpm._numerics.arrays import Points, Vector, divide, traced_by_shapes
 from jaxdpm._numerics.sparse import Sparse
 from jaxdpm._numerics.trees import Elementwise
@@ -91,11 +91,31 @@ class _EdgeCosts(Function):
         return jnp.sum(jnp.where(self.weights > 0, self.weights * slopes, 0))
 
 
-def _differences(places: Array, used: Array, columns: int) -> Sparse:
+class _Differences(Sparse):
+    """Its entries are the tails' and then the heads'. Each is applied where its variable lies."""
+
+    network: Network
+
+    def with_values(self, values: Any) -> Sparse:
+        return dataclasses.replace(self, values=values)
+
+    def _products(self, factors: Array) -> Array:
+        by_end = factors.reshape(2, len(self.network.edges), -1)
+        return self.values * self.network.at_ends(by_end).ravel()
+
+    def __matmul__(self, x: Array) -> Array:
+        return jax.ops.segment_sum(self._products(x[self.columns]), self.rows, self.size[0])
+
+    def __rmatmul__(self, v: Array) -> Array:
+        return jax.ops.segment_sum(self._products(v[self.rows]), self.columns, self.size[1])
+
+
+def _differences(places: Array, used: Array, columns: int, network: Network) -> Sparse:
     """Returns the rows x[places[0]] - x[places[1]], times `used`."""
     used = used.ravel()
     rows = jnp.tile(jnp.arange(len(used), dtype=jnp.int32), 2)
-    return Sparse(jnp.concatenate([used, -used]), rows, places.ravel(), (len(used), columns))
+    parts = jnp.concatenate([used, -used]), rows, places.ravel(), (len(used), columns)
+    return _Differences(*parts, network) if network.homes else Sparse(*parts)
 
 
 def _ties(setup: Setup) -> dict[str, Piece]:
@@ -110,11 +130,11 @@ def _ties(setup: Setup) -> dict[str, Piece]:
         matrix: Any = jnp.swapaxes(blocks, 0, 1).reshape(-1, m * n)
         ties["budget"] = Piece(Box(budget.lower, budget.upper), matrix)
     if coupling.places is not None:
-        matrix = _differences(coupling.places, coupling.used.astype(start.dtype), m * n)
+        matrix = _differences(coupling.places, coupling.used.astype(start.dtype), m * n, network)
         ties["shared"] = Piece(Equations.at(jnp.zeros(len(matrix), start.dtype)), matrix)
     if coupling.cost is not None:
         places = jnp.stack(network.ends(jnp.arange(m * n, dtype=jnp.int32).reshape(m, n)))
-        matrix = _differences(places, jnp.repeat(linked(network), n), m * n)
+        matrix = _differences(places, jnp.repeat(linked(network), n), m * n, network)
         ties["edges"] = Piece(_EdgeCosts(coupling.cost, linked(network) * network.weights), matrix)
     return ties
 
@@ -154,7 +174,8 @@ class Program(NamedTuple):
             return self.mean(values)
         places = self.names.variables()
         totals = jax.ops.segment_sum(values.ravel(), places.ravel(), places.size)
-        return totals[places] / np.bincount(places.ravel())[places].astype(values.dtype)
+        counts = np.bincount(places.ravel())[places].astype(values.dtype)
+        return self.agents.delivered(totals[places] / counts)
 
     def any_piece(self, flag: Callable[[Piece], bool]) -> bool:
         return self.agents.any_piece(flag) or any(map(flag, self.ties.values()))

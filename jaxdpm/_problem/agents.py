@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxdpm._jax.shapes import Shapes
+from jaxdpm._network.homes import Home
 from jaxdpm._numerics.arrays import any_fault, is_concrete
 from jaxdpm._numerics.sparse import Sparse, dense
 from jaxdpm._terms.algebra import Function, Set
@@ -32,7 +33,7 @@ class Kind(NamedTuple):
     size: int
     members: Array | None  # None: every agent, in order
     dtype: Any
-    route: Any = None  # how their points reach them, if they are split over devices
+    route: Any = None  # how their points reach them, if they are split over devices or processes
 
 
 class _Own(NamedTuple):
@@ -121,6 +122,8 @@ class _Group(eqx.Module):
         return cls(own, kind.members, kind.route, per_agent, kind.size, n)
 
     def _rows_of(self, array: Array) -> Array:
+        if isinstance(self.route, Home):
+            return self.route.there(array[self.members])
         return array[self.members] if self.route is None else self.route.there(array)[: self.size]
 
     def map(self, function: Callable[..., Any], rows: Sequence[Array], *kept: Any) -> Any:
@@ -129,7 +132,9 @@ class _Group(eqx.Module):
             rows = [self._rows_of(array) if array.ndim else array for array in rows]
         axes = [0 if array.ndim else None for array in rows] + [0] * len(kept)
         own = _Own(*(tuple(map(_agent_axes, terms, self.per_agent)) for terms in self.own))
-        return jax.vmap(function, (own, *axes), axis_size=self.size)(self.own, *rows, *kept)
+        results = jax.vmap(function, (own, *axes), axis_size=self.size)(self.own, *rows, *kept)
+        # Even a result that needs no data may have an entry for each row of it.
+        return jax.tree.map(self.route.kept, results) if isinstance(self.route, Home) else results
 
 
 @functools.lru_cache(8)  # a trace asks some hundred times, about two or three sets of agents
@@ -166,9 +171,15 @@ class Agents(eqx.Module):
 
     @classmethod
     def of(cls, kinds: Sequence[Kind], n: int, factorizes: bool = True) -> "Agents":
-        members = [kind.members for kind in kinds if kind.members is not None and not kind.route]
+        gathered = [kind for kind in kinds if isinstance(kind.route, Home | None)]
+        members = [kind.members for kind in gathered if kind.members is not None]
         order = jnp.argsort(jnp.concatenate(members)) if members else None
         return cls(tuple(_Group.of(kind, n, factorizes) for kind in kinds), order)
+
+    @property
+    def are_private(self) -> bool:
+        """Returns whether they live in several processes, which must not pool their data."""
+        return isinstance(self.groups[0].route, Home)
 
     @property
     def has_objective(self) -> bool:
@@ -223,7 +234,9 @@ class Agents(eqx.Module):
         )
 
     def _merge(self, pieces: Sequence[Array]) -> Array:
-        if self.groups[0].route:
+        if self.are_private:
+            pieces = [group.route.back(own) for group, own in zip(self.groups, pieces, strict=True)]
+        elif self.groups[0].route:
             whole: Any = 0
             for group, own in zip(self.groups, pieces, strict=True):
                 whole = group.route.written(own, whole)
@@ -266,6 +279,10 @@ class Agents(eqx.Module):
         """Returns how many all the pieces have together."""
         pairs = _shapes_of_pieces(Shapes.of(self.groups))
         return sum(size * len(piece.matrix) for piece, size in pairs if piece.matrix is not None)
+
+    def delivered(self, rows: Array) -> Array:
+        """Returns the rows, each now with its agent. That matters only between processes."""
+        return self._map(lambda _, row: row, rows) if self.are_private else rows
 
     def values(self, x: Array) -> Array:
         return self._map(_Own.value, x)

@@ -154,7 +154,7 @@ class EdgeCost(eqx.Module):
             raise ValueError(f"EdgeCost takes one of jaxdpm.functions, not {type(self.function)}")
 
 
-def _by_kind(coupling: Any) -> dict[type, Any]:
+def by_kind(coupling: Any) -> dict[type, Any]:
     given = coupling if isinstance(coupling, list | tuple) else [coupling] * (coupling is not None)
     if not all(isinstance(one, Budget | Shared | EdgeCost) for one in given):
         raise ValueError("coupling must come from jaxdpm.coupling, or be a list of such")
@@ -164,7 +164,7 @@ def _by_kind(coupling: Any) -> dict[type, Any]:
 
 
 def shared_names(coupling: Any) -> Names | None:
-    shared = _by_kind(coupling).get(Shared)
+    shared = by_kind(coupling).get(Shared)
     return shared and shared.names  # type: ignore[no-any-return]
 
 
@@ -248,7 +248,7 @@ class GivenCoupling(NamedTuple):
     @classmethod
     def of(cls, coupling: Any, listed: Names | None, structure: Structure | None) -> Any:
         """Returns None if the agents must agree."""
-        if not (given := _by_kind(coupling)) and listed is None:
+        if not (given := by_kind(coupling)) and listed is None:
             return None
         if Shared in given and listed and listed.holders:
             raise ValueError("name the variables in each Agent or in Shared, not in both")

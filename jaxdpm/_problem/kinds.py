@@ -58,17 +58,32 @@ class Agent(eqx.Module):
     variables: Any = eqx.field(static=True, default=None, converter=_as_names)
 
 
-def own_names(agents: list[Agent], n: int | None, shared: Names | None) -> Names:
-    """Returns the variables of agents that need not agree, from their names or their data."""
+def size_of(i: int, agent: Agent, structure: Structure | None = None) -> int | None:
+    """Returns the number of variables that an agent's data or names show."""
+    claims = _check_one_agent(i, _flattened(agent, structure))
+    if agent.variables is not None:
+        claims.append(("n", len(agent.variables), f"the list of names of agent {i}"))
+    return agreed_length("n", claims)
+
+
+def are_listed(variables: list[Any], coupling: Any, structure: Structure | None) -> bool:
+    """Returns whether agents with these names have variables of their own, of any sizes."""
+    are_named = any(names is not None for names in variables)
+    if are_named and structure:
+        raise ValueError("agents that name their variables take no `like`")
+    return are_named or bool(coupling and not structure)
+
+
+def own_names(
+    variables: list[Any], sizes: list[int | None], n: int | None, shared: Names | None
+) -> Names:
+    """Returns the variables of agents that need not agree, from their names or their sizes."""
     rows = []
-    for i, agent in enumerate(agents):
-        claims = _check_one_agent(i, _flattened(agent, None))
-        if agent.variables is not None:
-            claims.append(("n", len(agent.variables), f"the list of names of agent {i}"))
+    for i, (names, size) in enumerate(zip(variables, sizes, strict=True)):
         listed = len(shared.rows[i]) if shared and i < len(shared.rows) else None
-        if (size := agreed_length("n", claims) or n or listed) is None:
+        if (size := size or n or listed) is None:
             raise ValueError(f"the number of variables of agent {i} is unknown: name them")
-        rows.append(agent.variables or (None,) * size)
+        rows.append(names or (None,) * size)
     return Names.of(rows)
 
 
@@ -94,7 +109,7 @@ def widened(agent: Agent, size: int, n: int) -> Agent:
 
 
 def stack_kinds(
-    agents: list[Agent], n: int | None, structure: Structure | None
+    agents: list[Agent], n: int | None, structure: Structure | None, dtype: Any = None
 ) -> tuple[list[Agent], tuple[np.ndarray, ...], int | None]:
     """Returns for each kind its stacked terms and its members, and the number of variables."""
     claims = [] if n is None else [("n", n, "the argument n")]
@@ -104,7 +119,7 @@ def stack_kinds(
     for i, agent in enumerate(agents):
         claims += _check_one_agent(i, agent)
         by_kind.setdefault(_kind_of(agent), []).append(i)
-    n, dtype = agreed_length("n", claims), precision_of(agents, structure)
+    n, dtype = agreed_length("n", claims), dtype or precision_of(agents, structure)
     stacks = [_stack([agents[i] for i in kind], n, dtype) for kind in by_kind.values()]
     return stacks, tuple(np.asarray(kind, np.int32) for kind in by_kind.values()), n
 

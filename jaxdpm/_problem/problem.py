@@ -11,10 +11,21 @@ from jax import Array
 
 from jaxdpm._jax.settings import own_settings
 from jaxdpm._network.graphs import Cycle, Network
+from jaxdpm._network.homes import Home
 from jaxdpm._numerics.arrays import cast_floats, is_concrete
 from jaxdpm._problem.agents import Agents, Kind
 from jaxdpm._problem.coupling import Coupling, GivenCoupling, shared_names
-from jaxdpm._problem.kinds import Agent, own_names, precision_of, stack_kinds, terms_of, widened
+from jaxdpm._problem.kinds import (
+    Agent,
+    are_listed,
+    own_names,
+    precision_of,
+    size_of,
+    stack_kinds,
+    terms_of,
+    widened,
+)
+from jaxdpm._problem.local import from_local_agents
 from jaxdpm._problem.names import Names
 from jaxdpm._terms.algebra import Function, Set
 from jaxdpm._terms.base import Term, agreed_length
@@ -80,6 +91,7 @@ class Problem(eqx.Module):
         _names: Names | None = None,  # of agents that were listed
         _members: Any = None,
         _structure: Structure | None = None,  # of terms that are already flat
+        _dtype: Any = None,  # of a larger problem that this is a part of
     ) -> None:
         if not isinstance(network, Network | None):
             raise ValueError(f"network must come from jaxdpm.networks, not {type(network)}")
@@ -106,7 +118,7 @@ class Problem(eqx.Module):
         if _members:
             claims = [("m", sum(map(len, _members)), "the list of agents")]
         m = agreed_length("m", claims + ([("m", network.size, "the network")] if network else []))
-        dtype = precision_of((terms, given and (given.budget, given.cost)), structure)
+        dtype = _dtype or precision_of((terms, given and (given.budget, given.cost)), structure)
         network = network or (given and given.network()) or Cycle.of(m or 1)
         self.network = cast_floats(network, dtype)
         self.coupling = given and given.built(self.network, n)
@@ -157,10 +169,9 @@ class Problem(eqx.Module):
         if not agents or not all(isinstance(agent, Agent) for agent in agents):
             raise ValueError("agents must be a non-empty list of jaxdpm.Agent")
         structure = None if like is None else Structure.of(like)
-        if any(agent.variables is not None for agent in agents) or (coupling and not structure):
-            if structure:
-                raise ValueError("agents that name their variables take no `like`")
-            names = own_names(agents, n, shared_names(coupling))
+        if are_listed(variables := [agent.variables for agent in agents], coupling, structure):
+            shown = [size_of(i, agent) for i, agent in enumerate(agents)]
+            names = own_names(variables, shown, n, shared_names(coupling))
             n, sizes = names.width, list(map(len, names.rows))
             agents = [widened(agent, size, n) for agent, size in zip(agents, sizes, strict=True)]
         stacks, members, n = stack_kinds(agents, n, structure)
@@ -174,6 +185,36 @@ class Problem(eqx.Module):
             network = network or Cycle.of(len(agents))
             agreed_length("m", [("m", len(agents), "the list"), ("m", network.size, "the network")])
         return cls(terms[0][0], terms[1][0], network, **rest)
+
+    @classmethod
+    def from_local_agents(
+        cls,
+        agents: Sequence[Agent],
+        network: Network | None = None,
+        coupling: Any = None,
+        *,
+        n: int | None = None,
+        like: Any = None,
+    ) -> "Problem":
+        """A problem whose agents' data stays in the processes that hold it.
+
+        Every process of `jax.distributed` calls this with its own agents, and then makes the same
+        calls of `solve`. The agents are numbered in the processes' order. In a single process it
+        is `from_agents`.
+
+        Args:
+            agents: this process's own, of any kinds and sizes. There may be none.
+            network: of all the agents, and the same in every process.
+            coupling: a `Budget`'s matrix and the names of `Shared` need cover only the own agents.
+                The rest of it is the same in every process.
+
+        Raises:
+            ValueError: in every process, if any has invalid data or they differ in what they share.
+            ConnectionError: if another process has died or ended.
+        """
+        if jax.process_count() == 1:
+            return cls.from_agents(agents, network, n=n, like=like, coupling=coupling)
+        return from_local_agents(cls, agents, network, n, like, coupling)  # type: ignore[no-any-return]
 
     @property
     def m(self) -> int:
@@ -196,11 +237,18 @@ class Problem(eqx.Module):
         else:
             pairs = zip(self._terms(), self.members, strict=True)
             kinds = [Kind(terms, own.shape[-1], own, self.dtype) for terms, own in pairs]
+        if homes := self.network.homes:
+            pairs = zip(kinds, homes.of_kinds, strict=True)
+            return [kind._replace(route=Home(process)) for kind, process in pairs]
         shares = getattr(self.network, "shares", None)
         return shares.unpadded(kinds) if shares else kinds
 
     def with_dimension(self, n: int) -> "Problem":
         return Problem(self.objective, self.constraint, self.network, n=n, _members=self.members)
+
+
+def is_in_processes(problem: Any) -> bool:
+    return isinstance(problem, Problem) and bool(problem.network.homes) and jax.process_count() > 1
 
 
 def _data(problem: Problem) -> tuple[Any, ...]:

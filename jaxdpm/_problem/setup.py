@@ -24,7 +24,7 @@ from jaxdpm._numerics.arrays import (
 from jaxdpm._problem.agents import Agents, has_faults
 from jaxdpm._problem.coupling import Coupling
 from jaxdpm._problem.problem import Problem
-from jaxdpm._problem.start import inside_domains, without_outliers
+from jaxdpm._problem.start import in_decades, inside_domains, without_outliers
 
 
 class Setup(eqx.Module):
@@ -47,6 +47,7 @@ class Setup(eqx.Module):
     inside: Flag | None  # whether `start` is in every function's domain, if one may have a domain
     coupling: Coupling | None = None
     reference: Any = None  # a solution that a stopping test measures from; see `Method.for_test`
+    own_points: Points | None = None  # of private agents, whose `start` shows only their decades
 
     @classmethod
     def unmeasured(cls, problem: Problem, factorizes: bool = True) -> "Setup":
@@ -70,6 +71,8 @@ class Setup(eqx.Module):
         setup = cls.unmeasured(problem, factorizes)
         agents = setup.agents
         start, empty = agents.own_points(setup.start)
+        if agents.are_private:
+            setup, start = dataclasses.replace(setup, own_points=start), in_decades(start)
         if agents.any_term(lambda term: term.bounded_slope) and not problem.coupling:
             start = without_outliers(agents, start)
         if agents.any_term(lambda term: term.is_barrier):

@@ -4,7 +4,8 @@ Only the exchange between neighbours is written by hand. All else acts row by ro
 over the agents, which the compiler partitions by itself.
 """
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 
-from jaxdpm._network.graphs import Cycle, Network, Varying
-from jaxdpm._numerics.arrays import Numbers, cast_floats
+from jaxdpm._network.graphs import Cycle, Network, TakesTurns
+from jaxdpm._numerics.arrays import Numbers, cast_floats, is_under_jit
 from jaxdpm._problem.problem import Problem, map_terms
 from jaxdpm._problem.shares import (
     AXIS,
@@ -29,6 +30,9 @@ from jaxdpm._problem.shares import (
     passed,
     run_length,
 )
+from jaxdpm._processes.agreement import check_alike, check_values
+from jaxdpm._processes.descriptions import described
+from jaxdpm._processes.wire import Wire, wire_between
 
 
 class ShardedCycle(Cycle):
@@ -101,7 +105,7 @@ def shard(
     chosen = jax.devices()[:devices] if isinstance(devices, int | None) else list(devices)
     mesh = Mesh(np.array(chosen), (AXIS,))
     whole = cast_floats(network or problem.network, problem.dtype)
-    if isinstance(whole, Varying):
+    if isinstance(whole, TakesTurns):
         raise ValueError("a network that varies by round cannot be split over devices")
     m, processes = whole.size, len({device.process_index for device in chosen})
     if m != problem.m and (m != problem.m * processes or m % mesh.size):
@@ -146,3 +150,29 @@ def split_over(mesh: Mesh, problem: Problem, whole: Network, place: Callable[...
         split = ShardedGraph.of(whole, mesh, shares)
     structure = problem.structure
     return Problem(data[0], data[1], split, n=problem.n, _members=members, _structure=structure)
+
+
+@contextlib.contextmanager
+def comparing_solves(problem: Any) -> Iterator[Callable[..., None]]:
+    """Gives a function that raises in all processes of a sharded problem, if its arguments differ.
+
+    An error in the block is raised in all of them too. Under `jit` nothing is compared, since one
+    process may trace a call alone.
+    """
+    mesh = getattr(getattr(problem, "network", None), "mesh", None)
+    if mesh is None or (wire := _wire_of(mesh)) is None or is_under_jit():
+        yield lambda **_: None
+        return
+
+    def compare(options: Any, **others: Any) -> None:
+        parts = others | {"options": options}
+        check_alike(wire, "solve", {name: described(part) for name, part in parts.items()})
+        check_values(wire, "solve", {"options": options})
+
+    with wire.reporting():
+        yield compare
+
+
+def _wire_of(mesh: Mesh) -> Wire | None:
+    processes = sorted({device.process_index for device in mesh.devices.flat})
+    return wire_between(tuple(processes)) if len(processes) > 1 else None

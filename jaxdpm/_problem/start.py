@@ -62,6 +62,15 @@ def inside_domains(
     return jnp.where((found & ~at_first)[:, None], best, points), jnp.all(found | is_inside(start))
 
 
+def in_decades(points: Points) -> Points:
+    """Returns ±10^(k + 1/2) for an entry whose size is from 10^k to 10^(k + 1), and 0 for 0.
+
+    An agent's own point may be its very data, as that of a `Distance` is. This one keeps its scale.
+    """
+    points = lax.stop_gradient(points)
+    return jnp.sign(points) * 10 ** (jnp.floor(jnp.log10(jnp.abs(points))) + 0.5)
+
+
 def has_left_domains(agents: Agents, x: Points, start: Points) -> Flag:
     """Returns whether some f_i has no value at its agent's point, nor just beside it."""
     here, beside = (agents.values(point) for point in (x, x + _INWARD * (start - x)))

@@ -17,16 +17,26 @@ from jaxdpm._jax.settings import own_settings
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.coupled.methods import for_coupling
 from jaxdpm._network.graphs import Network
-from jaxdpm._numerics.arrays import Count, Flag, Points, branch, for_any_lane, is_float, select
+from jaxdpm._numerics.arrays import (
+    Count,
+    Flag,
+    Points,
+    branch,
+    for_any_lane,
+    is_concrete,
+    is_float,
+    select,
+)
 from jaxdpm._optimality import implicit
 from jaxdpm._optimality.derivative import GuessRule
 from jaxdpm._optimality.implicit import Answer
 from jaxdpm._problem.agents import Agents
 from jaxdpm._problem.coupling import Coupling
 from jaxdpm._problem.problem import Problem
-from jaxdpm._solver import guesses, histories, statuses
-from jaxdpm._solver.metrics import View
+from jaxdpm._solver import guesses, statuses
 from jaxdpm._solver.pipeline import Pipeline, postsolve, presolve
+from jaxdpm._solver.records import histories
+from jaxdpm._solver.records.metrics import View
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Solution, State
 from jaxdpm._termination.status import RUNNING, Status, has_failed
@@ -250,3 +260,14 @@ class Unrolled(eqx.Module):
             state=state, history=history, status=statuses.after_block(*seen, Gate())[1]
         )
         return pipeline.finish(last), loop.method.conditions(setup)
+
+
+def checked_adjoint(adjoint: Any, max_steps: Any) -> tuple[Implicit | Unrolled, tuple[int, ...]]:
+    """Returns it, and the further arguments of its `solve`."""
+    if not isinstance(adjoint, Implicit | Unrolled | None):
+        raise ValueError(f"adjoint must be jaxdpm.Implicit() or jaxdpm.Unrolled(), not {adjoint!r}")
+    if not isinstance(adjoint, Unrolled):
+        return adjoint or Implicit(), ()
+    if not is_concrete(max_steps):
+        raise ValueError("Unrolled() needs max_steps to be known before tracing")
+    return adjoint, (int(max_steps),)

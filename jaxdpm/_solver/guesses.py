@@ -12,7 +12,7 @@ from jaxdpm._optimality.implicit import Answer
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
 from jaxdpm._solver import statuses, warm
-from jaxdpm._solver.metrics import View
+from jaxdpm._solver.records.metrics import View
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Origin, Solution, State
 from jaxdpm._solver.stepping import rounds_after, work_after

@@ -15,8 +15,9 @@ from jax import lax
 from jaxdpm._backend import STEPS
 from jaxdpm._methods.base import Method
 from jaxdpm._numerics.arrays import Count, Flag, Points, branch, changed_if, select
-from jaxdpm._solver import histories, statuses
-from jaxdpm._solver.histories import Buffers
+from jaxdpm._solver import statuses
+from jaxdpm._solver.records import histories
+from jaxdpm._solver.records.histories import Buffers
 from jaxdpm._solver.solution import Solution, State
 from jaxdpm._solver.stepping import Stepper, rounds_after, work_after
 from jaxdpm._termination.status import RUNNING, Status

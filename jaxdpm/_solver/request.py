@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdpm._backend import chosen_path, is_enabled
+from jaxdpm._jax.memory import device_memory, refuse_beyond
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.coupled.methods import check_takes
 from jaxdpm._network.channel import Channel
 from jaxdpm._network.exchanges import GENERATOR
-from jaxdpm._network.graphs import Varying
+from jaxdpm._network.graphs import TakesTurns
 from jaxdpm._numerics.arrays import Numbers, cast, cast_floats, is_concrete
 from jaxdpm._numerics.inputs import as_numbers
-from jaxdpm._problem.problem import Problem, frozen, has_objective
+from jaxdpm._problem.problem import Problem, frozen, has_objective, is_in_processes
 from jaxdpm._solver.dry_run import code_of
-from jaxdpm._solver.recording import Recording, recording_of
+from jaxdpm._solver.records.recording import Recording, recording_of
 from jaxdpm._solver.solution import State
 from jaxdpm._terms.structure import NEEDS_LIKE, flat_point
 
@@ -58,6 +59,8 @@ def ready(problem: Problem, x0: Any) -> Problem:
     """Returns the problem with the number of variables known, and user code traced."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a jaxdpm.Problem, not {type(problem)}")
+    if is_in_processes(problem):
+        raise ValueError("a problem whose agents live in several processes is for solve alone")
     if problem.n is not None:
         return frozen(problem)
     if not np.ndim(x0 := flat_point(None, "x0", x0)):
@@ -161,7 +164,7 @@ def _check_fit(problem: Problem, method: Method, channels: tuple[Channel, ...]) 
             f"{method.name} only finds a common point of the sets, and would ignore the "
             "objective; leave the objective out, or use DPM or MultiplierDPM"
         )
-    if isinstance(problem.network, Varying) and not method.takes_varying:
+    if isinstance(problem.network, TakesTurns) and not method.takes_varying:
         raise ValueError(
             f"{method.name} needs the same network in every round; on one that varies use "
             "GradientTracking, DecentralizedADMM, PushPull or DGD"
@@ -183,6 +186,18 @@ def _recording(
         raise ValueError("a history needs max_steps and history_every to be known before tracing")
     every = int(_count("history_every", every, 1))
     return recording_of(history, every, int(max_steps), has_reference, problem)
+
+
+def check_history_fits(problem: Problem, request: Request) -> None:
+    if recording := request.recording:
+        sizes = {"x": problem.m * (problem.n or 0), "mean": problem.n or 0}
+        numbers = recording.length * (6 + sum(sizes.get(name, 1) for name in recording.names))
+        refuse_beyond(
+            device_memory(jax.local_devices()[0]),
+            numbers * problem.dtype.itemsize,
+            f"a history of {recording.length:,} entries",
+            "raise history_every, lower max_steps, or record fewer metrics",
+        )
 
 
 def may_be_random(method: Method, channels: tuple[Channel, ...]) -> bool:

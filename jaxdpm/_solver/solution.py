@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxdpm._methods.round import Memory
 from jaxdpm._network.exchanges import Tally
 from jaxdpm._numerics.arrays import is_concrete
+from jaxdpm._problem.names import Names
 from jaxdpm._problem.problem import Problem
 from jaxdpm._termination.status import Status
 from jaxdpm._termination.stopping import Iterate
@@ -70,6 +72,9 @@ class Solution(eqx.Module):
 
     With a coupling the agents need not agree. `objective` and `violation` are then taken at `x`,
     and include the edge costs and the budget. `disagreement` covers the shared variables alone.
+
+    For a problem `from_local_agents`, `x` has only this process's agents. With a coupling `mean`
+    is then taken over those alone.
     """
 
     x: Float[Array, "m n"] | PyTree
@@ -92,6 +97,16 @@ class Solution(eqx.Module):
     def converged(self) -> Bool[Array, ""]:
         """True for `CONVERGED` and `INCONSISTENT` alone."""
         return self.status <= int(Status.INCONSISTENT)
+
+    @property
+    def local_x(self) -> list[Any]:
+        """A list with the point of each of this process's agents."""
+        if isinstance(self.x, list) and not isinstance(self.mean, list):  # they were listed
+            return self.x
+        arrays, rest = eqx.partition(self.x, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+        rows = zip(*(_rows_here(leaf, np.ndim(self.status)) for leaf in leaves), strict=True)
+        return [eqx.combine(jax.tree.unflatten(structure, row), rest) for row in rows]
 
     def __str__(self) -> str:
         """Returns a short report; of a batch, how many runs ended in each way."""
@@ -124,10 +139,21 @@ class Solution(eqx.Module):
         )
 
 
-def in_structure(solution: Solution, problem: Problem) -> Solution:
-    """Returns the solution with its points as the user's pytree, or by their names."""
+def _rows_here(x: Array, axis: int) -> list[Array]:
+    """Returns the slices along the agents' axis, of those agents that this process holds."""
+    if isinstance(x, jax.core.Tracer) or getattr(x, "is_fully_addressable", True):
+        return list((np if is_concrete(x) else jnp).moveaxis(x, axis, 0))
+    shards = {shard.index[axis].start or 0: shard.data for shard in x.addressable_shards}
+    return [row for start in sorted(shards) for row in _rows_here(shards[start], axis)]
+
+
+def in_structure(solution: Solution, problem: Problem, names: Names | None = None) -> Solution:
+    """Returns the solution with its points as the user's pytree, or by their names.
+
+    `names` are given if it has only some agents' points.
+    """
     coupling, structure = problem.coupling, problem.structure
-    if coupling and (names := coupling.names) and not structure:
+    if coupling and (names := names or coupling.names) and not structure:
         x = names.by_agent(solution.x) if coupling.listed else solution.x
         mean = names.by_name(solution.x) if names.holders else solution.mean
         return dataclasses.replace(solution, x=x, mean=mean)

@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxdpm._backend import interrupts
 from jaxdpm._jax.executables import make_room_for_code
-from jaxdpm._jax.memory import device_memory, refuse_beyond
 from jaxdpm._jax.meshes import on_any_mesh
 from jaxdpm._jax.serialization import make_serializable
 from jaxdpm._jax.settings import own_settings
@@ -19,10 +18,18 @@ from jaxdpm._methods.adaptive.method import AdaptiveDPM
 from jaxdpm._methods.base import Method
 from jaxdpm._network.channel import Channel
 from jaxdpm._numerics.arrays import Numbers, is_concrete
-from jaxdpm._problem.problem import Problem
-from jaxdpm._solver.adjoints import Implicit, Unrolled
-from jaxdpm._solver.recording import History
-from jaxdpm._solver.request import DEFAULT_MAX_STEPS, Request, make_request, ready
+from jaxdpm._problem.problem import Problem, is_in_processes
+from jaxdpm._problem.shard import comparing_solves
+from jaxdpm._solver import local
+from jaxdpm._solver.adjoints import Conditions, Implicit, Unrolled, checked_adjoint
+from jaxdpm._solver.records.recording import History
+from jaxdpm._solver.request import (
+    DEFAULT_MAX_STEPS,
+    Request,
+    check_history_fits,
+    make_request,
+    ready,
+)
 from jaxdpm._solver.solution import Solution, State, in_structure
 
 # JAX would keep thousands of traces, of up to 30 MB each. After so many, `solve` drops its own.
@@ -73,34 +80,41 @@ def solve(
         ValueError: for meaningless input. Under tracing the status is `INVALID` instead.
     """
     method = or_default(method)
-    problem = ready(problem, state.x if isinstance(state, State) else x0)
-    request = make_request(
-        problem,
-        method,
-        x0=x0,
-        tol=tol,
-        max_steps=max_steps,
-        channel=channel,
-        key=key,
-        history=history,
-        history_every=history_every,
-        reference=reference,
-        state=state,
-        target_error=target_error,
-        max_rounds=max_rounds,
-    )
-    if not isinstance(adjoint, Implicit | Unrolled | None):
-        raise ValueError(f"adjoint must be jaxdpm.Implicit() or jaxdpm.Unrolled(), not {adjoint!r}")
-    if isinstance(adjoint, Unrolled) and not is_concrete(max_steps):
-        raise ValueError("Unrolled() needs max_steps to be known before tracing")
-    check_history_fits(problem, request)
-    if isinstance(adjoint, Unrolled):
-        solution, conditions = _unrolled(problem, request, adjoint, int(request.max_steps))
+    options = {
+        "x0": x0,
+        "tol": tol,
+        "max_steps": max_steps,
+        "channel": channel,
+        "key": key,
+        "history": history,
+        "history_every": history_every,
+        "reference": reference,
+        "state": state,
+        "target_error": target_error,
+        "max_rounds": max_rounds,
+    }
+    run = local.solve if is_in_processes(problem) else _in_one_program
+    solution, conditions = run(problem, method, adjoint, options)
+    warn_of_unmet(method, conditions)
+    return solution
+
+
+def _in_one_program(
+    problem: Problem, method: Method, adjoint: Any, options: dict[str, Any]
+) -> tuple[Solution, Conditions]:
+    state = options["state"]
+    with comparing_solves(problem) as compare:
+        problem = ready(problem, state.x if isinstance(state, State) else options["x0"])
+        request = make_request(problem, method, **options)
+        adjoint, steps = checked_adjoint(adjoint, options["max_steps"])
+        check_history_fits(problem, request)
+        compare(problem=problem, options=request, adjoint=adjoint)
+    if steps:
+        solution, conditions = _unrolled(problem, request, adjoint, *steps)
     else:
         request = dataclasses.replace(request, interrupted=interrupts.flag())
-        solution, conditions = _implicit(problem, request, adjoint or Implicit())
-    warn_of_unmet(method, conditions)
-    return in_structure(solution, problem)
+        solution, conditions = _implicit(problem, request, adjoint)
+    return in_structure(solution, problem), conditions
 
 
 def or_default(method: Method | None) -> Method:
@@ -112,18 +126,6 @@ def warn_of_unmet(method: Method, conditions: dict[str, Array]) -> None:
         warnings.warn(
             f"{method.name} is run outside its convergence theory, which needs: {'; '.join(unmet)}",
             stacklevel=3,
-        )
-
-
-def check_history_fits(problem: Problem, request: Request) -> None:
-    if recording := request.recording:
-        sizes = {"x": problem.m * (problem.n or 0), "mean": problem.n or 0}
-        numbers = recording.length * (6 + sum(sizes.get(name, 1) for name in recording.names))
-        refuse_beyond(
-            device_memory(jax.local_devices()[0]),
-            numbers * problem.dtype.itemsize,
-            f"a history of {recording.length:,} entries",
-            "raise history_every, lower max_steps, or record fewer metrics",
         )
 
 

@@ -103,9 +103,10 @@ def after_block(
 def final_status(stepper: Stepper, state: State, status: Count) -> Count:
     """A run has diverged if it gave up with its agents far apart, or ended outside a domain."""
     gave_up = (status >= Status.MAX_STEPS.value) & (status <= Status.STALLED.value)
-    flown = gave_up & stopping.blown_up(state.x, stepper.start(), stepper.setup)
-    flown &= stepper.setup.coupling is None
-    if (setup := stepper.setup).inside is not None:
+    setup, flown = stepper.setup, jnp.asarray(False)
+    if setup.coupling is None:
+        flown = gave_up & stopping.blown_up(state.x, stepper.start(), setup)
+    if setup.inside is not None:
         outside = has_left_domains(
             setup.agents, state.x, jnp.where(setup.inside, setup.start, stepper.start())
         )

@@ -15,7 +15,7 @@ from jaxdpm._numerics.arrays import Count, Flag, Points, column
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
 from jaxdpm._solver.dry_run import StepSignature, first_own_state, resolved, signature_of
-from jaxdpm._solver.metrics import View
+from jaxdpm._solver.records.metrics import View
 from jaxdpm._solver.request import Request, make_request
 from jaxdpm._solver.solution import State
 

@@ -47,7 +47,12 @@ def _hashed(leaf: Any, dtype: Any) -> Array:
 
 
 def fingerprint(problem: Problem) -> Array:
-    """Returns a hash of the problem's numbers, and of its user code."""
+    """Returns a hash of the problem's numbers, and of its user code.
+
+    Agents in several processes have one for each process.
+    """
+    if (given := getattr(problem.network, "fingerprints", None)) is not None:
+        return given  # type: ignore[no-any-return]
     nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Closure))
     code = [node.function.digest for node in nodes if isinstance(node, Closure)]  # type: ignore[attr-defined]
     total = jnp.asarray(np.uint32(zlib.crc32(" ".join(code).encode())))
@@ -84,7 +89,7 @@ def resumed(problem: Problem, setup: Setup, request: Request) -> Request:
     fixed = loop.first_state()  # refuses a state that does not fit
     warm = natively(lambda: _carried_over(loop, fixed, origin), request.native)
     old = dataclasses.replace(request.state, origin=None), origin.began
-    state, began = select(origin.fingerprint == fingerprint(problem), old, warm)
+    state, began = select(jnp.all(origin.fingerprint == fingerprint(problem)), old, warm)
     state = dataclasses.replace(state, origin=origin._replace(began=began))
     return dataclasses.replace(request, state=state)
 

@@ -9,6 +9,7 @@ LAST_MOVE = 8
 # After a test, the next waits until the run is 1/32 longer. So a run makes a logarithmic number
 # of tests, and takes at most 3% more steps than it needed.
 BACKOFF = 32
+PRIVATE_BACKOFF = 2  # the same between processes, where a test costs hundreds of exchanges
 # A window lasts for a few blocks at least, for m steps so that news can cross any network, and
 # for a quarter of the run so far, since a run slows down as it goes.
 SHORTEST_WINDOW, WINDOWS_IN_RUN = 64, 4

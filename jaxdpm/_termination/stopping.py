@@ -23,6 +23,7 @@ from jaxdpm._numerics.arrays import (
     T,
     epsilon,
     farthest,
+    norm,
     select,
 )
 from jaxdpm._problem.setup import Setup
@@ -110,8 +111,9 @@ class TerminationState(NamedTuple):
     def at(cls, start: Iterate) -> "TerminationState":
         return cls(start, start.steps, start.steps)
 
-    def after(self, tested: Flag, steps: Count) -> "TerminationState":
-        later = steps + (steps - self.first) // const.BACKOFF
+    def after(self, tested: Flag, end: BlockEnd) -> "TerminationState":
+        backoff = const.PRIVATE_BACKOFF if end.setup.agents.are_private else const.BACKOFF
+        later = end.now.steps + (end.now.steps - self.first) // backoff
         return self._replace(next_test=jnp.where(tested, later, self.next_test))
 
 
@@ -120,7 +122,7 @@ def check(
 ) -> tuple[TerminationState, dict[Status, Flag]]:
     """Runs the test if it is due, and returns whether each status that it can give holds."""
     setup, now, no = end.setup, end.now, jnp.asarray(False)
-    tol = default_tol(setup, relative_tol) if end.tol is None else end.tol
+    tol = default_tol(setup, relative_tol, now.x) if end.tol is None else end.tol
     window, stalled = gate.either(
         earlier.window.is_window_over(now, earlier.first) & (tol > 0),
         lambda: (now, earlier.window.has_stalled(now, setup)),
@@ -140,7 +142,7 @@ def check(
     result = untested = Estimate(no, no)
     if gate.admits(wanted):
         result = lax.cond(wanted, test, lambda _: untested, wanted)
-    return earlier.after(wanted, now.steps)._replace(window=window), {
+    return earlier.after(wanted, end)._replace(window=window), {
         Status.STALLED: stalled,
         Status.CONVERGED: result.passed,
         Status.INCONSISTENT: result.passed & result.apart,
@@ -158,8 +160,12 @@ def blown_up(x: Points, start: Points, setup: Setup) -> Flag:
     return spread(x) > const.BLOWN_UP * scale
 
 
-def default_tol(setup: Setup, relative: float) -> Scalar:
+def default_tol(setup: Setup, relative: float, x: Points) -> Scalar:
     """Returns a share of the data's spread, but no less than the precision can show."""
-    eps = epsilon(setup.start)
-    of_spread = max(relative, const.SPREAD_ROUNDINGS * eps) * setup.length
+    eps, length = epsilon(setup.start), setup.length
+    if setup.own_points is not None:
+        # A start in decades cannot tell an offset from a spread. The distances to x can.
+        distance = jnp.maximum(jnp.mean(norm(x - setup.own_points)), eps**0.5 * length)
+        length = jnp.where(farthest(setup.start) > 0, jnp.minimum(length, distance), length)
+    of_spread = max(relative, const.SPREAD_ROUNDINGS * eps) * length
     return of_spread + const.OFFSET_ROUNDINGS * eps * farthest(setup.start)

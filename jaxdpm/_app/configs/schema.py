@@ -13,8 +13,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from jaxdpm._app.tables.sources import decode, read_bytes, unfenced
 from jaxdpm._numerics.inputs import suggestion
-from jaxdpm._solver.metrics import METRICS
-from jaxdpm._solver.recording import COUNTS
+from jaxdpm._solver.records.metrics import METRICS
+from jaxdpm._solver.records.recording import COUNTS
 from jaxdpm._solver.request import DEFAULT_MAX_STEPS
 
 # A string or a comment, which may hold anything, or else a character that TOML does not allow.

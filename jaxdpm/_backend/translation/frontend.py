@@ -13,7 +13,7 @@ from jaxdpm._backend import BLOCKS, CALL, STEPS, Batch, DeclinedError, ir
 from jaxdpm._backend.ir import BOOL, INDEX, Node, Region, const
 from jaxdpm._backend.translation import TARGET, Target, arrays, numbers
 from jaxdpm._backend.translation.primitives import RULES
-from jaxdpm._jax.equations import bind, callee
+from jaxdpm._jax.equations import bind, callee, scan_counts
 from jaxdpm._jax.settings import own_settings
 
 # Guesses at how often a region runs. They only decide which code is worth optimizing.
@@ -131,9 +131,7 @@ def _while(equation: Any, like: list[Node], operands: list[Node]) -> list[Node]:
 
 def _scan(equation: Any, like: list[Node], operands: list[Node]) -> list[Node]:
     body, length = equation.params["jaxpr"], equation.params["length"]
-    # What goes in and comes out by slices has one more axis than the body sees.
-    whole = sum(x.shape == aval.shape for x, aval in zip(operands, body.in_avals, strict=True))
-    carried = sum(x.shape == aval.shape for x, aval in zip(like, body.out_avals, strict=True))
+    whole, carried = scan_counts(equation)
 
     def trip(i: Node, *values: Node) -> list[Node]:
         i = length - 1 - i if equation.params["reverse"] else i

@@ -14,6 +14,7 @@ from jaxdpm._backend import DeclinedError, ir
 from jaxdpm._backend.builder import LIBRARY_FUNCTIONS
 from jaxdpm._backend.ir import Node, apply, const, convert, iota, select, view
 from jaxdpm._backend.translation import arrays, linalg, numbers
+from jaxdpm._jax.equations import PLACED
 from jaxdpm._jax.precision import FLOAT64
 
 Like = Sequence[Node]
@@ -125,7 +126,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("copy", "stop_gradient", "name", FLOAT64), _elementwise(lambda x: x)),
     **dict.fromkeys(("device_put", "optimization_barrier"), _elementwise(lambda *xs: xs)),
     # Native code runs on one device, where a sharding says nothing.
-    **dict.fromkeys(("reshard", "sharding_constraint"), _elementwise(lambda x: x)),
+    **dict.fromkeys(("reshard", "sharding_constraint", PLACED), _elementwise(lambda x: x)),
     "lt_to": _elementwise(lambda x, y: numbers.ordered(x) < numbers.ordered(y)),
     "le_to": _elementwise(lambda x, y: numbers.ordered(x) <= numbers.ordered(y)),
     "add_any": _elementwise(apply, "add"),

@@ -25,7 +25,7 @@ from jaxdpm._network.exchanges import WORK
 from jaxdpm._numerics.arrays import Numbers
 from jaxdpm._problem.problem import Problem
 from jaxdpm._solver import request as requests
-from jaxdpm._solver.recording import History
+from jaxdpm._solver.records.recording import History
 
 if TYPE_CHECKING:
     import xarray as xr

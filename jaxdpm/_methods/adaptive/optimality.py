@@ -71,7 +71,7 @@ def check(
             lambda: has_converged(setup, _candidate(setup, own), tolerance, own.x),
         )
     apart = own.conflict is not None and own.conflict.phase == APART
-    return earlier.after(wanted, steps), {
+    return earlier.after(wanted, end), {
         Status.STALLED: stalled,
         Status.CONVERGED: converged,
         Status.INCONSISTENT: converged & apart,

@@ -9,7 +9,7 @@ from jax import Array
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.penalty.gpm import PlainState
 from jaxdpm._methods.round import Round
-from jaxdpm._network.graphs import Varying
+from jaxdpm._network.graphs import TakesTurns
 from jaxdpm._numerics.arrays import Flag, Numbers, Points
 from jaxdpm._numerics.parameters import parameter
 from jaxdpm._problem.setup import Setup
@@ -40,7 +40,7 @@ class GradientMethod(Method):
             return gap**1.5 / 4
         return (
             jnp.sqrt(gap) / 4
-            if isinstance(setup.network, Varying)
+            if isinstance(setup.network, TakesTurns)
             else _MARGIN * self.step_bound(top)
         )
 
@@ -54,7 +54,7 @@ class GradientMethod(Method):
         )
 
     def conditions(self, setup: Setup) -> dict[str, Flag]:
-        if setup.network.form == "directed" or isinstance(setup.network, Varying):
+        if setup.network.form == "directed" or isinstance(setup.network, TakesTurns):
             return {}  # the known bounds are too small to be of use
         holds = self.alpha * setup.lipschitz() < self.step_bound(setup.mixing_spectrum()[1])
         return {"alpha is under the bound set by W and the gradients' Lipschitz constant": holds}

@@ -102,7 +102,8 @@ class SequentialProjection(FixedGraphMethod):
 
     def step(self, state: PlainState, agents: Round) -> PlainState:
         x, m = state.x, len(state.x)
-        point = x[jnp.maximum(agents.step - 1, 0) % m]
+        has_it = jnp.arange(m) == jnp.maximum(agents.step - 1, 0) % m
+        point = jnp.sum(jnp.where(has_it[:, None], x, 0), 0)  # an index would pool the rows
         active = jnp.arange(m) == agents.step % m
         agents.count(rounds=1, numbers=jnp.asarray(x.shape[1]))  # the point is handed on
         return PlainState(

@@ -80,6 +80,7 @@ class Centralized(Method):
     """
 
     part: ClassVar[Scope] = "none"
+    pools_data: ClassVar[bool] = True
     needs: ClassVar[str | None] = "all the data in one place"
     takes_prox_of_terms: ClassVar[bool] = False
     takes_empty_sets: ClassVar[bool] = True
@@ -183,7 +184,7 @@ class Centralized(Method):
         )
         if point is not None:
             earlier = earlier._replace(moved=self.with_point(own, point))
-        return earlier.after(wanted, end.now.steps), {
+        return earlier.after(wanted, end), {
             Status.STALLED: stalled,
             Status.CONVERGED: converged,
             Status.UNBOUNDED: unbounded,

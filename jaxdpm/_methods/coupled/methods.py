@@ -67,7 +67,7 @@ class CoupledAdaptiveDPM(AdaptiveDPM):
         if gate.admits(wanted | looks):
             unbounded = only_if(looks, lambda: admm.has_ray(setup, own, end.before))
             converged = only_if(wanted, lambda: admm.passes(setup, own, tolerance))
-        return earlier.after(wanted, steps), {
+        return earlier.after(wanted, end), {
             Status.STALLED: stalled,
             Status.CONVERGED: converged,
             Status.UNBOUNDED: unbounded,

@@ -56,6 +56,11 @@ class SystemRows(Elementwise):
     links: LinkRows
 
 
+def _mean_of_ends(values: Array) -> Array:
+    """Returns it at both ends."""
+    return (values + values[::-1]) / 2
+
+
 class System(NamedTuple):
     whole: Program  # the same problem, with the couplings as rows over all the agents
     coupling: Coupling
@@ -113,10 +118,10 @@ class System(NamedTuple):
 
     def tied(self, v: SystemRows) -> SystemRows:
         """Averages over the rows that must share a penalty."""
-        links = jax.tree.map(lambda x: jnp.broadcast_to(jnp.mean(x, 0), x.shape), v.links)
+        links = jax.tree.map(_mean_of_ends, v.links)
         if (edges := links.edges) is not None:
             tied = self.whole.ties["edges"].tied(edges[0].ravel()).reshape(edges.shape[1:])
-            links = links._replace(edges=jnp.broadcast_to(tied, edges.shape))
+            links = links._replace(edges=self.network.at_ends(jnp.broadcast_to(tied, edges.shape)))
         return SystemRows(self.own.tied(v.own) + trees.zeros(v.own), v.budget, links)
 
     def link_prox(self, u: LinkRows, r: LinkRows) -> LinkRows:
@@ -124,10 +129,11 @@ class System(NamedTuple):
         if u.edges is not None:  # the mean of the two ends stays, and their difference has the cost
             difference = jnp.subtract(*u.edges)
             half = self.whole.ties["edges"].prox(difference.ravel(), r.edges[0].ravel() / 2) / 2
-            edges = jnp.mean(u.edges, 0) + jnp.stack([half, -half]).reshape(u.edges.shape)
+            halves = self.network.at_ends(jnp.stack([half, -half]).reshape(u.edges.shape))
+            edges = _mean_of_ends(u.edges) + halves
         return LinkRows(
             None if u.flows is None else (u.flows - u.flows[::-1]) / 2,
-            None if u.shared is None else (u.shared + u.shared[::-1]) / 2,
+            None if u.shared is None else _mean_of_ends(u.shared),
             edges,
         )
 

@@ -61,7 +61,8 @@ def _relay(move: Array, theta: Array, lists: _Lists, agents: Round) -> Decision:
     settled, when = agents.signal(lists.settled), agents.signal(lists.when)
     news = _settled(move, theta) & (settled[own, own] <= lists.left)
     settled = settled.at[own, own].add(news.astype(jnp.int32))
-    when = when.at[own, own, parity].max(jnp.where(news, agents.step + 1, 0))
+    is_now = parity[:, None] == jnp.arange(2)
+    when = when.at[own, own].max(jnp.where(news[:, None] & is_now, agents.step + 1, 0))
     ends = jnp.min(settled, 1) > lists.left
     began = jnp.where(ends, agents.step + 1, lists.began)
     return ends, False, _Lists(lists.left + ends, began, settled, when)
@@ -71,7 +72,8 @@ def _skip(move: Array, theta: Array, lists: _Lists, agents: Round) -> Decision:
     """Works as `_relay`, with l(s) = 2 for an agent that most others took over twice as long as."""
     ends, _, heard = _relay(move, theta, lists, agents)
     own = jnp.arange(len(move))
-    took = heard.when[own, :, lists.left % 2] - lists.began[:, None]
+    is_odd = lists.left[:, None] % 2 == 1
+    took = jnp.where(is_odd, heard.when[..., 1], heard.when[..., 0]) - lists.began[:, None]
     slower = took > 2 * took[own, own][:, None]
     return ends, 2 * jnp.sum(slower, 1) > len(move), heard
 

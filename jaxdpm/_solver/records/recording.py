@@ -12,7 +12,7 @@ from jax import Array
 from jaxdpm._network.exchanges import WORK
 from jaxdpm._numerics.arrays import is_traced
 from jaxdpm._problem.problem import Problem
-from jaxdpm._solver.metrics import METRICS
+from jaxdpm._solver.records.metrics import METRICS
 from jaxdpm._terms.programs import TracedCode, trace
 from jaxdpm._terms.structure import OnStructure
 

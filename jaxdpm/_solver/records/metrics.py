@@ -58,7 +58,9 @@ class View(NamedTuple):
     def summary(self, inconsistent: Array) -> dict[str, Array | None]:
         """Returns the fields of `Solution` that are functions of x."""
         names = ("x", "mean", "objective", "disagreement", "violation", "error")
-        conflict = jnp.where(inconsistent, self.network.gaps(self.x), 0)
+        conflict = jnp.zeros_like(self.network.weights)
+        if not self.coupling:
+            conflict = jnp.where(inconsistent, self.network.gaps(self.x), 0)
         return {name: METRICS[name](self) for name in names} | {"conflict": conflict}
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdpm._numerics.inputs import suggestion
-from jaxdpm._solver.metrics import METRICS
+from jaxdpm._solver.records.metrics import METRICS
 from jaxdpm._solver.solution import State
 from jaxdpm._solver.stepping import Stepper, rounds_after, work_after
 

@@ -1,0 +1,114 @@
+"""Defines a network whose agents live in several processes.
+
+It computes what any other does. It also says where each array lies: an agent's row with its
+process, and a value at an edge's end with the agent there. The messages follow from that.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdpm._network.graphs import Network, TakesTurns
+from jaxdpm._numerics.arrays import Numbers, Points
+from jaxdpm._processes.owners import Constant, Owners, placed
+
+
+@dataclasses.dataclass(frozen=True)
+class Homes:
+    counts: tuple[int, ...]  # of each process's agents, which are consecutive
+    of_kinds: tuple[int, ...]  # each kind of agent has one process
+    edges: Constant
+    neighbours: tuple[tuple[int, int], ...]  # the processes that may send each other entries
+
+    @classmethod
+    def of(cls, counts: Any, of_kinds: Any, edges: np.ndarray, also: Any = ()) -> "Homes":
+        """The pairs of agents in `also` may talk too, though they have no edge."""
+        agents = np.repeat(np.arange(len(counts)), counts)
+        pairs = agents[np.concatenate([edges, np.reshape(also, (-1, 2))]).astype(int)]
+        pairs = np.unique(np.concatenate([pairs, pairs[:, ::-1]]), axis=0).tolist()
+        return cls(tuple(counts), tuple(of_kinds), Constant(edges), tuple(map(tuple, pairs)))
+
+    @property
+    def of_agents(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @property
+    def of_ends(self) -> np.ndarray:
+        """Returns (2, edges): the process at each tail, and at each head."""
+        return self.of_agents[self.edges.array.T]
+
+    def agents_of(self, process: int) -> slice:
+        return slice(sum(self.counts[:process]), sum(self.counts[: process + 1]))
+
+
+def _at(homes: np.ndarray, x: Array, before: np.ndarray | None = None) -> Array:
+    earlier = None if before is None else Owners.by_rows(before, x.ndim)
+    return placed(x, Owners.by_rows(homes, x.ndim), earlier)
+
+
+class Home(eqx.Module):
+    """Leads between the agents' points and one kind's data, which one process holds whole."""
+
+    process: int = eqx.field(static=True)
+
+    def _both(self, x: Array) -> tuple[Owners, Owners]:
+        return Owners(self.process), Owners.by_rows(np.array([self.process]), x.ndim)
+
+    def there(self, rows: Array) -> Array:
+        return placed(rows, *self._both(rows))
+
+    def kept(self, x: Array) -> Array:
+        return placed(x, Owners(self.process))
+
+    def back(self, rows: Array) -> Array:
+        return placed(rows, *self._both(rows)[::-1])
+
+
+class PrivateGraph(Network):
+    """`fingerprints` has a hash of each process's data, which never leaves that process."""
+
+    weights: Numbers
+    homes: Homes = eqx.field(static=True)
+    fingerprints: Any = None
+
+    @property
+    def edges(self) -> Numbers:  # type: ignore[override]
+        return self.homes.edges.array
+
+    def largest_degree(self) -> int:
+        return max(int(np.bincount(self.edges.ravel(), minlength=1).max()), 1)
+
+    def at_agents(self, values: Array) -> Array:
+        return _at(self.homes.of_agents, values)
+
+    def at_ends(self, values: Array) -> Array:
+        return _at(self.homes.of_ends, values)
+
+    def ends(self, x: Array) -> tuple[Array, Array]:
+        tails, heads = map(_at, self.homes.of_ends, super().ends(jnp.asarray(x)))
+        return tails, heads
+
+    def collect(self, at_tails: Array, at_heads: Array) -> Array:
+        return super().collect(*map(_at, self.homes.of_ends, (at_tails, at_heads)))
+
+    def laplacian(self, x: Points) -> Points:
+        """Each end takes the difference itself, so that one exchange will do."""
+        (tails, heads), (first, second) = self.ends(x), self.homes.of_ends
+        at_tails = tails - _at(first, heads, second)
+        at_heads = heads - _at(second, tails, first)
+        return self.collect(self.weights[:, None] * at_tails, self.weights[:, None] * at_heads)
+
+
+class _PrivateVarying(PrivateGraph, TakesTurns):
+    turns: Numbers = None
+
+
+def private(network: Network, homes: Homes) -> PrivateGraph:
+    parts = network.size, network.lambda_max, network.lambda_2, network.weights, homes
+    if isinstance(network, TakesTurns):
+        return _PrivateVarying(*parts, None, network.turns, form=network.form)
+    return PrivateGraph(*parts, form=network.form)

@@ -1,0 +1,1 @@
+"""Measures a run, and keeps its history."""
