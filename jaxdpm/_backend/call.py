@@ -5,6 +5,7 @@ If it `skips`, its first operand says for each job whether to run it.
 """
 
 import functools
+import threading
 import weakref
 from collections.abc import Callable
 from itertools import compress
@@ -36,6 +37,7 @@ _call = Primitive(CALL)
 _call.multiple_results = True
 # For each traced program: its loaded code by batches and settings, or None where it was declined.
 _programs: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+_compiling = threading.RLock()  # the first compilation registers the handler, which only one may do
 
 
 @without_collection()
@@ -70,8 +72,9 @@ def _for_gpu(program: Any, batches: tuple[Batch, ...], _: bool) -> Any:
 
 def _native(compile_: Callable[..., Any], program: Any, *options: Any) -> Any:
     key, known = (compile_, options, cores(), settings()), _programs.setdefault(program, {})
-    if key not in known:
-        known[key] = unless_declined(lambda: compile_(program, *options))
+    with _compiling:
+        if key not in known:
+            known[key] = unless_declined(lambda: compile_(program, *options))
     return known[key]
 
 

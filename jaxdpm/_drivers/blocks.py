@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 from jaxdpm._drivers.sweeps.recognition import AMONG_HOSTS, is_alike, portable
 from jaxdpm._drivers.sweeps.store import Store
 from jaxdpm._drivers.workers.execute import Executor
-from jaxdpm._processes.wire import wait_for
+from jaxdpm._processes.collective import wait_for
 
 
 def refuse_unlike(description: dict[str, Any]) -> None:

@@ -4,10 +4,8 @@ jaxlib 0.10 shares a stack out among XLA's threads, and waits for them on one of
 XLA runs independent operations at once, so as many stacks as cores wait for one another for ever.
 """
 
-import contextlib
-import contextvars
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -17,31 +15,21 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxdpm._jax import equations
 from jaxdpm._jax.equations import put_at
+from jaxdpm._jax.settings import is_traced_alone
 
 T = TypeVar("T")
 
 # A triangular solve is left out: often its matrix is shared, and so makes no stack.
 STACKED = equations.FACTORIZATIONS - {"triangular_solve"}
-_is_unsharded = contextvars.ContextVar("is_unsharded", default=False)
 
 
 def has_one_cpu_device() -> bool:
     return [device.platform for device in jax.devices()] == ["cpu"]
 
 
-@contextlib.contextmanager
-def on_one_device() -> Iterator[None]:
-    """Says that no array of what is traced in this block will be sharded."""
-    token = _is_unsharded.set(True)
-    try:
-        yield
-    finally:
-        _is_unsharded.reset(token)
-
-
 def _may_hang() -> bool:
     # With several devices a stack may be sharded, and a loop over it would gather it.
-    return jaxlib.__version__.startswith("0.10.") and (has_one_cpu_device() or _is_unsharded.get())
+    return jaxlib.__version__.startswith("0.10.") and (has_one_cpu_device() or is_traced_alone())
 
 
 def unstacked(function: Callable[..., T], *arguments: Any) -> T:

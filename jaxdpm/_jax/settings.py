@@ -1,9 +1,26 @@
 """Holds the settings of JAX under which the library is traced, whatever the user's own are."""
 
 import contextlib
+import contextvars
 from collections.abc import Iterator
 
 import jax
+
+_is_alone = contextvars.ContextVar("is_alone", default=False)
+
+
+@contextlib.contextmanager
+def traced_alone() -> Iterator[None]:
+    """Promises that what is traced in this block will be neither sharded nor put under `vmap`."""
+    token = _is_alone.set(True)
+    try:
+        yield
+    finally:
+        _is_alone.reset(token)
+
+
+def is_traced_alone() -> bool:
+    return _is_alone.get()
 
 
 @contextlib.contextmanager

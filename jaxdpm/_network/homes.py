@@ -5,6 +5,7 @@ process, and a value at an edge's end with the agent there. The messages follow 
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,10 @@ from jax import Array
 from jaxdpm._network.graphs import Network, TakesTurns
 from jaxdpm._numerics.arrays import Numbers, Points
 from jaxdpm._processes.owners import Constant, Owners, placed
+
+
+def agents_of(counts: Sequence[int], process: int) -> slice:
+    return slice(sum(counts[:process]), sum(counts[: process + 1]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +47,11 @@ class Homes:
         return self.of_agents[self.edges.array.T]
 
     def agents_of(self, process: int) -> slice:
-        return slice(sum(self.counts[:process]), sum(self.counts[: process + 1]))
+        return agents_of(self.counts, process)
+
+    def home(self, process: int) -> "Home":
+        own = self.agents_of(process)
+        return Home(process, own.start, own.stop)
 
 
 def _at(homes: np.ndarray, x: Array, before: np.ndarray | None = None) -> Array:
@@ -51,21 +60,23 @@ def _at(homes: np.ndarray, x: Array, before: np.ndarray | None = None) -> Array:
 
 
 class Home(eqx.Module):
-    """Leads between the agents' points and one kind's data, which one process holds whole."""
+    """Leads between all the agents' rows and those of one process, which holds its own whole."""
 
     process: int = eqx.field(static=True)
+    start: int = eqx.field(static=True)  # its agents are those from here...
+    stop: int = eqx.field(static=True)  # ...to before here
 
-    def _both(self, x: Array) -> tuple[Owners, Owners]:
-        return Owners(self.process), Owners.by_rows(np.array([self.process]), x.ndim)
+    def _as_part(self, x: Array) -> Owners:
+        return Owners.by_rows(np.array([self.process]), x.ndim)
 
     def there(self, rows: Array) -> Array:
-        return placed(rows, *self._both(rows))
+        return placed(rows[self.start : self.stop], Owners(self.process), self._as_part(rows))
 
     def kept(self, x: Array) -> Array:
         return placed(x, Owners(self.process))
 
     def back(self, rows: Array) -> Array:
-        return placed(rows, *self._both(rows)[::-1])
+        return placed(rows, self._as_part(rows), Owners(self.process))
 
 
 class PrivateGraph(Network):
@@ -94,6 +105,9 @@ class PrivateGraph(Network):
 
     def collect(self, at_tails: Array, at_heads: Array) -> Array:
         return super().collect(*map(_at, self.homes.of_ends, (at_tails, at_heads)))
+
+    def nearby_max(self, x: Array) -> Array:
+        return super().nearby_max(self.at_agents(jnp.asarray(x)))
 
     def laplacian(self, x: Points) -> Points:
         """Each end takes the difference itself, so that one exchange will do."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdpm._jax.settings import is_traced_alone
 from jaxdpm._numerics.sparse import Sparse
 
 Points: TypeAlias = Float[Array, "m n"]  # a row for each agent
@@ -280,6 +281,8 @@ def without_branches(function: Callable[..., T], *arguments: Any) -> T:
 
 def branch(wanted: Array, work: Callable[[], T], otherwise: T) -> T:
     """Returns `work()` if it is wanted, even in a derivative rule. A batch can skip it too."""
+    if is_traced_alone():
+        return jax.lax.cond(wanted, work, lambda: otherwise)  # type: ignore[no-any-return]
 
     def selected() -> T:
         return without_branches(lambda flag: jax.lax.cond(flag, work, lambda: otherwise), wanted)

@@ -123,7 +123,7 @@ class _Group(eqx.Module):
 
     def _rows_of(self, array: Array) -> Array:
         if isinstance(self.route, Home):
-            return self.route.there(array[self.members])
+            return self.route.there(array)[self.members - self.route.start]
         return array[self.members] if self.route is None else self.route.there(array)[: self.size]
 
     def map(self, function: Callable[..., Any], rows: Sequence[Array], *kept: Any) -> Any:
@@ -235,13 +235,24 @@ class Agents(eqx.Module):
 
     def _merge(self, pieces: Sequence[Array]) -> Array:
         if self.are_private:
-            pieces = [group.route.back(own) for group, own in zip(self.groups, pieces, strict=True)]
-        elif self.groups[0].route:
+            return self._merge_by_process(pieces)
+        if self.groups[0].route:
             whole: Any = 0
             for group, own in zip(self.groups, pieces, strict=True):
                 whole = group.route.written(own, whole)
             return whole
         return pieces[0] if self.order is None else jnp.concatenate(pieces)[self.order]
+
+    def _merge_by_process(self, pieces: Sequence[Array]) -> Array:
+        assert self.order is not None
+        by_home: dict[Home, list[Array]] = {}
+        for group, own in zip(self.groups, pieces, strict=True):
+            by_home.setdefault(group.route, []).append(own)
+        parts = [
+            home.back(jnp.concatenate(own)[self.order[home.start : home.stop] - home.start])
+            for home, own in by_home.items()
+        ]
+        return jnp.concatenate(parts)
 
     def _map(self, function: Callable[..., Array], *rows: Array) -> Array:
         return self._merge([self._in_group(group, function, rows) for group in self.groups])

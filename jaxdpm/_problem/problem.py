@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxdpm._jax.settings import own_settings
 from jaxdpm._network.graphs import Cycle, Network
-from jaxdpm._network.homes import Home
 from jaxdpm._numerics.arrays import cast_floats, is_concrete
 from jaxdpm._problem.agents import Agents, Kind
 from jaxdpm._problem.coupling import Coupling, GivenCoupling, shared_names
@@ -25,8 +24,9 @@ from jaxdpm._problem.kinds import (
     terms_of,
     widened,
 )
-from jaxdpm._problem.local import from_local_agents
+from jaxdpm._problem.local.assembly import from_local_agents
 from jaxdpm._problem.names import Names
+from jaxdpm._processes.owners import is_stand_in
 from jaxdpm._terms.algebra import Function, Set
 from jaxdpm._terms.base import Term, agreed_length
 from jaxdpm._terms.emptiness import domains, may_be_empty
@@ -214,7 +214,7 @@ class Problem(eqx.Module):
         """
         if jax.process_count() == 1:
             return cls.from_agents(agents, network, n=n, like=like, coupling=coupling)
-        return from_local_agents(cls, agents, network, n, like, coupling)  # type: ignore[no-any-return]
+        return from_local_agents(cls, agents, network, n, like, coupling)
 
     @property
     def m(self) -> int:
@@ -232,6 +232,8 @@ class Problem(eqx.Module):
         return [terms_of(*pair) for pair in zip(self.objective, self.constraint, strict=True)]
 
     def kinds(self) -> list[Kind]:
+        if any(map(is_stand_in, self.members or ())):
+            raise ValueError("a problem whose agents live in several processes is for solve alone")
         if self.members is None:
             kinds = [Kind(self._terms()[0], self.m, None, self.dtype)]
         else:
@@ -239,7 +241,7 @@ class Problem(eqx.Module):
             kinds = [Kind(terms, own.shape[-1], own, self.dtype) for terms, own in pairs]
         if homes := self.network.homes:
             pairs = zip(kinds, homes.of_kinds, strict=True)
-            return [kind._replace(route=Home(process)) for kind, process in pairs]
+            return [kind._replace(route=homes.home(process)) for kind, process in pairs]
         shares = getattr(self.network, "shares", None)
         return shares.unpadded(kinds) if shares else kinds
 

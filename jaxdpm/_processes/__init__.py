@@ -12,7 +12,7 @@ planned. So a process sends nothing but those transfers, and holds no array of a
 | dead code, and the joining of transfers | `staging` |
 | the compiled segments, and the exchanges between them | `running` |
 | the entry point, and its derivative | `together` |
-| the one collective, and its failures | `wire` |
+| messages and their failures, over one collective | `wire`, `collective` |
 | comparing what the processes were given | `agreement`, `descriptions` |
 
 It knows no optimization.

@@ -32,8 +32,8 @@ def check_alike(wire: Wire, activity: str, parts: Mapping[str, Description]) -> 
         "jax_enable_x64": jax.config.values["jax_enable_x64"],
     }
     own = {"is": "", "has": settings | dict(parts)}
-    wire.calls += 1
     if len(set(wire.gather(activity, hashlib.sha256(json.dumps(own).encode()).digest()))) == 1:
+        wire.calls += 1
         return
     first, *others = gathered(wire, activity, own)
     for process, other in enumerate(others, 1):

@@ -57,6 +57,16 @@ def _by_recipe(equation: Any, operands: tuple[Variable, ...]) -> list[Value]:
     return [Value(Variable(v.aval, None, (equation, operands, k)), SHARED) for k, v in results]
 
 
+def _in_branch(value: Value, index: Variable, branch: int) -> Value:
+    """Returns a constant, if that is what an earlier `cond` on this index gave in this branch.
+
+    A derivative splits a `cond` in two, and passes even the constant indices between them.
+    """
+    if (given := value.variable.by_branch) and given[0] is index and not given[1][branch].sources:
+        return Value(given[1][branch], SHARED)
+    return value
+
+
 def _neutral(combine: np.ufunc, dtype: Any) -> np.ndarray:
     if combine.identity is not None:
         return np.asarray(combine.identity).astype(dtype)
@@ -269,7 +279,10 @@ class Planner:
         index = self.stored(self.moved(inputs[0], SHARED, equation))
         planners = [self._inner() for _ in equation.params["branches"]]
         pairs = zip(planners, equation.params["branches"], strict=True)
-        results = [planner.call(branch, inputs[1:]) for planner, branch in pairs]
+        results = [
+            planner.call(branch, [_in_branch(value, inputs[0].variable, k) for value in inputs[1:]])
+            for k, (planner, branch) in enumerate(pairs)
+        ]
         owners = [merged([value.owners for value in each]) for each in zip(*results, strict=True)]
         blocks = [
             planner.block(
@@ -278,6 +291,8 @@ class Planner:
             for planner, own in zip(planners, results, strict=True)
         ]
         outputs = [Variable(variable.aval) for variable in equation.outvars]
+        for output, each in zip(outputs, zip(*results, strict=True), strict=True):
+            output.by_branch = inputs[0].variable, [value.variable for value in each]
         self.steps.append(Branch(index, outputs, blocks))
         return list(map(Value, outputs, owners))
 

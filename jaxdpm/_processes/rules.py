@@ -76,7 +76,7 @@ def _varying(table: np.ndarray) -> list[int]:
 def _entrywise(site: Site) -> Flow:
     target = merged(site.owners)
     if not target.is_split:  # the parts of a total, such as the cotangent of a shared value
-        if site.result and not site.equation.primitive.name.startswith("add"):
+        if site.result and site.equation.primitive.name != "add_any":
             raise PoolingError
         target = SHARED
     return Flow([target] * len(site.owners), [target])

@@ -27,6 +27,8 @@ class Variable:
         self.aval = aval
         self.constant = constant
         self.recipe = recipe  # an equation, its operands, and which of its results this is
+        # Of a `Branch`'s output: that one's index, and the variable that each block gives.
+        self.by_branch: tuple[Variable, Sequence[Variable]] | None = None
         # The stored variables that it rests on.
         self.sources: tuple[Variable, ...] = (self,) if constant is None else ()
         if recipe:

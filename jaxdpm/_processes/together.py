@@ -20,7 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxdpm._backend import without_collection
 from jaxdpm._jax.equations import put_at
 from jaxdpm._jax.executables import make_room_for_code
-from jaxdpm._jax.lapack import on_one_device
+from jaxdpm._jax.settings import traced_alone
 from jaxdpm._numerics.arrays import is_concrete, is_float, is_under_jit
 from jaxdpm._processes.agreement import agreed, check_alike, gathered
 from jaxdpm._processes.descriptions import described
@@ -80,7 +80,7 @@ class _Signature(NamedTuple):
 
 def _traced(function: Callable[..., Any], inputs: list[Value]) -> tuple[Any, Any]:
     make_room_for_code()
-    with on_one_device():
+    with traced_alone():
         return jax.make_jaxpr(function, return_shape=True)(*(x.variable.aval for x in inputs))
 
 

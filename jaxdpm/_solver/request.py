@@ -18,7 +18,7 @@ from jaxdpm._network.exchanges import GENERATOR
 from jaxdpm._network.graphs import TakesTurns
 from jaxdpm._numerics.arrays import Numbers, cast, cast_floats, is_concrete
 from jaxdpm._numerics.inputs import as_numbers
-from jaxdpm._problem.problem import Problem, frozen, has_objective, is_in_processes
+from jaxdpm._problem.problem import Problem, frozen, has_objective
 from jaxdpm._solver.dry_run import code_of
 from jaxdpm._solver.records.recording import Recording, recording_of
 from jaxdpm._solver.solution import State
@@ -59,8 +59,6 @@ def ready(problem: Problem, x0: Any) -> Problem:
     """Returns the problem with the number of variables known, and user code traced."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a jaxdpm.Problem, not {type(problem)}")
-    if is_in_processes(problem):
-        raise ValueError("a problem whose agents live in several processes is for solve alone")
     if problem.n is not None:
         return frozen(problem)
     if not np.ndim(x0 := flat_point(None, "x0", x0)):

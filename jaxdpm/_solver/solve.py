@@ -19,7 +19,7 @@ from jaxdpm._methods.base import Method
 from jaxdpm._network.channel import Channel
 from jaxdpm._numerics.arrays import Numbers, is_concrete
 from jaxdpm._problem.problem import Problem, is_in_processes
-from jaxdpm._problem.shard import comparing_solves
+from jaxdpm._problem.shard_checks import comparing_solves
 from jaxdpm._solver import local
 from jaxdpm._solver.adjoints import Conditions, Implicit, Unrolled, checked_adjoint
 from jaxdpm._solver.records.recording import History

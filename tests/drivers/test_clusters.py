@@ -3,7 +3,6 @@
 import contextlib
 import os
 import signal
-import socket
 import subprocess
 import sys
 import types
@@ -18,14 +17,8 @@ from jaxdpm._app import cluster
 from jaxdpm._drivers import blocks as sharing
 from jaxdpm._drivers.workers import execute, wide
 from tests.helpers import oracles
-from tests.helpers.processes import blocks, jaxdpm, start
+from tests.helpers.processes import blocks, free_port, jaxdpm, start
 from tests.helpers.workers import noisy_sweep
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """Runs the command, and programs that need a process of their own."""
 
 import os
+import socket
 import subprocess
 import sys
 
@@ -15,6 +16,12 @@ def jaxdpm(*arguments, code=0):
     result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
     assert result.exit_code == code, result.output
     return result
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 def written(path, header, rows):

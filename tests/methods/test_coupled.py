@@ -346,7 +346,6 @@ SIZES = [jd.Agent(F.SquaredDistance(np.ones(n))) for n in (1, 3)]
         (lambda: jd.solve(DISPATCH.problem, jd.AdaptiveDPM(0.1)), "alpha"),
         (lambda: jd.solve(jd.Problem(WISHES, coupling=C.EdgeCost(F.L1())), jd.DPM()), "EdgeCost"),
         (lambda: jd.sweep(lambda prices: DISPATCH.problem, jd.DPM(), {"prices": [1]}), "own"),
-        (lambda: jd.shard(DISPATCH.problem), "coupling"),
         (lambda: C.Budget(np.ones(3)), "lower= or upper="),
         (lambda: jd.Problem(WISHES, coupling=C.Budget(lower=[0, 2, 0], upper=1)), r"\(row 1\)"),
         (lambda: jd.Problem(WISHES, coupling=C.Budget(upper=[1, 2])), "for 3 rows"),

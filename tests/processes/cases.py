@@ -133,3 +133,12 @@ def as_if_private(problem):
     found = object.__new__(jd.Problem)
     vars(found).update(fields, network=private(problem.network, homes))
     return found
+
+
+def loss(numbers, points, prices):
+    """Returns a loss on these agents' points, and on the prices, which counts once."""
+    total = 0.0 if prices is None else prices @ np.arange(1.0, 1 + len(prices))
+    for i, point in zip(numbers, points, strict=True):
+        entries = [point[name] for name in sorted(point)] if isinstance(point, dict) else point
+        total += sum(np.cos(i + 3 * j) * entry for j, entry in enumerate(entries))
+    return total

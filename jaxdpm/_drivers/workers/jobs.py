@@ -20,7 +20,7 @@ from jaxdpm._jax.settings import own_settings
 from jaxdpm._jax.shapes import Shapes
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.coupled.methods import for_coupling
-from jaxdpm._problem.problem import Problem, frozen
+from jaxdpm._problem.problem import Problem, frozen, is_in_processes
 from jaxdpm._problem.setup import Setup
 from jaxdpm._solver.loop import Loop, Run
 from jaxdpm._solver.pipeline import Pipeline
@@ -147,8 +147,8 @@ class Jobs(NamedTuple):
         fields: tuple[str, ...] | None = None,
     ) -> "Jobs":
         """`readers` is `arguments` with, for each varying leaf, a function of job numbers."""
-        if hasattr(arguments[0].network, "mesh"):
-            raise ValueError("a problem whose agents are split over devices is for solve alone")
+        if hasattr(arguments[0].network, "mesh") or is_in_processes(arguments[0]):
+            raise ValueError("a problem that is split over devices or processes is for solve alone")
         leaves, whole = jax.tree.flatten(arguments)
         pairs = list(zip(leaves, jax.tree.leaves(readers), strict=True))
         shared = jax.tree.unflatten(whole, [None if callable(read) else x for x, read in pairs])

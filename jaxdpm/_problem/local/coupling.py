@@ -1,7 +1,7 @@
 """Joins the processes' parts of a coupling. A budget's matrix is data; its bounds are shared."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,29 +11,14 @@ import numpy as np
 from jaxdpm._network.homes import Homes
 from jaxdpm._numerics.arrays import is_concrete
 from jaxdpm._problem.coupling import Budget, Coupling, GivenCoupling, Shared, by_kind
-from jaxdpm._problem.names import Names
+from jaxdpm._problem.local.outlines import Variables
 from jaxdpm._processes.owners import Held, Known, Owners
 from jaxdpm._terms.base import agreed_length
-from jaxdpm._terms.structure import Structure
 
 
-class BudgetOutline(NamedTuple):
-    rows: int | None  # unless its matrix does not show them
-    keys: tuple[Any, ...]  # of a matrix that is given by name
-
-
-def budget_outline(coupling: Any) -> BudgetOutline:
-    budget = by_kind(coupling).get(Budget)
-    if budget is None or budget.a is None or not jax.tree.leaves(budget.a):
-        return BudgetOutline(None, ())
-    if isinstance(a := budget.a, dict):
-        return BudgetOutline(max(map(np.size, a.values())), tuple(a))
-    shape = np.shape(a[0] if isinstance(a, list) else a)
-    return BudgetOutline(shape[-2] if len(shape) > 1 else 1, ())
-
-
-def _check_keys(outlines: list[BudgetOutline], counts: list[int], names: Names | None) -> None:
-    homes = np.repeat(np.arange(len(counts)), counts)
+def _check_keys(variables: Variables) -> None:
+    names, outlines = variables.shared or variables.listed, variables.budgets
+    homes = np.repeat(np.arange(len(outlines)), variables.counts)
     for key in (key for outline in outlines for key in outline.keys):
         holders = names.holders.get(key) if names else None
         if holders and key not in outlines[home := homes[next(iter(holders))]].keys:
@@ -66,37 +51,26 @@ def _whole_matrix(a: Any, sizes: list[int], own: slice, rows: int) -> Any:
     return matrices
 
 
-def whole_coupling(
-    coupling: Any,
-    counts: list[int],
-    me: int,
-    budgets: list[BudgetOutline],
-    listed: Names | None,
-    shared: Names | None,
-    structure: Structure | None,
-    n: int,
-) -> Any:
+def whole_coupling(coupling: Any, variables: Variables, me: int) -> Any:
     """Returns the `GivenCoupling` of all the agents, or None if they must agree."""
-    given, m = by_kind(coupling), sum(counts)
-    if shared:
-        given[Shared] = Shared(shared)
+    given = by_kind(coupling)
+    if variables.shared:
+        given[Shared] = Shared(variables.shared)
     if budget := given.get(Budget):
-        list(budget.sizes())  # refuses what is no matrix
-        claims = [
-            ("k", x.rows, f"Budget.a of process {p}") for p, x in enumerate(budgets) if x.rows
-        ]
-        _check_keys(budgets, counts, shared or listed)
-        sizes = list(map(len, listed.rows)) if listed else [n] * m
-        own = slice(sum(counts[:me]), sum(counts[: me + 1]))
-        matrix = _whole_matrix(budget.a, sizes, own, agreed_length("k", claims) or n)
+        _check_keys(variables)
+        outlines = enumerate(variables.budgets)
+        claims = [("k", x.rows, f"Budget.a of process {p}") for p, x in outlines if x.rows]
+        rows = agreed_length("k", claims) or variables.n
+        matrix = _whole_matrix(budget.a, variables.sizes, variables.agents_of(me), rows)
         given[Budget] = dataclasses.replace(budget, a=matrix)
-    found = GivenCoupling.of(list(given.values()), listed, structure)
+    found = GivenCoupling.of(list(given.values()), variables.listed, variables.structure)
     if found:
-        agreed_length("n", [*found.sizes(), ("n", n, "each agent")])
+        agreed_length("n", [*found.sizes(), ("n", variables.n, "each agent")])
     return found
 
 
-def held_coupling(coupling: Coupling, homes: Homes, me: int, n: int, dtype: Any) -> Coupling:
+def held_coupling(coupling: Coupling, homes: Homes, variables: Variables, me: int) -> Coupling:
+    n, dtype = variables.n, variables.dtype
     cost = coupling.cost and coupling.cost.map_parts(lambda term: term.frozen(n, dtype, True))
     budget, places = coupling.budget, coupling.places
     if budget:
