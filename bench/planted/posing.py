@@ -11,6 +11,7 @@ import numpy as np
 import jaxdpm as jd
 from bench.planted.structures import Structure
 from bench.planted.terms import Data, Fields
+from jaxdpm._network.homes import Homes, private
 
 MAX_STEPS = 20_000
 
@@ -72,6 +73,20 @@ def _from_cvxpy(structure: Structure, data: Data) -> jd.Problem:
     return jd.from_cvxpy(models, network=_network(structure), values=values)
 
 
+def as_if_private(posed: jd.Problem) -> jd.Problem:
+    """Returns it with the start and the test of agents in processes, but for one process to run."""
+    homes = Homes.of([posed.m], [0], np.asarray(posed.network.edges))
+    found = object.__new__(jd.Problem)
+    vars(found).update(
+        vars(posed),
+        objective=(posed.objective,),
+        constraint=(posed.constraint,),
+        members=(np.arange(posed.m, dtype=np.int32),),
+        network=private(posed.network, homes),
+    )
+    return found
+
+
 def problem(structure: Structure, data: Data) -> jd.Problem:
     """Builds the problem from data that may be traced."""
     if structure.in_cvxpy:
@@ -85,13 +100,14 @@ def problem(structure: Structure, data: Data) -> jd.Problem:
         for module in (jd.functions, jd.sets)
     )
     order = math.isqrt(structure.n)
-    return jd.Problem(
+    posed = jd.Problem(
         functools.reduce(operator.add, functions),
         functools.reduce(operator.and_, sets) if sets else None,
         _network(structure),
         like=np.zeros((order, order)) if structure.has("Semidefinite") else None,
         coupling=_coupling(structure, data),
     )
+    return as_if_private(posed) if structure.private else posed
 
 
 def method(structure: Structure) -> Any:

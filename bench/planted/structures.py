@@ -1,6 +1,6 @@
 """The shapes of the problems. A structure fixes all that a compiled program depends on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Structure:
         explicit_tol: whether `solve` is given a `tol`.
         channel: `Drop` or `Sleep`, which then loses three messages or turns in ten.
         in_cvxpy: whether the agents are written in CVXPY, with parameters for all their data.
+        private: whether it is solved as agents in several processes solve it.
     """
 
     form: str
@@ -42,6 +43,7 @@ class Structure:
     explicit_tol: bool = False
     channel: str | None = None
     in_cvxpy: bool = False
+    private: bool = False
 
     def has(self, *terms: str) -> bool:
         """Says whether any of these terms takes part."""
@@ -177,3 +179,8 @@ STRUCTURES = {
         "shared", 3, 5, ("Quadratic", "Box", "Affine"), equations=2, overlap=1, centralized=True
     ),
 }
+_PRIVATE = (
+    *("consensus-pair", "consensus-median", "consensus-lasso", "consensus-lp", "consensus-psd"),
+    *("budget-lp", "budget-qp", "budget-fit", "shared-lp", "shared-qp"),
+)
+STRUCTURES |= {f"private-{name}": replace(STRUCTURES[name], private=True) for name in _PRIVATE}

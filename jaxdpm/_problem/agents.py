@@ -123,6 +123,7 @@ class _Group(eqx.Module):
 
     def _rows_of(self, array: Array) -> Array:
         if isinstance(self.route, Home):
+            assert self.members is not None
             return self.route.there(array)[self.members - self.route.start]
         return array[self.members] if self.route is None else self.route.there(array)[: self.size]
 

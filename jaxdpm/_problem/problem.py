@@ -240,8 +240,8 @@ class Problem(eqx.Module):
             pairs = zip(self._terms(), self.members, strict=True)
             kinds = [Kind(terms, own.shape[-1], own, self.dtype) for terms, own in pairs]
         if homes := self.network.homes:
-            pairs = zip(kinds, homes.of_kinds, strict=True)
-            return [kind._replace(route=homes.home(process)) for kind, process in pairs]
+            routes = map(homes.home, homes.of_kinds)
+            return [kind._replace(route=home) for kind, home in zip(kinds, routes, strict=True)]
         shares = getattr(self.network, "shares", None)
         return shares.unpadded(kinds) if shares else kinds
 

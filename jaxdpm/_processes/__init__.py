@@ -11,7 +11,7 @@ planned. So a process sends nothing but those transfers, and holds no array of a
 | a traced program to steps and transfers | `planning`; `steps` defines them |
 | dead code, and the joining of transfers | `staging` |
 | the compiled segments, and the exchanges between them | `running` |
-| the entry point, and its derivative | `together` |
+| the entry point, and its derivative | `together`, `programs` |
 | messages and their failures, over one collective | `wire`, `collective` |
 | comparing what the processes were given | `agreement`, `descriptions` |
 

@@ -1,4 +1,4 @@
-"""Writes a pytree's classes, shapes and static fields as JSON, without the numbers in its leaves."""
+"""Writes a pytree's classes, shapes and static fields as JSON, without its leaves' numbers."""
 
 import ast
 import dataclasses

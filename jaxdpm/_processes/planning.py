@@ -165,14 +165,14 @@ class Planner:
         """Returns it as a variable that can be read without computing."""
         if value.variable.recipe is None:
             return value
-        output = Variable(value.variable.aval)
+        output = Variable(value.aval)
         self.steps.append(Operation(lambda _, operands: operands, [value], [output], False))
         return Value(output, value.owners)
 
     def moved(self, value: Value, target: Owners, origin: Any = None) -> Value:
         if value.owners == target or not misplaced(value.owners, target).any():
             return Value(value.variable, target)
-        transfer = Transfer(self.stored(value), Variable(value.variable.aval), target, None, origin)
+        transfer = Transfer(self.stored(value), Variable(value.aval), target, None, origin)
         for pair in transfer.pairs:
             if pair[1] != EVERYONE and pair not in self.neighbours:
                 message = (
@@ -243,7 +243,7 @@ class Planner:
         """An operand that is broadcast may have to reach several owners. It is widened first."""
         if value.owners == target or not misplaced(value.owners, target).any():
             return value
-        aval, table = value.variable.aval, target.array
+        aval, table = value.aval, target.array
         if not aval.shape:
             return self.moved(value, SHARED if target.is_split else target, equation)
         shape = np.broadcast_shapes(aval.shape, table.shape)
@@ -308,7 +308,7 @@ class Planner:
             (flag,) = test.call(p["cond_jaxpr"], [*inputs[:tests], *carry])
             new = body.call(p["body_jaxpr"], [*inputs[tests:fixed], *carry])
             owners = [merged([old, value.owners]) for old, value in zip(owners, new, strict=True)]
-            if ndim := flag.variable.aval.ndim:  # under `vmap`, each row stops by its own test
+            if ndim := flag.aval.ndim:  # under `vmap`, each row stops by its own test
                 rows = table_of(flag.owners, ndim)
                 pairs = zip(owners, outputs, strict=True)
                 owners = [merged([own, Owners.by_rows(rows, v.aval.ndim)]) for own, v in pairs]

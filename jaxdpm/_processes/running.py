@@ -76,8 +76,7 @@ class Run:
                 self._control(stage, values)
                 continue
             if stage not in self._runners:
-                is_segment = isinstance(stage, Segment)
-                self._runners[stage] = (self._segment if is_segment else self._exchange)(stage)  # type: ignore[operator]
+                self._runners[stage] = self._runner(stage)
             self._runners[stage](values)
         return [self._read(value, values) for value in block.results]
 
@@ -95,6 +94,9 @@ class Run:
         while self._block(control.blocks[0], values)[0]:
             keep(self._block(control.blocks[1], values))
 
+    def _runner(self, stage: Segment | Exchange) -> Runner:
+        return self._segment(stage) if isinstance(stage, Segment) else self._exchange(stage)
+
     def _segment(self, segment: Segment) -> Runner:
         me = self.wire.me
         operations = [step for step in segment.operations if any(map(self._needs, step.outputs))]
@@ -111,7 +113,7 @@ class Run:
                 return values[variable]
 
             def operand(value: Value) -> Any:
-                aval = value.variable.aval
+                aval = value.aval
                 is_held = value.owners.is_held_by(me)
                 return read(value.variable) if is_held else jnp.zeros(aval.shape, aval.dtype)
 

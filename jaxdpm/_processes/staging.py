@@ -184,7 +184,8 @@ class _Stager:
         done = 0
         while pending:
             ready = [step for step, (mask, _) in pending.items() if not mask & ~done]
-            ready = [step for step in ready if step in self.controls][:1] or ready
+            controls: list[Step] = [step for step in ready if step in self.controls]
+            ready = controls[:1] or ready
             done |= sum(pending.pop(step)[1] for step in ready)
             yield ready
 
@@ -199,13 +200,15 @@ def staged(block: Block, readers: Readers, outputs: Sequence[Variable] | None = 
     results = block.results if outputs is None else _wanted(block.results, outputs, readers)
     live = _sources(results, readers)
     stages += stager.segments(live)
+    steps: Sequence[Step]
     for stage in reversed(stages):
-        steps: Sequence[Step]
         if isinstance(stage, Segment):
             steps = stage.operations
             stage.outputs = [v for step in steps for v in step.outputs if v in live]
+        elif isinstance(stage, Exchange):
+            steps = stage.transfers
         else:
-            steps = stage.transfers if isinstance(stage, Exchange) else [stage.step]
+            steps = [stage.step]
         live.update(*(stager.reads[step] for step in steps))
         live.difference_update(*(step.outputs for step in steps))
     return Staged(stages, block.results, live)

@@ -56,6 +56,10 @@ class Value(NamedTuple):
     variable: Variable
     owners: Owners
 
+    @property
+    def aval(self) -> Any:
+        return self.variable.aval
+
 
 @dataclasses.dataclass(eq=False)
 class Operation:

@@ -126,7 +126,9 @@ def solve(
         }
         request = make_request(_abstract(problem), method, **options | points)
         check_history_fits(problem, request)
-        held = {name: _held_points(problem, wire.me, getattr(request, name)) for name in points}
+        held: Any = {
+            name: _held_points(problem, wire.me, getattr(request, name)) for name in points
+        }
         solution, conditions = together(
             wire,
             frozenset(homes.neighbours),

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxdpm as jd
-from jaxdpm._network.homes import Homes, private
 
 F, S, C = jd.functions, jd.sets, jd.coupling
 
@@ -118,21 +117,6 @@ def power_flow():
 
 
 CASES = {"lasso": lasso, "dispatch": dispatch, "power_flow": power_flow}
-
-
-def as_if_private(problem):
-    """Returns the problem as agents in processes solve it, with their start and their test.
-
-    In one process it is an ordinary program, which is far quicker to run.
-    """
-    fields, m = dict(vars(problem)), problem.m
-    if problem.members is None:
-        fields |= {name: (fields[name],) for name in ("objective", "constraint")}
-        fields["members"] = (np.arange(m, dtype=np.int32),)
-    homes = Homes.of([m], [0] * len(fields["members"]), np.asarray(problem.network.edges))
-    found = object.__new__(jd.Problem)
-    vars(found).update(fields, network=private(problem.network, homes))
-    return found
 
 
 def loss(numbers, points, prices):

@@ -188,7 +188,7 @@ MESSAGES = {
     "batch": "is for solve alone",
     "calls": "process 0 is at from_local_agents and process 1 at solve",
     "one derivative": "process 0 is at solve and process 1 at a solve under grad",
-    "losses": "A loss on a shared result counts once",
+    "losses": "a loss on a shared result counts once",
 }
 
 

@@ -8,7 +8,7 @@ from unittest import mock
 import jax
 
 import jaxdpm as jd
-from jaxdpm._processes.together import Program
+from jaxdpm._processes.programs import Program
 from jaxdpm._processes.wire import Wire
 
 COUNT = 3
@@ -65,7 +65,7 @@ def programs_of(call):
 
     def zeros(self, *_):
         programs.append(self)
-        held = [x.variable.aval if x.owners.is_held_by(0) else None for x in self.results]
+        held = [x.aval if x.owners.is_held_by(0) else None for x in self.results]
         return [aval and jax.numpy.ones(aval.shape, aval.dtype) for aval in held]
 
     with _with_wires(lambda: wire), mock.patch.object(Program, "__call__", zeros):

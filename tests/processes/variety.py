@@ -127,7 +127,7 @@ def pytree(me):
         wide = F.LeastSquares(sparse.csr_array(ROWS[i]), 1.0)
         return jd.Agent(F.SquaredDistance(point) + wide if i == 3 else F.SquaredDistance(point))
 
-    solution = jd.solve(posed(me, agent, like=like), jd.DGD(0.05), x0=like, tol=0, max_steps=30)
+    solution = jd.solve(posed(me, agent, like=like), jd.DGD(0.02), x0=like, tol=0, max_steps=30)
     return _found(solution, mean=solution.mean)
 
 

@@ -100,7 +100,7 @@ def _fields(
         "objective": tuple(kind.stack.objective for kind in kinds),
         "constraint": tuple(kind.stack.constraint for kind in kinds),
         "network": private(network, homes),
-        "members": tuple(Known.of(np.int32(kind.members)) for kind in kinds),
+        "members": tuple(Known.of(np.array(kind.members, np.int32)) for kind in kinds),
         "n": variables.n,
         "structure": variables.structure,
         "coupling": built and held_coupling(built, homes, variables, me),

@@ -42,8 +42,8 @@ def _whole_matrix(a: Any, sizes: list[int], own: slice, rows: int) -> Any:
         return a
     if len(a) != len(sizes[own]):
         raise ValueError(
-            f"Budget.a has matrices for {len(a)} agents; expected this process's {len(sizes[own])}, "
-            f"or all {len(sizes)}"
+            f"Budget.a has matrices for {len(a)} agents; expected this process's "
+            f"{len(sizes[own])}, or all {len(sizes)}"
         )
     xp = np if is_concrete(a) else jnp
     matrices = [np.zeros((rows, size)) for size in sizes]

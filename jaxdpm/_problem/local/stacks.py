@@ -42,7 +42,8 @@ def _is_closure(node: Any) -> bool:
 
 
 def _map_terms(change: Callable[[Any], Any], stack: Agent) -> Agent:
-    return Agent(*(term and term.map_parts(change) for term in (stack.objective, stack.constraint)))
+    terms: Any = stack.objective, stack.constraint
+    return Agent(*(term and term.map_parts(change) for term in terms))
 
 
 def frozen_stack(stack: Agent, n: int, dtype: Any) -> Agent:
