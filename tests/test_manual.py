@@ -49,6 +49,7 @@ def snippets(page):
 def test_example(script, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(script), str(tmp_path / "picture.png")])
     jax.config.update("jax_enable_x64", False)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # in the processes that it starts
     text = script.read_text(encoding="utf-8")
     if script.name == "own_method.py":  # whole, it takes minutes
         text = text.replace("range(10)", "range(2)").replace(", 12)", ", 2)")

@@ -1,4 +1,4 @@
-"""Has CVXPY bring a model to its conic form. Every use of its undocumented parts is here.
+"""Has CVXPY bring a model to its conic form. That form is undocumented, and read only here.
 
     minimize  x . Px / 2 + c . x + d   with   Ax + b in a product of cones
 

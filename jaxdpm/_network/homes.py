@@ -9,12 +9,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdpm._network.graphs import Network, TakesTurns
-from jaxdpm._numerics.arrays import Numbers, Points
+from jaxdpm._numerics.arrays import Numbers, Points, T
 from jaxdpm._processes.owners import Constant, Owners, placed
 
 
@@ -72,8 +73,13 @@ class Home(eqx.Module):
     def there(self, rows: Array) -> Array:
         return placed(rows[self.start : self.stop], Owners(self.process), self._as_part(rows))
 
-    def kept(self, x: Array) -> Array:
-        return placed(x, Owners(self.process))
+    def kept(self, tree: T) -> T:
+        """Returns its arrays as this process's. Even zeros may have the shape of its data."""
+
+        def own(x: Array) -> Array:
+            return x if x.dtype == jax.dtypes.float0 else placed(x, Owners(self.process))
+
+        return jax.tree.map(own, tree)
 
     def back(self, rows: Array) -> Array:
         return placed(rows, self._as_part(rows), Owners(self.process))

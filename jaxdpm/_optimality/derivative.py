@@ -71,13 +71,18 @@ def differentiable(
         stationarity = program.pooled(program.gradient(there) + program.adjoint(multipliers, there))
         return Step(basis.whitened(stationarity), gaps)
 
+    def solve(operator: Callable[[Step], Step], b: Step, limit: int) -> Step:
+        return solver(
+            operator, Step(b.x, Rows(program.agents.kept(b.rows.own), b.rows.ties)), limit
+        )  # type: ignore[no-any-return]
+
     zero = Step(jnp.zeros_like(program.pooled(x)), trees.zeros(z))
-    step = implicit.as_root(limit, residual, zero, solver)
+    step = implicit.as_root(limit, residual, zero, solve)
     if program.any_piece(lambda piece: piece.form == "square" and piece.matrix is not None):
         # These are normal equations, whose right side A'db squares the condition number. One step
         # of refinement, with the residual A'(A dx - db), restores the digits (Björck, 1987).
         first = step
-        rest = implicit.as_root(limit, lambda s: residual(trees.add(first, s)), zero, solver)
+        rest = implicit.as_root(limit, lambda s: residual(trees.add(first, s)), zero, solve)
         step = trees.add(first, rest)
     return moved(step)[0]
 

@@ -134,8 +134,7 @@ class _Group(eqx.Module):
         axes = [0 if array.ndim else None for array in rows] + [0] * len(kept)
         own = _Own(*(tuple(map(_agent_axes, terms, self.per_agent)) for terms in self.own))
         results = jax.vmap(function, (own, *axes), axis_size=self.size)(self.own, *rows, *kept)
-        # Even a result that needs no data may have an entry for each row of it.
-        return jax.tree.map(self.route.kept, results) if isinstance(self.route, Home) else results
+        return self.route.kept(results) if isinstance(self.route, Home) else results
 
 
 @functools.lru_cache(8)  # a trace asks some hundred times, about two or three sets of agents
@@ -295,6 +294,11 @@ class Agents(eqx.Module):
     def delivered(self, rows: Array) -> Array:
         """Returns the rows, each now with its agent. That matters only between processes."""
         return self._map(lambda _, row: row, rows) if self.are_private else rows
+
+    def kept(self, parts: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Works as `delivered`, for what has a part for each kind."""
+        pairs = zip(self.groups, parts, strict=True)
+        return tuple(group.route.kept(part) for group, part in pairs) if self.are_private else parts
 
     def values(self, x: Array) -> Array:
         return self._map(_Own.value, x)

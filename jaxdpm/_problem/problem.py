@@ -253,6 +253,15 @@ def is_in_processes(problem: Any) -> bool:
     return isinstance(problem, Problem) and bool(problem.network.homes) and jax.process_count() > 1
 
 
+def at_homes(problem: Problem) -> Problem:
+    """Returns it with each kind's arrays in that kind's process, if its agents are in several."""
+    if not (homes := problem.network.homes):
+        return problem
+    kinds = zip(homes.of_kinds, problem.objective, problem.constraint, strict=True)
+    terms = zip(*(homes.home(process).kept(terms) for process, *terms in kinds), strict=True)
+    return eqx.tree_at(lambda p: (p.objective, p.constraint), problem, tuple(terms))  # type: ignore[no-any-return]
+
+
 def _data(problem: Problem) -> tuple[Any, ...]:
     return problem.objective, problem.constraint, problem.coupling
 

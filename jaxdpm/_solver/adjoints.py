@@ -32,7 +32,7 @@ from jaxdpm._optimality.derivative import GuessRule
 from jaxdpm._optimality.implicit import Answer
 from jaxdpm._problem.agents import Agents
 from jaxdpm._problem.coupling import Coupling
-from jaxdpm._problem.problem import Problem
+from jaxdpm._problem.problem import Problem, at_homes
 from jaxdpm._solver import guesses, statuses
 from jaxdpm._solver.pipeline import Pipeline, postsolve, presolve
 from jaxdpm._solver.records import histories
@@ -189,7 +189,7 @@ def _differentiate_points(adjoint: Implicit, primals: Any, tangents: Any) -> Any
     function = jax.checkpoint(points) if _on_a_mesh() else points
     if answer.is_used is not None and not isinstance(answer.rule, GuessRule):
         function = after_failed_guesses
-    moves = jax.jvp(function, (problem,), _shielded(failed, tangents[:1]))[1]
+    moves = jax.jvp(function, (problem,), _shielded(failed, (at_homes(tangents[0]),)))[1]
     return _points(adjoint, *primals), moves
 
 
@@ -215,7 +215,8 @@ def _differentiate_metrics(primals: Any, tangents: Any) -> Any:
         return {name: summary[name] for name in _METRICS}
 
     function = jax.checkpoint(values) if _on_a_mesh() else values
-    moves = tangents[0][0], *_shielded(has_failed(status), tangents[0][1:])
+    of_x, of_problem, of_reference = tangents[0]
+    moves = of_x, *_shielded(has_failed(status), (at_homes(of_problem), of_reference))
     return _metrics(*primals), jax.jvp(function, inputs, moves)[1]
 
 

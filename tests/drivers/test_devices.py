@@ -36,7 +36,7 @@ def test_solve_and_its_gradient_lower_for_accelerators_in_float32(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("program", ["devices", "shares", "recent"])
+@pytest.mark.parametrize("program", ["devices", "shares", "coupled", "recent"])
 def test_instances_and_agents_on_several_devices(program, tmp_path):
     with start(program, cache=tmp_path) as process:
         process.communicate()

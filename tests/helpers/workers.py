@@ -112,6 +112,36 @@ def shares():
             assert (found.status, found.steps) == (expected.status, expected.steps)
 
 
+def coupled():
+    """Each coupling, on a graph whose edges are regrouped by device."""
+    jax.config.update("jax_num_cpu_devices", 4)
+    a, c, edges = anchors(8, 2), jd.coupling, [*oracles.ring(8)[::-1], (0, 5), (2, 7), (1, 5)]
+    graph = jd.networks.from_edges(8, edges, 1.0 + np.arange(11) % 3)
+    budget = c.Budget(np.cos(a)[:, None], lower=-1.0, upper=-1.0)
+    for coupling, method in (
+        ([budget, c.Shared([[i, (i + 1) % 8] for i in range(8)])], jd.DPM()),
+        ([budget, c.EdgeCost(jd.functions.L1(np.linspace(0.1, 1, 11)))], None),
+    ):
+        problem = jd.Problem(jd.functions.SquaredDistance(a), None, graph, coupling=coupling)
+        found, expected = (
+            jd.solve(p, method, tol=0, max_steps=300) for p in (jd.shard(problem, 4), problem)
+        )
+        for name in ("x", "prices", "objective", "disagreement"):
+            np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-7)
+
+    def total(a):
+        problem = jd.shard(
+            jd.Problem(jd.functions.SquaredDistance(a), None, graph, coupling=budget)
+        )
+        return jnp.sum(jd.solve(problem).x ** 2)
+
+    # The budget is an equation, so x is the projection of a on a plane.
+    normal = np.cos(a) / np.linalg.norm(np.cos(a))
+    x = a - normal * (np.sum(np.cos(a) * a) + 1) / np.linalg.norm(np.cos(a))
+    expected = 2 * (x - normal * np.sum(normal * x))
+    np.testing.assert_allclose(jax.grad(total)(a), expected, atol=1e-4)
+
+
 def recent():
     """The newer exchanges, on agents that are split over devices."""
     jax.config.update("jax_num_cpu_devices", 4)

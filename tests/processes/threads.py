@@ -5,9 +5,11 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
+import equinox as eqx
 import jax
 
 import jaxdpm as jd
+from jaxdpm._processes.owners import Held, is_stand_in
 from jaxdpm._processes.programs import Program
 from jaxdpm._processes.wire import Wire
 
@@ -76,8 +78,10 @@ def programs_of(call):
 def gradient_programs(problem, method, **options):
     """Returns the forward and the reverse program, of a derivative by all the own data."""
 
-    def loss(problem):
-        solution = jd.solve(problem, method, **options)
+    own, rest = eqx.partition(problem, lambda node: isinstance(node, Held), is_leaf=is_stand_in)
+
+    def loss(own):
+        solution = jd.solve(eqx.combine(own, rest, is_leaf=is_stand_in), method, **options)
         return sum(x.sum() for x in jax.tree.leaves((solution.local_x, solution.prices)))
 
-    return programs_of(lambda: jax.grad(loss, allow_int=True)(problem))
+    return programs_of(lambda: jax.grad(loss)(own))
