@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import PurePath
 from typing import Any
 
+import jax
 from jax.extend.core import Literal, jaxprs_in_params
 
 Values = Sequence[Any]
@@ -92,6 +93,17 @@ def bind(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:
     parameters = equation.primitive.get_bind_params(equation.params)
     results = equation.primitive.bind(*inputs, **parameters)
     return results if equation.primitive.multiple_results else [results]
+
+
+def is_high_level(equation: Any) -> bool:
+    """Returns whether JAX defines it by simpler primitives, as it may a custom solve."""
+    return bool(equation.primitive.is_high(*(x.aval for x in equation.invars), **equation.params))
+
+
+def definition_of(equation: Any) -> Any:
+    """Returns a high-level equation as a program of simple ones."""
+    function = jax.jit(lambda *values: bind(equation, values))
+    return function.trace(*(atom.aval for atom in equation.invars)).lojax.jaxpr
 
 
 def interpret(

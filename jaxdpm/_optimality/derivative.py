@@ -71,12 +71,13 @@ def differentiable(
         stationarity = program.pooled(program.gradient(there) + program.adjoint(multipliers, there))
         return Step(basis.whitened(stationarity), gaps)
 
-    def solve(operator: Callable[[Step], Step], b: Step, limit: int) -> Step:
-        return solver(
-            operator, Step(b.x, Rows(program.agents.kept(b.rows.own), b.rows.ties)), limit
-        )  # type: ignore[no-any-return]
+    def kept(step: Step) -> Step:
+        return Step(step.x, Rows(program.agents.kept(step.rows.own), step.rows.ties))
 
-    zero = Step(jnp.zeros_like(program.pooled(x)), trees.zeros(z))
+    def solve(operator: Callable[[Step], Step], b: Step, limit: int) -> Any:
+        return solver(operator, kept(b), limit)
+
+    zero = kept(Step(jnp.zeros_like(program.pooled(x)), trees.zeros(z)))
     step = implicit.as_root(limit, residual, zero, solve)
     if program.any_piece(lambda piece: piece.form == "square" and piece.matrix is not None):
         # These are normal equations, whose right side A'db squares the condition number. One step

@@ -12,7 +12,7 @@ from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxdpm._backend import CALL
-from jaxdpm._jax.equations import PLACED, bind, callee, scan_counts
+from jaxdpm._jax.equations import PLACED, bind, callee, definition_of, is_high_level, scan_counts
 from jaxdpm._numerics.arrays import T
 from jaxdpm._processes.indexing import PoolingError, table_of
 from jaxdpm._processes.owners import EVERYONE, SHARED, Owners, merged, misplaced
@@ -208,6 +208,8 @@ class Planner:
             return self.call(equation.params["program"], inputs)
         if called := callee(equation, inputs):
             return self.call(called[0], called[1:])
+        if name not in _CONTROL and is_high_level(equation):
+            return self.call(self._once(equation, name, lambda: definition_of(equation)), inputs)
         owner = sole_owner(owners)
         if name in _CONTROL and (owner is None or _is_marked(equation)):
             return self._control(equation, inputs)

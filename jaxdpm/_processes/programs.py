@@ -79,9 +79,7 @@ class Program:
         self.readers = Readers(block, (1 << self.wire.count) - 1)
         self.staged = staged(block, self.readers)
         self._run = Run(self.staged, self.readers, self.wire)
-        exchanges = (exchange.transfers for exchange in self.staged.exchanges())
-        sent = [[(t.output.aval.shape, t.pairs) for t in transfers] for transfers in exchanges]
-        self._checksum = zlib.crc32(str(sent).encode())
+        self._checksum = zlib.crc32(str(list(self.staged.outline(self.readers))).encode())
 
     def __call__(self, activity: str, arrays: Sequence[Any], names: Names) -> list[Any]:
         """Under `jit` or `vmap` it is a callback, since the caller's program is its own."""

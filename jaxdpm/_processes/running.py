@@ -100,7 +100,7 @@ class Run:
     def _segment(self, segment: Segment) -> Runner:
         me = self.wire.me
         operations = [step for step in segment.operations if any(map(self._needs, step.outputs))]
-        outputs = list(filter(self._needs, segment.outputs))
+        outputs = [x for x in segment.outputs if segment.is_common or self._needs(x)]
         if not outputs:
             return lambda _: None
 

@@ -103,12 +103,19 @@ class Staged:
     results: list[Value]
     free: set[Variable]  # what it reads of the blocks around it
 
-    def exchanges(self) -> Iterator[Exchange]:
+    def all_stages(self) -> Iterator[Segment | Exchange | Control]:
         for stage in self.stages:
-            if isinstance(stage, Exchange):
-                yield stage
+            yield stage
             for block in stage.blocks if isinstance(stage, Control) else ():
-                yield from block.exchanges()
+                yield from block.all_stages()
+
+    def outline(self, readers: Readers) -> Iterator[list[object]]:
+        """Yields what must be the same in all processes, for them to understand one another."""
+        for stage in self.all_stages():
+            if isinstance(stage, Exchange):
+                yield [(t.output.aval, t.pairs, readers[t.output]) for t in stage.transfers]
+            elif isinstance(stage, Segment) and stage.is_common:
+                yield [output.aval for output in stage.outputs]
 
 
 def _sources(values: Iterable[Value], readers: Readers) -> set[Variable]:

@@ -92,7 +92,7 @@ MOST_POWER = 4.0
 
 def power_flow():
     """This is a DC optimal power flow. A region shares the angles of its tie lines' ends."""
-    loads = [np.array([0.3, 0.5, 0.9]), np.array([1.1, 0.4]), np.array([0.8, 0.6])]
+    loads = [np.array([0.31, 0.52, 0.93]), np.array([1.14, 0.45]), np.array([0.86, 0.67])]
 
     def agent(i, loads):
         buses = REGIONS[i]

@@ -18,6 +18,7 @@ import numpy as np
 import jaxdpm as jd
 from jaxdpm._app import cluster
 from jaxdpm._processes.collective import AllToAll
+from jaxdpm._processes.wire import wire_between_all
 from tests.processes import cases, variety
 
 F, S, C = jd.functions, jd.sets, jd.coupling
@@ -47,7 +48,11 @@ def unlike_agents(me, name):
         return cases.loss(case.own(me), solution.local_x, solution.prices), found
 
     gradients, found = jax.grad(loss, has_aux=True)([case.data[i] for i in case.own(me)])
-    return found | {"gradients": gradients, "sent": b"".join(sent)}
+    return found | {
+        "gradients": gradients,
+        "rounds alike": wire_between_all().rounds_alike,
+        "sent": b"".join(sent),
+    }
 
 
 def varied(me, *names):

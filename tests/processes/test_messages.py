@@ -10,7 +10,7 @@ import pytest
 
 import jaxdpm as jd
 from jaxdpm._jax.equations import callers
-from jaxdpm._processes.staging import Control, Segment
+from jaxdpm._processes.staging import Exchange, Segment
 from tests.helpers import ROOT
 from tests.processes.threads import as_processes, gradient_programs, programs_of
 
@@ -66,7 +66,8 @@ def _problem(terms, coupling, others_rows=13):
 def _sent(programs):
     """Returns the sizes as the table has them. In a step, they are added up."""
     step, others = collections.Counter(), {True: set(), False: set()}
-    exchanges = (exchange for program in programs for exchange in program.staged.exchanges())
+    stages = (stage for program in programs for stage in program.staged.all_stages())
+    exchanges = (stage for stage in stages if isinstance(stage, Exchange))
     for transfer in (transfer for exchange in exchanges for transfer in exchange.transfers):
         to_all = transfer.target.is_shared
         sizes = {pair: transfer.places(*pair).size for pair in ((1, 2), (2, 1))}
@@ -117,17 +118,16 @@ def test_a_derivative_sends_nothing_else(row):
 def _largest_array(programs):
     """Returns the most entries of any array that the first process reads or computes."""
 
-    def variables(block):
-        for stage in block.stages:
-            if isinstance(stage, Segment):
-                yield from (output for step in stage.operations for output in step.outputs)
-            for inner in stage.blocks if isinstance(stage, Control) else ():
-                yield from variables(inner)
+    def variables(program):
+        yield from (value.variable for value in program.inputs)
+        for stage in program.staged.all_stages():
+            for step in stage.operations if isinstance(stage, Segment) else ():
+                yield from step.outputs
 
     return max(
         variable.aval.size
         for program in programs
-        for variable in (*variables(program.staged), *(x.variable for x in program.inputs))
+        for variable in variables(program)
         if program.readers[variable] & 1
     )
 

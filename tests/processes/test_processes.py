@@ -98,6 +98,7 @@ def test_unlike_agents_agree_with_cvxpy(model, tmp_path):
     assert_close(joined(found, "local_x"), points, 1e-5)
     for me, own in enumerate(found):
         assert own["status"] == jd.Status.CONVERGED
+        assert own["rounds alike"]
         assert_close((own["objective"], own["prices"]), (cost, prices), 1e-5)
         assert len(own["local_x"]) == case.counts[me]
         assert not any(holds_any(own["sent"], case.data[i]) for i in case.own(me))

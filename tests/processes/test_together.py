@@ -144,6 +144,22 @@ def test_a_process_that_rounds_otherwise_follows_the_first(monkeypatch):
         np.testing.assert_allclose(found, halved_until_small(X, V), atol=1e-13)
 
 
+def test_processes_that_round_alike_do_not_follow_the_first():
+    """Each reads another result of one operation on shared values."""
+
+    def function(x, v):
+        parts = jnp.split(jnp.sin(jnp.tile(v, (5, 1))), [2, 3])
+        own = [placed(part, Owners(process)) for process, part in enumerate(parts)]
+        return placed(x * jnp.concatenate(own), SHARED)
+
+    def work(wire):
+        return together(wire, CHAIN, function, x=held(X, wire.me), v=V), wire.rounds_alike
+
+    for found, rounds_alike in in_threads(work):
+        np.testing.assert_allclose(found, X * np.sin(V), atol=1e-14)
+        assert rounds_alike
+
+
 def test_shared_arguments_may_differ_by_rounding_alone():
     function = published(lambda v: v)
 

@@ -13,7 +13,7 @@ from jaxdpm._backend import BLOCKS, CALL, STEPS, Batch, DeclinedError, ir
 from jaxdpm._backend.ir import BOOL, INDEX, Node, Region, const
 from jaxdpm._backend.translation import TARGET, Target, arrays, numbers
 from jaxdpm._backend.translation.primitives import RULES
-from jaxdpm._jax.equations import bind, callee, scan_counts
+from jaxdpm._jax.equations import callee, definition_of, is_high_level, scan_counts
 from jaxdpm._jax.settings import own_settings
 
 # Guesses at how often a region runs. They only decide which code is worth optimizing.
@@ -76,12 +76,9 @@ def _equation(equation: Any, operands: list[Node]) -> Sequence[Node]:
 
 
 def _expanded(equation: Any, operands: list[Node]) -> list[Node]:
-    """JAX defines a high-level primitive, such as a custom solve, by simpler ones."""
-    avals = [atom.aval for atom in equation.invars]
-    if not equation.primitive.is_high(*avals, **equation.params):
+    if not is_high_level(equation):
         raise DeclinedError(f"it has no rule for the primitive {equation.primitive.name}")
-    traced = jax.jit(lambda *values: bind(equation, values)).trace(*avals)
-    return evaluate(traced.lojax.jaxpr, *operands)
+    return evaluate(definition_of(equation), *operands)
 
 
 def _factorized(equation: Any, operands: list[Node]) -> list[Node]:
