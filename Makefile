@@ -27,6 +27,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.everyday
 	$(BIN)/python -m bench.programs
 	$(BIN)/python -m bench.models
+	$(BIN)/python -m bench.processes
 	$(BIN)/python -m bench.speed
 	$(BIN)/python -m bench.waiting
 

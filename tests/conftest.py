@@ -28,18 +28,28 @@ settings.load_profile("seeded")
 # To stay within its hour, CI runs one in so many of these tests' slow cases.
 THINNED = {
     "test_a_batch_of_gradients_holds_no_stack": 2,
+    "test_a_method_sends_what_the_manual_lists": 2,
+    "test_a_number_times_a_function": 2,
+    "test_a_planted_network_lasso": 2,
+    "test_against_xla_at_every_width": 2,
     "test_answers_and_gradients_over_the_zoo": 2,
+    "test_any_function_on_the_edges": 2,
     "test_batches_of_gradients_in_float32": 3,
+    "test_cells_equal_solve": 2,
     "test_cvxpys_own_cases": 2,
     "test_deeper_stacks_agree_with_closed_forms": 2,
     "test_every_function": 3,
     "test_every_function_and_every_set": 2,
-    "test_every_function_over_every_set": 2,
+    "test_every_function_over_every_set": 4,
     "test_every_model": 3,
     "test_every_set": 2,
     "test_every_term_in_agents_of_two_sizes": 3,
+    "test_hard_draws": 2,
+    "test_intersections": 2,
     "test_odd_models": 2,
     "test_solve_and_its_gradient_lower_for_accelerators_in_float32": 2,
+    "test_sums": 2,
+    "test_uneven_sizes_and_ends_give_the_answers_of_xla": 2,
 }
 
 
