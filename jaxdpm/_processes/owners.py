@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxdpm._jax.equations import PLACED
+from jaxdpm._numerics.arrays import is_concrete
 
 # In a table of owners, this marks an entry that all processes know. As a mask, it has every bit.
 EVERYONE = -1
@@ -93,6 +94,15 @@ class Held(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
     dtype: Any = eqx.field(static=True)
     owners: Owners = eqx.field(static=True)
+
+    @classmethod
+    def by_rows(
+        cls, rows: Any, shape: tuple[int, ...], dtype: Any, homes: np.ndarray, process: int
+    ) -> "Held":
+        """Returns `rows`, broadcast to the shape, as this process holds them. Each has a home."""
+        owners, xp = Owners.by_rows(homes, len(shape)), np if is_concrete(rows) else jnp
+        own = xp.broadcast_to(rows, shape) if owners.is_held_by(process) else None
+        return cls(own, shape, dtype, owners)
 
     def visible(self, process: int) -> Array:
         """Returns the array, with NaN for the entries of the other processes."""

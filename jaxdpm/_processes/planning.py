@@ -149,9 +149,9 @@ class Planner:
         values = dict(zip(inputs, [*constants, *arguments], strict=True))
 
         def read(atom: Any) -> Value:
-            return (
-                self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
-            )
+            if isinstance(atom, Literal):
+                return self._constant(atom.val, atom.aval)
+            return values[atom]
 
         for equation in program.eqns:
             results = self._equation(equation, list(map(read, equation.invars)))
@@ -173,13 +173,10 @@ class Planner:
         if value.owners == target or not misplaced(value.owners, target).any():
             return Value(value.variable, target)
         transfer = Transfer(self.stored(value), Variable(value.aval), target, None, origin)
-        for pair in transfer.pairs:
-            if pair[1] != EVERYONE and pair not in self.neighbours:
-                message = (
-                    f"process {pair[0]} would send to process {pair[1]}, which is no neighbour"
-                )
-                self.steps.append(Refusal(message, origin, transfer.outputs))
-                break
+        direct = (pair for pair in transfer.pairs if pair[1] != EVERYONE)
+        if far := [pair for pair in direct if pair not in self.neighbours]:
+            message = "process {} would send to process {}, which is no neighbour".format(*far[0])
+            self.steps.append(Refusal(message, origin, transfer.outputs))
         else:
             self.steps.append(transfer)
         return Value(transfer.output, target)
@@ -187,9 +184,8 @@ class Planner:
     def _operation(self, equation: Any, inputs: list[Value], owners: list[Owners]) -> list[Value]:
         outputs = [Variable(variable.aval) for variable in equation.outvars]
         is_shared = all(value.owners.is_shared for value in inputs)
-        self.steps.append(
-            Operation(functools.partial(_apply, equation), inputs, outputs, is_shared)
-        )
+        apply = functools.partial(_apply, equation)
+        self.steps.append(Operation(apply, inputs, outputs, is_shared))
         return list(map(Value, outputs, owners))
 
     def _refusal(self, equation: Any) -> list[Value]:
@@ -264,9 +260,8 @@ class Planner:
             if (rows := _rows_mapped(equation, [value.owners for value in inputs])) is not None:
                 owners = [Owners.by_rows(rows, v.aval.ndim) for v in equation.outvars]
                 return self._operation(equation, inputs, owners)
-            results = inner.call(
-                self._once(equation, "loop", lambda: _scan_as_loop(equation)), inputs
-            )
+            loop = self._once(equation, "loop", lambda: _scan_as_loop(equation))
+            results = inner.call(loop, inputs)
         else:
             results = (inner._while if name == "while" else inner._cond)(equation, inputs)
         steps = Block(inner.steps, []).all_steps()

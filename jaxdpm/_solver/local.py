@@ -78,16 +78,8 @@ def _all_points(problem: Problem, own: slice, name: str, value: Any) -> Any:
 
 
 def _held_points(problem: Problem, me: int, value: Any) -> Held | None:
-    if value is None:
-        return None
-    shape, owners = (problem.m, problem.n or 0), Owners.by_rows(problem.network.homes.of_agents, 2)
-    xp = np if is_concrete(value) else jnp
-    return Held(
-        xp.broadcast_to(value, shape) if owners.is_held_by(me) else None,
-        shape,
-        problem.dtype,
-        owners,
-    )
+    shape, homes = (problem.m, problem.n or 0), problem.network.homes.of_agents
+    return None if value is None else Held.by_rows(value, shape, problem.dtype, homes, me)
 
 
 def _with_fingerprints(problem: Problem) -> Problem:

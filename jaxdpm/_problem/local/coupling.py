@@ -12,7 +12,7 @@ from jaxdpm._network.homes import Homes
 from jaxdpm._numerics.arrays import is_concrete
 from jaxdpm._problem.coupling import Budget, Coupling, GivenCoupling, Shared, by_kind
 from jaxdpm._problem.local.outlines import Variables
-from jaxdpm._processes.owners import Held, Known, Owners
+from jaxdpm._processes.owners import Held, Known
 from jaxdpm._terms.base import agreed_length
 
 
@@ -74,13 +74,9 @@ def held_coupling(coupling: Coupling, homes: Homes, variables: Variables, me: in
     cost = coupling.cost and coupling.cost.map_parts(lambda term: term.frozen(n, dtype, True))
     budget, places = coupling.budget, coupling.places
     if budget:
-        shape, owners = (
-            (sum(homes.counts), *budget.a.shape[-2:]),
-            Owners.by_rows(homes.of_agents, 3),
-        )
-        xp = np if is_concrete(budget.a) else jnp
-        own = xp.broadcast_to(budget.a, shape) if owners.is_held_by(me) else None
-        budget = eqx.tree_at(lambda b: b.a, budget, Held(own, shape, dtype, owners))
+        shape = (sum(homes.counts), *budget.a.shape[-2:])
+        matrices = Held.by_rows(budget.a, shape, dtype, homes.of_agents, me)
+        budget = eqx.tree_at(lambda b: b.a, budget, matrices)
     if places is not None:  # padding points to an entry of the agent itself, so that none is sent
         places = Known.of(np.where(coupling.used, places, n * homes.edges.array.T[:, :, None]))
     return dataclasses.replace(coupling, budget=budget, places=places, cost=cost)
