@@ -18,6 +18,7 @@ from jaxdpm._backend.gpu.compiler import compile_kernel
 from jaxdpm._backend.translation.primitives import RULES
 from jaxdpm._jax.equations import executed
 from jaxdpm._jax.precision import refused_on_tpu
+from jaxdpm._processes.owners import Owners, placed
 from tests.helpers.lanes import JOBS, in_lanes, traced_batch
 from tests.helpers.marks import quick_only
 from tests.helpers.threads import emulated
@@ -149,6 +150,7 @@ CASES = {
         ],
         [jax.ad_checkpoint.checkpoint_name(x, "x"), jax.checkpoint(with_own_gradient)(x)],
         refused_on_tpu(x > y),
+        placed(x, Owners(0)),
     ],
     "integers": lambda x, y, i, j, k: [
         [
