@@ -220,6 +220,11 @@ class _DenseGraph(Graph):
         return self.matrix @ x
 
 
+def degree_of(edges: np.ndarray) -> int:
+    """Returns the most of these edges that meet at one agent, but at least 1."""
+    return max(int(np.bincount(edges.ravel(), minlength=1).max()), 1)
+
+
 def laplacian_matrix(m: int, edges: Any, weights: Array) -> Array:
     half = jnp.zeros((m, m), weights.dtype).at[edges[:, 0], edges[:, 1]].add(weights)
     return jnp.diag(jnp.sum(half + half.T, 1)) - half - half.T

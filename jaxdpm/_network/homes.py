@@ -14,9 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdpm._network.graphs import Network, TakesTurns
+from jaxdpm._network.graphs import Network, TakesTurns, degree_of
 from jaxdpm._numerics.arrays import Numbers, Points, T
 from jaxdpm._processes.owners import Constant, Owners, placed
+
+
+def homes_of(counts: Sequence[int]) -> np.ndarray:
+    """Returns each agent's process."""
+    return np.repeat(np.arange(len(counts)), counts)
 
 
 def agents_of(counts: Sequence[int], process: int) -> slice:
@@ -33,14 +38,14 @@ class Homes:
     @classmethod
     def of(cls, counts: Any, of_kinds: Any, edges: np.ndarray, also: Any = ()) -> "Homes":
         """The pairs of agents in `also` may talk too, though they have no edge."""
-        agents = np.repeat(np.arange(len(counts)), counts)
+        agents = homes_of(counts)
         pairs = agents[np.concatenate([edges, np.reshape(also, (-1, 2))]).astype(int)]
         pairs = np.unique(np.concatenate([pairs, pairs[:, ::-1]]), axis=0).tolist()
         return cls(tuple(counts), tuple(of_kinds), Constant(edges), tuple(map(tuple, pairs)))
 
     @property
     def of_agents(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.counts)), self.counts)
+        return homes_of(self.counts)
 
     @property
     def of_ends(self) -> np.ndarray:
@@ -97,7 +102,7 @@ class PrivateGraph(Network):
         return self.homes.edges.array
 
     def largest_degree(self) -> int:
-        return max(int(np.bincount(self.edges.ravel(), minlength=1).max()), 1)
+        return degree_of(self.edges)
 
     def at_agents(self, values: Array) -> Array:
         return _at(self.homes.of_agents, values)

@@ -11,8 +11,8 @@ from jaxdpm._jax.shapes import Shapes
 from jaxdpm._network.graphs import Cycle, Graph, Network
 from jaxdpm._numerics.arrays import is_concrete
 from jaxdpm._numerics.sparse import Sparse
-from jaxdpm._problem.problem import Problem, map_terms
-from jaxdpm._terms.base import Term, agreed_length
+from jaxdpm._problem.problem import Problem
+from jaxdpm._terms.base import Term, agreed_length, map_terms
 
 
 def shapes_of(tree: Any) -> Any:

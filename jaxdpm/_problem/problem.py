@@ -28,18 +28,10 @@ from jaxdpm._problem.local.assembly import from_local_agents
 from jaxdpm._problem.names import Names
 from jaxdpm._processes.owners import is_stand_in
 from jaxdpm._terms.algebra import Function, Set
-from jaxdpm._terms.base import Term, agreed_length
+from jaxdpm._terms.base import Term, agreed_length, map_terms
 from jaxdpm._terms.emptiness import domains, may_be_empty
 from jaxdpm._terms.structure import Structure
 from jaxdpm._terms.user_code import UserTerm
-
-
-def map_terms(change: Any, tree: Any) -> Any:
-    return jax.tree.map(
-        lambda x: x.map_parts(change) if isinstance(x, Term) else x,
-        tree,
-        is_leaf=lambda x: isinstance(x, Term),
-    )
 
 
 class Problem(eqx.Module):

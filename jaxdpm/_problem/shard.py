@@ -18,10 +18,10 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 
-from jaxdpm._network.graphs import Cycle, Network, TakesTurns
+from jaxdpm._network.graphs import Cycle, Network, TakesTurns, degree_of
 from jaxdpm._numerics.arrays import Numbers, cast_floats, is_concrete, is_under_jit
 from jaxdpm._problem.coupling import Coupling
-from jaxdpm._problem.problem import Problem, map_terms
+from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.shard_checks import compared, wire_of
 from jaxdpm._problem.shares import (
     AXIS,
@@ -34,6 +34,7 @@ from jaxdpm._problem.shares import (
     passed,
     run_length,
 )
+from jaxdpm._terms.base import map_terms
 
 
 class ShardedCycle(Cycle):
@@ -82,8 +83,8 @@ class ShardedGraph(Network):
         order, is_real = _edge_order(network, mesh)
         edges, weights = edges[order] * is_real[:, None], network.weights[order] * is_real
         spectrum = network.lambda_max, network.lambda_2
-        degree = int(np.bincount(np.ravel(network.edges), minlength=1).max())
-        parts: Any = edges, weights, tails, heads, mesh, shares, max(degree, 1)
+        degree = degree_of(np.asarray(network.edges))
+        parts: Any = edges, weights, tails, heads, mesh, shares, degree
         return cls(m, *spectrum, *parts, form=network.form)
 
     def largest_degree(self) -> int:

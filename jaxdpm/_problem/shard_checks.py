@@ -12,12 +12,12 @@ from jax.sharding import Mesh
 
 from jaxdpm._network.graphs import Network
 from jaxdpm._numerics.arrays import is_concrete, is_under_jit
-from jaxdpm._problem.problem import Problem, frozen, map_terms
+from jaxdpm._problem.problem import Problem, frozen
 from jaxdpm._problem.shares import map_agent_rows
 from jaxdpm._processes.agreement import check_alike, check_values, gathered
 from jaxdpm._processes.descriptions import described
 from jaxdpm._processes.wire import Wire, wire_between
-from jaxdpm._terms.base import Term
+from jaxdpm._terms.base import Term, map_terms
 from jaxdpm._terms.digests import digest_of
 
 

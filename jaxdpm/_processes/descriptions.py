@@ -18,10 +18,11 @@ Description: TypeAlias = Any
 
 
 def _node(kind: str, parts: Mapping[str, Any]) -> Description:
-    return {"is": kind, "has": {name: _described(part) for name, part in parts.items()}}
+    return {"is": kind, "has": {name: described_openly(part) for name, part in parts.items()}}
 
 
-def _described(node: Any) -> Description:
+def described_openly(node: Any) -> Description:
+    """It keeps texts and numbers, and a digest of each array, so they must be no secret."""
     kind = type(node)
     name = f"{kind.__module__}:{kind.__qualname__}"
     if isinstance(node, np.generic):
@@ -54,12 +55,7 @@ def described(tree: Any) -> Description:
         aval = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
         return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
 
-    return _described(jax.tree.map(shape_of, tree))
-
-
-def described_openly(value: Any) -> Description:
-    """Works as `described`, for texts and numbers that are no secret."""
-    return _described(value)
+    return described_openly(jax.tree.map(shape_of, tree))
 
 
 def rebuilt(description: Description, by_digest: Callable[[str], Any] = str) -> Any:

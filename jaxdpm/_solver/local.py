@@ -19,7 +19,13 @@ from jaxdpm._processes.together import together
 from jaxdpm._processes.wire import wire_between_all
 from jaxdpm._solver import warm
 from jaxdpm._solver.adjoints import Conditions, Implicit, Unrolled, checked_adjoint
-from jaxdpm._solver.request import Request, check_history_fits, check_method, make_request
+from jaxdpm._solver.request import (
+    Request,
+    check_history_fits,
+    check_method,
+    is_listed,
+    make_request,
+)
 from jaxdpm._solver.solution import Solution, in_structure
 from jaxdpm._terms.structure import flat_point
 
@@ -65,9 +71,9 @@ def _all_points(problem: Problem, own: slice, name: str, value: Any) -> Any:
     """Returns points for all the agents, if they are given for this process's alone."""
     if value is None or own.start == own.stop:
         return value if value is None else 0.0
-    is_list = isinstance(value, list | tuple) and not all(map(np.isscalar, value))
-    if (names := _own_names(problem, own)) and (is_list or isinstance(value, Mapping)):
-        value = names.padded(name, value[own] if is_list and len(value) == problem.m else value)
+    if (names := _own_names(problem, own)) and is_listed(value):
+        lists_all = not isinstance(value, Mapping) and len(value) == problem.m
+        value = names.padded(name, value[own] if lists_all else value)
         missing = (problem.n or 0) - names.width
     else:
         value, missing = flat_point(problem.structure, name, value), 0

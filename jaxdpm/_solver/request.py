@@ -68,13 +68,17 @@ def ready(problem: Problem, x0: Any) -> Problem:
     return frozen(problem.with_dimension(np.shape(x0)[-1]), read_again=False)
 
 
+def is_listed(points: Any) -> bool:
+    """Returns whether they are a dict by name, or a list with an entry for each agent."""
+    is_list = isinstance(points, list | tuple) and not all(map(np.isscalar, points))
+    return is_list or isinstance(points, Mapping)
+
+
 def flat_points(problem: Problem, name: str, value: Any) -> Any:
     """Returns an array, for points that may be given as a solution gives them."""
     coupling = problem.coupling
-    if coupling and coupling.names and not problem.structure:
-        is_list = isinstance(value, list | tuple) and not all(map(np.isscalar, value))
-        if isinstance(value, Mapping) or is_list:
-            return coupling.names.padded(name, value)
+    if coupling and coupling.names and not problem.structure and is_listed(value):
+        return coupling.names.padded(name, value)
     return flat_point(problem.structure, name, value)
 
 

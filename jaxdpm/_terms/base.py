@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -266,6 +267,15 @@ class Term(eqx.Module):
         A sum within `slack` of the sizes of its terms counts as 0.
         """
         raise NotImplementedError
+
+
+def map_terms(change: Any, tree: Any) -> Any:
+    """Changes each part of every term in the tree."""
+    return jax.tree.map(
+        lambda x: x.map_parts(change) if isinstance(x, Term) else x,
+        tree,
+        is_leaf=lambda x: isinstance(x, Term),
+    )
 
 
 _AXES = {"m": "agents", "n": "variables", "k": "rows"}

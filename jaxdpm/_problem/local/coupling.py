@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdpm._network.homes import Homes
+from jaxdpm._network.homes import Homes, homes_of
 from jaxdpm._numerics.arrays import is_concrete
 from jaxdpm._problem.coupling import Budget, Coupling, GivenCoupling, Shared, by_kind
 from jaxdpm._problem.local.outlines import Variables
 from jaxdpm._processes.owners import Held, Known
-from jaxdpm._terms.base import agreed_length
+from jaxdpm._terms.base import agreed_length, map_terms
 
 
 def _check_keys(variables: Variables) -> None:
     names, outlines = variables.shared or variables.listed, variables.budgets
-    homes = np.repeat(np.arange(len(outlines)), variables.counts)
+    homes = homes_of(variables.counts)
     for key in (key for outline in outlines for key in outline.keys):
         holders = names.holders.get(key) if names else None
         if holders and key not in outlines[home := homes[next(iter(holders))]].keys:
@@ -71,7 +71,7 @@ def whole_coupling(coupling: Any, variables: Variables, me: int) -> Any:
 
 def held_coupling(coupling: Coupling, homes: Homes, variables: Variables, me: int) -> Coupling:
     n, dtype = variables.n, variables.dtype
-    cost = coupling.cost and coupling.cost.map_parts(lambda term: term.frozen(n, dtype, True))
+    cost = map_terms(lambda term: term.frozen(n, dtype, True), coupling.cost)
     budget, places = coupling.budget, coupling.places
     if budget:
         shape = (sum(homes.counts), *budget.a.shape[-2:])

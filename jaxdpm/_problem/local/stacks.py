@@ -1,7 +1,6 @@
 """Rebuilds another process's stack of agents from its description, a user's functions included."""
 
 import contextlib
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +8,7 @@ import jax
 
 from jaxdpm._problem.kinds import Agent
 from jaxdpm._processes.descriptions import Description, rebuilt
+from jaxdpm._terms.base import map_terms
 from jaxdpm._terms.programs import TracedCode
 from jaxdpm._terms.user_code import Closure
 
@@ -41,14 +41,9 @@ def _is_closure(node: Any) -> bool:
     return isinstance(node, Closure)
 
 
-def _map_terms(change: Callable[[Any], Any], stack: Agent) -> Agent:
-    terms: Any = stack.objective, stack.constraint
-    return Agent(*(term and term.map_parts(change) for term in terms))
-
-
 def frozen_stack(stack: Agent, n: int, dtype: Any) -> Agent:
     """What a user's function closes over becomes data, so that it stays in its process."""
-    return _map_terms(lambda term: term.with_dtype(dtype).frozen(n, dtype, True), stack)
+    return map_terms(lambda term: term.with_dtype(dtype).frozen(n, dtype, True), stack)
 
 
 def foreign_stack(description: Description, own: list[Agent], n: int, dtype: Any) -> Agent:
@@ -62,4 +57,4 @@ def foreign_stack(description: Description, own: list[Agent], n: int, dtype: Any
         )
 
     stack = jax.tree.map(wanted, rebuilt(description, _Digest), is_leaf=_is_closure)
-    return _map_terms(lambda term: term.frozen(n, dtype, True), stack)
+    return map_terms(lambda term: term.frozen(n, dtype, True), stack)
