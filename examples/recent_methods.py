@@ -94,12 +94,6 @@ def main() -> None:
         assert run.status == jd.Status.TARGET_REACHED
         print(f"{method.name}: 1e-8 after {run.steps} steps and {run.rounds} rounds")
 
-    lies = jd.channels.Bias(np.outer(np.arange(8) == 0, [1e6, 1e6, 1e6]))  # agent 0's messages
-    problem = jd.Problem(n=3, network=jd.networks.complete(8))
-    x = jd.solve(problem, TrimmedMean(), x0=points, channel=lies, tol=0, max_steps=50).x
-    assert (points.min(0) <= x).all() and (x <= points.max(0)).all()
-    print(f"TrimmedMean: despite a liar, the agents agree to {np.ptp(x, axis=0).max():.0e}")
-
 
 if __name__ == "__main__":
     main()

@@ -12,6 +12,7 @@ from ._cvxpy import CvxpyLayer as CvxpyLayer
 from ._cvxpy import CvxpySolver as CvxpySolver
 from ._cvxpy import from_cvxpy as from_cvxpy
 from ._drivers.batch import solve_batch as solve_batch
+from ._drivers.sweeps.entries import Entry as Entry
 from ._drivers.sweeps.ranking import best_settings as best_settings
 from ._drivers.sweeps.settings import Settings as Settings
 from ._drivers.sweeps.sweep import sweep as sweep

@@ -48,6 +48,7 @@ def snippets(page):
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_example(script, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(script), str(tmp_path / "picture.png")])
+    monkeypatch.syspath_prepend(script.parent)  # as Python does for a script
     jax.config.update("jax_enable_x64", False)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # in the processes that it starts
     text = script.read_text(encoding="utf-8")

@@ -202,7 +202,10 @@ def test_a_stored_sweep_of_a_users_method_resumes(name, missing, tmp_path, monke
     monkeypatch.setattr(store.Store, "save_block", lambda _, block, rows: saved.append(block))
     table = own_sweep(out)
     assert sorted(saved) == missing
-    xr.testing.assert_allclose(table, xr.load_dataset(STORED / "5297f64/finished/sweep.nc"))
+    then = xr.load_dataset(STORED / "5297f64/finished/sweep.nc")
+    xr.testing.assert_allclose(table[list(then)], then)
+    if missing:  # that release did not count bits, so only the new blocks have them
+        assert np.flatnonzero(table["bits_sent"].notnull()).tolist() == missing
     expected = [
         [
             [diffusion(m, weight, alpha)[0, 0] for alpha in GRID["alpha"]]

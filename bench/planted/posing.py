@@ -120,4 +120,13 @@ def options(structure: Structure, tol: Any) -> dict[str, Any]:
     common = {"tol": tol, "max_steps": MAX_STEPS}
     if structure.channel is None:
         return common
-    return common | {"channel": getattr(jd.channels, structure.channel)(0.3), "key": 0}
+    links, is_first = jd.channels, np.arange(structure.m) == 0
+    channels = {
+        "Drop": links.Drop(0.3),
+        "Sleep": links.Sleep(0.3),
+        "outages": links.Drop(0.3, burst=40),  # longer than the interval between two refits
+        "straggler": links.Sleep(0.9 * is_first),
+        "fading": links.Noise(1.0 + is_first, per="sender", fade=0.9),
+        "quantized": links.Quantize(bits=20),  # its error is near what the tests allow
+    }
+    return common | {"channel": channels[structure.channel], "key": 0}

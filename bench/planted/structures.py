@@ -25,7 +25,7 @@ class Structure:
         overlap: in the shared form, how many variables an agent has in common with the next.
         centralized: whether a coupled form runs with `Centralized`, as the pooled one does.
         explicit_tol: whether `solve` is given a `tol`.
-        channel: `Drop` or `Sleep`, which then loses three messages or turns in ten.
+        channel: the name of one of the imperfect links in `posing`.
         in_cvxpy: whether the agents are written in CVXPY, with parameters for all their data.
         private: whether it is solved as agents in several processes solve it.
     """
@@ -184,3 +184,14 @@ _PRIVATE = (
     *("budget-lp", "budget-qp", "budget-fit", "shared-lp", "shared-qp"),
 )
 STRUCTURES |= {f"private-{name}": replace(STRUCTURES[name], private=True) for name in _PRIVATE}
+STRUCTURES |= {
+    f"{like.split('-')[0]}-{channel}": replace(STRUCTURES[like], channel=channel)
+    for like, channel in (
+        ("consensus-drop", "outages"),
+        ("consensus-drop", "straggler"),
+        ("consensus-drop", "fading"),
+        ("consensus-drop", "quantized"),
+        ("budget-sleep", "outages"),
+        ("shared-qp", "fading"),
+    )
+}

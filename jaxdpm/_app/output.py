@@ -13,7 +13,7 @@ from rich.table import Table
 
 from jaxdpm._drivers.sweeps.dataset import SUMMARY, fields_of, to_dataset
 from jaxdpm._drivers.sweeps.store import write_atomically
-from jaxdpm._network.exchanges import WORK
+from jaxdpm._network.costs import WORK
 from jaxdpm._solver.solution import Solution
 from jaxdpm._termination.status import Status
 

@@ -1,6 +1,7 @@
 """Draws the pictures of a stored result."""
 
-from typing import TYPE_CHECKING, Any
+import json
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,28 +16,46 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def sweep_figure(table: "xr.Dataset", metric: str | None = None) -> "Figure":
-    """Draws a heat map for each pair of axes, in the order of the grid."""
-    names: list[Any] = ranking.parameters(table)
+def _pairs(table: "xr.Dataset") -> list[list[str]]:
+    names = ranking.parameters(table)
     if sampled := [name for name in names if name not in table.dims]:
         names = sampled
     varied = [name for name in names if len(np.unique(table[name])) > 1] or names[:1]
-    pairs = [varied[i : i + 2] for i in range(0, len(varied), 2)]
-    figure, axes = new_figure(len(pairs))
-    for pair, ax in zip(pairs, axes, strict=True):
-        jd.plot.heatmap(table, *pair, metric=metric, ax=ax)
+    return [varied[i : i + 2] for i in range(0, len(varied), 2)]
+
+
+def sweep_figure(table: "xr.Dataset", metric: str | None = None) -> "Figure":
+    """Draws a heat map for each pair of axes, in the order of the grid. Each entry has its own."""
+    entries = ranking.each_method(table) if "entry_axes" in table.attrs else {}
+    maps = [(name, own, pair) for name, own in entries.items() for pair in _pairs(own)]
+    maps = maps or [("", table, pair) for pair in _pairs(table)]
+    figure, axes = new_figure(len(maps))
+    for (name, own, pair), ax in zip(maps, axes, strict=True):
+        jd.plot.heatmap(own, *pair, metric=metric, ax=ax)
+        ax.set_title(", ".join(filter(None, (name.replace("$", r"\$"), ax.get_title()))))
     return figure
 
 
-def slices_figure(table: "xr.Dataset") -> "Figure | None":
-    """Returns None unless several parameters vary, and some run has a value to show."""
+def tuned_figure(table: "xr.Dataset", metric: str | None = None) -> "Figure | None":
+    """Draws each entry at its best, if the sweep has entries and recorded their progress."""
+    if "entry_axes" not in table.attrs or not {"error", "disagreement"} & set(histories(table)):
+        return None
+    is_tuned = bool(json.loads(table.attrs["method_axes"]))
+    best = jd.best_settings(table, metric=metric) if is_tuned else table
+    figure, (ax,) = new_figure()
+    jd.plot.convergence(best, against=metric if metric in COUNTS else "rounds", ax=ax)
+    return figure
+
+
+def slices_figure(table: "xr.Dataset", metric: str | None = None) -> "Figure | None":
+    """Returns None unless several parameters vary on one grid, and some run has a value to show."""
     from jaxdpm._plots.common import Outcomes  # noqa: PLC0415 (Matplotlib is slow to import)
 
     varied = sum(len(np.unique(table[name])) > 1 for name in ranking.parameters(table))
-    if varied < 2 or not Outcomes.of(table, None).sound.any():
+    if varied < 2 or "entry_axes" in table.attrs or not Outcomes.of(table, metric).sound.any():
         return None
     figure, axes = new_figure(varied, width=3.3)
-    jd.plot.slices(table, axes=axes)
+    jd.plot.slices(table, metric, axes=axes)
     return figure
 
 

@@ -1,19 +1,15 @@
 """Defines what every method provides."""
 
 import dataclasses
-import inspect
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxdpm._methods.round import Memory, Round
-from jaxdpm._numerics.arrays import Count, Flag, Points, is_concrete, is_traced
-from jaxdpm._numerics.inputs import is_scipy_sparse
-from jaxdpm._numerics.parameters import Parameters
+from jaxdpm._network.costs import Traffic
+from jaxdpm._numerics.arrays import Count, Flag, Points
 from jaxdpm._optimality.derivative import Guess
 from jaxdpm._optimality.implicit import Rule
 from jaxdpm._optimality.program import Point
@@ -23,50 +19,10 @@ from jaxdpm._problem.setup import Setup
 from jaxdpm._termination import stopping
 from jaxdpm._termination.status import Status
 from jaxdpm._termination.stopping import BlockEnd, Gate, TerminationState
-from jaxdpm._terms.digests import digest_of
+from jaxdpm._terms.options import WithOptions
 
 
-def _contents(leaf: Any) -> Any:
-    if is_scipy_sparse(leaf):
-        return leaf.shape, *map(_contents, (leaf.tocoo().data, *leaf.tocoo().coords))
-    if not isinstance(leaf, np.ndarray | jax.Array):
-        return leaf
-    return leaf.shape, leaf.dtype, digest_of(leaf)
-
-
-class _ByValue:
-    """Compares by the contents of its arrays, as JAX's caches need."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        leaves, structure = jax.tree.flatten(value)
-        self._key = list(map(_contents, leaves)), structure
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByValue) and self._key == other._key
-
-    def __hash__(self) -> int:
-        return hash(type(self.value))
-
-
-class Option(eqx.Module):
-    """This is the value of a plain field. Only what is traced in it is data."""
-
-    traced: Any
-    rest: _ByValue = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, value: Any) -> "Option":
-        if is_concrete(value):
-            return cls(None, _ByValue(value))
-        traced, rest = eqx.partition(value, is_traced)
-        return cls(traced, _ByValue(rest))
-
-    def value(self) -> Any:
-        return self.rest.value if self.traced is None else eqx.combine(self.traced, self.rest.value)
-
-
-class Method(Parameters):
+class Method(WithOptions):
     """Subclass it with `init` and `step`, over a state that has the agents' points as `x`.
 
     Fields made by `parameter` are numbers or arrays that can be swept. Any other field is part of
@@ -80,27 +36,11 @@ class Method(Parameters):
     takes_objective: ClassVar[bool] = True
     takes_varying: ClassVar[bool] = True  # a network that changes from round to round
     adapts_after_ending: ClassVar[bool] = True  # False if the derivative needs the tested state
+    fits_at_start: ClassVar[bool] = False  # True if `init` sends as much as a refit does
     takes_prox_of_terms: ClassVar[bool] = True  # False spares the set-up its factorizations
     takes_empty_sets: ClassVar[bool] = False  # True if it ends as INFEASIBLE on an agent's own
     pools_data: ClassVar[bool] = False  # True if it cannot run on agents in several processes
     needs: ClassVar[str | None] = None  # any traffic that is not between neighbours
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        for name, kind in inspect.get_annotations(cls).items():
-            value = vars(cls).get(name, dataclasses.MISSING)
-            if "ClassVar" not in str(kind) and not isinstance(value, dataclasses.Field):
-                setattr(cls, name, eqx.field(converter=Option.of, default=value))
-
-    if not TYPE_CHECKING:  # or mypy would take every name for an attribute
-
-        def __getattribute__(self, name: str) -> Any:
-            value = super().__getattribute__(name)
-            return value.value() if type(value) is Option else value
-
-    @property
-    def is_built_in(self) -> bool:
-        return type(self).__module__.startswith("jaxdpm.")
 
     def check_shapes(self, m: int) -> None:
         if self.is_built_in:
@@ -176,6 +116,10 @@ class Method(Parameters):
     def adapt(self, state: Any, memory: Memory, steps: Count, setup: Setup) -> Any:
         """Runs between blocks of steps if the method `adapts`, and may use global information."""
         return state
+
+    def refit_traffic(self, state: Any, setup: Setup) -> Traffic:
+        """Returns what one call of `adapt` sends."""
+        return Traffic(0)
 
     def records(self, state: Any) -> dict[str, Array]:
         """Returns the method's own quantities that a history can record."""

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdpm._network.exchanges import Exchanges, Links
+from jaxdpm._network.exchanges import Exchanges
+from jaxdpm._network.sending import Links
 from jaxdpm._numerics.arrays import Count, Flag, PerAgent, Points, Scalar, column, divide, norm
 from jaxdpm._problem.agents import Scope
 from jaxdpm._problem.setup import Setup

@@ -1,163 +1,28 @@
-"""Sends the agents' messages through the channels, and counts them."""
+"""Defines the ways in which agents exchange messages, each of which takes one round."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
-from jaxdpm._network.channel import Channel, Messages
-from jaxdpm._network.graphs import Mixing, Network, TakesTurns, linked, metropolis
-from jaxdpm._numerics.arrays import Flag, Points, T, column, select
-
-GENERATOR = "threefry2x32"  # whatever JAX's default, so that a seed always gives the same run
-WORK = ("gradients", "proxes", "numbers", "sums")
-
-
-class Tally(NamedTuple):
-    """Counts what every step of a run costs alike, found by tracing one."""
-
-    rounds: int = 0
-    gradients: int = 0
-    proxes: int = 0
-    numbers: int = 0  # for each edge
-    sums: int = 0
-    optional: int = 0  # further rounds, which a step takes only if their flag is set
+from jaxdpm._network.channel import Messages
+from jaxdpm._network.costs import bits_of_sum, width_of
+from jaxdpm._network.graphs import Network, TakesTurns, linked, metropolis
+from jaxdpm._network.sending import Sending
+from jaxdpm._network.transit import (
+    BOTH_ENDS,
+    EACH_AGENT,
+    HEADS,
+    TAILS,
+    Stream,
+)
+from jaxdpm._numerics.arrays import Flag, Points, column
 
 
-class Links(NamedTuple):
-    """Holds all that stands between the agents."""
-
-    network: Network
-    mixing: Mixing | None
-    channels: tuple[Channel, ...]
-    key: Array | None
-    kept: tuple[Any, ...] | None  # what the channels held after the last step
-    rounds: int  # in a step
-    clock: Array  # the steps so far, on any data; it picks the graph and the random draws
-    optional_rounds: Array | int  # how many of those were taken so far
-
-
-class Exchanges:
+class Exchanges(Sending):
     """This is the half of `Round` that talks."""
-
-    step: Array
-    """How many steps the method's state has been through."""
-
-    def __init__(self, links: Links, x: Array, step: Array) -> None:
-        self.step, self._links, self.network, self._x = step, links, links.network, x
-        self._trace, self._draws = get_opaque_trace_state(), 0
-        self._tally, self._in_transit = Tally(), list[Any]()
-        self._spent: dict[str, Array] = {}  # the costs that differ from step to step
-        self._key: Any = None
-        self._when: Array | None = None  # the flag of the exchange under way, if it has one
-        if links.key is not None:
-            key = jax.random.wrap_key_data(links.key, impl=GENERATOR)
-            self._key = jax.random.fold_in(key, links.clock)
-        self.awake: Array | None = None
-        for channel in links.channels:
-            if (awake := channel.awake(len(x), self._next_key())) is not None:
-                self.awake = awake if self.awake is None else self.awake & awake
-
-    def _next_key(self) -> Any:
-        self._draws += 1
-        return None if self._key is None else jax.random.fold_in(self._key, self._draws)
-
-    def count(self, **costs: Any) -> None:
-        if get_opaque_trace_state() != self._trace:
-            raise ValueError(
-                "a step used `agents` inside a JAX loop, branch or transformation, where its "
-                "costs cannot be counted; use a Python loop, or jnp.where"
-            )
-        for name, cost in costs.items():
-            if isinstance(cost, int) and self._when is None:
-                self._tally = self._tally._replace(**{name: getattr(self._tally, name) + cost})
-                continue
-            cost = jnp.asarray(cost, jnp.int32 if name == "rounds" else self._x.dtype)
-            cost = cost if self._when is None else jnp.where(self._when, cost, 0)
-            self._spent[name] = self._spent.get(name, 0) + cost
-
-    def _only_when(self, when: Any, exchange: Callable[[], T], otherwise: T) -> T:
-        """Without the flag, one round's `exchange` costs nothing and leaves the channels alone."""
-        if when is None or isinstance(when, bool):
-            return otherwise if when is False else exchange()
-        if jnp.shape(when) or jnp.result_type(when).kind != "b":
-            raise ValueError(
-                "when must be one boolean, which all agents share, not "
-                f"{jnp.result_type(when)}{list(jnp.shape(when))}"
-            )
-        self._when, first = when, len(self._in_transit)
-        result, self._when = exchange(), None
-        self.count(optional=1)
-        if self._links.kept is not None:
-            before = list(self._links.kept[first : len(self._in_transit)])
-            self._in_transit[first:] = select(when, self._in_transit[first:], before)
-        return select(when, result, otherwise)
-
-    def _begin_round(self, one_way: bool = False) -> Array:
-        """Returns the edges' weights in this round."""
-        network, links = self.network, self._links
-        number = links.clock * links.rounds + self._tally.rounds
-        number += links.optional_rounds + self._spent.get("rounds", 0)
-        if network.form == "directed" and not one_way:
-            raise ValueError(
-                "this method needs links that work both ways, and the network is directed; "
-                "use PushPull, or `agents.push` or `pull_push` in a method of your own"
-            )
-        self.count(rounds=1)
-        if isinstance(network, TakesTurns):
-            return jnp.asarray(network.turns)[number % len(network.turns)]
-        return network.weights
-
-    def _open(self, weights: Array) -> Array:
-        """Returns the edges whose agents try to talk."""
-        edges = linked(self.network, weights) > 0
-        awake = self.awake
-        return edges if awake is None else edges & jnp.logical_and(*self.network.ends(awake))
-
-    def _count_numbers(self, each: Any, weights: Array) -> None:
-        """A message that is lost was still sent."""
-        always = (
-            self.awake is None and self._when is None and not isinstance(self.network, TakesTurns)
-        )
-        if isinstance(each, int) and always:
-            self.count(numbers=each)
-        else:
-            self.count(numbers=each * jnp.sum(self._open(weights), dtype=self._x.dtype))
-
-    def _length(self, n: int) -> Any:
-        """Returns the length of a message of n numbers, once it is compressed."""
-        lengths = [c.length(n) for c in self._links.channels if c.compresses]
-        lengths = [length for length in lengths if length is not n]
-        return jnp.min(jnp.array(lengths, self._x.dtype)) if lengths else n
-
-    @property
-    def share_sent(self) -> Array | float:
-        """This is the share of a message's entries that compression keeps, for x's rows."""
-        n = self._x.shape[1]
-        kept = [c.entries(n) for c in self._links.channels if c.compresses]
-        return jnp.min(jnp.array(kept, self._x.dtype)) / n if kept else 1.0
-
-    def _earlier(self) -> Any:
-        """Returns what the last step kept in the place that comes next."""
-        return None if self._links.kept is None else self._links.kept[len(self._in_transit)]
-
-    def _send(
-        self, value: Array, ends: list[int], weights: Array, compressed: bool = False
-    ) -> tuple[Array, Array]:
-        """Pass values sent from these ends of the edges (0: tail) through the channels."""
-        self._count_numbers(len(ends) * self._length(value.shape[-1]), weights)
-        edges = jnp.asarray(self.network.edges)
-        senders = jnp.stack([edges[:, end] for end in ends])
-        messages = Messages(value, senders, self._open(weights))
-        for channel in self._links.channels:
-            if not (compressed and channel.compresses):
-                messages, kept = channel.transmit(messages, self._earlier(), self._next_key())
-                self._in_transit.append(kept)
-        return messages.value, messages.delivered[:, None]
 
     def _rows(self, x: Array) -> Array:
         if not jnp.ndim(x) or len(x) != len(self._x):
@@ -173,18 +38,18 @@ class Exchanges:
         weights: Array,
         same: Network | None,
         remember: Array | None = None,
-        compressed: bool = False,
+        compressed: Messages | None = None,
     ) -> Array:
         """`same` is a network with these weights, which has a faster way if nothing is lost."""
         if same is not None and not self._links.channels:
-            self._count_numbers(2 * x.shape[1], weights)
+            self._count_plain(weights, x, 2)
             return same.laplacian(x)
         tails, heads = self.network.ends(x)
-        heard, delivered = self._send(jnp.stack([tails, heads]), [0, 1], weights, compressed)
+        heard, delivered = self._send(jnp.stack([tails, heads]), BOTH_ENDS, weights, compressed)
         if remember is not None:
             earlier = self._earlier()
             heard = jnp.where(delivered, heard, 0 if earlier is None else earlier)
-            self._in_transit.append(heard)
+            self._keep(heard)
             delivered |= remember
         weights = jnp.where(delivered, weights[:, None], 0)
         return self.network.collect(weights * (tails - heard[1]), weights * (heads - heard[0]))
@@ -197,7 +62,7 @@ class Exchanges:
         same = None if isinstance(self.network, TakesTurns) else self.network
         return self._laplacian(self._rows(x), self._begin_round(), same, remember).reshape(x.shape)
 
-    def _mixed(self, x: Array, weights: Array, compressed: bool = False) -> Array:
+    def _mixed(self, x: Array, weights: Array, compressed: Messages | None = None) -> Array:
         rows, mixing = self._rows(x), self._links.mixing
         if isinstance(self.network, TakesTurns) or mixing is None:
             shares, same, scale = metropolis(self.network, weights), None, 1.0
@@ -227,7 +92,7 @@ class Exchanges:
         row stands in each place that is empty, or whose message was lost.
         """
         network, rows, directed = self.network, self._rows(x), self.network.form == "directed"
-        weights, ends = self._begin_round(one_way=True), [0] if directed else [0, 1]
+        weights, ends = self._begin_round(one_way=True), TAILS if directed else BOTH_ENDS
         heard, delivered = self._send(jnp.stack(network.ends(rows)[: len(ends)]), ends, weights)
         at_ends = jnp.concatenate([heard[-1], heard[0], rows[:1]])
         arrived = jnp.concatenate([delivered & (not directed), delivered, np.zeros((1, 1), bool)])
@@ -238,7 +103,7 @@ class Exchanges:
     def _pushed(self, rows: Array, weights: Array) -> Array:
         network, links = self.network, linked(self.network)
         parts = network.ends(rows / column(1 + network.collect(links, 0 * links)))[0]
-        heard, delivered = self._send(parts[None], [0], weights)
+        heard, delivered = self._send(parts[None], TAILS, weights)
         return rows + network.collect(
             jnp.where(delivered, -parts, 0), jnp.where(delivered, heard[0], 0)
         )
@@ -261,12 +126,15 @@ class Exchanges:
         return self._only_when(when, pushed, y)
 
     def broadcast(self, x: Points) -> tuple[Points, Points]:
-        """Takes one round, and returns q, which is x as the channels compress it, and Wq."""
+        """Takes one round, and returns q, which is x as the channels compress it, and Wq.
+
+        A row of q is 0 if a channel that compresses does not deliver it.
+        """
         weights, q = self._begin_round(), self._rows(x)
-        for channel in self._links.channels:
-            if channel.compresses:
-                q = channel.compress(q, jnp.arange(len(q)), self._next_key())
-        return q.reshape(x.shape), self._mixed(q, weights, compressed=True).reshape(x.shape)
+        stream = Stream(EACH_AGENT, q.shape[1], q.dtype)
+        compressed = self._through(self._messages(stream, q[None]), stream, lambda c: c.compresses)
+        q = jnp.where(column(compressed.delivered), compressed.value[0], 0)
+        return q.reshape(x.shape), self._mixed(q, weights, compressed).reshape(x.shape)
 
     def pull_push(self, x: Points, y: Points) -> tuple[Points, Points]:
         """Takes one round on any network, and returns Rx and Cy; R's rows sum to 1, and C's
@@ -280,7 +148,7 @@ class Exchanges:
             return self.mix((x, y))
         weights, links = self._begin_round(one_way=True), linked(network)
         senders, (x_tails, x_heads) = network.collect(0 * links, links), network.ends(self._rows(x))
-        heard, delivered = self._send(x_tails[None], [0], weights)
+        heard, delivered = self._send(x_tails[None], TAILS, weights)
         pulled = jnp.where(delivered, heard[0] - x_heads, 0)
         pulled = network.collect(jnp.zeros_like(pulled), pulled) / column(1 + senders)
         return x + pulled.reshape(x.shape), self._pushed(self._rows(y), weights).reshape(y.shape)
@@ -294,7 +162,10 @@ class Exchanges:
 
         Returns what each end heard, and (edges, 1) flags for the edges that delivered.
         """
-        heard, delivered = self._send(values, [0, 1], self._begin_round())
+        return self._swapped(values)
+
+    def _swapped(self, values: Array, unused: Array | None = None) -> tuple[Array, Array]:
+        heard, delivered = self._send(values, BOTH_ENDS, self._begin_round(), unused=unused)
         return self.network.at_ends(jnp.stack([heard[1], heard[0]])), delivered
 
     @property
@@ -304,9 +175,7 @@ class Exchanges:
     def swap_parts(self, parts: Any, unused: Array | None) -> tuple[Any, Array]:
         """Works as `swap` for a pytree, in one message. `unused` counts each edge's padding."""
         leaves, structure = jax.tree.flatten(parts)
-        heard, delivered = self.swap(jnp.concatenate(leaves, -1))
-        if unused is not None and not any(c.compresses for c in self._links.channels):
-            self.count(numbers=-2 * jnp.sum(unused * self._open(self.network.weights)))
+        heard, delivered = self._swapped(jnp.concatenate(leaves, -1), unused)
         ends = np.cumsum([leaf.shape[-1] for leaf in leaves[:-1]], dtype=int)
         return jax.tree.unflatten(structure, jnp.split(heard, ends, -1)), delivered
 
@@ -316,28 +185,31 @@ class Exchanges:
 
     def sum(self, values: Array) -> Array:
         """Returns the sum of all agents' rows, which no channel touches. It is not a round."""
-        self.count(sums=1)
-        return jnp.sum(values, 0)
+        total = jnp.sum(values, 0)
+        bits = bits_of_sum(len(self._x), total.size * width_of(total.dtype))
+        self.count(sums=1, bits_sent=bits)
+        return total
 
     def differences(self, x: Array) -> Array:
         """In one round heads report to tails, which get each edge's weighted difference."""
         (tails, heads), weights = self.network.ends(x), self._begin_round()
         if not self._links.channels:
-            self._count_numbers(x.shape[1], weights)
+            self._count_plain(weights, x)
             return weights[:, None] * (tails - heads)
-        heard, delivered = self._send(heads[None], [1], weights)
+        heard, delivered = self._send(heads[None], HEADS, weights)
         return jnp.where(delivered, weights[:, None], 0) * (tails - heard[0])
 
     def tell_heads(self, values: Array, last_heard: Array) -> Array:
         """In one round tails report a value per edge. A head that hears nothing keeps the last."""
         weights = self._begin_round()
         if not self._links.channels:
-            self._count_numbers(values.shape[1], weights)
+            self._count_plain(weights, values)
             return values
-        heard, delivered = self._send(values[None], [0], weights)
+        heard, delivered = self._send(values[None], TAILS, weights)
         return jnp.where(delivered, heard[0], last_heard)
 
     def signal(self, values: Array) -> Array:
         """Returns the largest value within one hop. It rides with a round, and is never lost."""
-        self.count(numbers=2 * values.size // len(values))
+        numbers = 2 * values.size // len(values)
+        self.count(numbers=numbers, edge_bits=numbers * width_of(values.dtype))
         return self.network.nearby_max(values)

@@ -14,6 +14,7 @@ _DOMAINS = {
     "finite": lambda value: value == value,  # noqa: PLR0124 (false for NaN alone)
     "positive and finite": lambda value: value > 0,
     "finite and not negative": lambda value: value >= 0,
+    "finite and at least 1": lambda value: value >= 1,
     "between 0 and 1": lambda value: (value >= 0) & (value <= 1),
     "a whole number, not negative": lambda value: (value >= 0) & (value % 1 == 0),
     "a whole number, at least 1": lambda value: (value >= 1) & (value % 1 == 0),

@@ -8,6 +8,7 @@ from typing import Any, Self, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxdpm._numerics.arrays import divide, safe_sqrt
 
@@ -50,6 +51,38 @@ def add(a: T, b: T, factor: Array | float = 1) -> T:
 
 def scaled(factor: Array | float, a: T) -> T:
     return jax.tree.map(lambda x: factor * x, a)
+
+
+def as_arrays(tree: T, dtype: DTypeLike) -> T:
+    """Returns a state as a loop can carry it. A plain 0.0 would not keep its type in a step."""
+
+    def array(leaf: Any) -> Array:
+        is_inexact = jnp.issubdtype(kind := jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(leaf, dtype if is_inexact else kind)
+
+    return jax.tree.map(array, tree)
+
+
+def as_before(maker: str, before: T, after: T) -> T:
+    """Casts the state `after` to the precision of `before`, which a NumPy constant may raise."""
+    if jax.tree.structure(before) != jax.tree.structure(after):  # type: ignore[operator]
+        raise ValueError(
+            f"{maker} must return the kind of state that it is given, "
+            f"{jax.tree.map(jnp.shape, before)!r:.200}, not {jax.tree.map(jnp.shape, after)!r:.200}"
+        )
+
+    def same(path: Any, old: Array, new: Any) -> Array:
+        if jnp.shape(new) != old.shape or not jnp.can_cast(
+            jnp.result_type(new), old.dtype, "same_kind"
+        ):
+            raise ValueError(
+                f"{maker} changes state{jax.tree_util.keystr(path)} from "
+                f"{old.dtype}{list(old.shape)} to {jnp.result_type(new)}{list(jnp.shape(new))}; "
+                "init must give it the shape and type that it keeps"
+            )
+        return jnp.asarray(new, old.dtype)
+
+    return jax.tree.map_with_path(same, before, after)
 
 
 class Elementwise:

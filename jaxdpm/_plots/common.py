@@ -7,7 +7,6 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from jaxdpm._drivers.sweeps import ranking
-from jaxdpm._numerics.inputs import suggestion
 from jaxdpm._termination.status import has_failed
 
 if TYPE_CHECKING:
@@ -21,6 +20,7 @@ COSTS = {
     "proxes": "prox calls",
     "numbers": "numbers sent",
     "sums": "sums over the network",
+    "bits_sent": "bits sent",
 }
 
 
@@ -42,26 +42,26 @@ class Outcomes(NamedTuple):
     values: "xr.DataArray"
     failed: "xr.DataArray"
     short: "xr.DataArray"  # a cost of a run that never got there
+    ran: "xr.DataArray"
 
     @classmethod
     def of(cls, table: "xr.Dataset", metric: str | None) -> "Outcomes":
         if not table["status"].ndim:
             raise ValueError("this picture needs a sweep, and this is a single run")
-        known = [str(name) for name in table if set(table[name].dims) == set(table["status"].dims)]
         metric = metric or ("rounds" if ranking.has_target(table) else None)
-        if metric is not None and metric not in known:
-            raise ValueError(f"the sweep has no {metric!r}; {suggestion(metric, known)}")
-        values = table[metric] if metric else ranking.measure(table)
-        values = values.astype(float).transpose(*table["status"].dims)
-        failed = has_failed(table["status"]) | ~np.isfinite(values)
+        values = ranking.values_of(table, metric) if metric else ranking.measure(table)
+        values, ran = values.astype(float).transpose(*table["status"].dims), ranking.was_run(table)
+        if not ran.any():
+            raise ValueError("nothing here was run: these cells lie outside their method's grid")
+        failed = ran & (has_failed(table["status"]) | ~np.isfinite(values))
         is_cost = metric in COSTS and ranking.has_goal(table)
         if is_cost and "target_error" in table.attrs:
             values = values.rename(f"{metric} to an error of {table.attrs['target_error']:g}")
-        return cls(values, failed, ~ranking.arrived(table) & ~failed & is_cost)
+        return cls(values, failed, ran & ~ranking.arrived(table) & ~failed & is_cost, ran)
 
     @property
     def sound(self) -> "xr.DataArray":
-        return ~self.failed & ~self.short
+        return self.ran & ~self.failed & ~self.short
 
 
 def usual_top(values: np.ndarray) -> float:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _COLOURS = 10  # in Matplotlib's cycle; each further ten curves get another kind of line
 _BLOWN_UP = 1e3  # times its start; a stable method does not end so far above it
 _LONG_NUMBER = 10_000  # from here on the ticks read 10k, or their labels would overlap
+_FAR_FEWER = 10  # times; on an even scale such a curve would lie along the axis
 _DASHES = ("-", "--", ":", "-.")
 _LABELS_INSIDE, _LABELS_IN_COLUMN = 5, 20  # a longer legend would hide the curves
 
@@ -47,6 +48,12 @@ def _curves(result: "Solution | xr.Dataset") -> list[tuple[str, Any]]:
     """Returns a name and the runs of each curve, which differ in their seed alone."""
     if isinstance(result, Solution):
         return [("", result)]
+    if "entry_axes" in result.attrs and "method" in result.coords and "status" in result:
+        return [curve for own in ranking.each_method(result).values() for curve in _settings(own)]
+    return _settings(result)
+
+
+def _settings(result: "xr.Dataset") -> list[tuple[str, Any]]:
     names = (
         [str(name) for name in result["status"].dims if name != "seed"]
         if "status" in result
@@ -70,8 +77,13 @@ def _draw_runs(ax: Axes, costs: np.ndarray, values: np.ndarray, **style: Any) ->
     values, costs = (x.reshape(-1, x.shape[-1]) for x in (values, costs))
     shown = np.isfinite(values + costs).any(0)
     values, costs = (np.ma.masked_invalid(x[:, shown]) for x in (values, costs))
-    costs = np.ma.median(costs, 0)
-    (line,) = ax.plot(costs, np.ma.median(values, 0), **style)
+    # A run that has ended counts with its last value, or the median would jump to the slower ones.
+    # The line ends once most have.
+    is_known = ~np.ma.getmaskarray(values)
+    latest = np.maximum.accumulate(is_known * np.arange(values.shape[1]), 1)
+    values, costs = np.take_along_axis(values, latest, 1), np.ma.median(costs, 0)
+    most_ended = 2 * is_known.sum(0) < is_known.any(1).sum()
+    (line,) = ax.plot(costs, np.ma.masked_where(most_ended, np.ma.median(values, 0)), **style)
     if len(values) > 1:
         ax.fill_between(
             costs, values.min(0), values.max(0), color=line.get_color(), alpha=0.2, lw=0
@@ -105,6 +117,19 @@ def _name_drawn_lines(ax: Axes) -> None:
         legend.remove()
 
 
+def _scale_costs(ax: Axes, against: str, ends: list[float]) -> None:
+    """`ends` are the costs at which the curves end."""
+    last = max(ends, default=0)
+    if against == "bits_sent" and last > _FAR_FEWER * min(filter(None, ends), default=last):
+        ax.set_xscale("log", nonpositive="mask")
+        return
+    if last > 5000 and against in ("rounds", "steps"):
+        ax.set_xscale("symlog", linthresh=100)
+    elif last >= _LONG_NUMBER:
+        ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+    ax.set_xlim(left=0, auto=None)
+
+
 def convergence(
     result: "Solution | xr.Dataset",
     metric: str | None = None,
@@ -119,20 +144,21 @@ def convergence(
     as their median and range.
 
     Args:
-        against: "rounds", "steps", "gradients", "proxes", "numbers" or "sums".
+        against: "rounds", "steps", "gradients", "proxes", "numbers", "sums" or "bits_sent".
     """
     if against not in COSTS:
         raise ValueError(f"against: there is no cost {against!r}; {suggestion(against, COSTS)}")
     metric, values = _recorded(result, metric)
     if values.shape != _recorded(result, "rounds")[1].shape:
         raise ValueError(f"{metric!r} is not one number per step")
-    curves, ax, last = _curves(result), axis_or_new(ax), 0.0
+    curves, ax = _curves(result), axis_or_new(ax)
+    ends: list[float] = []
     too_many = len(curves) > _COLOURS * len(_DASHES)  # their colour then shows their order
     for k, (name, runs) in enumerate(curves):
         style: dict[str, Any] = {"ls": _DASHES[len(ax.lines) // _COLOURS % len(_DASHES)]}
         style = {"color": colormaps["viridis"](k / len(curves)), "lw": 0.8} if too_many else style
         line = _draw_runs(ax, _recorded(runs, against)[1], _recorded(runs, metric)[1], **style)
-        last = max(last, np.asarray(line.get_xdata()).max(initial=0))
+        ends.append(np.asarray(line.get_xdata()).max(initial=0))
         name = ", ".join(filter(None, (label and text_of(label), name)))
         if name and not too_many:
             line.set_label(name)
@@ -140,12 +166,8 @@ def convergence(
         ax.set_yscale("log", nonpositive="mask")
         _leave_out_blow_ups(ax)
     _name_drawn_lines(ax)
-    if last > 5000 and against in ("rounds", "steps"):
-        ax.set_xscale("symlog", linthresh=100)
-    elif last >= _LONG_NUMBER:
-        ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+    _scale_costs(ax, against, ends)
     ax.set(xlabel=COSTS[against], ylabel=metric)
-    ax.set_xlim(left=0, auto=None)
     ax.grid(visible=True, alpha=0.3)
     return ax
 

@@ -82,6 +82,10 @@ def _draw_cells(
     values = np.ma.masked_array(grid(outcomes.values), ~grid(outcomes.sound))
     image = ax.imshow(values, origin="lower", aspect="auto", interpolation="nearest", **style)
     _outline(ax, grid(plane["admissible"]))
+    if not (ran := grid(outcomes.ran)).all():
+        blank = np.ma.masked_array(np.ones(ran.shape), ran)
+        ax.imshow(blank, colors.ListedColormap(["white"]), origin="lower", aspect="auto")
+        ax.plot([], [], "s", color="white", mec="0.45", label="not run")
     if (failed := grid(outcomes.failed)).any():
         size = min(6, 130 / max(failed.shape))  # in points, so that a cross stays in its cell
         crosses: Any = {
@@ -138,7 +142,10 @@ def _position(plane: "xr.Dataset", name: str, setting: Mapping[str, Any]) -> Any
         return setting[name]
     if values.dtype.kind not in "iuf":
         return values.tolist().index(setting[name])
-    return np.interp(setting[name], np.sort(values), np.argsort(values), np.nan, np.nan)
+    if np.isnan(setting[name]):  # the place of a method that does not sweep this field
+        return len(values) - 1
+    order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
+    return np.interp(setting[name], values[order], order, np.nan, np.nan)
 
 
 def _mark_best(ax: Axes, table: "xr.Dataset", plane: "xr.Dataset", names: list[str]) -> None:
@@ -188,7 +195,10 @@ def heatmap(
         raise ValueError(f"a heat map takes two axes or two columns, and not {' and '.join(names)}")
     (best,) = ranking.best_cells(table, 1, admissible=True)
     held = {name: place for name, place in best.items() if name not in free}
-    plane, outcomes = table.isel(held), Outcomes(*(part.isel(held) for part in outcomes))
+    # Values at which only other methods ran would leave blank stripes.
+    kept = ranking.places_run(table.isel(held))
+    plane = table.isel(held).isel(kept)
+    outcomes = Outcomes(*(part.isel(held).isel(kept) for part in outcomes))
     (style, extend), ax = _colours(plane, outcomes), axis_or_new(ax)
     drawn = (_draw_dots if names[0] in sampled else _draw_cells)(ax, plane, outcomes, names, style)
     if outcomes.sound.any():

@@ -79,12 +79,13 @@ def slices(
         axes: one for each parameter that varies, or fewer to draw only the first.
     """
     outcomes, status = Outcomes.of(table, metric), table["status"]
-    values, sound = outcomes.values.values.ravel(), outcomes.sound.values.ravel()
+    ran = outcomes.ran.values
+    values, sound = outcomes.values.values[ran], outcomes.sound.values[ran]
     columns = {
-        name: table[name].broadcast_like(status).transpose(*status.dims).values.ravel()
+        name: table[name].broadcast_like(status).transpose(*status.dims).values[ran]
         for name in ranking.parameters(table)
-        if len(np.unique(table[name])) > 1
     }
+    columns = {name: x for name, x in columns.items() if len(np.unique(x)) > 1}
     if not columns or not sound.any():
         raise ValueError(
             f"no run has a value of {outcomes.values.name} to show"
@@ -100,7 +101,7 @@ def slices(
     explained, what = (1.0 * sound, "variance in success") if is_rare else (values, "variance")
     shares = {k: first_order_share(x, explained, k in status.dims) for k, x in groups.items()}
     some = np.sort(np.random.default_rng(0).permutation(len(values))[:_MOST_DOTS])
-    heights, admissible = np.where(sound, values, above), table["admissible"].values.ravel()
+    heights, admissible = np.where(sound, values, above), table["admissible"].values[ran]
     kinds = {
         "admissible": (sound & admissible, "tab:blue"),
         "inadmissible": (sound & ~admissible, "tab:red"),

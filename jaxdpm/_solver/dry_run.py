@@ -13,8 +13,9 @@ from jaxdpm._methods.base import Method
 from jaxdpm._methods.coupled.methods import for_coupling
 from jaxdpm._methods.round import Round
 from jaxdpm._network.channel import Channel
-from jaxdpm._network.exchanges import Links
+from jaxdpm._network.sending import Links, Owner
 from jaxdpm._numerics.arrays import Points, column, is_traced
+from jaxdpm._numerics.trees import as_arrays
 from jaxdpm._problem.agents import Scope
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
@@ -56,14 +57,7 @@ def first_own_state(method: Method, x: Points, setup: Setup) -> Any:
         )
     if jax.tree_util.treedef_is_leaf(jax.tree.structure(own)):
         raise ValueError(f"{method.name}'s state must be a pytree, such as a NamedTuple")
-    if method.part:
-        return own
-
-    def array(leaf: Any) -> Array:  # a plain 0.0 would not keep its type through a step
-        inexact = jnp.issubdtype(kind := jnp.result_type(leaf), jnp.floating)
-        return jnp.asarray(leaf, x.dtype if inexact else kind)
-
-    return jax.tree.map(array, own)
+    return own if method.part else as_arrays(own, x.dtype)
 
 
 def _dry_run(
@@ -117,3 +111,18 @@ def code_of(
     program, captured, _ = trace(whole, examples, is_traced, type(method))
     # Traced values hold for this call alone, so no later one may take it for the same.
     return object() if captured else program
+
+
+def streams_of(
+    method: Method, problem: Problem, channels: tuple[Channel, ...], key: Any
+) -> list[Owner]:
+    """Returns the messages of a step, each with the place of a channel that acts on it."""
+    owners: list[Owner] = []
+
+    def dry_run(method: Method, setup: Setup, key: Any) -> None:
+        _, agents = _dry_run(resolved(method, setup), setup, channels, key, jnp.int32(0))
+        owners.extend(filter(None, agents._owners))
+
+    with own_settings():
+        jax.eval_shape(dry_run, method, _set_up.eval_shape(problem), key)
+    return owners

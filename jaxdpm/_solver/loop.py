@@ -89,7 +89,11 @@ class Loop(Stepper):
             method = branch(due & own_due, lambda: adapt(state.method), state.method)
         else:
             method = changed_if(due & own_due, adapt, state.method)
-        spent = state.spent | {"sums": state.spent["sums"] + (due & own_due)}
+        costs: dict[str, Any] = {"sums": 1, "bits_sent": self.refit_bits(state.method)}
+        spent = state.spent | {
+            name: state.spent[name] + jnp.where(due & own_due, cost, 0)
+            for name, cost in costs.items()
+        }
         return dataclasses.replace(state, method=method, spent=spent)
 
     def goes_on(self, run: Run) -> Flag:

@@ -43,8 +43,8 @@ def postsolve(span: Any, solution: Solution, reference: Any) -> Solution:
         return solution
     x, mean = span.lifted(solution.x), span.lifted(solution.mean)
     error = None if reference is None else jnp.max(jnp.linalg.norm(x - reference, axis=1))
-    sent = solution.work["numbers"] * (len(mean) / len(solution.mean))  # as agents would send them
-    work = solution.work | {"numbers": sent}
+    ratio = len(mean) / len(solution.mean)  # the agents would send all the variables
+    work = solution.work | {name: ratio * solution.work[name] for name in ("numbers", "bits_sent")}
     return dataclasses.replace(solution, x=x, mean=mean, error=error, work=work)
 
 

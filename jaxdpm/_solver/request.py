@@ -14,11 +14,12 @@ from jaxdpm._jax.memory import device_memory, refuse_beyond
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.coupled.methods import check_takes
 from jaxdpm._network.channel import Channel
-from jaxdpm._network.exchanges import GENERATOR
 from jaxdpm._network.graphs import TakesTurns
+from jaxdpm._network.sending import GENERATOR
 from jaxdpm._numerics.arrays import Numbers, cast, cast_floats, is_concrete
 from jaxdpm._numerics.inputs import as_numbers
 from jaxdpm._problem.problem import Problem, frozen, has_objective
+from jaxdpm._solver.channel_code import codes_of
 from jaxdpm._solver.dry_run import code_of
 from jaxdpm._solver.records.recording import Recording, recording_of
 from jaxdpm._solver.solution import State
@@ -43,6 +44,7 @@ class Request(eqx.Module):
     target_error: Numbers
     recording: Recording | None
     code: Any = eqx.field(static=True)  # of a user's method, which is compiled anew if it changes
+    channel_codes: tuple[Any, ...] = eqx.field(static=True)  # likewise
     # A plain tol=0 leaves the stopping test out of the program, which halves compile time.
     tests: bool = eqx.field(static=True)
     native: bool = eqx.field(static=True)  # False runs the plain program; see `_backend`
@@ -147,7 +149,10 @@ def as_channels(channel: Any) -> tuple[Channel, ...]:
     channels = tuple(channel) if isinstance(channel, list | tuple) else (channel,)
     channels = () if channel is None else channels
     if not all(isinstance(one, Channel) for one in channels):
-        raise ValueError("channel must come from jaxdpm.channels, or be a list of such")
+        raise ValueError(
+            "channel must be an instance from jaxdpm.channels or of jaxdpm.extend.Channel, or a "
+            f"list of such, not {channel!r:.60}"
+        )
     return channels
 
 
@@ -204,7 +209,7 @@ def check_history_fits(problem: Problem, request: Request) -> None:
 
 def may_be_random(method: Method, channels: tuple[Channel, ...]) -> bool:
     """Whether a method draws is known only once its step is traced."""
-    return not method.part or any(channel.random for channel in channels)
+    return not method.part or any(channel.may_draw for channel in channels)
 
 
 def make_request(
@@ -225,7 +230,7 @@ def make_request(
 ) -> Request:
     channels = as_channels(channel)
     _check_fit(problem, method, channels)
-    random = [one.name for one in channels if one.random]
+    random = [one.name for one in channels if one.is_built_in and one.may_draw]
     if random and key is None:
         raise ValueError(f"the channel {random[0]} is random: pass key=, a seed or a JAX key")
     if not isinstance(state, State | None):
@@ -243,6 +248,7 @@ def make_request(
         method,
         channels,
         key=key,
+        channel_codes=codes_of(method, problem, channels, key),
         code=code_of(method, problem, channels, key),
         x0=checked_points("x0", x0, problem),
         state=state,

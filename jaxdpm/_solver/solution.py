@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxdpm._methods.round import Memory
-from jaxdpm._network.exchanges import Tally
+from jaxdpm._network.costs import Tally
 from jaxdpm._numerics.arrays import is_concrete
 from jaxdpm._problem.names import Names
 from jaxdpm._problem.problem import Problem
@@ -61,7 +61,7 @@ class Solution(eqx.Module):
         steps: iterations, counting those before a `state` that was continued.
         rounds: exchanges between neighbours, the paper's basic steps.
         work: totals over all agents: "gradients", "proxes", "numbers" sent between neighbours,
-            and "sums" over the whole network.
+            "sums" over the whole network, and the "bits_sent" in both of those ways.
         status: a `Status`, as an integer array.
         admissible: whether the parameters meet the method's convergence conditions.
         history: on request, each metric by name; entry 0 is the start, NaN follows the end.

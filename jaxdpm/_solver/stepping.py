@@ -9,37 +9,18 @@ from jax import Array, lax
 
 from jaxdpm._methods.base import Method
 from jaxdpm._methods.round import Memory, Round
-from jaxdpm._network.exchanges import WORK, Links, Tally
+from jaxdpm._network.costs import WORK, Tally, bits_of_sum, width_of
 from jaxdpm._network.graphs import Mixing, Network, linked
+from jaxdpm._network.sending import Links, Owner
+from jaxdpm._network.transit import first_state
 from jaxdpm._numerics.arrays import Count, Flag, Points, column
+from jaxdpm._numerics.trees import as_before
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
 from jaxdpm._solver.dry_run import StepSignature, first_own_state, resolved, signature_of
 from jaxdpm._solver.records.metrics import View
 from jaxdpm._solver.request import Request, make_request
 from jaxdpm._solver.solution import State
-
-
-def as_before(method: Method, before: Any, after: Any, maker: str = "step") -> Any:
-    """Casts `after` to the precision of `before`, which a NumPy constant may have raised."""
-    if jax.tree.structure(before) != jax.tree.structure(after):  # type: ignore[operator]
-        raise ValueError(
-            f"{method.name}.{maker} must return the kind of state that it is given, "
-            f"{jax.tree.map(jnp.shape, before)!r:.200}, not {jax.tree.map(jnp.shape, after)!r:.200}"
-        )
-
-    def same(path: Any, old: Array, new: Any) -> Array:
-        if jnp.shape(new) != old.shape or not jnp.can_cast(
-            jnp.result_type(new), old.dtype, "same_kind"
-        ):
-            raise ValueError(
-                f"{method.name}.{maker} changes state{jax.tree_util.keystr(path)} from "
-                f"{old.dtype}{list(old.shape)} to {jnp.result_type(new)}{list(jnp.shape(new))}; "
-                "init must give it the shape and type that it keeps"
-            )
-        return jnp.asarray(new, old.dtype)
-
-    return jax.tree.map_with_path(same, before, after)
 
 
 class Stepper(eqx.Module):
@@ -108,6 +89,9 @@ class Stepper(eqx.Module):
         return subgradients
 
     def step(self, state: State) -> State:
+        return self._stepped(state)[0]
+
+    def _stepped(self, state: State) -> tuple[State, Round]:
         setup, request, memory = self.setup, self.request, state.memory
         links = Links(
             setup.network,
@@ -125,7 +109,7 @@ class Stepper(eqx.Module):
         own = self.method.step(state.method, agents)
         memory = agents._memory._replace(in_transit=tuple(agents._in_transit))
         if not self.method.part:
-            own = as_before(self.method, state.method, own)
+            own = as_before(f"{self.method.name}.step", state.method, own)
             if agents.awake is not None:
                 own = eqx.tree_at(
                     lambda s: s.x, own, jnp.where(column(agents.awake), own.x, state.x)
@@ -133,23 +117,48 @@ class Stepper(eqx.Module):
         if not self.signature.takes_prox:  # the test for a stall measures rounding by v
             memory = memory._replace(v=own.x)
         spent = state.spent | {k: state.spent.get(k, 0) + x for k, x in agents._spent.items()}
-        return State(own, memory, state.steps + 1, spent, agents._tally)
+        return State(own, memory, state.steps + 1, spent, agents._tally), agents
+
+    def refit_bits(self, own: Any) -> Array:
+        """Returns the cost of one refit of a method that adapts, at its state `own`."""
+        traffic, width = self.method.refit_traffic(own, self.setup), width_of(own.x.dtype)
+        over_edges = float(traffic.over_each_edge * width) * jnp.sum(linked(self.setup.network))
+        return over_edges + float(bits_of_sum(len(own.x), traffic.summed * width))
+
+    def _first_in_transit(self, shapes: tuple[Any, ...], owners: list[Owner | None]) -> Any:
+        """Returns each channel's first state, and zeros for the messages that agents remember."""
+        m, edges = len(self.setup.start), jnp.asarray(self.setup.network.edges)
+
+        def first(shape: Any, owner: Owner | None) -> Any:
+            if owner is None or not jax.tree.leaves(shape):
+                return jax.tree.map(jnp.zeros_like, shape)
+            place, stream = owner
+            return first_state(
+                self.request.channels[place], stream.messages(m, edges, jnp.int32(0))
+            )
+
+        return tuple(map(first, shapes, owners))
 
     def fresh_state(self, x: Points) -> State:
         zeros, warm = jnp.zeros_like(x[:, 0]), self.setup.agents.cold_start(x, self.signature.part)
         memory = Memory(x, zeros, warm, zeros, jnp.asarray(True), None)
-        spent = {"sums": zeros[0]} if self.method.adapts else {}
-        state = State(
-            first_own_state(self.method, x, self.setup), memory, jnp.int32(0), spent, Tally()
-        )
+        own, spent = first_own_state(self.method, x, self.setup), {}
+        if self.method.adapts:
+            nothing = jnp.zeros((), x.dtype)
+            first_fit = self.refit_bits(own) if self.method.fits_at_start else nothing
+            spent = {"sums": nothing, "bits_sent": first_fit}
+        owners: list[Owner | None] = []
+
+        def shapes(state: State) -> State:
+            after, agents = self._stepped(state)
+            owners.extend(agents._owners)
+            return after
+
         # Only a step shows which messages the method sends, and what it costs.
-        after = jax.eval_shape(lambda state: self.step(state), state)
-        in_transit, spent = jax.tree.map(
-            lambda s: jnp.zeros(s.shape, s.dtype), (after.memory.in_transit, after.spent)
-        )
-        return State(
-            state.method, memory._replace(in_transit=in_transit), state.steps, spent, after.each
-        )
+        after = jax.eval_shape(shapes, State(own, memory, jnp.int32(0), spent, Tally()))
+        memory = memory._replace(in_transit=self._first_in_transit(after.memory.in_transit, owners))
+        spent = jax.tree.map(jnp.zeros_like, after.spent) | spent
+        return State(own, memory, jnp.int32(0), spent, after.each)
 
 
 def rounds_after(steps: Array, each: Tally, spent: dict[str, Array]) -> Array:
@@ -163,7 +172,9 @@ def work_after(
     steps: Array, each: Tally, spent: dict[str, Array], network: Network
 ) -> dict[str, Array]:
     edges = jnp.sum(linked(network))
-    shared: dict[str, Any] = each._asdict() | {"numbers": each.numbers * edges}
+    shared: dict[str, Any] = {name: float(count) for name, count in each._asdict().items()}
+    shared["numbers"] *= edges
+    shared["bits_sent"] += shared["edge_bits"] * edges
     return {name: steps.astype(edges.dtype) * shared[name] + spent.get(name, 0) for name in WORK}
 
 

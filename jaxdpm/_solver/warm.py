@@ -15,12 +15,12 @@ from jax import Array, lax
 
 from jaxdpm._backend.native import natively
 from jaxdpm._numerics.arrays import is_float, select
+from jaxdpm._numerics.trees import as_before
 from jaxdpm._problem.problem import Problem
 from jaxdpm._problem.setup import Setup
 from jaxdpm._solver.loop import Loop
 from jaxdpm._solver.request import Request
 from jaxdpm._solver.solution import Origin, Solution, State
-from jaxdpm._solver.stepping import as_before
 from jaxdpm._termination.status import Status, has_failed
 from jaxdpm._terms.user_code import Closure
 
@@ -66,7 +66,8 @@ def _carried_over(loop: Loop, old: State, origin: Origin) -> tuple[State, Array]
     finite = [jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves((old.x, old.memory.v))]
     has_point = ~has_failed(origin.status) & jnp.all(jnp.array(finite))
     fresh = loop.fresh_state(jnp.where(has_point, old.x, loop.setup.start))
-    fresh = dataclasses.replace(fresh, steps=old.steps, spent=old.spent)
+    spent = jax.tree.map(jnp.add, old.spent, fresh.spent)  # a first fit is made again
+    fresh = dataclasses.replace(fresh, steps=old.steps, spent=spent)
     # Where the sets did not meet, the multipliers grew without end.
     trusted = has_point & (origin.status != Status.INCONSISTENT.value)
     converged = origin.status == Status.CONVERGED.value
@@ -75,7 +76,7 @@ def _carried_over(loop: Loop, old: State, origin: Origin) -> tuple[State, Array]
         own, began = fresh.method, old.steps
         memory = fresh.memory._replace(in_transit=old.memory.in_transit)
     else:
-        own, began = as_before(loop.method, old.method, own, "warm_start"), origin.began
+        own, began = as_before(f"{loop.method.name}.warm_start", old.method, own), origin.began
         memory = old.memory._replace(solved=fresh.memory.solved, accuracy=fresh.memory.accuracy)
     warm = dataclasses.replace(fresh, method=own, memory=memory)
     return select(trusted, (warm, began), (fresh, old.steps))

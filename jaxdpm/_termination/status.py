@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 7
     TARGET_REACHED = 8
     INFEASIBLE = 9
+    NOT_RUN = 10
 
     @property
     def advice(self) -> str:
@@ -63,6 +64,7 @@ _ADVICE = {
         "budget that are to blame have infinite `prices`. Without a coupling, AdaptiveDPM finds "
         "the paper's compromise, in which each agent keeps to its own set and they disagree least."
     ),
+    Status.NOT_RUN: "This cell of a sweep lies outside its method's own grid, and holds no result.",
 }
 RUNNING = -1  # the status of a run that has not ended
 

@@ -20,18 +20,18 @@ from tests.helpers.sweeps import version_1
 from tests.helpers.workers import noisy_sweep
 
 
-def kill_and_resume(folder, kills):
+def kill_and_resume(folder, kills, sweep="noisy_sweep"):
     """Returns the resumed result and the uninterrupted one."""
     random, out, options = (
         np.random.default_rng(0),
         folder / "killed",
         {"cache": folder, "optimized": True},
     )
-    with start("slow_sweep", folder / "whole", 0, **options) as process:
+    with start("slow_sweep", folder / "whole", 0, sweep, **options) as process:
         process.communicate()
     for kill in range(kills):
         before = blocks(out)
-        with start("slow_sweep", out, 0.1, **options) as process:
+        with start("slow_sweep", out, 0.1, sweep, **options) as process:
             assert process.stdout.readline()
             time.sleep(random.uniform(0, 0.1) * random.integers(2))  # half strike during a write
             process.send_signal(signal.SIGKILL if kill else signal.SIGINT)
@@ -41,7 +41,7 @@ def kill_and_resume(folder, kills):
         assert not (out / "sweep.nc").exists()
     assert blocks(out)
     left = 64 - blocks(out)
-    with start("slow_sweep", out, 0, **options) as process:
+    with start("slow_sweep", out, 0, sweep, **options) as process:
         assert process.communicate()[0].count(b"block") == left
     return [xr.load_dataset(folder / name / "sweep.nc") for name in ("killed", "whole")]
 
@@ -49,6 +49,11 @@ def kill_and_resume(folder, kills):
 @pytest.mark.slow
 def test_a_sweep_killed_twenty_times_resumes_bit_for_bit(tmp_path):
     xr.testing.assert_identical(*kill_and_resume(tmp_path, 20))
+
+
+@pytest.mark.slow
+def test_a_killed_sweep_of_entries_resumes_bit_for_bit(tmp_path):
+    xr.testing.assert_identical(*kill_and_resume(tmp_path, 3, "entry_sweep"))
 
 
 @pytest.mark.parametrize("writes", [5, 65], ids=["in a block", "in the result"])

@@ -31,7 +31,18 @@ def noisy_sweep(**options):
     return jd.sweep(problem, method, GRID, tol=0, channel=channel, **options)
 
 
-def slow_sweep(out, pause):
+def entry_sweep(**options):
+    """It has 64 runs, in a table of 160 cells."""
+    own = {"alpha": [0.1, 0.2], "bits": [2, 4]}
+    entries = {
+        "rough": jd.Entry(jd.DPM(), own, jd.channels.Quantize(bits=1)),
+        "exact": jd.Entry(jd.DPM(), {"alpha": [0.2, 0.3, 0.4, 0.45]}),
+    }
+    options |= {"tol": 0, "max_steps": 20, "history": True, "channel": jd.channels.Drop(0.2, 3)}
+    return jd.sweep(jd.examples.example3(6, 2), entries, {"seed": range(8)}, **options)
+
+
+def slow_sweep(out, pause, sweep="noisy_sweep"):
     """Lingers after each block, and says so, which lets a test kill it on the way."""
     save = Store.save_block
 
@@ -41,7 +52,7 @@ def slow_sweep(out, pause):
         time.sleep(float(pause))
 
     Store.save_block = save_slowly
-    return noisy_sweep(out=out)
+    return globals()[sweep](out=out)
 
 
 def devices():

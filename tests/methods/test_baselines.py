@@ -47,6 +47,7 @@ def test_dgd_with_a_diminishing_step_and_a_given_matrix():
     found = run(jd.DGD(0.1, decay=0.5), jd.networks.from_mixing(lazy))
     np.testing.assert_allclose(found.x, x, atol=1e-12)
     counts = {"gradients": M * STEPS, "proxes": 0, "numbers": 2 * 7 * N * STEPS, "sums": 0}
+    counts["bits_sent"] = 64 * counts["numbers"]
     assert (found.rounds, found.work) == (STEPS, counts)
 
 

@@ -47,16 +47,22 @@ def _listed():
 LISTED = dict(_listed())
 
 
+def _agents(seed, rows):
+    random = np.random.default_rng(seed)
+    a, b = random.normal(size=(rows, 9)), random.normal(size=rows)
+    return {
+        "sets": jd.Agent(None, S.Ball(a[0], 9.0)),
+        "smooth": jd.Agent(F.LeastSquares(a, b)),
+        "all": jd.Agent(F.Huber(a, b) + F.L1(1.0), S.Box(-1, 1)),
+        "distance": jd.Agent(F.Distance(a[0])),
+        "costs": jd.Agent(F.Linear(a[0]), S.Box(-1, 1)),
+    }
+
+
 @functools.cache
 def _problem(terms, coupling, others_rows=13):
     def own(me):
-        random, rows = np.random.default_rng(me), others_rows if me else 12
-        a, b = random.normal(size=(rows, 9)), random.normal(size=rows)
-        agent = {
-            "sets": jd.Agent(None, S.Ball(a[0], 9.0)),
-            "smooth": jd.Agent(F.LeastSquares(a, b)),
-            "all": jd.Agent(F.Huber(a, b) + F.L1(1.0), S.Box(-1, 1)),
-        }[terms]
+        agent = _agents(me, others_rows if me else 12)[terms]
         network = jd.networks.chain(SIZES["m"])
         return jd.Problem.from_local_agents([agent] * COUNTS[me], network, COUPLINGS.get(coupling))
 
@@ -113,6 +119,20 @@ def test_a_derivative_sends_nothing_else(row):
     programs = gradient_programs(_problem("all", row[2]), getattr(jd, row[0])())
     assert len(programs) == 2
     assert _sent(programs) == LISTED[row]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("terms", ["distance", pytest.param("costs", marks=pytest.mark.thorough)])
+def test_a_refit_is_charged_for_the_vectors_that_it_sums(terms):
+    programs = programs_of(lambda: jd.solve(_problem(terms, None), tol=0))
+    stages = (stage for program in programs for stage in program.staged.all_stages())
+    transfers = (x for stage in stages if isinstance(stage, Exchange) for x in stage.transfers)
+    of_refit = (x for x in transfers if any("DPM.adapt " in at for at in callers(x.origin)))
+    sent = sum(size for x in of_refit if (size := x.output.aval.size) > SINGLE)
+    problem = jd.Problem.from_agents([_agents(0, 12)[terms]] * SIZES["m"])
+    first_fit = jd.solve(problem, tol=0, max_steps=0).work["bits_sent"]
+    scalars = 10 if terms == "distance" else 20
+    assert first_fit == 2 * (SIZES["m"] - 1) * 64 * (sent + scalars)
 
 
 def _largest_array(programs):

@@ -10,6 +10,7 @@ from scipy import sparse
 
 import jaxdpm as jd
 from examples.recent_methods import ProxSkip, TrimmedMean
+from tests.network.own import Feedback
 
 F, S, C, L = jd.functions, jd.sets, jd.coupling, jd.channels
 M, N = 5, 3
@@ -150,6 +151,13 @@ def _stepping(*arguments, **options):
 _DIRECTED = jd.networks.directed(M, [(i, (i + 1) % M) for i in range(M)] + [(0, 2)])
 _TURNS = jd.networks.varying([jd.networks.chain(M), jd.networks.star(M)])
 _LOSSY = [L.Drop(0.2), L.Noise(0.01), L.Delay(1), L.Sleep(0.1)]
+_UNEVEN_LINKS = [
+    L.Quantize(bits=6),
+    L.Drop(0.2, burst=3),
+    L.Noise(np.arange(M) / 50, per="sender", fade=0.9),
+    L.Delay(np.arange(M) % 2),
+    L.Sleep(np.arange(M) / 20),
+]
 _FUSED = C.EdgeCost(F.L1(np.linspace(0.5, 3, len(EDGES))))
 _FEW = {"tol": 0, "max_steps": 9}
 
@@ -161,6 +169,8 @@ EXACT = {
         for name in ("all", "alone", "neighbours", "relay", "skip")
     },
     "lossy DPM": _stepping(jd.DPM(), rough, channel=_LOSSY),
+    "uneven links": _stepping(jd.DPM(), rough, channel=_UNEVEN_LINKS),
+    "own channel": _stepping(jd.Choco(0.02), smooth, channel=[Feedback(), L.Quantize(1e-3)]),
     "AcceleratedDPM": _stepping(jd.AcceleratedDPM(), rough),
     "GPM": _stepping(jd.GPM(), sets, jd.networks.star(M)),
     "SequentialProjection": _stepping(jd.SequentialProjection(), sets),

@@ -93,6 +93,9 @@ class Builder:
     def method(self, spec: schema.Named | None = None, where: str = "method") -> Method:
         return self._make(jd, spec or self.config.method, where)
 
+    def channels(self, specs: list[schema.Named], where: str) -> list[Channel]:
+        return [self._make(jd.channels, spec, where) for spec in specs]
+
     def entrants(self, make: Callable[[Any, str], Any] | None = None) -> dict[str, Any]:
         entries, make = self.config.compare, make or self.method
         methods = {entry.label or entry.kind: make(entry, "compare") for entry in entries}
@@ -113,7 +116,7 @@ class Builder:
 
     def problem(self) -> tuple[jd.Problem, list[Channel]]:
         section, (objective, constraint, channels) = self.config.problem, self._example()
-        channels += [self._make(jd.channels, spec, "channel") for spec in self.config.channel]
+        channels += self.channels(self.config.channel, "channel")
         functions = [self._parts(jd.functions, s, "problem.objective") for s in section.objective]
         sets = [self._parts(jd.sets, s, "problem.constraint") for s in section.constraint]
         if not (functions or sets or section.example):

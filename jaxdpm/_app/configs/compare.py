@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jaxdpm._app import output, pictures
-from jaxdpm._app.configs.job import jobs_by_seed
+from jaxdpm._app.configs.job import Job, jobs_by_seed
 from jaxdpm._app.configs.schema import Config
 from jaxdpm._app.output import say
 from jaxdpm._app.progress import solve_with_progress
@@ -19,6 +19,7 @@ def compare(config: Config, path: Path, out: Path, attrs: dict[str, Any]) -> Non
     seeds = config.each_seed()
     jobs = jobs_by_seed(config, path)
     methods = jobs[0].builder.entrants()
+    channels = [jobs[0].builder.channels(x.channel, "compare.channel") for x in config.compare]
     out.mkdir(parents=True, exist_ok=True)
     for job in jobs:
         job.add_reference(quiet=len(jobs) > 1)
@@ -27,18 +28,21 @@ def compare(config: Config, path: Path, out: Path, attrs: dict[str, Any]) -> Non
             job.options.pop("reference", None)
     metric = "error" if "reference" in jobs[0].options else "disagreement"
 
-    def runs(method: Any) -> Any:
-        solutions = [
-            solve_with_progress(j.problem, method, **j.options, **j.history(metric)) for j in jobs
-        ]
+    def run(job: Job, method: Any, own: list[Any]) -> Any:
+        options = job.options | {"channel": own + job.options["channel"]} | job.history(metric)
+        return solve_with_progress(job.problem, method, **options)
+
+    def runs(method: Any, own: list[Any]) -> Any:
+        solutions = [run(job, method, own) for job in jobs]
         each = [output.solution_dataset(solution, attrs) for solution in solutions]
         return xr.concat(each, xr.Variable("seed", seeds), data_vars="all")
 
     names = xr.Variable("label", list(methods))
-    result = xr.concat(list(map(runs, methods.values())), names, data_vars="all")
+    result = xr.concat(list(map(runs, methods.values(), channels)), names, data_vars="all")
     if jax.process_index():
         return
     medians = ["rounds", *["error"] * (metric == "error"), "disagreement", "objective"]
+    medians += ["bits_sent"] * any(channels)
     rows = [
         [label, f"{int(own['converged'].sum())} of {len(seeds)}"]
         + [float(own[name].median(skipna=False)) for name in medians]

@@ -9,6 +9,7 @@ import jaxdpm as jd
 from jaxdpm._app import output
 from jaxdpm._app.configs import run
 from jaxdpm._app.configs.job import Job
+from jaxdpm._app.configs.reports import report
 from jaxdpm._app.configs.schema import Config, validate
 from jaxdpm._app.output import say
 from jaxdpm._drivers.sweeps import ranking, store
@@ -69,7 +70,7 @@ def demo(out: Path) -> None:
         _set_aside(file := out / name, text)
         attrs = {"config": text, "seed": config.seed}
         table = run.sweep(config, Job(config, file, config.seed), file, attrs, ax is not axes[0])
-        run.report(table, 3)
+        report(table, 3)
         papers = {name: _PAPERS[name] for name in table["status"].dims}
         jd.plot.heatmap(table, ax=ax, marks={"the paper's setting": papers})
         ax.set_title(title := _comparison(table, papers), fontsize="medium")

@@ -1,6 +1,5 @@
 """`jaxdpm run` does the solve, sweep or comparison that a config asks for."""
 
-import collections
 import time
 from pathlib import Path
 from typing import Any
@@ -12,11 +11,12 @@ from jaxdpm._app import compiling, output, pictures
 from jaxdpm._app.configs import swept
 from jaxdpm._app.configs.compare import compare
 from jaxdpm._app.configs.job import Job
+from jaxdpm._app.configs.reports import report, statuses
 from jaxdpm._app.configs.schema import Config, read_config
 from jaxdpm._app.output import say
 from jaxdpm._app.progress import solve_with_progress
 from jaxdpm._drivers.references import REFERENCE_STEPS, find_reference
-from jaxdpm._drivers.sweeps import ranking, store
+from jaxdpm._drivers.sweeps import store
 from jaxdpm._drivers.sweeps.grid import Grid
 from jaxdpm._drivers.sweeps.recognition import OtherSweepError
 from jaxdpm._methods.base import Method
@@ -35,8 +35,8 @@ def run(path: Path, out: Path) -> None:
     elif config.is_sweep:
         table = sweep(config, Job(config, path, config.seed), out, attrs)
         if not jax.process_index():
-            report(table)
-            _draw(table, store.result_path(out))
+            report(table, metric=config.rank_by)
+            _draw(table, store.result_path(out), config.rank_by)
     else:
         _solve_one(Job(config, path, config.seed), out, attrs)
 
@@ -95,7 +95,7 @@ def sweep(config: Config, job: Job, out: Path, attrs: dict[str, Any], quiet: boo
         job.add_reference(quiet)
     elif has_objective(problem):
         job.options["reference"] = _reference
-    posed = swept.problem_builder(config, job.builder.folder) if varies else problem
+    posed = swept.problem_builder(config, job.builder.folder, keys) if varies else problem
 
     def run_all() -> Any:
         options = job.options | (job.history() if config.solve.history else {})
@@ -114,14 +114,16 @@ def sweep(config: Config, job: Job, out: Path, attrs: dict[str, Any], quiet: boo
     how = "were already stored" if stored else f"took {time.perf_counter() - began:.1f} s"
     names = ", ".join(method) if config.compare else config.method.kind
     if not jax.process_index():
-        say(f"Device: {table.attrs['device']}. {table['status'].size:,} runs of {names} {how}.")
+        count = len(statuses(table))
+        say(f"Device: {table.attrs['device']}. {count:,} runs of {names} {how}.")
     return table
 
 
-def _draw(table: Any, result: Path) -> None:
+def _draw(table: Any, result: Path, metric: str | None) -> None:
     figures = {
-        "heatmap.png": pictures.sweep_figure(table),
-        "slices.png": pictures.slices_figure(table),
+        "heatmap.png": pictures.sweep_figure(table, metric),
+        "slices.png": pictures.slices_figure(table, metric),
+        "convergence.png": pictures.tuned_figure(table, metric),
     }
     written = [result]
     for name, figure in figures.items():
@@ -130,36 +132,3 @@ def _draw(table: Any, result: Path) -> None:
                 output.save_figure(figure, picture)
             written.append(picture)
     say(f"Wrote {', '.join(map(str, written[:-1]))} and {written[-1]}")
-
-
-def report(table: Any, count: int = 5) -> None:
-    counts = collections.Counter(table["status"].values.ravel().tolist())
-    say("Statuses: " + ", ".join(f"{n:,} {jd.Status(s).name}" for s, n in counts.most_common()))
-    if "error" in table:
-        measure = "error, the largest distance from any agent to the reference"
-    else:
-        measure = "objective + disagreement"
-    target = table.attrs.get("target_error")
-    goal = "converged runs" if target is None else f"runs that reach an error of {target:g}"
-    order = f"{goal} by fewest rounds, then the rest " if ranking.has_goal(table) else ""
-    say(f"Best settings: {order}by least {measure}.")
-    columns = [*ranking.parameters(table), *["error"] * ("error" in table), "disagreement"]
-    columns += ["objective", "rounds", "admissible"]
-    places = ranking.best_cells(table, count)
-    (best,) = ranking.best_cells(table, 1, admissible=True)
-    cells = [table.isel(place) for place in places + [best] * (best not in places)]
-    output.show_table(
-        [*columns, "status"],
-        ([*(c[k].item() for k in columns), jd.Status(c["status"].item()).name] for c in cells),
-    )
-    if ranking.has_goal(table) and not ranking.arrived(table).any():
-        gap = (
-            f"; the best leaves an agent {cells[0]['error'].item():.3g} away"
-            if "error" in table
-            else ""
-        )
-        say(f"No run {'was shown to converge' if target is None else 'reached the target'}{gap}.")
-    named = {"best": places[0]} | ({} if best == places[0] else {"best admissible": best})
-    for which, place in named.items():
-        if ends := [f"{k} at the {end}" for k, end in ranking.edges(table, place).items()]:
-            say(f"The {which} setting has {' and '.join(ends)} value tried: widen that range.")

@@ -22,6 +22,8 @@ _OUTSIDE_ASCII = re.compile(
     r'"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|' r"'''[\s\S]*?'''|'[^'\n]*'|#.*|(?P<odd>[^\0-\x7f])"
 )
 
+_RANKS = ("error", "objective", "disagreement", "violation")  # besides the costs and the history
+
 Count = Annotated[int, Field(ge=1, le=10**7)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 
@@ -43,10 +45,6 @@ class Named(BaseModel):
 
     model_config = ConfigDict(strict=True, extra="allow")
     kind: str
-
-
-class Entrant(Named):
-    label: str | None = None
 
 
 class FileData(Section):
@@ -93,6 +91,12 @@ def _listed(value: Any) -> Any:
 Several = Annotated[list[Named], BeforeValidator(_listed)]
 
 
+class Entrant(Named):
+    label: str | None = None
+    grid: dict[str, Any] = {}
+    channel: Several = []
+
+
 class ProblemSection(Section):
     example: Literal[1, 2, 3, 4] | None = None
     amplitude: float | None = None
@@ -128,6 +132,7 @@ class Config(Section):
     seed: Seed = 0
     seeds: Annotated[list[Seed], Field(min_length=1)] | None = None
     precision: Literal["float32", "float64"] | None = None
+    rank_by: str | None = None
     problem: ProblemSection
     method: Named = Named(kind="DPM")
     channel: Several = []
@@ -143,6 +148,13 @@ class Config(Section):
             raise ValueError("[[compare]] cannot go with [method]")
         if self.sweep and self.settings:
             raise ValueError("[sweep] cannot go with [settings]")
+        if self.rank_by is not None:
+            known = [*_RANKS, *COUNTS, *self.solve.metrics]
+            if not self.is_sweep:
+                raise ValueError("rank_by orders the runs of a sweep, and nothing is swept here")
+            if self.rank_by not in known:
+                hint = suggestion(self.rank_by, known)
+                raise ValueError(f"rank_by: the sweep records no {self.rank_by!r}; {hint}")
         return self
 
     def single_method(self) -> Named:
@@ -156,7 +168,7 @@ class Config(Section):
 
     @property
     def is_sweep(self) -> bool:
-        return bool(self.sweep or self.settings)
+        return bool(self.sweep or self.settings or any(entry.grid for entry in self.compare))
 
 
 def flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -102,7 +102,14 @@ def methods_of(builder: Builder, keys: Collection[str]) -> Any:
     config = builder.config
     if not config.compare:
         return method_of(builder, config.method, keys, "method")
-    return builder.entrants(lambda entry, where: method_of(builder, entry, keys, where))
+
+    def entrant(entry: schema.Entrant, where: str) -> Any:
+        grid = schema.axes_of(entry.grid, f"{where}.grid")
+        method = method_of(builder, entry, {*keys, *grid}, where)
+        channels = builder.channels(entry.channel, f"{where}.channel")
+        return jd.Entry(method, grid, channels) if grid or channels else method
+
+    return builder.entrants(entrant)
 
 
 def _set(section: dict[str, Any], name: str, value: Any) -> None:
@@ -125,18 +132,17 @@ def _set(section: dict[str, Any], name: str, value: Any) -> None:
     table[last] = value
 
 
-def problem_builder(config: Config, folder: Path) -> Callable[..., Problem]:
+def problem_builder(config: Config, folder: Path, keys: Collection[str]) -> Callable[..., Problem]:
     def build(**values: Any) -> Problem:
         values = {name: x.item() if hasattr(x, "item") else x for name, x in values.items()}
         seed = values.pop("problem.seed", config.seed)
         section = copy.deepcopy(config.problem.model_dump(exclude_none=True))
         for name, value in values.items():
-            if not name.startswith("problem."):
-                raise ValueError(f"sweep: no method or channel has {name!r}")
             _set(section, name, value)
         changed = config.model_copy(
             update={"problem": validate(ProblemSection, section, "problem")}
         )
         return Builder(changed, folder, seed, lambda _: None).problem()[0]
 
+    build.takes_keys = [name for name in keys if name.startswith("problem.")]  # type: ignore[attr-defined]
     return build

@@ -35,6 +35,8 @@ def named_arguments(
     build: Callable[..., Any], what: str, keys: Iterable[str]
 ) -> tuple[set[str], bool]:
     """Returns the names that a function takes, and whether it takes any other too."""
+    if (declared := getattr(build, "takes_keys", None)) is not None:  # a config's have dots in them
+        return set(declared), False
     parameters = inspect.signature(build).parameters.values()
     named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
     for name in (p.name for p in named if p.default is p.empty and p.name not in keys):

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdpm._drivers.sweeps.settings import RUN
 from jaxdpm._drivers.sweeps.store import provenance
-from jaxdpm._network.exchanges import WORK
+from jaxdpm._network.costs import WORK
 from jaxdpm._solver.solution import Solution
 from jaxdpm._termination.status import Status
 
@@ -66,9 +66,12 @@ def to_dataset(
     attrs: dict[str, Any],
     agents: int,
     columns: dict[str, np.ndarray] | None = None,
+    sources: np.ndarray | None = None,
 ) -> "xr.Dataset":
-    """`results` has a row for each point of the grid `axes`, in row-major order."""
+    """`sources` has the row of `results` for each point of `axes`. Omitted, they are in order."""
     import xarray as xr  # noqa: PLC0415 (slow to import)
+
+    from jaxdpm._drivers.sweeps import lazy  # noqa: PLC0415 (it imports xarray)
 
     shape, n = tuple(map(len, axes.values())), results["mean"].shape[-1]
     coords: dict[str, Any] = {}
@@ -81,18 +84,22 @@ def to_dataset(
         if inner:
             coords[f"{name}_values"] = ((along, *inner), values)
     variables = {}
+    is_lazy = "entry_axes" in attrs  # its cells are the product of all the entries' grids
     for name, values in results.items():
         metric = name.removeprefix("history_")
         lead = ("iteration",) if metric != name else ()
         own = (*lead, *_own_dimensions(metric, values.shape[1 + len(lead) :], agents, n))
         if name == "history_steps":
             coords["iteration"] = values[0]
+        elif sources is None:
+            variables[name] = (*axes, *own), values.reshape(shape + values.shape[1:])
         else:
-            variables[name] = ((*axes, *own), values.reshape(shape + values.shape[1:]))
+            cells = lazy.cells(values, sources) if is_lazy and own else values.take(sources, 0)
+            variables[name] = (*axes, *own), cells
     dataset = xr.Dataset(variables, coords, provenance() | attrs)
     dataset.variables["status"].attrs = {
         "flag_values": np.array(list(Status), np.int32),
         "flag_meanings": " ".join(status.name for status in Status),
     }
     dataset.variables["rounds"].attrs = {"comment": "failed runs end early; rank by best_settings"}
-    return dataset
+    return lazy.opened(dataset) if is_lazy else dataset

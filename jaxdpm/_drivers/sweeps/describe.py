@@ -7,7 +7,6 @@ import dataclasses
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,6 @@ from jax import Array, lax
 
 from jaxdpm._drivers.sweeps.plan import Part, Plan
 from jaxdpm._drivers.sweeps.recognition import Digest
-from jaxdpm._numerics.parameters import Parameters
 from jaxdpm._numerics.sparse import Sparse
 from jaxdpm._problem.problem import Problem
 from jaxdpm._terms.algebra import Composed
@@ -135,14 +133,17 @@ def _problem(problem: Problem) -> dict[str, Any]:
 
 
 def _own_code(part: Part) -> dict[str, Any]:
-    """Describes a user's method, and their functions in the history."""
-    described, request, jobs = {}, part.request, part.jobs
+    """Describes a user's method and channels, and their functions in the history."""
+    described, request, (m, n), dtype = {}, part.request, part.shape, part.dtype
+    # These traces hold this library's code too, so only the same release can compare them.
+    in_release = {"jax": f"{_JAX} {_RELEASE}"}
     if request.code is not None:
-        # The trace holds this library's code too, so only the same release can compare it.
-        described["method.code"] = _code(request.code, (), []) | {"jax": f"{_JAX} {_RELEASE}"}
+        described["method.code"] = _code(request.code, (), []) | in_release
+    for i, (code, channel) in enumerate(zip(request.channel_codes, request.channels, strict=True)):
+        if code is not None:
+            values = code.values(channel, m)
+            described[f"channel.{i}.code"] = _code(code.program, (), values) | in_release
     for name, function in request.recording.functions if request.recording else ():
-        problem = eqx.combine(jobs.common.arguments, jobs.avals.tree()[1])[0]
-        m, n, dtype = problem.m, problem.n or 0, problem.dtype
         probe = np.cos(np.arange(m * n)).reshape(m, n).astype(dtype)
         described[f"history.{name}.code"] = _code(function.program, (), function(probe))
     return described
@@ -156,22 +157,24 @@ def _run(part: Part, fields: tuple[str, ...]) -> dict[str, Any]:
         "x kept": "x" in fields,
         "history": recording and [*recording.names, recording.every],
     }
-    owners: list[tuple[str, Parameters]] = [("method", request.method)]
-    owners += [(f"channel.{i}", channel) for i, channel in enumerate(request.channels)]
-    for prefix, owner in owners:
-        described |= _under(prefix, _fields(owner))
+    described |= _under("method", _fields(request.method))
+    for i, channel in enumerate(request.channels):
+        described |= _under(f"channel.{i}", _fields(channel))
     described |= {f"method.{k}.tied": _stored(x.values, True) for k, x in part.tied.items()}
     options = ("x0", "tol", "max_steps", "key", "target_error", "max_rounds")
     return described | _own_code(part) | {name: _stored(getattr(request, name)) for name in options}
 
 
 def describe_plan(plan: Plan, parts: list[Part], fields: tuple[str, ...]) -> dict[str, Any]:
-    described: dict[str, Any] = {"grid": list(plan.axes)}
-    for name, values in (plan.axes | plan.columns).items():
+    described: dict[str, Any] = {"grid": list(plan.keys.axes)}
+    for name, values in (plan.keys.axes | plan.keys.columns).items():
         described[f"grid.{name}"] = _stored(values, is_setting=True)
+    for entrant in plan.keys.entrants:
+        for name in entrant.own:
+            described[f"entry.{entrant.name}.{name}"] = _stored(entrant.labels[name], True)
     if revised := sorted({name for part in parts for name in part.revised}):
         described["revised defaults"] = revised
-    if plan.is_single:
+    if plan.keys.is_single:
         problem, (part,) = plan.cells[0].problem, parts
         assert part.jobs.common.setup is not None
         reference = _roughly(

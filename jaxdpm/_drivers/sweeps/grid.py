@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxdpm._drivers.sweeps.dataset import RESERVED
 from jaxdpm._methods.base import Method
 from jaxdpm._network.channel import Channel
 from jaxdpm._numerics.arrays import cast
@@ -54,20 +55,37 @@ class _Target(NamedTuple):
     field: str
 
 
-def _targets(owners: list[Any]) -> dict[str, _Target]:
-    """A channel's field is "drop.probability", or "probability" if nothing else has it."""
+def _candidates(owners: list[Any]) -> dict[str, list[_Target]]:
     found: dict[str, list[_Target]] = {}
     for place, owner in enumerate(owners):
         for field in owner.numeric_fields():
             for name in (field, f"{owner.name.lower()}.{field}")[: 2 if place else 1]:
                 found.setdefault(name, []).append(_Target(place, field))
-    found.pop("steps", None)  # a result has that name, so Delay's field needs its prefix
+    # A result has these names, so a channel's field such as Delay's `steps` needs its prefix.
+    return {name: x for name, x in found.items() if name not in RESERVED or not x[0].owner}
+
+
+def _targets(owners: list[Any]) -> dict[str, _Target]:
+    """A channel's field is "drop.probability", or "probability" if nothing else has it."""
+    found = _candidates(owners)
+    found.pop("steps", None)
     return {name: one for name, (one, *others) in found.items() if not others or not one.owner}
 
 
 def field_names(method: Method, channels: tuple[Channel, ...]) -> set[str]:
     """Returns what a grid may name."""
     return {*_targets([method, *channels]), *["seed"] * may_be_random(method, channels)}
+
+
+def ambiguous_names(method: Method, channels: tuple[Channel, ...]) -> set[str]:
+    """Returns the names that fit the fields of several channels."""
+    found = _candidates([method, *channels])
+    return {name for name, (one, *others) in found.items() if others and one.owner}
+
+
+def unset_names(channels: tuple[Channel, ...]) -> set[str]:
+    """Returns the names of the channels' fields that are None."""
+    return {k for one in channels for k in one.numeric_fields() if getattr(one, k) is None}
 
 
 def axis_values(name: str, given: Any) -> np.ndarray:
@@ -82,10 +100,21 @@ def axis_values(name: str, given: Any) -> np.ndarray:
     return values
 
 
+def _crossed(tables: dict[str, Values]) -> dict[str, np.ndarray]:
+    """Gives each table, which has one dimension, a leading axis for every dimension of any."""
+    names = list(dict.fromkeys(table.dimensions for table in tables.values()))
+    return {
+        field: x.values.reshape(
+            *(-1 if name == x.dimensions else 1 for name in names), *x.values.shape[1:]
+        )
+        for field, x in tables.items()
+    }
+
+
 class Grid:
     """Checks every value, and holds `method` and `channels` at the grid's first point.
 
-    Each key has a dimension of its own, unless all lie `along` one. `tied` fields are the method's.
+    A key has a dimension of its own, unless `along` gives it one. `tied` fields are the method's.
     """
 
     def __init__(
@@ -93,14 +122,14 @@ class Grid:
         grid: Mapping[str, Any],
         method: Method,
         channels: tuple[Channel, ...],
-        along: str | None = None,
+        along: Mapping[str, str] | None = None,
         tied: Mapping[str, Values] | None = None,
     ) -> None:
         owners: list[Any] = [method, *channels]
         known, firsts = _targets(owners), [dict[str, Any]() for _ in owners]
         self._tables, self._seeds = dict[_Target, Values](), None
         for name, given in grid.items():
-            table = Values((along or name,), axis_values(name, given))
+            table = Values(((along or {}).get(name, name),), axis_values(name, given))
             if name == "seed":
                 if not may_be_random(method, channels):
                     raise ValueError("grid['seed'] would change nothing: no channel is random")
@@ -113,12 +142,13 @@ class Grid:
                 raise ValueError(f"grid names the field of {name!r} twice")
             place, field = known[name]
             check_value(type(owners[place]), field, table.values)
-            if place:
-                owners[place] = owners[place].sized_for(field, table.values)
             self._tables[known[name]], firsts[place][field] = table, table.values[0]
         for field, table in (tied or {}).items():
             check_value(type(method), field, table.values)
             self._tables[_Target(0, field)] = table
+        for place in {at.owner for at in self._tables if at.owner}:
+            own = {at.field: x for at, x in self._tables.items() if at.owner == place}
+            owners[place] = owners[place].swept(_crossed(own))
         owners = [dataclasses.replace(o, **first) for o, first in zip(owners, firsts, strict=True)]
         self.method, self.channels = owners[0], tuple(owners[1:])
         least = {at.field: x.values.min() for at, x in self._tables.items() if not at.owner}

@@ -2,11 +2,14 @@
 
 import hashlib
 import itertools
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
 _MOST_TRIED = 200_000  # arrays, which takes a second, and covers four changed values among 16
+# These keys stand for options that a sweep of an earlier release may lack, and then did not use.
+_OPTIONS = re.compile(r"(target_error|max_rounds|\.tied)$|^entry\.|^(part\.\d+\.)?channel\.\d+\.")
 
 
 class Rounding(NamedTuple):
@@ -103,6 +106,15 @@ class OtherSweepError(ValueError):
         self.keys = keys  # of the description, in which they differ
 
 
+def _with_its_name(key: str, description: dict[str, Any]) -> str:
+    """Calls a part of the sweep by the name of its method."""
+    part = re.fullmatch(r"(part\.\d+)\.(.*)", key)
+    names, cells = description.get("grid.method"), part and description.get(f"{part[1]}.cells")
+    if not (part and isinstance(names, list) and cells and "method" in cells[0]):
+        return key
+    return f"for {names[cells[0]['method']]!r}, {part[2]}"
+
+
 def _difference(key: str, stored: Any, given: Any) -> str:
     if key.endswith(".code"):
         return f"{key.removesuffix('.code')} was other code, or read other values"
@@ -114,14 +126,24 @@ def _difference(key: str, stored: Any, given: Any) -> str:
     return f"{key} was {stored!s:.60} and is now {given!s:.60}"
 
 
+def _implied(given: dict[str, Any]) -> dict[str, Any]:
+    """Returns what a stored sweep must have had for the options that it does not name.
+
+    Any other key that only a later release writes cannot make an older sweep a different one.
+    """
+    implied: dict[str, Any] = {key: None for key in given if _OPTIONS.search(key)}
+    return implied | {key: "link" for key in implied if re.search(r"channel\.\d+\.per$", key)}
+
+
 def refuse_other(stored: dict[str, Any], given: dict[str, Any], where: Any) -> None:
-    # A key that only a later release writes cannot make an older sweep a different one, unless it
-    # stands for an option that the older sweep cannot have had.
-    options = [key for key in given if key.endswith(("target_error", "max_rounds", ".tied"))]
-    stored = stored and dict.fromkeys(options) | stored
+    stored = stored and _implied(given) | stored
     keys = tuple(key for key in stored if not is_alike(stored[key], given.get(key), _SINCE_STORED))
     if keys or not stored:
-        causes = "; ".join(_difference(key, stored[key], given.get(key)) for key in keys[:4])
+        # Another kind of channel explains why all its fields differ, so it comes first.
+        causes = "; ".join(
+            _difference(_with_its_name(key, stored), stored[key], given.get(key))
+            for key in sorted(keys, key=lambda key: not key.endswith("channels"))[:4]
+        )
         raise OtherSweepError(
             f"{where} holds a different run: {causes or 'not a sweep'}. "
             "Choose another place for the output, or delete that one.",

@@ -15,7 +15,7 @@ import jaxlib
 import numpy as np
 
 from jaxdpm._drivers.sweeps.recognition import Digest, portable, refuse_other
-from jaxdpm._network.exchanges import WORK
+from jaxdpm._network.costs import WORK
 from jaxdpm._version import __version__
 
 if TYPE_CHECKING:

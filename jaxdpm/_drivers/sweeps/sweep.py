@@ -9,19 +9,23 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
 
 from jaxdpm._drivers.blocks import block_size, refuse_unlike, run_all
 from jaxdpm._drivers.sweeps import store as storage
 from jaxdpm._drivers.sweeps.dataset import SUMMARY, to_dataset
 from jaxdpm._drivers.sweeps.describe import describe_plan
-from jaxdpm._drivers.sweeps.plan import Plan, merged
+from jaxdpm._drivers.sweeps.entries import Entry
+from jaxdpm._drivers.sweeps.keys import Keys
+from jaxdpm._drivers.sweeps.merging import merged
+from jaxdpm._drivers.sweeps.plan import Part, Plan
 from jaxdpm._drivers.sweeps.recognition import portable
 from jaxdpm._drivers.sweeps.settings import Settings
 from jaxdpm._drivers.workers.execute import Executor, progress_bar
 from jaxdpm._jax.memory import host_memory, refuse_beyond, tree_bytes
 from jaxdpm._methods.base import Method
 from jaxdpm._network.channel import Channel
-from jaxdpm._network.exchanges import WORK
+from jaxdpm._network.costs import WORK
 from jaxdpm._numerics.arrays import Numbers
 from jaxdpm._problem.problem import Problem
 from jaxdpm._solver import request as requests
@@ -31,10 +35,22 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+def _refuse_large(keys: Keys, parts: list[Part], is_stored: bool, advice: str) -> None:
+    points = math.prod(map(len, keys.axes.values()))
+    size = points * max(tree_bytes(part.jobs.output) for part in parts)
+    what = f"the results of {points:,} runs"
+    if keys.has_entries:
+        what = f"a table of {points:,} cells, the product of all the entries' grids,"
+    if keys.has_entries and not is_stored:  # only single numbers are kept for every cell
+        size = points * np.dtype(float).itemsize * len(SUMMARY + WORK)
+        size += 2 * sum(part.jobs.total * tree_bytes(part.jobs.output) for part in parts)
+    refuse_beyond(host_memory(), size, what, advice)
+
+
 def sweep(
     problem: Problem | Callable[..., Problem],
-    method: Method | Callable[..., Method] | Mapping[str, Method | Callable[..., Method]],
-    grid: Mapping[str, Any] | Settings,
+    method: Method | Callable[..., Method] | Mapping[str, Method | Callable[..., Method] | Entry],
+    grid: Mapping[str, Any] | Settings | None = None,
     *,
     x0: Numbers = None,
     tol: Numbers = None,
@@ -61,7 +77,8 @@ def sweep(
     Args:
         problem: or a function that builds one. Keys of `grid` that it names go to it.
         method: or a function that builds one from the keys that it names, which can tie its
-            parameters together; or {name: either}, which adds a dimension "method".
+            parameters together; or {name: either}, which adds a dimension "method". There an
+            `Entry` gives a method its own grid and channel.
         grid: values for the fields of a method, of a channel ("drop.probability"), for "seed", or
             for the functions' arguments. Those may be anything, or {label: value}.
         x0: as in `solve`, or a function of the problem.
@@ -84,18 +101,18 @@ def sweep(
     options |= {"history": history, "history_every": history_every, "reference": reference}
     options |= {"target_error": target_error, "max_rounds": max_rounds}
     plan = Plan(problem, method, grid, options)
+    keys = plan.keys
     if len({cell.points["reference"] is None for cell in plan.cells}) > 1:
         raise ValueError("reference gave None for some of the problems")
     fields = SUMMARY + WORK + ("x", "conflict") * bool(keep_x)
     budgets = {bool(cell.problem.coupling and cell.problem.coupling.budget) for cell in plan.cells}
     fields += ("prices",) * (budgets == {True})
-    if "prices" in fields and "prices" in plan.axes | plan.columns:
+    if "prices" in fields and "prices" in keys.axes | keys.columns:
         raise ValueError("grid: the result has a 'prices' of its own; use another name")
     parts = plan.parts(fields + ("error",) * (plan.cells[0].points["reference"] is not None))
-    runs, points = sum(part.jobs.total for part in parts), math.prod(map(len, plan.axes.values()))
+    runs = sum(part.jobs.total for part in parts)
     advice = "shrink the grid, leave out keep_x, or raise history_every"
-    size = points * max(tree_bytes(part.jobs.output) for part in parts)
-    refuse_beyond(host_memory(), size, f"the results of {points:,} runs", advice)
+    _refuse_large(keys, parts, out is not None, advice)
     executors = [Executor(part.jobs, devices, path, advice) for part in parts]
     described = describe_plan(plan, parts, fields)
     if jax.process_count() > 1:
@@ -112,19 +129,20 @@ def sweep(
         advance, first = stack.enter_context(progress_bar(progress, runs)), 0
         for executor in executors:
             # Other hosts need a finished sweep's rows, which only a plain one has in job order.
-            blocks = store if store and (plan.is_single or store.result is None) else None
+            blocks = store if store and (keys.is_single or store.result is None) else None
             first += run_all(executor, advance, blocks, first)
         about: dict[str, Any] = {"sweep": json.dumps(portable(described))}
-        about["method_axes"] = json.dumps(plan.method_axes)
+        about["method_axes"] = json.dumps(keys.method_axes)
+        about |= {"entry_axes": json.dumps(keys.entry_axes)} if keys.has_entries else {}
         about["device"] = executors[0].description()
         if paths := sorted(set(filter(None, (executor.path() for executor in executors)))):
             about["path"] = ", ".join(paths)
         about |= {"seed": key} if isinstance(key, numbers.Integral) else {}
         results = [executor.results for executor in executors]
-        rows = results[0] if plan.is_single else merged(plan.axes, parts, results)
+        rows, sources = (results[0], None) if keys.is_single else merged(keys.axes, parts, results)
         about |= {} if target_error is None else {"target_error": float(target_error)}
         agents = max(cell.problem.m for cell in plan.cells)
-        dataset = to_dataset(rows, plan.axes, about | attrs, agents, plan.columns)
+        dataset = to_dataset(rows, keys.axes, about | attrs, agents, keys.columns, sources)
         if store and store.result is None:
             store.finish(dataset)
         return dataset

@@ -12,7 +12,7 @@ from jaxdpm._methods.adaptive import optimality
 from jaxdpm._methods.adaptive import splits as each_split
 from jaxdpm._methods.adaptive.conflict import no_conflict
 from jaxdpm._methods.adaptive.metric import Dense, kind_for
-from jaxdpm._methods.adaptive.refit import refitted, warmed
+from jaxdpm._methods.adaptive.refit import refitted, traffic, warmed
 from jaxdpm._methods.adaptive.splits import Splits, shortened
 from jaxdpm._methods.adaptive.state import AdaptiveState, Interval
 from jaxdpm._methods.base import FixedGraphMethod
@@ -20,6 +20,7 @@ from jaxdpm._methods.penalty.multiplier import best_damping
 from jaxdpm._methods.round import Memory, Round
 from jaxdpm._methods.splitting import span
 from jaxdpm._methods.splitting.equilibration import equilibrate
+from jaxdpm._network.costs import Traffic
 from jaxdpm._network.graphs import Network
 from jaxdpm._numerics.arrays import Count, Flag, Numbers, Points, select
 from jaxdpm._numerics.parameters import parameter
@@ -56,6 +57,7 @@ class AdaptiveDPM(FixedGraphMethod):
 
     part: ClassVar[Scope] = "none"
     adapts_after_ending: ClassVar[bool] = False
+    fits_at_start: ClassVar[bool] = True
 
     def resolve(self, setup: Setup) -> Self:
         return self.with_defaults(alpha=0.99 / setup.network.lambda_max)
@@ -165,6 +167,9 @@ class AdaptiveDPM(FixedGraphMethod):
         self, state: AdaptiveState, memory: Memory, steps: Count, setup: Setup
     ) -> AdaptiveState:
         return refitted(setup, state, steps, self.damping(setup.network))
+
+    def refit_traffic(self, state: AdaptiveState, setup: Setup) -> Traffic:
+        return traffic(state)
 
     def reduced_problem(self, problem: Problem) -> tuple[Any, Problem] | None:
         return span.reduced(problem)

@@ -75,6 +75,11 @@ class Dense(eqx.Module):
         inverses = jax.vmap(_inverse)(own[0] + jnp.eye(n, dtype=x.dtype) / damping)
         return cls(root[0], basis[0], basis[0] @ inverses)
 
+    def summed(self) -> float:
+        """Returns how many numbers `fit` sums over the network: two diagonals and two matrices."""
+        n = len(self.root)
+        return 2 * n + 2 * n * n
+
     def times(self, x: Array) -> Array:
         """Returns Cx, for each row."""
         return (x @ self.root.T) @ self.root
@@ -127,6 +132,11 @@ class FewRows(eqx.Module):
         weighted = jnp.sqrt(is_own + 1 / (m * damping))[:, :, None] * rows
         common = LowRank.of(diagonal[None], rows[None] / m**0.5)
         return cls(common, LowRank.of(own + diagonal / damping, weighted))
+
+    def summed(self) -> float:
+        """Returns the diagonal and the rows. A row only goes out to all, which is half of a sum."""
+        _, rows, n = self.common.vectors.shape
+        return n + rows * n / 2
 
     def times(self, x: Array) -> Array:
         return self.common.times(x).reshape(x.shape)
@@ -191,6 +201,9 @@ class Diagonal(eqx.Module):
 
         (own, excess), cores = agents.each(fit_one, [x], splits)
         return cls(diagonal, own, excess, cores)
+
+    def summed(self) -> float:
+        return len(self.diagonal)
 
     def times(self, x: Array) -> Array:
         return self.diagonal * x

@@ -20,6 +20,7 @@ from jaxdpm._methods.adaptive.metric import Diagonal
 from jaxdpm._methods.adaptive.penalties import Motion, progress
 from jaxdpm._methods.adaptive.splits import Split, Splits, as_candidate, prox, subgradient
 from jaxdpm._methods.adaptive.state import APART, MEETING, AdaptiveState, Interval
+from jaxdpm._network.costs import Traffic
 from jaxdpm._numerics.arrays import Count, Flag, divide, select
 from jaxdpm._numerics.sparse import largest_eigenvalue
 from jaxdpm._optimality.discounts import next_discounts
@@ -28,6 +29,15 @@ from jaxdpm._problem.agents import Agents
 from jaxdpm._problem.setup import Setup
 from jaxdpm._terms.algebra import is_set
 from jaxdpm._terms.pieces import Piece
+
+# The sums and maxima of n numbers in a refit, beside the metric's. A test holds them to what
+# processes really send.
+_VECTORS = 4  # the mean move, the largest move, the largest entries, and the mean subgradient
+_VECTORS_OF_SETS = 12  # for Farkas's lemma and the gaps, in `conflict`
+_VECTORS_OF_DISCOUNTS = 2  # the costs, before and after
+# The norms and energies in `progress`, and as many again in `conflict`. This is a round figure,
+# since their count depends on the terms.
+_SCALARS = 10
 
 
 class _Decisions(NamedTuple):
@@ -153,6 +163,17 @@ def refitted(setup: Setup, state: AdaptiveState, steps: Array, damping: Array) -
     return new._replace(
         x=state.x, y=jnp.mean(gradients, 0) - gradients, splits=splits, interval=interval
     )
+
+
+def traffic(state: AdaptiveState) -> Traffic:
+    """Returns what `refitted` sums over the network."""
+    n = state.x.shape[1]
+    summed = _VECTORS * n + _SCALARS + state.metric.summed()
+    if state.conflict is not None:
+        summed += _VECTORS_OF_SETS * n + _SCALARS
+    if state.discounts is not None:
+        summed += _VECTORS_OF_DISCOUNTS * n
+    return Traffic(summed)
 
 
 def _carried(piece: Piece, old: Any, fresh: Any, x: Array, tracking: Flag) -> Split | None:

@@ -8,6 +8,7 @@ from jax import Array
 from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._methods.penalty.gpm import PlainState
 from jaxdpm._methods.round import Round
+from jaxdpm._network.costs import width_of
 from jaxdpm._numerics.arrays import Flag, Numbers, Points
 from jaxdpm._numerics.parameters import parameter
 from jaxdpm._problem.setup import Setup
@@ -105,7 +106,10 @@ class SequentialProjection(FixedGraphMethod):
         has_it = jnp.arange(m) == jnp.maximum(agents.step - 1, 0) % m
         point = jnp.sum(jnp.where(has_it[:, None], x, 0), 0)  # an index would pool the rows
         active = jnp.arange(m) == agents.step % m
-        agents.count(rounds=1, numbers=jnp.asarray(x.shape[1]))  # the point is handed on
+        # The point is handed on.
+        agents.count(
+            rounds=1, numbers=jnp.asarray(len(point)), bits_sent=len(point) * width_of(x.dtype)
+        )
         return PlainState(
             agents.prox(jnp.broadcast_to(point, x.shape), jnp.zeros((), x.dtype), active)
         )

@@ -22,6 +22,7 @@ from jaxdpm._methods.coupled.system import LinkRows, System, SystemRows, Variabl
 from jaxdpm._methods.round import Round
 from jaxdpm._methods.splitting.equilibration import equilibrate
 from jaxdpm._methods.splitting.smooth import Model, safe_share
+from jaxdpm._network.costs import Traffic
 from jaxdpm._numerics import trees
 from jaxdpm._numerics.arrays import Count, Flag, Points, column, divide, energy, epsilon, select
 from jaxdpm._optimality.certificates import Infeasibility, infeasibility, is_unbounded
@@ -275,6 +276,16 @@ def refitted(setup: Setup, state: CoupledState, steps: Count) -> CoupledState:
         began=steps,
         length=const.INTERVAL_GROWTH * state.length,
     )
+
+
+def traffic(state: CoupledState) -> Traffic:
+    """Returns about what `refitted` sends."""
+    if not jax.tree.leaves(state.u):
+        return Traffic(0)
+    rows = 0 if state.u.budget is None else state.u.budget.shape[1]
+    on_an_edge = sum(2 * x.shape[-1] for x in jax.tree.leaves(state.u.links))
+    summed = const.REFIT_BUDGET_SUMS * rows + const.REFIT_SCALARS
+    return Traffic(summed, const.REFIT_EXCHANGES * on_an_edge)
 
 
 def warmed(system: System, old: CoupledState, fresh: CoupledState, steps: Count) -> CoupledState:

@@ -10,3 +10,7 @@ NEGLIGIBLE = 1e-3  # a row with under this share of the mean movement keeps its 
 MOVE_ROUNDINGS = 10  # a move of up to this many rounding errors a step is noise
 QUIET_REFITS = 4  # with no move above that, after which a run has stalled
 REFERENCE_STEPS = 20_000  # of the solve that DPM's test and derivative rest on
+# What a refit sends, in round figures from the transfers that agents in processes make.
+REFIT_EXCHANGES = 6  # of the links' variables: 4 with a budget, and up to 9 with other couplings
+REFIT_BUDGET_SUMS = 6  # of one number for each row
+REFIT_SCALARS = 25

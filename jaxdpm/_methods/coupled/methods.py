@@ -16,6 +16,7 @@ from jaxdpm._methods.coupled.dpm import CoupledDPM
 from jaxdpm._methods.coupled.system import System
 from jaxdpm._methods.penalty.dpm import DPM
 from jaxdpm._methods.round import Memory, Round
+from jaxdpm._network.costs import Traffic
 from jaxdpm._numerics.arrays import Count, Flag, Points, only_if
 from jaxdpm._optimality.derivative import KKTRule
 from jaxdpm._optimality.kkt import Candidate
@@ -52,6 +53,9 @@ class CoupledAdaptiveDPM(AdaptiveDPM):
 
     def adapt(self, state: Any, memory: Memory, steps: Count, setup: Setup) -> Any:
         return admm.refitted(setup, state, steps)
+
+    def refit_traffic(self, state: Any, setup: Setup) -> Traffic:
+        return admm.traffic(state)
 
     def check_termination(
         self, end: BlockEnd, earlier: TerminationState, gate: Gate

@@ -18,6 +18,7 @@ from jax import Array
 
 from jaxdpm._methods.base import FixedGraphMethod
 from jaxdpm._methods.round import Memory, Round
+from jaxdpm._network.costs import Traffic
 from jaxdpm._network.graphs import Network
 from jaxdpm._numerics.arrays import (
     Count,
@@ -110,6 +111,7 @@ def correction(
     return jnp.where(measured, factor, 1), Checkpoint(x, subgradients, due, before.origin, gain)
 
 
+_SCALARS = 5  # that `correction` sums: four norms and an inner product
 _WARM_RANGE = 100  # from sigma's first value, at a warm start
 
 
@@ -200,6 +202,9 @@ class MultiplierDPM(FixedGraphMethod):
         y = factor * (state.y - jnp.mean(state.y, 0))
         fitted = MultiplierState(state.x, y, factor * state.sigma, checkpoint)
         return select(self.pools(state, steps), fitted, state)
+
+    def refit_traffic(self, state: MultiplierState, setup: Setup) -> Traffic:
+        return Traffic(state.x.shape[1] + _SCALARS)  # the mean of y, and the secants
 
     def records(self, state: MultiplierState) -> dict[str, Array]:
         return {"sigma": state.sigma}

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdpm._network.exchanges import WORK
+from jaxdpm._network.costs import WORK
 from jaxdpm._numerics.arrays import is_traced
 from jaxdpm._problem.problem import Problem
 from jaxdpm._solver.records.metrics import METRICS
