@@ -25,6 +25,7 @@ docs: $(VENV)/.has-docs
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.everyday
+	$(BIN)/python -m bench.entries
 	$(BIN)/python -m bench.programs
 	$(BIN)/python -m bench.models
 	$(BIN)/python -m bench.processes

@@ -11,7 +11,7 @@ theme:
 nav:
   - index.md
   - Tutorials: [tutorials/sweep.md, tutorials/layer.md, tutorials/method.md, tutorials/budget.md, tutorials/cvxpy.md]
-  - Guides: [modelling.md, coupling.md, cvxpy.md, choosing.md, sweeps.md, gradients.md, extending.md, scaling.md, processes.md, command.md, files.md]
+  - Guides: [modelling.md, coupling.md, channels.md, cvxpy.md, choosing.md, sweeps.md, gradients.md, extending.md, scaling.md, processes.md, command.md, files.md]
   - Background: [method.md, adaptive.md, centralized.md, optimality.md, paper.md, performance.md]
   - api.md
   - architecture.md

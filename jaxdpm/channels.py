@@ -76,7 +76,9 @@ class Noise(Channel):
         else:
             noise = jax.random.normal(key, value.shape, value.dtype)
         if self.fade is not None:
-            scale *= self.fade ** messages.step.astype(scale.dtype)
+            # The derivative of fade^0 would be NaN at a fade of 0.
+            power = self.fade ** jnp.maximum(messages.step, 1).astype(scale.dtype)
+            scale *= jnp.where(messages.step > 0, power, 1)
         return messages._replace(value=value + scale[..., None] * noise), state
 
 
@@ -146,6 +148,18 @@ class Drop(Channel):
         return messages._replace(delivered=messages.delivered & works), state
 
 
+def _signed_width(largest: Array) -> Array:
+    """Returns ⌈log₂(2K + 1)⌉ for whole numbers K. That is 2 more than the exponent of a K >= 1.
+
+    Reading the exponent takes a fraction of the time of a logarithm.
+    """
+    kind = jnp.finfo(largest.dtype)
+    words = jax.lax.bitcast_convert_type(largest, f"int{kind.bits}")
+    biased = jax.lax.shift_right_logical(words, jnp.asarray(kind.nmant, words.dtype))
+    exponents = biased.astype(jnp.int32) - (kind.maxexp - 1)
+    return jnp.maximum(exponents + 2, 0)
+
+
 class Quantize(Channel):
     """Rounds every number sent, to a multiple of `step` or to so many `bits`. Give one of the two.
 
@@ -172,8 +186,8 @@ class Quantize(Channel):
 
     def _to_step(self, messages: Messages) -> Messages:
         multiples = jnp.round(divide(messages.value, self.step))
-        largest = jnp.max(jnp.abs(jax.lax.stop_gradient(multiples)), -1)
-        width = jnp.ceil(jnp.log2(2 * largest + 1))
+        largest = jnp.max(jnp.abs(messages.value), -1)
+        width = _signed_width(jax.lax.stop_gradient(jnp.round(largest / self.step)))
         saves = (self.step > 0) & (width < messages.width)
         return messages._replace(
             value=jnp.where(self.step > 0, self.step * multiples, messages.value),

@@ -18,20 +18,24 @@ if TYPE_CHECKING:
 
 def _pairs(table: "xr.Dataset") -> list[list[str]]:
     names = ranking.parameters(table)
+    if "entry_axes" in table.attrs:  # an entry's own axes follow the seed, and belong together
+        names = [name for name in names if name != "seed"] or names
     if sampled := [name for name in names if name not in table.dims]:
         names = sampled
     varied = [name for name in names if len(np.unique(table[name])) > 1] or names[:1]
     return [varied[i : i + 2] for i in range(0, len(varied), 2)]
 
 
-def sweep_figure(table: "xr.Dataset", metric: str | None = None) -> "Figure":
+def sweep_figure(
+    table: "xr.Dataset", metric: str | None = None, rank_by: str | None = None
+) -> "Figure":
     """Draws a heat map for each pair of axes, in the order of the grid. Each entry has its own."""
     entries = ranking.each_method(table) if "entry_axes" in table.attrs else {}
     maps = [(name, own, pair) for name, own in entries.items() for pair in _pairs(own)]
     maps = maps or [("", table, pair) for pair in _pairs(table)]
     figure, axes = new_figure(len(maps))
     for (name, own, pair), ax in zip(maps, axes, strict=True):
-        jd.plot.heatmap(own, *pair, metric=metric, ax=ax)
+        jd.plot.heatmap(own, *pair, metric=metric or rank_by, ax=ax, rank_by=rank_by)
         ax.set_title(", ".join(filter(None, (name.replace("$", r"\$"), ax.get_title()))))
     return figure
 

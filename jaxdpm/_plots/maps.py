@@ -148,8 +148,11 @@ def _position(plane: "xr.Dataset", name: str, setting: Mapping[str, Any]) -> Any
     return np.interp(setting[name], values[order], order, np.nan, np.nan)
 
 
-def _mark_best(ax: Axes, table: "xr.Dataset", plane: "xr.Dataset", names: list[str]) -> None:
-    best, overall = (table.isel(ranking.best_cells(table, 1, only)[0]) for only in (True, False))
+def _mark_best(
+    ax: Axes, table: "xr.Dataset", plane: "xr.Dataset", names: list[str], rank_by: str | None
+) -> None:
+    places = (ranking.best_cells(table, 1, only, rank_by)[0] for only in (True, False))
+    best, overall = map(table.isel, places)
     label = "best" if table["admissible"].all() or not best["admissible"] else "best admissible"
     stars = [(best, "white", label)]
     if best["admissible"] and not overall["admissible"]:
@@ -170,6 +173,7 @@ def heatmap(
     metric: str | None = None,
     ax: Axes | None = None,
     marks: Mapping[str, Mapping[str, Any]] | None = None,
+    rank_by: str | None = None,
 ) -> Axes:
     """A sweep over its parameters `x` and `y`, through its best admissible run.
 
@@ -181,6 +185,7 @@ def heatmap(
         metric: omitted, the rounds to a `target_error`; or else the error; or else objective +
             disagreement.
         marks: further settings to show, as {label: {x: value, y: value}}.
+        rank_by: what makes a run the best, as the `metric` of `best_settings` does.
     """
     outcomes, known = Outcomes.of(table, metric), ranking.parameters(table)
     sampled = [name for name in known if name not in table.dims]
@@ -193,7 +198,7 @@ def heatmap(
     free = {table[name].dims[0] for name in names}
     if len(free) > 1 and set(names) & set(sampled):
         raise ValueError(f"a heat map takes two axes or two columns, and not {' and '.join(names)}")
-    (best,) = ranking.best_cells(table, 1, admissible=True)
+    (best,) = ranking.best_cells(table, 1, admissible=True, metric=rank_by)
     held = {name: place for name, place in best.items() if name not in free}
     # Values at which only other methods ran would leave blank stripes.
     kept = ranking.places_run(table.isel(held))
@@ -206,7 +211,7 @@ def heatmap(
         bar = ax.figure.colorbar(drawn, ax=ax, label=label, format="%.6g", extend=extend)
         if isinstance(scale := style["norm"], colors.LogNorm):
             plain_log_ticks(bar.ax.yaxis, scale.vmax / scale.vmin)  # type: ignore[operator]
-    _mark_best(ax, table, plane, names)
+    _mark_best(ax, table, plane, names, rank_by)
     for (label, setting), marker in zip(
         (marks or {}).items(), itertools.cycle(_MARKS), strict=False
     ):

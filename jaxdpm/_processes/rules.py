@@ -82,6 +82,12 @@ def _entrywise(site: Site) -> Flow:
     return Flow([target] * len(site.owners), [target])
 
 
+def _reinterpreted(site: Site) -> Flow:
+    if site.shape(0) != site.result:  # between types of two widths, which adds or removes an axis
+        raise PoolingError
+    return _entrywise(site)
+
+
 def _each_alone(site: Site) -> Flow:
     return Flow(site.owners, site.owners)
 
@@ -194,6 +200,7 @@ _RULES: dict[str, Callable[[Site], Flow]] = {
     **dict.fromkeys(("device_put", "optimization_barrier"), _each_alone),
     **dict.fromkeys(indexing.REARRANGEMENTS, _rearranged),
     **dict.fromkeys(_COMBINED, _reduction),
+    "bitcast_convert_type": _reinterpreted,
     "dot_general": _product,
     **dict.fromkeys(_ALONG_ONE_AXIS, _along_one_axis),
     **dict.fromkeys(("argmax", "argmin"), _position),

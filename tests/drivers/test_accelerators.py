@@ -63,6 +63,17 @@ def test_the_kernel_takes_the_papers_examples(method, example):
 
 
 @pytest.mark.slow
+def test_the_kernel_counts_the_bits_of_rounded_messages():
+    options = {"x0": 5.0, "tol": 0, "max_steps": 130, "channel": jd.channels.Quantize(0.01)}
+    found, expected = (
+        jd.sweep(SMALL, jd.DPM(), {"alpha": [0.1, 0.2]}, path=path, **options)
+        for path in ("resident", "serial")
+    )
+    assert found.attrs["path"] == "resident"
+    np.testing.assert_array_equal(found["bits_sent"], expected["bits_sent"])
+
+
+@pytest.mark.slow
 def test_the_kernel_solves_a_float32_batch_to_a_tolerance(kernel):
     launches, launch = [], tpu.launch
     kernel(lambda *given, **options: launches.append(1) or launch(*given, **options))

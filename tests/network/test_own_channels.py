@@ -57,6 +57,24 @@ def test_it_sweeps_in_the_kernel():
     assert launches
 
 
+@pytest.mark.slow
+def test_the_built_in_options_give_the_same_runs_in_the_kernel():
+    links, each = jd.channels, np.arange(M)
+    channels = [links.Quantize(bits=4), links.Quantize(1e-3), links.Drop(0.2, 3), Jitter()]
+    channels += [
+        links.Noise(each / 99, "sender", 0.9),
+        links.Delay(each % 2),
+        links.Sleep(each / 20),
+    ]
+    options = BRIEF | {"channel": channels, "key": 0, "keep_x": True, "devices": 1}
+    expected = jd.sweep(RING, jd.GPM(), {"bits": [3, 5]}, path="wide", **options)
+    with emulated(seeds=(0,), checked=False) as launches:
+        found = jd.sweep(RING, jd.GPM(), {"bits": [3, 5]}, **options)
+    assert launches
+    np.testing.assert_allclose(found["x"], expected["x"], atol=1e-12)
+    np.testing.assert_array_equal(found["bits_sent"], expected["bits_sent"])
+
+
 def test_its_state_begins_as_init_says_and_goes_on_in_a_continued_run():
     problem = jd.Problem(jd.functions.SquaredDistance(A))
     x, public, owed = np.zeros_like(A), np.zeros_like(A), np.full_like(A, 0.25)

@@ -197,3 +197,20 @@ def test_bursts_that_are_too_short_are_refused_in_a_grid_and_invalid_under_traci
         jd.Status.INVALID,
         jd.Status.MAX_STEPS,
     ]
+
+
+def test_a_name_that_two_channels_have_goes_to_the_one_that_has_set_it():
+    options = {"x0": A, "tol": 0, "max_steps": 1, "key": 0}
+    table = jd.sweep(
+        RING, jd.GPM(), {"bits": [2]}, channel=[Quantize(0), Quantize(bits=9)], **options
+    )
+    assert table["bits_sent"] == 2 * M * (2 * N + 64)
+
+
+@pytest.mark.slow
+def test_the_derivative_by_a_fade_of_zero():
+    def total(fade):
+        options = {"x0": A, "tol": 0, "max_steps": 3, "key": 0, "adjoint": jd.Unrolled()}
+        return jd.solve(RING, jd.GPM(), channel=Noise(1.0, fade=fade), **options).x.sum()
+
+    np.testing.assert_allclose(jax.grad(total)(0.0), (total(1e-8) - total(0.0)) / 1e-8, rtol=1e-5)

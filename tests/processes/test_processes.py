@@ -126,7 +126,7 @@ def test_unlike_agents_agree_with_cvxpy(model, tmp_path):
     )
 
 
-_IN_CI = ("lossy DPM", "NIDS", "warm", "own function", "jit of vmap of grad")
+_IN_CI = ("uneven links", "own channel", "NIDS", "warm", "own function", "jit of vmap of grad")
 _OTHERS = [name for name in variety.EXACT if name not in _IN_CI]
 
 

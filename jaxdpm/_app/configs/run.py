@@ -121,7 +121,7 @@ def sweep(config: Config, job: Job, out: Path, attrs: dict[str, Any], quiet: boo
 
 def _draw(table: Any, result: Path, metric: str | None) -> None:
     figures = {
-        "heatmap.png": pictures.sweep_figure(table, metric),
+        "heatmap.png": pictures.sweep_figure(table, rank_by=metric),
         "slices.png": pictures.slices_figure(table, metric),
         "convergence.png": pictures.tuned_figure(table, metric),
     }

@@ -11,9 +11,9 @@ from jaxdpm._backend import DeclinedError
 from jaxdpm._jax.equations import Values, bind, callee, dependents, interpret, variables
 
 ELEMENTWISE = frozenset(
-    """abs add add_any and ceil clamp convert_element_type copy div eq exp exp2 floor ge gt
-    integer_pow is_finite le log logistic lt max min mul ne neg not or round rsqrt select_n
-    shift_left shift_right_logical sign sqrt square sub xor""".split()  # noqa: SIM905
+    """abs add add_any and bitcast_convert_type ceil clamp convert_element_type copy div eq exp exp2
+    floor ge gt integer_pow is_finite le log logistic lt max min mul ne neg not or round rsqrt
+    select_n shift_left shift_right_logical sign sqrt square sub xor""".split()  # noqa: SIM905
 )  # of the rest, Mosaic lacks some, and approximates others less closely than XLA
 _VIEWS = frozenset({"broadcast_in_dim", "reshape", "squeeze"})  # they take no memory on the chip
 _SUPPORTED = (
@@ -83,6 +83,9 @@ def repeat(step: Callable[[Any], Any], carry: Any, length: int, *, launch: Launc
     inside = _needed(may_stay, news)
     if unknown := {equation.primitive.name for equation in inside} - _SUPPORTED:
         raise UnsuitedError(", ".join(sorted(unknown)))
+    casts = (e for e in inside if e.primitive.name == "bitcast_convert_type")
+    if any(e.invars[0].aval.shape != e.outvars[0].aval.shape for e in casts):
+        raise UnsuitedError("a bitcast to another width")
     made = {*olds, *(variable for equation in inside for variable in equation.outvars)}
     read = variables([*(atom for equation in inside for atom in equation.invars), *news])
     fixed = [variable for variable in dict.fromkeys(read) if variable not in made]

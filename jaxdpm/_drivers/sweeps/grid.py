@@ -61,6 +61,9 @@ def _candidates(owners: list[Any]) -> dict[str, list[_Target]]:
         for field in owner.numeric_fields():
             for name in (field, f"{owner.name.lower()}.{field}")[: 2 if place else 1]:
                 found.setdefault(name, []).append(_Target(place, field))
+    for name, targets in found.items():  # of two channels' fields, one that is set is meant
+        are_set = [at for at in targets if getattr(owners[at.owner], at.field) is not None]
+        found[name] = are_set if are_set and targets[0].owner else targets
     # A result has these names, so a channel's field such as Delay's `steps` needs its prefix.
     return {name: x for name, x in found.items() if name not in RESERVED or not x[0].owner}
 
@@ -84,8 +87,9 @@ def ambiguous_names(method: Method, channels: tuple[Channel, ...]) -> set[str]:
 
 
 def unset_names(channels: tuple[Channel, ...]) -> set[str]:
-    """Returns the names of the channels' fields that are None."""
-    return {k for one in channels for k in one.numeric_fields() if getattr(one, k) is None}
+    """Returns the names of the fields that are None in all the channels that have them."""
+    values = [(name, getattr(one, name)) for one in channels for name in one.numeric_fields()]
+    return {name for name, _ in values} - {name for name, value in values if value is not None}
 
 
 def axis_values(name: str, given: Any) -> np.ndarray:
