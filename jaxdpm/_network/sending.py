@@ -24,7 +24,6 @@ from jaxdpm._numerics.arrays import T, select
 
 GENERATOR = "threefry2x32"  # whatever JAX's default, so that a seed always gives the same run
 
-
 Owner = tuple[int, Stream]  # the place of a channel in the list, and the message that it acts on
 
 
@@ -83,12 +82,10 @@ class Sending:
             if isinstance(cost, int) and self._when is None:
                 self._tally = self._tally._replace(**{name: getattr(self._tally, name) + cost})
                 continue
-            # As a float, since a count of bits may pass what int32 holds.
-            cost = (
-                jnp.asarray(cost, jnp.int32)
-                if name == "rounds"
-                else jnp.asarray(1.0 * cost, self._x.dtype)
-            )
+            if name == "rounds":
+                cost = jnp.asarray(cost, jnp.int32)
+            else:  # a float from the first, since a count of bits may pass what int32 holds
+                cost = jnp.asarray(1.0 * cost, self._x.dtype)
             cost = cost if self._when is None else jnp.where(self._when, cost, 0)
             self._spent[name] = self._spent.get(name, 0) + cost
 
@@ -226,9 +223,9 @@ class Sending:
         """
         n, stream = value.shape[-1], Stream(ends, value.shape[-1], value.dtype)
         is_open = self._open(weights)
-        messages = self._messages(
-            stream, value, is_open if self._working is None else is_open & self._working
-        )
+        if self._working is not None:
+            is_open &= self._working
+        messages = self._messages(stream, value, is_open)
         numbers = self._length(n)
         if compressed is not None:
             messages = onto_edges(compressed, messages)

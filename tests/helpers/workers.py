@@ -15,6 +15,7 @@ from examples.recent_methods import GTSAGA, ProxSkip, PushSum, TrimmedMean
 from jaxdpm._app import cluster
 from jaxdpm._drivers.sweeps.store import Store
 from tests.helpers import oracles
+from tests.network.own import Censor
 
 
 def anchors(m=20, n=10):
@@ -171,6 +172,16 @@ def recent():
         )
         np.testing.assert_allclose(found.x, expected.x, atol=1e-10)
         assert (found.rounds, found.work) == (expected.rounds, expected.work)
+
+    # These draw by agent, so the order of the edges does not matter.
+    links, each = jd.channels, np.arange(10) / 30
+    channels = [links.Quantize(bits=5), links.Noise(each, "sender"), Censor(), links.Sleep(each)]
+    found, expected = (
+        jd.solve(p, jd.GPM(), x0=a, key=0, channel=channels, **options)
+        for p in (jd.shard(problem, 4), problem)
+    )
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-10)
+    assert found.work == expected.work
 
 
 def calling_out(calls):

@@ -71,7 +71,7 @@ def _candidates(owners: list[Any]) -> dict[str, list[_Target]]:
 def _targets(owners: list[Any]) -> dict[str, _Target]:
     """A channel's field is "drop.probability", or "probability" if nothing else has it."""
     found = _candidates(owners)
-    found.pop("steps", None)
+    found.pop("steps", None)  # not even a method's, since a result has that name
     return {name: one for name, (one, *others) in found.items() if not others or not one.owner}
 
 
