@@ -11,7 +11,7 @@ from bench.planted import plant, run, study
         pytest.param("pooled-exponential", "float32", "reverse", marks=pytest.mark.slow),
         pytest.param("consensus-power", "float64", "forward", marks=pytest.mark.slow),
         pytest.param("private-budget-qp", "float64", "reverse", marks=pytest.mark.slow),
-        pytest.param("consensus-fading", "float64", "none", marks=pytest.mark.slow),
+        pytest.param("consensus-outages", "float64", "none", marks=pytest.mark.slow),
         ("pooled-qp", "float32", "forward"),
         ("consensus-lasso", "float64", "reverse"),
         ("budget-qp", "float32", "reverse"),
