@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 def _pairs(table: "xr.Dataset") -> list[list[str]]:
     names = ranking.parameters(table)
-    if "entry_axes" in table.attrs:  # an entry's own axes follow the seed, and belong together
+    if ranking.has_entries(table):  # an entry's own axes follow the seed, and belong together
         names = [name for name in names if name != "seed"] or names
     if sampled := [name for name in names if name not in table.dims]:
         names = sampled
@@ -30,19 +30,21 @@ def sweep_figure(
     table: "xr.Dataset", metric: str | None = None, rank_by: str | None = None
 ) -> "Figure":
     """Draws a heat map for each pair of axes, in the order of the grid. Each entry has its own."""
-    entries = ranking.each_method(table) if "entry_axes" in table.attrs else {}
+    from jaxdpm._plots.common import text_of  # noqa: PLC0415 (Matplotlib is slow to import)
+
+    entries = ranking.each_method(table)
     maps = [(name, own, pair) for name, own in entries.items() for pair in _pairs(own)]
     maps = maps or [("", table, pair) for pair in _pairs(table)]
     figure, axes = new_figure(len(maps))
     for (name, own, pair), ax in zip(maps, axes, strict=True):
         jd.plot.heatmap(own, *pair, metric=metric or rank_by, ax=ax, rank_by=rank_by)
-        ax.set_title(", ".join(filter(None, (name.replace("$", r"\$"), ax.get_title()))))
+        ax.set_title(", ".join(filter(None, (text_of(name), ax.get_title()))))
     return figure
 
 
 def tuned_figure(table: "xr.Dataset", metric: str | None = None) -> "Figure | None":
     """Draws each entry at its best, if the sweep has entries and recorded their progress."""
-    if "entry_axes" not in table.attrs or not {"error", "disagreement"} & set(histories(table)):
+    if not ranking.has_entries(table) or not {"error", "disagreement"} & set(histories(table)):
         return None
     is_tuned = bool(json.loads(table.attrs["method_axes"]))
     best = jd.best_settings(table, metric=metric) if is_tuned else table
@@ -56,7 +58,7 @@ def slices_figure(table: "xr.Dataset", metric: str | None = None) -> "Figure | N
     from jaxdpm._plots.common import Outcomes  # noqa: PLC0415 (Matplotlib is slow to import)
 
     varied = sum(len(np.unique(table[name])) > 1 for name in ranking.parameters(table))
-    if varied < 2 or "entry_axes" in table.attrs or not Outcomes.of(table, metric).sound.any():
+    if varied < 2 or ranking.has_entries(table) or not Outcomes.of(table, metric).sound.any():
         return None
     figure, axes = new_figure(varied, width=3.3)
     jd.plot.slices(table, metric, axes=axes)

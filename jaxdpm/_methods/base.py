@@ -117,7 +117,7 @@ class Method(WithOptions):
         """Runs between blocks of steps if the method `adapts`, and may use global information."""
         return state
 
-    def refit_traffic(self, state: Any, setup: Setup) -> Traffic:
+    def refit_traffic(self, state: Any) -> Traffic:
         """Returns what one call of `adapt` sends."""
         return Traffic(0)
 

@@ -27,6 +27,13 @@ GENERATOR = "threefry2x32"  # whatever JAX's default, so that a seed always give
 Owner = tuple[int, Stream]  # the place of a channel in the list, and the message that it acts on
 
 
+def key_of_step(key: Array | None, step: Array) -> Any:
+    """Returns the key from which this step draws, given the run's as raw integers."""
+    if key is None:
+        return None
+    return jax.random.fold_in(jax.random.wrap_key_data(key, impl=GENERATOR), step)
+
+
 class Links(NamedTuple):
     """Holds all that stands between the agents."""
 
@@ -52,11 +59,8 @@ class Sending:
         self._tally, self._in_transit = Tally(), list[Any]()
         self._owners: list[Owner | None] = []  # of each entry of `_in_transit`
         self._spent: dict[str, Array] = {}  # the costs that differ from step to step
-        self._key: Any = None
+        self._key = key_of_step(links.key, links.clock)
         self._when: Array | None = None  # the flag of the exchange under way, if it has one
-        if links.key is not None:
-            key = jax.random.wrap_key_data(links.key, impl=GENERATOR)
-            self._key = jax.random.fold_in(key, links.clock)
         self.awake: Array | None = None
         for channel in links.channels:
             if (awake := awake_under(channel, len(x), links.clock, self._next_key())) is not None:

@@ -48,9 +48,8 @@ def _curves(result: "Solution | xr.Dataset") -> list[tuple[str, Any]]:
     """Returns a name and the runs of each curve, which differ in their seed alone."""
     if isinstance(result, Solution):
         return [("", result)]
-    if "entry_axes" in result.attrs and "method" in result.coords and "status" in result:
-        return [curve for own in ranking.each_method(result).values() for curve in _settings(own)]
-    return _settings(result)
+    sweeps = ranking.each_method(result).values() if "status" in result else [result]
+    return [curve for own in sweeps for curve in _settings(own)]
 
 
 def _settings(result: "xr.Dataset") -> list[tuple[str, Any]]:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxdpm._jax.shapes import Shapes
 from jaxdpm._methods.base import Method
 from jaxdpm._network.channel import Channel
-from jaxdpm._network.sending import GENERATOR
+from jaxdpm._network.sending import Owner, key_of_step
 from jaxdpm._network.transit import Stream, awake_under, bits_of, first_state, transmitted
 from jaxdpm._numerics.arrays import is_traced
 from jaxdpm._problem.problem import Problem
@@ -58,8 +58,7 @@ def _checksum(values: Any) -> Array:
 
 def _trial(streams: tuple[Stream, ...], m: int, channel: Channel, edges: Array, key: Any) -> Array:
     def one_step(states: list[Any], step: Array) -> tuple[list[Any], Array]:
-        own = None if key is None else jax.random.wrap_key_data(key, impl=GENERATOR)
-        own = None if own is None else jax.random.fold_in(own, step)
+        own = key_of_step(key, step)
         awake = awake_under(channel, m, step, own)
         seen, after = [0 if awake is None else awake], []
         for stream, state in zip(streams, states, strict=True):
@@ -96,7 +95,7 @@ def _code_of(channel: Channel, streams: tuple[Stream, ...], problem: Problem, ke
 
 
 @functools.lru_cache(64)
-def _known_streams(shapes: Shapes) -> list[tuple[int, Stream]]:
+def _known_streams(shapes: Shapes) -> list[Owner]:
     return streams_of(*shapes.tree())
 
 

@@ -121,7 +121,7 @@ class Stepper(eqx.Module):
 
     def refit_bits(self, own: Any) -> Array:
         """Returns the cost of one refit of a method that adapts, at its state `own`."""
-        traffic, width = self.method.refit_traffic(own, self.setup), width_of(own.x.dtype)
+        traffic, width = self.method.refit_traffic(own), width_of(own.x.dtype)
         over_edges = float(traffic.over_each_edge * width) * jnp.sum(linked(self.setup.network))
         return over_edges + float(bits_of_sum(len(own.x), traffic.summed * width))
 

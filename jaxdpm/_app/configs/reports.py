@@ -10,13 +10,12 @@ from jaxdpm._drivers.sweeps import ranking
 from jaxdpm._solver.records.recording import COUNTS
 
 
-def _sweeps(table: Any) -> dict[str, Any]:
-    """Returns each entry's runs by its name, or else the whole table without one."""
-    return ranking.each_method(table) if "entry_axes" in table.attrs else {"": table}
-
-
 def statuses(table: Any) -> list[int]:
-    return [s for own in _sweeps(table).values() for s in own["status"].values.ravel().tolist()]
+    return [
+        s
+        for own in ranking.each_method(table).values()
+        for s in own["status"].values.ravel().tolist()
+    ]
 
 
 def _order_in_words(table: Any, metric: str | None) -> str:
@@ -60,7 +59,7 @@ def report(table: Any, count: int = 5, metric: str | None = None) -> None:
     counts = collections.Counter(statuses(table))
     say("Statuses: " + ", ".join(f"{n:,} {jd.Status(s).name}" for s, n in counts.most_common()))
     say(f"Best settings: {_order_in_words(table, metric)}.")
-    for name, own in _sweeps(table).items():
+    for name, own in ranking.each_method(table).items():
         if name:
             say(f"\n{name}:")
         _show_best(own, count, metric)

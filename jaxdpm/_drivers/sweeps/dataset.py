@@ -68,7 +68,10 @@ def to_dataset(
     columns: dict[str, np.ndarray] | None = None,
     sources: np.ndarray | None = None,
 ) -> "xr.Dataset":
-    """`sources` has the row of `results` for each point of `axes`. Omitted, they are in order."""
+    """`sources` has the row of `results` for each point of `axes`. Omitted, they are in order.
+
+    With `sources` it empties `results`, so that the rows and the table are not both held whole.
+    """
     import xarray as xr  # noqa: PLC0415 (slow to import)
 
     from jaxdpm._drivers.sweeps import lazy  # noqa: PLC0415 (it imports xarray)
@@ -85,7 +88,8 @@ def to_dataset(
             coords[f"{name}_values"] = ((along, *inner), values)
     variables = {}
     is_lazy = "entry_axes" in attrs  # its cells are the product of all the entries' grids
-    for name, values in results.items():
+    for name in list(results):
+        values = results[name] if sources is None else results.pop(name)
         metric = name.removeprefix("history_")
         lead = ("iteration",) if metric != name else ()
         own = (*lead, *_own_dimensions(metric, values.shape[1 + len(lead) :], agents, n))

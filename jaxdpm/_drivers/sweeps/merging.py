@@ -61,10 +61,8 @@ def merged(
         if len({x.ndim for x in own}) > 1:
             raise ValueError(f"{name} has a value for each agent in some runs, and one in others")
         tail = tuple(np.max([x.shape[1:] for x in own], 0).astype(int))
-        rows, first = (
-            np.full((total + 1, *tail), *_filling(name, np.result_type(*own), has_holes)),
-            0,
-        )
+        rows = np.full((total + 1, *tail), *_filling(name, np.result_type(*own), has_holes))
+        first = 0
         for values in own:
             rows[(slice(first, first + len(values)), *map(slice, values.shape[1:]))] = values
             first += len(values)

@@ -22,6 +22,10 @@ def has_target(table: "xr.Dataset") -> bool:
     return "target_error" in table.attrs or bool((table["status"] == Status.TARGET_REACHED).any())
 
 
+def has_entries(table: "xr.Dataset") -> bool:
+    return "entry_axes" in table.attrs
+
+
 def has_goal(table: "xr.Dataset") -> bool:
     """Returns whether its runs were to end at an accuracy, which gives their costs a meaning."""
     described = json.loads(table.attrs.get("sweep", "{}"))
@@ -133,7 +137,12 @@ def places_run(table: "xr.Dataset") -> dict[str, np.ndarray]:
 
 
 def each_method(table: "xr.Dataset") -> dict[str, "xr.Dataset"]:
-    """Returns the runs of each method of a sweep of entries, as a sweep of its own would."""
+    """Returns the runs of each method of a sweep of entries, as a sweep of its own would.
+
+    Any other sweep is returned whole, under an empty name.
+    """
+    if not has_entries(table) or "method" not in table.coords:
+        return {"": table}
     found = {}
     for name in np.atleast_1d(table["method"].values).tolist():
         own = table.sel({"method": name}) if "method" in table.dims else table

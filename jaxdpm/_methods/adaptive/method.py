@@ -168,7 +168,7 @@ class AdaptiveDPM(FixedGraphMethod):
     ) -> AdaptiveState:
         return refitted(setup, state, steps, self.damping(setup.network))
 
-    def refit_traffic(self, state: AdaptiveState, setup: Setup) -> Traffic:
+    def refit_traffic(self, state: AdaptiveState) -> Traffic:
         return traffic(state)
 
     def reduced_problem(self, problem: Problem) -> tuple[Any, Problem] | None:

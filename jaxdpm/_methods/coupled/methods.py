@@ -54,7 +54,7 @@ class CoupledAdaptiveDPM(AdaptiveDPM):
     def adapt(self, state: Any, memory: Memory, steps: Count, setup: Setup) -> Any:
         return admm.refitted(setup, state, steps)
 
-    def refit_traffic(self, state: Any, setup: Setup) -> Traffic:
+    def refit_traffic(self, state: Any) -> Traffic:
         return admm.traffic(state)
 
     def check_termination(

@@ -203,7 +203,7 @@ class MultiplierDPM(FixedGraphMethod):
         fitted = MultiplierState(state.x, y, factor * state.sigma, checkpoint)
         return select(self.pools(state, steps), fitted, state)
 
-    def refit_traffic(self, state: MultiplierState, setup: Setup) -> Traffic:
+    def refit_traffic(self, state: MultiplierState) -> Traffic:
         return Traffic(state.x.shape[1] + _SCALARS)  # the mean of y, and the secants
 
     def records(self, state: MultiplierState) -> dict[str, Array]:
